@@ -1,0 +1,1 @@
+"""Speed and memory benchmarks. Run them from the checkout: `make bench`."""

@@ -1,0 +1,100 @@
+"""Time the workloads: `python -m benchmarks.speed [WORKLOAD...]`.
+
+Each contender lives in a process of its own. They take turns, so that a busy spell on the
+machine falls on all of them, and the median turn counts. Results are checked against cocojax's.
+"""
+
+import argparse
+import importlib
+import importlib.metadata
+import multiprocessing
+import platform
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from benchmarks.workloads import EXPERTS, WORKLOADS, Scores, Workload
+
+CONTENDERS = {
+    "configured": "cocojax after configure()",
+    "unconfigured": "cocojax",
+    "plain_jax": "plain JAX",
+    "numba_loop": "Numba",
+    "numpy_loop": "NumPy",
+}
+# A contender stops taking turns once it has used this much time.
+_PATIENCE_SECONDS = 30
+
+
+@cache
+def _prepared(contender: str, workload: str) -> Any:
+    module = importlib.import_module(f"benchmarks.contenders.{contender}")
+    return module.prepare(WORKLOADS[workload])
+
+
+def _take_turn(contender: str, workload: str) -> tuple[float, Scores]:
+    run = _prepared(contender, workload)
+    start = time.perf_counter()
+    scores = run()
+    return time.perf_counter() - start, scores
+
+
+def _disagreement(scores: Scores, reference: Scores, workload: Workload) -> float:
+    """The largest relative difference in CCV, or in regret relative to the largest score."""
+    corner = tuple(map(slice, scores.ccv.shape))
+    ours, theirs = np.array(reference)[:, *corner], np.array(scores)
+    if workload.generated:  # The contenders draw different noise, so only the means compare.
+        ours, theirs = ours.mean(1), theirs.mean(1)
+    return float(np.max(np.abs(theirs - ours) / np.abs(ours).max(0)))
+
+
+def measure(name: str, contenders: list[str], turns: int) -> None:
+    workload = WORKLOADS[name]
+    times: dict[str, list[float]] = {contender: [] for contender in contenders}
+    with ExitStack() as stack:
+        spawn = multiprocessing.get_context("spawn")
+        pools = {c: stack.enter_context(ProcessPoolExecutor(1, spawn)) for c in contenders}
+        first = {c: pool.submit(_take_turn, c, name).result() for c, pool in pools.items()}
+        for _ in range(turns):
+            for contender, pool in pools.items():
+                if sum(times[contender]) < _PATIENCE_SECONDS:
+                    times[contender].append(pool.submit(_take_turn, contender, name).result()[0])
+
+    seconds = {contender: statistics.median(times[contender]) for contender in contenders}
+    rates = {c: first[c][1].ccv.size * workload.horizon * EXPERTS / seconds[c] for c in contenders}
+    baselines = [c for c in ("plain_jax", "numpy_loop") if c in contenders]
+    header = ["10⁹ updates/s", *(f"× {CONTENDERS[c]}" for c in baselines), "seconds", "first call"]
+    print(f"\n| {name} | {' | '.join(header)} | differs by |\n|---|{'--:|' * (len(header) + 1)}")
+    for contender in contenders:
+        first_seconds, scores = first[contender]
+        difference = _disagreement(scores, first[contenders[0]][1], workload)
+        ratios = "".join(f" {rates[contender] / rates[c]:.4g} |" for c in baselines)
+        print(
+            f"| {CONTENDERS[contender]} | {rates[contender] / 1e9:.3g} |{ratios} "
+            f"{seconds[contender]:.2f} | {first_seconds:.1f} | {difference:.0e} |",
+            flush=True,
+        )
+        if not difference < 0.02:
+            raise SystemExit(f"{CONTENDERS[contender]} disagrees, so its time means nothing.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
+    parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
+    parser.add_argument("--turns", type=int, default=9)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.workloads) - set(WORKLOADS):
+        parser.error(f"unknown workload {unknown.pop()}; choose from {', '.join(WORKLOADS)}")
+    print(f"Python {platform.python_version()}, jax {importlib.metadata.version('jax')}")
+    for name in arguments.workloads or WORKLOADS:
+        measure(name, arguments.contenders, arguments.turns)
+
+
+if __name__ == "__main__":
+    main()

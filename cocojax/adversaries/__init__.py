@@ -1,0 +1,16 @@
+"""The built-in adversaries, and two helpers for writing one on experts."""
+
+from cocojax.adversaries.constraint_satisfaction import ConstraintSatisfaction
+from cocojax.adversaries.paper_experts import PaperExperts
+from cocojax.adversaries.punish_favourite import PunishFavourite
+from cocojax.adversaries.table import Table
+from cocojax.geometry.experts import expert_problem, expert_round
+
+__all__ = [
+    "ConstraintSatisfaction",
+    "PaperExperts",
+    "PunishFavourite",
+    "Table",
+    "expert_problem",
+    "expert_round",
+]

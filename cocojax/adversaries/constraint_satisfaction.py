@@ -1,0 +1,49 @@
+"""Online constraint satisfaction: all costs are zero."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.adversaries.paper_experts import PaperExperts
+from cocojax.geometry.experts import PerExpert
+from cocojax.protocols import Function, Problem, is_adaptive
+from cocojax.pytree import pytree_dataclass
+
+
+@pytree_dataclass
+class ConstraintSatisfaction:
+    """Another adversary's constraints, with zero costs. At β = 1 the paper's CCV is O(ln T).
+
+    Args:
+        source: The adversary, oblivious or adaptive, whose constraints are kept.
+    """
+
+    source: Any = dataclasses.field(default_factory=PaperExperts)
+
+    @property
+    def horizon(self) -> int | None:
+        return getattr(self.source, "horizon", None)
+
+    @property
+    def adaptive(self) -> bool:
+        return is_adaptive(self.source)
+
+    def problem(self, horizon: int) -> Problem:
+        return dataclasses.replace(self.source.problem(horizon), cost_range=(0.0, 0.0))
+
+    def init(self, problem: Problem) -> Any:
+        return self.source.init(problem)
+
+    def draw(self, key: jax.Array, index: jax.Array) -> Any:
+        drawn = self.source.draw(key, index)
+        return drawn if self.adaptive else (_zeroed(drawn[0]), drawn[1])
+
+    def respond(self, memory: Any, drawn: Any, x: jax.Array) -> tuple[Any, Function, Function]:
+        memory, f, g = self.source.respond(memory, drawn, x)
+        return memory, _zeroed(f), g
+
+
+def _zeroed(f: PerExpert) -> Function:
+    return PerExpert(jnp.zeros_like(f.a))

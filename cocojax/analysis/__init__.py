@@ -1,0 +1,1 @@
+"""What is worked out from runs: the best action in hindsight, and statistics over seeds."""

@@ -1,0 +1,52 @@
+"""The `cocojax` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import cocojax as cj
+from cocojax.cli import paper, run
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise cj.InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Only results go to standard output."""
+    parser = _Parser(
+        prog="cocojax", description="Online convex optimization with adversarial constraints."
+    )
+    parser.add_argument("--version", action="version", version=f"cocojax {cj.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, command in {"paper": paper, "run": run}.items():
+        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+        command.add_arguments(subparser)
+        subparser.set_defaults(execute=command.execute)
+    try:
+        arguments = parser.parse_args(argv)
+        with warnings.catch_warnings(action="ignore"):  # Called from Python, JAX may have started.
+            cj.configure()
+        with warnings.catch_warnings(action="default", category=cj.RunWarning):
+            warnings.showwarning = _show_warning
+            arguments.execute(arguments)
+    except cj.InputError as error:
+        print(f"cocojax: error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("cocojax: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return 0
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"cocojax: warning: {message}", file=sys.stderr)

@@ -1,0 +1,25 @@
+"""Classes by their names on the command line."""
+
+import re
+
+from cocojax import policies
+from cocojax.errors import InputError, suggest
+
+
+def kebab_case(name: str) -> str:
+    """
+    >>> kebab_case("SinhaVaze2024"), kebab_case("SmoothOGD")
+    ('sinha-vaze-2024', 'smooth-ogd')
+    """
+    return re.sub(r"(?<=[a-z])(?=[A-Z0-9])", "-", name).lower()
+
+
+POLICIES: dict[str, type] = {kebab_case(name): getattr(policies, name) for name in policies.__all__}
+
+
+def policy_name(typed: str) -> str:
+    """The key in `POLICIES` that was meant, whatever the case and hyphens."""
+    for name in POLICIES:
+        if name.replace("-", "") == re.sub("[-_]", "", typed.lower()):
+            return name
+    raise InputError(f"There is no policy {typed!r}. {suggest(typed, POLICIES)}")

@@ -1,0 +1,72 @@
+"""Process-wide settings. Nothing here happens unless `configure` is called."""
+
+import os
+import re
+import warnings
+
+import jax
+
+_EXTRA_OPTIONS = "--xla_backend_extra_options="
+# Loops that touch fewer bytes than this compile to one kernel, with no dispatch between steps.
+_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+_LOOP_BYTES = 1_000_000_000
+
+
+def configure() -> None:
+    """Tune JAX for long scans on a CPU. Call it before JAX's first computation.
+
+    It makes each core a JAX device, and has XLA compile a whole loop as one kernel. Flags in
+    `XLA_FLAGS`, and a device count that is already set, are kept. Too late a call only warns.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    tuned = _with_loop_option(flags)
+    count_is_set = (
+        jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
+        or "xla_force_host_platform_device_count" in flags
+    )
+    if _backend_has_started():
+        if tuned != flags or not count_is_set:
+            warnings.warn(
+                "cocojax.configure() came after JAX started, and changes nothing. Results are "
+                "the same, but slower. Call it before the first use of JAX.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return
+    os.environ["XLA_FLAGS"] = tuned
+    if not count_is_set:
+        jax.config.update("jax_num_cpu_devices", available_cores())
+
+
+def loops_are_fused() -> bool:
+    """Whether XLA compiles a whole loop on a CPU as one kernel, as it does unasked from 0.12."""
+    return jax.__version_info__ >= (0, 12) or _LOOP_OPTION in os.environ.get("XLA_FLAGS", "")
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _with_loop_option(flags: str) -> str:
+    # XLA_FLAGS may also be the name of a file of flags, which is the user's to write.
+    if _LOOP_OPTION in flags or (flags.strip() and not flags.lstrip().startswith("-")):
+        return flags
+    option = f"{_LOOP_OPTION}={_LOOP_BYTES}"
+    if _EXTRA_OPTIONS not in flags:
+        return f"{flags} {_EXTRA_OPTIONS}{option}".strip()
+    # A second occurrence of the flag would replace the user's, so join the one that is there.
+    return re.sub(f"({_EXTRA_OPTIONS}['\"]?)", rf"\g<1>{option},", flags)
+
+
+def _backend_has_started() -> bool:
+    """JAX has no public query for this, but it refuses a new device count once it has started."""
+    count = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(count) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", count)
+    return False

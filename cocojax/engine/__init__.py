@@ -1,0 +1,1 @@
+"""`simulate`: the scan over rounds, the score and the recording."""

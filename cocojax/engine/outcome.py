@@ -1,0 +1,77 @@
+"""What a run returns."""
+
+import enum
+
+import jax
+
+from cocojax.pytree import pytree_dataclass
+
+
+class Status(enum.IntEnum):
+    """How a run ended. If several apply, the one listed last is given."""
+
+    OK = 0
+    #: No fixed action is within the budget. Regret is NaN; cost and CCV are right.
+    INFEASIBLE = 1
+    #: Values left the range that the policy assumes. The scores are right but have no bounds.
+    OUT_OF_RANGE = 2
+    #: A cost, a constraint or an action was NaN or infinite.
+    NON_FINITE = 3
+    #: A traced parameter was outside its limits.
+    INVALID_PARAMETER = 4
+
+
+@pytree_dataclass
+class Curves:
+    """The scores after each recorded round. Regret is against the final comparator."""
+
+    cost: jax.Array
+    regret: jax.Array
+    ccv: jax.Array
+    signed_violation: jax.Array
+    squared_violation: jax.Array
+
+
+@pytree_dataclass
+class Outcome:
+    """The scores at the horizon, in the adversary's units, and whatever was recorded.
+
+    Attributes:
+        cost: Σ f_t(x_t).
+        regret: `cost` less `best_cost`; NaN if no action is feasible.
+        ccv: Σ max(0, g_t(x_t)), where g_t is the largest of the round's constraints.
+        signed_violation: Σ g_t(x_t).
+        squared_violation: Σ max(0, g_t(x_t))².
+        feasible: Whether some fixed action's total violation is within the policy's budget.
+        best_action: The cheapest such action; NaN if there is none.
+        best_expert: The heaviest expert in `best_action`; −1 if there is none.
+        best_cost: The total cost of `best_action`.
+        min_budget: The least total violation of any fixed action.
+        regret_bound: Certified; NaN where no theorem applies.
+        ccv_bound: Likewise.
+        status: A `Status`.
+        rounds: The recorded rounds, counted from 1.
+        curves: The scores after those rounds.
+        actions: The actions in those rounds.
+        samples: An expert drawn from the action in each of those rounds.
+        mean_action: The mean of all T actions: on experts, the mean weight on each.
+    """
+
+    cost: jax.Array
+    regret: jax.Array
+    ccv: jax.Array
+    signed_violation: jax.Array
+    squared_violation: jax.Array
+    feasible: jax.Array
+    best_action: jax.Array
+    best_expert: jax.Array
+    best_cost: jax.Array
+    min_budget: jax.Array
+    regret_bound: jax.Array
+    ccv_bound: jax.Array
+    status: jax.Array
+    rounds: jax.Array | None = None
+    curves: Curves | None = None
+    actions: jax.Array | None = None
+    samples: jax.Array | None = None
+    mean_action: jax.Array | None = None

@@ -1,0 +1,98 @@
+"""What to record of a run, and the buffers that hold it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocojax.errors import InputError
+from cocojax.pytree import Array, pytree_dataclass, static
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Record:
+    """What to keep of a run beside its final scores. It is hashable, to be static under `jit`.
+
+    Args:
+        rounds: The rounds after which to record curves: rising whole numbers from 1 to T, or
+            "all". If only `actions` or `samples` are asked for, it is "all".
+        actions: Keep the action of each of those rounds.
+        samples: Draw an expert from the action of each of those rounds.
+        mean_action: Keep the mean of all T actions.
+    """
+
+    rounds: Sequence[int] | np.ndarray | Literal["all"] | None = None
+    actions: bool = False
+    samples: bool = False
+    mean_action: bool = False
+
+    def __post_init__(self) -> None:
+        if self.rounds is None or (isinstance(self.rounds, str) and self.rounds == "all"):
+            return
+        rounds = np.asarray(self.rounds)
+        whole = rounds.dtype.kind in "iuf" and np.isfinite(rounds).all() and not (rounds % 1).any()
+        if not (whole and rounds.ndim == 1 and rounds.size):
+            raise InputError(
+                f'rounds must be "all" or a list of whole numbers, but is {self.rounds!r}.'
+            )
+        if rounds[0] < 1 or (rounds[1:] <= rounds[:-1]).any():
+            raise InputError(
+                "rounds count from 1 and must rise. Drop any 0, and pass them through numpy.unique."
+            )
+        object.__setattr__(self, "rounds", tuple(rounds.astype(int).tolist()))
+
+    def chosen_rounds(self, horizon: int) -> np.ndarray | None:
+        """The rounds to record at this horizon, if any."""
+        if self.rounds is None and not (self.actions or self.samples):
+            return None
+        if self.rounds is None or isinstance(self.rounds, str):
+            return np.arange(1, horizon + 1, dtype=np.int32)
+        if self.rounds[-1] > horizon:
+            raise InputError(
+                f"rounds goes up to {self.rounds[-1]}, beyond the horizon of {horizon}. "
+                "Record earlier rounds, or raise the horizon."
+            )
+        return np.asarray(self.rounds, dtype=np.int32)
+
+
+@pytree_dataclass
+class Recorder:
+    """Copies the chosen rounds out of each chunk, in time and memory that follow their number.
+
+    Attributes:
+        rounds: The chosen rounds, counted from 1.
+        window: The most of them that any chunk holds. Every chunk writes this many rows, and
+            the surplus is overwritten by later chunks or falls in the buffers' spare end.
+    """
+
+    rounds: Array
+    window: int = static()
+
+    @classmethod
+    def of(cls, rounds: np.ndarray, chunk: int) -> "Recorder":
+        return cls(rounds, int(np.bincount((rounds - 1) // chunk).max()))
+
+    def start(self, snapshot: Any) -> Any:
+        """Empty buffers for snapshots like this one."""
+        rows = len(self.rounds) + self.window
+        return jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), snapshot)
+
+    def write(self, buffers: Any, snapshots: Any, first_index: jax.Array) -> Any:
+        """Store those of a chunk's snapshots, one a round from `first_index`, that were chosen."""
+        indices = jnp.asarray(self.rounds) - 1
+        row = jnp.searchsorted(indices, first_index)
+        offsets = (
+            indices.take(row + jnp.arange(self.window, dtype=row.dtype), mode="clip") - first_index
+        )
+
+        def store(buffer: jax.Array, values: jax.Array) -> jax.Array:
+            chosen = values.take(offsets, axis=0, mode="clip")
+            return jax.lax.dynamic_update_slice_in_dim(buffer, chosen, row, axis=0)
+
+        return jax.tree.map(store, buffers, snapshots)
+
+    def read(self, buffers: Any) -> Any:
+        return jax.tree.map(lambda buffer: buffer[: len(self.rounds)], buffers)

@@ -1,0 +1,71 @@
+"""One run."""
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.engine.game import Game
+from cocojax.engine.outcome import Outcome
+from cocojax.engine.preparation import check_fit, check_policy, checked_problem, plan
+from cocojax.engine.record import Record
+from cocojax.engine.reporting import warn_of_failures
+from cocojax.engine.verdict import play
+from cocojax.errors import InputError
+from cocojax.protocols import Adversary, Policy
+from cocojax.pytree import in_working_precision, is_concrete
+
+_play = jax.jit(play)
+
+
+def simulate(
+    policy: Policy,
+    adversary: Adversary,
+    horizon: int | None = None,
+    key: jax.Array | None = None,
+    *,
+    record: Record | None = None,
+    rescale: bool = False,
+) -> Outcome:
+    """Play `policy` against `adversary` and keep the score.
+
+    It is pure, and composes with `jit`, `vmap`, `grad` and `jvp`. Bad input whose value is known
+    raises `InputError`; what is traced shows in the outcome's `status`.
+
+    Args:
+        policy: The learner.
+        adversary: The source of costs and constraints.
+        horizon: The number of rounds; by default the adversary's own.
+        key: The source of all randomness; by default `jax.random.key(0)`.
+        record: What to keep beside the final scores.
+        rescale: Let policies that need values in [0, 1] map them there. Results, and the
+            budget, stay in the adversary's units.
+
+    >>> import cocojax as cj
+    >>> out = cj.simulate(cj.policies.LyapunovHedge(beta=0.9), cj.adversaries.PaperExperts())
+    >>> int(out.best_expert), bool(out.ccv < out.ccv_bound)
+    (12, True)
+    """
+    check_policy(policy)
+    problem = checked_problem(adversary, horizon, rescale)
+    check_fit(policy, problem)
+    game = Game(policy, adversary, _checked_key(key), plan(problem, record))
+    outcome: Outcome = _play(in_working_precision(game))
+    if is_concrete(outcome):
+        warn_of_failures(outcome.status, outcome.min_budget)
+    return outcome
+
+
+def _checked_key(key: jax.Array | None) -> jax.Array:
+    if key is None:
+        return jax.random.key(0)
+    if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if (
+        isinstance(key, jax.Array)
+        and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        and not key.shape
+    ):
+        return key
+    raise InputError(
+        f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}. "
+        "For several seeds, use sweep or jax.vmap."
+    )

@@ -1,0 +1,20 @@
+"""What cocojax raises and warns with."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used. The message gives the cause and the remedy."""
+
+
+class RunWarning(UserWarning):
+    """A run finished, but its status is not `Status.OK`."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The sentence that follows "unknown name": the nearest known name, then all of them."""
+    names = sorted(set(known))
+    nearest = difflib.get_close_matches(name, names, n=1)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{guess}Choose from: {', '.join(names) or '(none)'}."

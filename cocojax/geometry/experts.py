@@ -1,0 +1,70 @@
+"""The expert setting: affine functions on the simplex, read off at its vertices."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.errors import InputError
+from cocojax.geometry.functions import Affine
+from cocojax.geometry.simplex import Simplex
+from cocojax.protocols import Function, Problem
+from cocojax.pytree import Array, Scalar, array_module, pytree_dataclass, static
+
+
+@pytree_dataclass
+class PerExpert(Affine):
+    """⟨a, p⟩, where a holds each expert's cost, or its violation. Built by `expert_round`."""
+
+    b: float = static(default=0.0)
+
+
+def expert_round(costs: Array, constraints: Array) -> tuple[PerExpert, PerExpert]:
+    """A round's (f, g) from one number an expert. An entry's violation is max(0, entry).
+
+    So g(p) is the expected violation of an expert drawn from p, and one expert's slack does not
+    offset another's violation.
+    """
+    return PerExpert(costs), PerExpert(jax.nn.relu(constraints))
+
+
+def expert_costs(f: Function, experts: int) -> jax.Array:
+    """f at each vertex of the simplex."""
+    if isinstance(f, Affine):
+        return jnp.asarray(f.a) + jnp.asarray(f.b)[..., None]
+    return jax.vmap(f, out_axes=-1)(jnp.eye(experts))
+
+
+def expert_violations(g: Function, experts: int) -> jax.Array:
+    """The violation at each vertex of the simplex."""
+    if isinstance(g, PerExpert):
+        return jnp.asarray(g.a)
+    return jax.nn.relu(jnp.max(expert_costs(g, experts).reshape(-1, experts), axis=0))
+
+
+def count_experts(problem: Problem, player: str) -> int:
+    """The number of experts, for a policy that can play nothing else."""
+    if not isinstance(problem.domain, Simplex):
+        raise InputError(
+            f"{player} chooses among experts, so it needs a Simplex, not a "
+            f"{type(problem.domain).__name__}. Use a gradient policy such as SinhaVaze2024."
+        )
+    return problem.domain.n
+
+
+def expert_problem(
+    experts: int,
+    horizon: int,
+    cost_range: tuple[Scalar, Scalar] = (0.0, 1.0),
+    max_violation: Scalar = 1.0,
+) -> Problem:
+    """The problem on `experts` experts. G is √N, times the largest magnitude if that exceeds 1."""
+    xp = array_module(cost_range, max_violation)
+    largest = xp.max(xp.asarray([1.0, -cost_range[0], cost_range[1], max_violation]))
+    return Problem(
+        Simplex(experts),
+        horizon,
+        lipschitz=math.sqrt(experts) * largest,
+        cost_range=cost_range,
+        max_violation=max_violation,
+    )

@@ -1,0 +1,39 @@
+"""Sums that do not drift: a float32 total of 10⁶ terms would otherwise lose three digits."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.pytree import Scalar
+
+
+class Total(NamedTuple):
+    """A running sum, `value + error`, where `error` holds what rounding took from `value`."""
+
+    value: jax.Array
+    error: jax.Array
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...] = ()) -> "Total":
+        return cls(jnp.zeros(shape), jnp.zeros(shape))
+
+    def plus(self, term: jax.Array) -> "Total":
+        """Kahan's step."""
+        term = term + self.error
+        value = self.value + term
+        return Total(value, term - (value - self.value))
+
+    def plus_unsettled(self, term: jax.Array) -> "Total":
+        """A single addition, into `error`. Good to 10⁻⁵ if `settled` follows every few hundred."""
+        return Total(self.value, self.error + term)
+
+    def settled(self) -> "Total":
+        return self.plus(jnp.zeros_like(self.value))
+
+    def times(self, factor: Scalar) -> "Total":
+        return Total(self.value * factor, self.error * factor)
+
+    def minus(self, other: "Total") -> jax.Array:
+        """The difference, accurate even where the two totals nearly cancel."""
+        return (self.value - other.value) + (self.error - other.error)

@@ -1,0 +1,121 @@
+"""Figures from the Datasets that `sweep` returns. Bands are 95% intervals of the mean over seeds."""
+
+from collections.abc import Iterable
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import ColorType
+
+from cocojax.analysis.statistics import mean_and_margin
+from cocojax.errors import InputError
+
+__all__ = ["beta_sweep", "comparison"]
+
+# Okabe and Ito's palette, which stays distinct for colour-blind readers.
+_COLOURS = ["#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_DASHES = ["-", "-.", "--", ":"]
+_CURVES = {"regret_curve": "regret", "ccv_curve": "cumulative constraint violation"}
+
+
+def comparison(results: xr.Dataset) -> Figure:
+    """Regret and CCV over the rounds, and the mean weight on each expert, for each policy.
+
+    It needs one adversary, one β, and `Record(rounds=..., mean_action=True)`.
+    """
+    results = _narrowed(results, keep=["policy"], variables=[*_CURVES, "mean_action"])
+    policies = results.policy.values
+    figure = Figure(figsize=(max(11, 3 * len(policies)), 7), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=[4, 3])
+    curve_axes = top.subplots(1, 2)
+    bar_axes = bottom.subplots(1, len(policies), sharey=True, squeeze=False)[0]
+    for index, (policy, axes) in enumerate(zip(policies, bar_axes, strict=True)):
+        cell, colour = results.isel(policy=index), _COLOURS[index % len(_COLOURS)]
+        _draw_curves(curve_axes, cell, str(policy), colour, _DASHES[index % len(_DASHES)])
+        _draw_weights(axes, cell, colour)
+        axes.set_title(str(policy))
+    bar_axes[0].set_ylabel("mean weight")
+    beta = results.beta.item()
+    top.legend(
+        *curve_axes[0].get_legend_handles_labels(),
+        title=_caption(results) if np.isnan(beta) else f"β = {beta:g}; {_caption(results)}",
+        loc="outside upper center",
+        ncols=min(len(policies), 4),
+        frameon=False,
+    )
+    return figure
+
+
+def beta_sweep(results: xr.Dataset) -> Figure:
+    """Regret and CCV over the rounds at each β, with a row for each policy.
+
+    It needs one adversary and `Record(rounds=...)`.
+    """
+    results = _narrowed(results, keep=["policy", "beta"], variables=_CURVES)
+    policies, betas = results.policy.values, results.beta.values
+    figure = Figure(figsize=(11, 0.6 + 3.4 * len(policies)), layout="constrained")
+    grid = figure.subplots(len(policies), 2, squeeze=False)
+    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(betas)))
+    for row, (policy, pair) in enumerate(zip(policies, grid, strict=True)):
+        for index, (beta, colour) in enumerate(zip(betas, colours, strict=True)):
+            _draw_curves(pair, results.isel(policy=row, beta=index), f"β = {beta:g}", colour)
+        for axes in pair:
+            axes.set_title(str(policy))
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(),
+        title=_caption(results),
+        loc="outside upper center",
+        ncols=min(len(betas), 8),
+        frameon=False,
+    )
+    return figure
+
+
+def _narrowed(results: xr.Dataset, keep: list[str], variables: Iterable[str]) -> xr.Dataset:
+    """`results` with only the dimensions that the figure shows."""
+    if missing := [name for name in variables if name not in results]:
+        raise InputError(
+            f"The results have no {missing[0]}. "
+            "Sweep with record=Record(rounds=..., mean_action=True)."
+        )
+    results = results.expand_dims([dim for dim in (*keep, "seed") if dim not in results.dims])
+    others = [dim for dim in results.cost.dims if dim not in (*keep, "seed")]
+    for dim in others:
+        if results.sizes[dim] > 1:
+            raise InputError(
+                f"This figure shows one {dim}, but the results have {results.sizes[dim]}. "
+                f"Choose one with results.sel({dim}=...)."
+            )
+    return results.squeeze(others)
+
+
+def _caption(results: xr.Dataset) -> str:
+    seeds = results.sizes["seed"]
+    return f"mean of {seeds} seeds, with 95% confidence bands" if seeds > 1 else "one seed"
+
+
+def _draw_curves(
+    pair: Iterable[Axes], cell: xr.Dataset, label: str, colour: ColorType, dashes: str = "-"
+) -> None:
+    for axes, (name, quantity) in zip(pair, _CURVES.items(), strict=True):
+        mean, margin = mean_and_margin(cell[name])
+        axes.plot(cell["round"], mean, dashes, color=colour, label=label, linewidth=1.3)
+        axes.fill_between(
+            cell["round"], mean - margin, mean + margin, color=colour, alpha=0.3, lw=0
+        )
+        axes.set(xlabel="round", ylabel=quantity)
+        axes.grid(alpha=0.25)
+
+
+def _draw_weights(axes: Axes, cell: xr.Dataset, colour: ColorType) -> None:
+    mean, margin = mean_and_margin(cell.mean_action)
+    axes.bar(cell.expert, mean, yerr=margin, color=colour)
+    best = np.unique(cell.best_expert)
+    if len(best) == 1 and best[0] >= 0:
+        top = (best[0], mean.sel(expert=best[0]).item())
+        axes.annotate("best feasible", top, (0, 4), textcoords="offset points", ha="center")
+    axes.set(xlabel="expert", ylim=(0, 1.1))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -1,0 +1,103 @@
+"""Algorithm 4 of the paper."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocojax.errors import InputError
+from cocojax.geometry.experts import count_experts, expert_costs
+from cocojax.kernels.hedge import Hedge, small_loss_bound
+from cocojax.kernels.units import RESCALE_REMEDY, Units, at_most, check_unit_range
+from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
+from cocojax.pytree import Array, Scalar, array_module, is_concrete, pytree_dataclass
+from cocojax.validation import Limits, Validated, checked_array, parameter
+
+
+class State(NamedTuple):
+    hedge: Hedge
+    units: Units
+    rounds_played: jax.Array
+    losses_in_range: jax.Array
+
+
+@pytree_dataclass
+class AdaptiveHedge(Validated):
+    """Algorithm 4: Hedge on the costs alone, with η_t = √(ln N / (G·(L̃ + γG))).
+
+    Here G is the last round's bound on the costs and L̃ the learner's total cost. By Theorem 1,
+    regret is at most 2γ·√(L*·G_T·ln N) + 7γ²·G_T·ln N. It ignores the constraints.
+
+    Args:
+        gamma: A bound on G_t / G_(t−1), at least 1.
+        loss_bounds: G_1, …, G_T, for costs that grow: round t's lie in [0, G_t]. They may not
+            fall, and G_0 is 1. G_t is read only after round t is played. By default all are 1.
+    """
+
+    gamma: Scalar = parameter(1.0, Limits(1.0))
+    loss_bounds: Array | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.loss_bounds is not None:
+            object.__setattr__(self, "loss_bounds", checked_array("loss_bounds", self.loss_bounds))
+
+    def init(self, problem: Problem) -> State:
+        hedge = Hedge.start((count_experts(problem, "AdaptiveHedge"),), loss_bound=1.0)
+        units = Units.of(problem) if self.loss_bounds is None else Units()
+        return State(hedge, units, jnp.zeros((), jnp.int32), jnp.asarray(True))
+
+    def act(self, state: State) -> jax.Array:
+        return state.hedge.weights(self.gamma)
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        losses = state.units.cost(expert_costs(f, state.hedge.losses.size))
+        bound = (
+            1.0 if self.loss_bounds is None else jnp.asarray(self.loss_bounds)[state.rounds_played]
+        )
+        in_range = jnp.all(at_most(losses, bound) & at_most(bound - losses, bound))
+        return State(
+            state.hedge.update(losses, jnp.sum(losses * self.act(state)), bound),
+            state.units,
+            state.rounds_played + 1,
+            state.losses_in_range & in_range,
+        )
+
+    def check(self, problem: Problem) -> None:
+        count_experts(problem, "AdaptiveHedge")
+        if self.loss_bounds is None:
+            remedy = f"{RESCALE_REMEDY} For costs that grow, give loss_bounds and gamma."
+            check_unit_range(problem, "AdaptiveHedge", violations=False, remedy=remedy)
+            return
+        if self.loss_bounds.ndim != 1 or len(self.loss_bounds) < problem.horizon:
+            raise InputError(
+                f"loss_bounds needs one value for each of the {problem.horizon} rounds, "
+                f"but has shape {self.loss_bounds.shape}."
+            )
+        if is_concrete(self) and not (allowed := self._growth_allowed(problem.horizon)).all():
+            at = int(np.argmin(allowed))
+            raise InputError(
+                f"loss_bounds goes from {self.loss_bounds[at - 1] if at else 1:g} to "
+                f"{self.loss_bounds[at]:g} at index {at}. It starts from 1, may not fall, and may "
+                f"grow by a factor of at most gamma = {self.gamma:g} a round. "
+                "Take its running maximum, or raise gamma."
+            )
+
+    def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
+        hedge, units, _, losses_in_range = evidence.state
+        best_loss = problem.horizon * units.cost(evidence.best_cost / problem.horizon)
+        regret = small_loss_bound(
+            hedge.losses.size, jnp.maximum(best_loss, 0), hedge.loss_bound, self.gamma
+        )
+        in_range = losses_in_range & self._growth_allowed(problem.horizon).all()
+        return Certificate(units.restore(Bounds(regret, jnp.nan)), in_range)
+
+    def _growth_allowed(self, horizon: int) -> Array:
+        """For each round, whether G_(t−1) ≤ G_t ≤ γ·G_(t−1)."""
+        if self.loss_bounds is None:
+            return np.asarray(True)
+        xp = array_module(self)
+        bounds = xp.asarray(self.loss_bounds)[:horizon]
+        previous = xp.concatenate([xp.ones(1, bounds.dtype), bounds[:-1]])
+        return at_most(previous, bounds) & at_most(bounds, self.gamma * previous)

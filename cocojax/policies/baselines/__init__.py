@@ -1,0 +1,1 @@
+"""Prior work, one policy a file."""

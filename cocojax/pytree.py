@@ -1,0 +1,75 @@
+"""Frozen dataclass pytrees: numbers are leaves, sizes are static."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+Scalar = float | jax.Array
+Array = np.ndarray | jax.Array
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the tree's structure, so that a new value recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def pytree_dataclass(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and a pytree whose constructor may validate.
+
+    `jax.tree_util.register_dataclass` rebuilds a tree through its constructor. That would
+    validate gradients, `in_axes` and placeholders too, so here the constructor is bypassed.
+    """
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    sizes = [field.name for field in fields if field.metadata.get("static")]
+    numbers = [field.name for field in fields if field.name not in sizes]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, n) for n in numbers], tuple(getattr(node, n) for n in sizes)
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, numbers), children, strict=True)), structure
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(sizes + numbers, (*structure, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every leaf has a value now, as opposed to being traced by a transformation."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def working_dtype() -> np.dtype:
+    """float64 if JAX's x64 mode is on, else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def in_working_precision(tree: T) -> T:
+    """Cast floating leaves to the working dtype, so that equal shapes share one compilation."""
+    dtype = working_dtype()
+
+    def cast(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+            return jax.lax.convert_element_type(leaf, dtype) if floating else leaf
+        array = np.asarray(leaf)
+        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(cast, tree)
+
+
+def array_module(*values: Any) -> Any:
+    """NumPy where the values are known, which keeps them known even inside `jit`."""
+    return np if is_concrete(values) else jnp

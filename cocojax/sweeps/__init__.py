@@ -1,0 +1,1 @@
+"""`sweep`: from a grid, through tiles of runs on every core, to a labelled Dataset."""

@@ -1,0 +1,174 @@
+"""The grid of a sweep: its labelled dimensions, and the distinct players that it holds."""
+
+import collections
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cocojax.errors import InputError, suggest
+from cocojax.sweeps.fields import Path, numeric_fields, replace_field
+from cocojax.validation import FINITE, UNIT, checked_count, checked_number
+
+MAIN_DIMS = ("policy", "adversary", "beta", "seed")
+
+
+class Variant(NamedTuple):
+    """A named player with one value from each axis that applies to it."""
+
+    player: Any
+    name: str
+    swept: tuple[Path, ...]
+
+
+class Side(NamedTuple):
+    """The policies, or the adversaries.
+
+    Attributes:
+        names: The labels of the players as given.
+        variants: The distinct players. One that lacks an axis's field is not repeated along it.
+        index: For each cell of the grid, its variant. It broadcasts to the grid's shape.
+    """
+
+    names: list[str]
+    variants: list[Variant]
+    index: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    policies: Side
+    adversaries: Side
+    seeds: np.ndarray
+    coordinates: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, policies: Any, adversaries: Any, seeds: Any, beta: Any, axes: Mapping[str, Any]
+    ) -> "Grid":
+        players = {
+            "policy": _named(policies, "policies"),
+            "adversary": _named(adversaries, "adversaries"),
+        }
+        coordinates: dict[str, Any] = {role: list(named) for role, named in players.items()}
+        coordinates["beta"] = _own_beta(players["policy"]) if beta is None else _betas(beta)
+        coordinates["seed"] = _seeds(seeds)
+        targets = {} if beta is None else {"beta": ("policy", ("beta",))}
+        for name, values in axes.items():
+            targets[name] = _target(name, players)
+            coordinates[name] = _axis_values(name, values)
+        _check_distinct(targets)
+        policy_side, adversary_side = (
+            _side(role, named, {d: p for d, (r, p) in targets.items() if r == role}, coordinates)
+            for role, named in players.items()
+        )
+        return cls(policy_side, adversary_side, coordinates["seed"], coordinates)
+
+
+def _named(players: Any, argument: str) -> dict[str, Any]:
+    """Label players by their class, with a position where a class repeats."""
+    if isinstance(players, Mapping):
+        named = dict(players)
+    else:
+        several = isinstance(players, list | tuple) and not hasattr(players, "_fields")
+        listed = list(players) if several else [players]
+        classes = [type(player).__name__ for player in listed]
+        counts = collections.Counter(classes)
+        labels = [f"{c}[{i}]" if counts[c] > 1 else c for i, c in enumerate(classes)]
+        named = dict(zip(labels, listed, strict=True))
+    if not named:
+        raise InputError(f"{argument} is empty. Give one, a list, or a dict by name.")
+    return named
+
+
+def _own_beta(policies: Mapping[str, Any]) -> np.ndarray:
+    """The label of an unswept β: the policies' own if they agree, else NaN."""
+    betas = {float(p.beta) for p in policies.values() if getattr(p, "beta", None) is not None}
+    return np.array([betas.pop() if len(betas) == 1 else np.nan])
+
+
+def _betas(beta: Any) -> np.ndarray:
+    return np.asarray(checked_number("beta", _axis_values("beta", beta), UNIT))
+
+
+def _seeds(seeds: Any) -> np.ndarray:
+    if np.ndim(seeds) == 0:
+        return np.arange(checked_count("seeds", seeds))
+    return np.array([checked_count("A seed", seed, 0) for seed in _axis_values("seeds", seeds)])
+
+
+def _axis_values(name: str, values: Any) -> np.ndarray:
+    array = np.atleast_1d(values)
+    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be a number or a list of numbers, but is {values!r}.")
+    checked_number(name, array, FINITE)
+    return array
+
+
+def _target(name: str, players: Mapping[str, Mapping[str, Any]]) -> tuple[str, Path]:
+    """The side that an axis varies, and the end of the path to its field."""
+    if name in MAIN_DIMS:
+        raise InputError(
+            f"{name} is always a dimension. Use sweep's own argument for it, not axes."
+        )
+    fields = {
+        role: {path for player in named.values() for path in numeric_fields(player)}
+        for role, named in players.items()
+    }
+    ending = tuple(name.split("."))
+    if ending[0] in fields and ending[1:]:
+        fields, ending = {ending[0]: fields[ending[0]]}, ending[1:]
+    roles = [role for role, paths in fields.items() if any(_ends(path, ending) for path in paths)]
+    if not roles:
+        known = suggest(ending[-1], (path[-1] for paths in fields.values() for path in paths))
+        raise InputError(f"The axis {name!r} is not a numeric field of any player. {known}")
+    if len(roles) > 1:
+        raise InputError(
+            f"Both a policy and an adversary have a field {name!r}. "
+            f"Name the axis 'policy.{name}' or 'adversary.{name}'."
+        )
+    return roles[0], ending
+
+
+def _check_distinct(targets: Mapping[str, tuple[str, Path]]) -> None:
+    for (a, (role_a, path_a)), (b, (role_b, path_b)) in itertools.permutations(targets.items(), 2):
+        if role_a == role_b and _ends(path_a, path_b):
+            raise InputError(f"The axes {a!r} and {b!r} set the same field. Drop one of them.")
+
+
+def _ends(path: Path, ending: Path) -> bool:
+    return path[-len(ending) :] == ending
+
+
+def _side(
+    role: str, named: Mapping[str, Any], axes: Mapping[str, Path], coordinates: Mapping[str, Any]
+) -> Side:
+    def shape(dims: Any) -> list[int]:
+        return [len(values) if dim in dims else 1 for dim, values in coordinates.items()]
+
+    variants: list[Variant] = []
+    index = []
+    for name, player in named.items():
+        paths = {dim: path for dim in axes if (path := _path(player, name, axes[dim]))}
+        first = len(variants)
+        for values in itertools.product(*(coordinates[dim].tolist() for dim in paths)):
+            variant = player
+            for path, value in zip(paths.values(), values, strict=True):
+                variant = replace_field(variant, path, value)
+            variants.append(Variant(variant, name, tuple(paths.values())))
+        index.append(
+            np.broadcast_to(np.arange(first, len(variants)).reshape(shape(paths)), shape(axes))
+        )
+    return Side(list(named), variants, np.concatenate(index, axis=list(coordinates).index(role)))
+
+
+def _path(player: Any, name: str, ending: Path) -> Path | None:
+    paths = [path for path in numeric_fields(player) if _ends(path, ending)]
+    if ending in paths:
+        return ending
+    if len(paths) > 1:
+        choices = " or ".join(repr(".".join(path)) for path in paths)
+        raise InputError(f"{name} has several fields {ending[-1]!r}. Name the axis {choices}.")
+    return paths[0] if paths else None

@@ -1,0 +1,80 @@
+"""Variants of one shape, ready to be stacked along a batch axis."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from cocojax.pytree import in_working_precision
+from cocojax.sweeps.grid import Variant
+
+
+class Stack:
+    """Variants with one tree structure and equal shapes, which share a compiled program.
+
+    Which leaves are batched depends on the axes, never on the values, so new values do not
+    recompile. The other leaves, a large table say, are placed on the device once.
+
+    Attributes:
+        indices: The variants' places among all those of their side.
+        offset: How many variants the stacks before this one hold.
+        first: The first variant's player.
+        batched: For each leaf, whether it differs between the variants.
+    """
+
+    def __init__(self, variants: Sequence[Variant], indices: Sequence[int], offset: int) -> None:
+        self.indices, self.offset = indices, offset
+        members = [variants[index] for index in indices]
+        self.first = members[0].player
+        paths_and_leaves, self._structure = jax.tree.flatten_with_path(self.first)
+        several_names = len({member.name for member in members}) > 1
+        self.batched = tuple(
+            several_names or tuple(getattr(key, "name", None) for key in path) in members[0].swept
+            for path, _ in paths_and_leaves
+        )
+        columns = zip(*(jax.tree.leaves(member.player) for member in members), strict=True)
+        self._columns = list(map(_prepared, columns, self.batched))
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @property
+    def bytes_per_variant(self) -> int:
+        pairs = zip(self._columns, self.batched, strict=True)
+        return sum(column[0].nbytes for column, batched in pairs if batched)
+
+    def take(self, members: range, size: int) -> Any:
+        """One player that holds `members` in a batch of `size`; see `batch`."""
+        pairs = zip(self._columns, self.batched, strict=True)
+        leaves = [batch(column, members, size) if batched else column for column, batched in pairs]
+        return jax.tree.unflatten(self._structure, leaves)
+
+
+def batch(column: Any, members: range, size: int) -> np.ndarray:
+    """Those rows of `column`, with the last repeated up to `size`. A batch of one has no axis."""
+    if size == 1:
+        return in_working_precision(column[members.start])
+    rows = np.asarray(column[members.start : members.stop])
+    if len(rows) < size:
+        rows = rows.take(range(size), axis=0, mode="clip")
+    return in_working_precision(rows)
+
+
+def stacks(variants: Sequence[Variant], keys: Sequence[Any]) -> list[Stack]:
+    """Group the variants that have the same shape and the same key."""
+    groups = collections.defaultdict(list)
+    for index, (variant, key) in enumerate(zip(variants, keys, strict=True)):
+        leaves, structure = jax.tree.flatten(variant.player)
+        shapes = tuple((np.shape(leaf), np.result_type(leaf).kind) for leaf in leaves)
+        groups[key, structure, shapes].append(index)
+    offsets = np.cumsum([0, *map(len, groups.values())]).tolist()
+    return [Stack(variants, *group) for group in zip(groups.values(), offsets, strict=False)]
+
+
+def _prepared(column: Sequence[Any], batched: bool) -> Any:
+    if not batched:
+        return jax.device_put(in_working_precision(column[0]))
+    # Arrays are stacked a tile at a time, so that many large tables are never copied at once.
+    return [np.asarray(leaf) for leaf in column] if np.ndim(column[0]) else np.array(column)

@@ -1,0 +1,159 @@
+"""Limits on parameters, declared once on the field.
+
+A known value outside its limits raises. A traced one cannot, so it shows in the run's status.
+"""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocojax.errors import InputError
+from cocojax.pytree import Array, is_concrete
+
+
+class Limits(NamedTuple):
+    """The finite numbers from `low` to `high`; `low` itself is left out if `open_below`."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    open_below: bool = False
+
+    def admit(self, value: Any) -> Any:
+        above = value > self.low if self.open_below else value >= self.low
+        return above & (value <= self.high) & (abs(value) < math.inf)
+
+    def __str__(self) -> str:
+        if self.high < math.inf:
+            return f"a number in {'(' if self.open_below else '['}{self.low:g}, {self.high:g}]"
+        if self.low > -math.inf:
+            return f"a finite number {'>' if self.open_below else '>='} {self.low:g}"
+        return "a finite number"
+
+
+FINITE = Limits()
+UNIT = Limits(0.0, 1.0)
+NON_NEGATIVE = Limits(0.0)
+POSITIVE = Limits(0.0, open_below=True)
+
+
+def parameter(default: float | None, limits: Limits) -> Any:
+    """A numeric dataclass field with limits. It may be None only if that is its default."""
+    return dataclasses.field(default=default, metadata={"limits": limits})
+
+
+class Validated:
+    """Base of the dataclasses that check their `parameter` fields when constructed."""
+
+    def __post_init__(self) -> None:
+        for name, value, limits in _limited_fields(self):
+            object.__setattr__(self, name, checked_number(name, value, limits))
+
+
+def checked_number(name: str, value: Any, limits: Limits) -> Any:
+    """`value` as a float (or an array of them, for `vmap`), if it is within `limits`."""
+    if (type(value) is float and limits.admit(value)) or not is_concrete(value):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be {limits}, but is {value!r}.")
+    outside = array[~limits.admit(array)]
+    if outside.size:
+        raise InputError(f"{name} must be {limits}, but is {outside[0].item()!r}.")
+    if isinstance(value, jax.Array) and array.dtype.kind == "f":
+        return value
+    return array.astype(float) if array.ndim else float(array)
+
+
+def checked_count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
+    """`value` as an int, if it is a whole number from `least` to `most`."""
+    if not is_concrete(value):
+        raise InputError(f"{name} sets a size, so it cannot be traced. Mark it static in jit.")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    whole = isinstance(number, numbers.Real) and not isinstance(number, bool) and number % 1 == 0
+    if not (whole and least <= number <= most):
+        raise InputError(f"{name} must be a whole number from {least} to {most}, but is {value!r}.")
+    return int(number)
+
+
+def checked_array(name: str, value: Any) -> Array:
+    """`value` as a floating array with no NaN or infinity. Host data is copied."""
+    if not is_concrete(value):
+        return jnp.asarray(value, dtype=float)
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Fill them in or drop them.")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"its type is {array.dtype}")
+        array = _frozen_copy(array, np.float32 if array.dtype == np.float32 else np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}.") from None
+    finite = np.isfinite(array)
+    if not finite.all():
+        at = tuple(int(i) for i in np.unravel_index(finite.argmin(), array.shape))
+        place = f"row {at[0]}, column {at[1]}" if len(at) == 2 else f"index {list(at)}"
+        raise InputError(
+            f"{name} holds {array[at]} at {place} (counting from 0). Replace it by a finite number."
+        )
+    return array
+
+
+def _frozen_copy(array: np.ndarray, dtype: type) -> np.ndarray:
+    """A read-only copy on a 64-byte boundary, which XLA's CPU backend reads in place."""
+    size = array.size * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    copy: np.ndarray = memory[start : start + size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    copy.flags.writeable = False
+    return copy
+
+
+def check_parameters(tree: Any) -> None:
+    """Check the parameters of one run again: `jax.tree.map` bypasses constructors."""
+    for name, value, limits in _nested_limited_fields(tree):
+        if np.ndim(value):
+            raise InputError(
+                f"{name} must be a single number, but has shape {np.shape(value)}. "
+                "To try several values, use sweep or jax.vmap."
+            )
+        checked_number(name, value, limits)
+
+
+def parameters_valid(tree: Any) -> jax.Array:
+    """The traced counterpart of `check_parameters`."""
+    valid = jnp.asarray(True)
+    for _, value, limits in _nested_limited_fields(tree):
+        valid &= limits.admit(value)
+    return valid
+
+
+def _limited_fields(node: Any) -> Iterator[tuple[str, Any, Limits]]:
+    for field in dataclasses.fields(node):
+        value = getattr(node, field.name)
+        if "limits" in field.metadata and not (value is None and field.default is None):
+            yield field.name, value, field.metadata["limits"]
+
+
+def _nested_limited_fields(tree: Any) -> Iterator[tuple[str, Any, Limits]]:
+    for node in jax.tree.leaves(tree, is_leaf=dataclasses.is_dataclass):
+        if dataclasses.is_dataclass(node):
+            yield from _limited_fields(node)
+            yield from _nested_limited_fields(
+                [getattr(node, f.name) for f in dataclasses.fields(node)]
+            )
+
+
+def check_enough_rounds(horizon: int, rounds: int) -> None:
+    """Raise if stored data would run out before the horizon."""
+    if horizon > rounds:
+        raise InputError(
+            f"horizon is {horizon}, but the data has only {rounds} rounds. "
+            "Lower the horizon, or leave it out to play them all."
+        )
