@@ -1,4 +1,4 @@
-"""Figures from the Datasets that `sweep` returns. Bands are 95% intervals of the mean over seeds."""
+"""Figures from the Datasets of `sweep`. Bands are 95% intervals of the mean over seeds."""
 
 from collections.abc import Iterable
 
@@ -17,7 +17,7 @@ __all__ = ["beta_sweep", "comparison"]
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
 _COLOURS = ["#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-_DASHES = ["-", "-.", "--", ":"]
+_DASHES = ["-", "--", "-.", ":"]
 _CURVES = {"regret_curve": "regret", "ccv_curve": "cumulative constraint violation"}
 
 
@@ -29,12 +29,13 @@ def comparison(results: xr.Dataset) -> Figure:
     results = _narrowed(results, keep=["policy"], variables=[*_CURVES, "mean_action"])
     policies = results.policy.values
     figure = Figure(figsize=(max(11, 3 * len(policies)), 7), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[4, 3])
+    rows = figure.add_gridspec(2, 1, height_ratios=[4, 3])
+    top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     curve_axes = top.subplots(1, 2)
     bar_axes = bottom.subplots(1, len(policies), sharey=True, squeeze=False)[0]
     for index, (policy, axes) in enumerate(zip(policies, bar_axes, strict=True)):
         cell, colour = results.isel(policy=index), _COLOURS[index % len(_COLOURS)]
-        _draw_curves(curve_axes, cell, str(policy), colour, _DASHES[index % len(_DASHES)])
+        _draw_curves(curve_axes, cell, str(policy), colour, index)
         _draw_weights(axes, cell, colour)
         axes.set_title(str(policy))
     bar_axes[0].set_ylabel("mean weight")
@@ -61,7 +62,7 @@ def beta_sweep(results: xr.Dataset) -> Figure:
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(betas)))
     for row, (policy, pair) in enumerate(zip(policies, grid, strict=True)):
         for index, (beta, colour) in enumerate(zip(betas, colours, strict=True)):
-            _draw_curves(pair, results.isel(policy=row, beta=index), f"β = {beta:g}", colour)
+            _draw_curves(pair, results.isel(policy=row, beta=index), f"β = {beta:g}", colour, index)
         for axes in pair:
             axes.set_title(str(policy))
     figure.legend(
@@ -94,15 +95,20 @@ def _narrowed(results: xr.Dataset, keep: list[str], variables: Iterable[str]) ->
 
 def _caption(results: xr.Dataset) -> str:
     seeds = results.sizes["seed"]
-    return f"mean of {seeds} seeds, with 95% confidence bands" if seeds > 1 else "one seed"
+    return (
+        f"mean of {seeds} seeds, with 95% bands (which may be thinner than the lines)"
+        if seeds > 1
+        else "one seed"
+    )
 
 
 def _draw_curves(
-    pair: Iterable[Axes], cell: xr.Dataset, label: str, colour: ColorType, dashes: str = "-"
+    pair: Iterable[Axes], cell: xr.Dataset, label: str, colour: ColorType, index: int
 ) -> None:
+    dashes = _DASHES[index % len(_DASHES)]  # Curves often coincide.
     for axes, (name, quantity) in zip(pair, _CURVES.items(), strict=True):
         mean, margin = mean_and_margin(cell[name])
-        axes.plot(cell["round"], mean, dashes, color=colour, label=label, linewidth=1.3)
+        axes.plot(cell["round"], mean, dashes, color=colour, label=label, linewidth=1.6)
         axes.fill_between(
             cell["round"], mean - margin, mean + margin, color=colour, alpha=0.3, lw=0
         )

@@ -9,6 +9,7 @@ import numpy as np
 from cocojax.engine.preparation import check_fit, check_policy, checked_problem
 from cocojax.errors import InputError
 from cocojax.protocols import Adversary
+from cocojax.pytree import Array
 from cocojax.validation import NON_NEGATIVE, checked_number
 
 _GRID = 1025
@@ -34,7 +35,7 @@ def choose_beta(
     >>> import cocojax as cj
     >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
     >>> round(cj.choose_beta(policy, adversary, ccv_limit=2000), 3)
-    0.856
+    0.859
     """
     ccv_limit = checked_number("ccv_limit", ccv_limit, NON_NEGATIVE)
     check_policy(policy)
@@ -46,7 +47,7 @@ def choose_beta(
         )
 
     @jax.vmap
-    def ccv_bound(beta: jax.Array) -> jax.Array:
+    def ccv_bound(beta: Array) -> jax.Array:
         return dataclasses.replace(policy, beta=beta).bounds(problem).ccv
 
     betas = np.linspace(0, 1, _GRID)

@@ -1,6 +1,6 @@
 """The best feasible mixture of experts in hindsight."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,7 @@ def _best_pair(
     def cost(i: jax.Array, j: jax.Array) -> jax.Array:
         return costs[i] + _share(violations, budget, i, j) * (costs[j] - costs[i])
 
-    def improve(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(search: Any) -> Any:
         i, j, _ = search
         outer = jnp.argmin(jnp.where(tempting, slopes(i), jnp.inf))
         inner = jnp.argmax(jnp.where(within, slopes(outer), -jnp.inf))

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="for the figures (default: results)",
     )
-    add("--seeds", type=int, default=32, metavar="N", help="how many to average over (default: 32)")
+    add("--seeds", type=int, default=64, metavar="N", help="how many to average over (default: 64)")
 
 
 def execute(arguments: argparse.Namespace) -> None:

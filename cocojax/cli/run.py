@@ -90,13 +90,13 @@ def _runs(results: xr.Dataset, policies: dict[str, Any], swept: bool) -> Iterato
         )
         for index, beta in enumerate(betas):
             cell = results.sel(policy=name).isel(adversary=0, seed=0, beta=index)
-            run = {
+            run: dict[str, Any] = {
                 "policy": name,
                 "beta": beta,
                 "seed": 0,
                 "budget": getattr(policy, "budget", 0.0),
             }
-            run |= {field: _plain(values.values.tolist()) for field, values in cell.items()}
+            run |= {str(field): _plain(values.values.tolist()) for field, values in cell.items()}
             yield run | {"status": cj.Status(run["status"]).name.lower()}
 
 

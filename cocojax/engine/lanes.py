@@ -7,6 +7,7 @@ broadcasting move the batch to the front. So the loop's body is re-evaluated her
 rules replaced, and any policy gets the layout without being written for it.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,9 +20,9 @@ from jax.extend.core import Literal
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
 
-_ELEMENTWISE = frozenset(
-    ["add", "add_any", "and", "atan2", "clamp", "div", "eq", "ge", "gt", "le", "lt", "max", "min", "mul", "ne", "or", "pow", "rem", "select_n", "sub", "xor"]
-)
+_ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
+_ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "select_n"}
+_ELEMENTWISE |= {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
 # Primitives that only wrap a computation, and the parameter that holds it.
 _CALLS = {
     "jit": "jaxpr",
@@ -48,22 +49,29 @@ def lane_scan(step: Step, parameters: Any, carry: Any, xs: Any) -> tuple[Any, An
     @scan.def_vmap
     def scan_in_lanes(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         parameters, carry, xs = _move_batch(arguments, tuple(batched), 0, -1)
-        first = jax.tree.map(lambda x: x[0], xs)
-        while True:  # Batch only as much of the carry as the step makes differ between lanes.
-            lane_step = _in_lanes(step, tuple(batched), size)
-            carry_batched, ys_batched = _batched_outputs(lane_step, parameters, carry, first)
-            widened = jax.tree.map(lambda a, b: a or b, batched[1], carry_batched)
-            if jax.tree.leaves(widened) == jax.tree.leaves(batched[1]):
+        one_lane = jax.tree.map(lambda x, b: x[0] if b else x, arguments, tuple(batched))
+        first = jax.tree.map(lambda x: x[0], one_lane[2])
+        jaxpr, shapes = jax.make_jaxpr(step, return_shape=True)(*one_lane[:2], first)
+        rebuild = partial(jax.tree.unflatten, jax.tree.structure(shapes))
+
+        # Batch only as much of the carry as the step makes differ between lanes.
+        carried = batched[1]
+        while True:
+            flags = jax.tree.leaves((batched[0], carried, batched[2]))
+            reached = _evaluate(jaxpr, [_Value(None, flag) for flag in flags], _reach)
+            produced, emitted = rebuild([value.batched for value in reached])
+            if not any(map(operator.gt, jax.tree.leaves(produced), jax.tree.leaves(carried))):
                 break
-            carry = _widen(carry, batched[1], widened, size)
-            batched = [batched[0], widened, batched[2]]
+            carried = jax.tree.map(operator.or_, carried, produced)
 
-        def body(*arguments: Any) -> tuple[Any, Any]:
-            (carry, ys), _ = lane_step(*arguments)
-            return _widen(carry, carry_batched, widened, size), ys
+        def lane_step(*arguments: Any) -> tuple[Any, Any]:
+            inputs = list(map(_Value, jax.tree.leaves(arguments), flags))
+            outputs = _evaluate(jaxpr, inputs, partial(_apply, size=size))
+            carry, ys = rebuild([value.array for value in outputs])
+            return _widen(carry, produced, carried, size), ys
 
-        out_batched = (widened, ys_batched)
-        return _move_batch(lane_scan(body, parameters, carry, xs), out_batched, -1, 0), out_batched
+        results = lane_scan(lane_step, parameters, _widen(carry, batched[1], carried, size), xs)
+        return _move_batch(results, (carried, emitted), -1, 0), (carried, emitted)
 
     return scan(parameters, carry, xs)
 
@@ -86,27 +94,10 @@ def _widen(tree: Any, batched: Any, wanted: Any, size: int) -> Any:
     return jax.tree.map(widen, tree, batched, wanted)
 
 
-def _batched_outputs(lane_step: Callable[..., Any], *arguments: Any) -> Any:
-    found = []
-    jax.eval_shape(lambda *arguments: found.append(lane_step(*arguments)[1]), *arguments)
-    return found[0]
-
-
-def _in_lanes(function: Callable[..., Any], batched: Any, size: int) -> Callable[..., Any]:
-    """Map `function` over last axes. The result also tells which outputs are batched."""
-
-    def mapped(*arguments: Any) -> tuple[Any, Any]:
-        one_lane = jax.tree.map(lambda x, b: x[..., 0] if b else x, arguments, batched)
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
-        inputs = map(_Value, jax.tree.leaves(arguments), jax.tree.leaves(batched))
-        arrays, flags = zip(*_evaluate(jaxpr, list(inputs), size), strict=True)
-        structure = jax.tree.structure(shapes)
-        return jax.tree.unflatten(structure, arrays), jax.tree.unflatten(structure, flags)
-
-    return mapped
-
-
-def _evaluate(closed: Any, inputs: Sequence[_Value], size: int) -> list[_Value]:
+def _evaluate(
+    closed: Any, inputs: Sequence[_Value], apply: Callable[[Any, list[_Value]], list[_Value]]
+) -> list[_Value]:
+    """Walk a jaxpr and those that it calls, with `apply` standing for each primitive."""
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = [_Value(constant, False) for constant in getattr(closed, "consts", ())]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
@@ -115,15 +106,22 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], size: int) -> list[_Value]:
         return [_Value(v.val, False) if isinstance(v, Literal) else known[v] for v in variables]
 
     for equation in jaxpr.eqns:
-        results = _apply(equation, read(equation.invars), size)
+        operands = read(equation.invars)
+        if called := _CALLS.get(equation.primitive.name):
+            results = _evaluate(equation.params[called], operands, apply)
+        else:
+            results = apply(equation, operands)
         known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 
 
+def _reach(equation: Any, operands: list[_Value]) -> list[_Value]:
+    """Only whether the results are batched."""
+    return [_Value(None, any(operand.batched for operand in operands))] * len(equation.outvars)
+
+
 def _apply(equation: Any, operands: list[_Value], size: int) -> list[_Value]:
     primitive, params = equation.primitive, equation.params
-    if primitive.name in _CALLS:
-        return _evaluate(params[_CALLS[primitive.name]], operands, size)
 
     def bind(*arrays: Any) -> list[Any]:
         result = primitive.bind(*arrays, **params)

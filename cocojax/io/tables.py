@@ -7,6 +7,7 @@ import codecs
 import csv
 import io
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +21,7 @@ from cocojax.errors import InputError
 from cocojax.validation import checked_array
 
 _CSV_ADVICE = "Save it as comma-separated numbers in UTF-8, or as .npy."
+_MISSING = {"na", "n/a", "#n/a", "null", "none"}
 
 
 class TableFile(NamedTuple):
@@ -107,6 +109,9 @@ def _read_csv(path: Path, text: str) -> TableFile:
             f"{path}, row {line}, column {names.index('') + 1}: the column has no name. If it is "
             "an index, save the table without it (index=False in pandas)."
         )
+    if len(first) == 1 and (gap := re.search(r'\n[ "]*\n', text.strip())):
+        # With one column, a blank row cannot be told from a missing value.
+        _parse_row(path, line + gap.string.count("\n", 0, gap.start()) + 1, [""], width=1)
     values = _parse_quickly(text, skipped_lines=line if names else 0)
     if values is None or values.shape[1] != len(first) or not np.isfinite(values).all():
         cells = list(_rows(path, text))[bool(names) :]
@@ -127,14 +132,14 @@ def _rows(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _is_header(cells: list[str]) -> bool:
-    """Names hold no number. pandas' default names, 0 to N − 1, are the exception."""
-    if len(cells) > 2 and [cell for cell in cells if cell] == list(
-        map(str, range(len(cells) - ("" in cells)))
-    ):
+    """Names are words, not numbers or gaps. pandas' default ones, 0 to N − 1, count too."""
+    named = [cell for cell in cells if cell]
+    if len(named) > 2 and named == [str(column) for column in range(len(named))]:
         return True
-    return not any(_number(cell) is not None for cell in cells) and any(
-        c[:1].isalpha() for c in cells
-    )
+    words = [
+        cell for cell in named if cell.lower() not in _MISSING and cell.lstrip("# ")[:1].isalpha()
+    ]
+    return bool(words) and all(_number(cell) is None for cell in named)
 
 
 def _parse_quickly(text: str, skipped_lines: int) -> np.ndarray | None:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -23,8 +23,6 @@ from cocojax.sweeps.tiling import ADVERSARY, SEED, Tile, choose_tiling
 _SEGMENT_UPDATES = 2**30
 _LEAST_ROUND_UPDATES = 256
 
-TilePlayer = Callable[[Tile, Callable[[int], None]], Outcome]
-
 
 class Block:
     """The runs that share one compilation, cut into tiles."""
@@ -40,7 +38,7 @@ class Block:
     ) -> None:
         self.policies, self.adversaries, self._seeds = policies, adversaries, seeds.astype(np.int32)
         self._on_cpu = default_platform() == "cpu"
-        one_run = Game(policies.first, adversaries.first, np.int32(0), plan(problem, record))
+        one_run = Game(policies.first, adversaries.first, jax.random.key(0), plan(problem, record))
         state_values, run_bytes = _footprint(one_run)
         counts = (len(policies), len(adversaries), len(seeds))
         run_bytes += policies.bytes_per_variant + adversaries.bytes_per_variant
@@ -53,39 +51,45 @@ class Block:
         round_updates = max(math.prod(shape) * state_values, _LEAST_ROUND_UPDATES)
         self._segment_chunks = max(1, _SEGMENT_UPDATES // (round_updates * self.schedule.chunk))
 
-    def compile(self) -> TilePlayer:
-        """A function that plays a tile, from any thread, and reports the rounds as they pass."""
-        layout = Layout(self.tiling.axes, self.policies.batched, self.adversaries.batched)
-        jitted = programs(layout, self._on_cpu)
-        example = self._game(next(self.tiling.tiles()))
-        chunks, chunk = self.schedule.full_chunks, self.schedule.chunk
+        self._layout = Layout(self.tiling.axes, policies.batched, adversaries.batched)
+        self._example = jax.tree.map(_shape_of, self._game(next(self.tiling.tiles())))
 
-        if chunks <= self._segment_chunks:
-            play = jitted.play.lower(example).compile()
+    @property
+    def signature(self) -> Hashable:
+        """Equal for blocks that can share their compiled programs."""
+        leaves, structure = jax.tree.flatten(self._example)
+        return self._layout, structure, tuple(leaves)
 
-            def play_at_once(tile: Tile, report: Callable[[int], None]) -> Outcome:
-                outcome = _on_host(play(self._game(tile)), tile)
-                report(_runs(tile) * self.schedule.horizon)
-                return outcome
+    def lower(self) -> list[jax.stages.Lowered]:
+        """The programs that `play` needs, traced under the caller's JAX settings."""
+        jitted, example = programs(self._layout, self._on_cpu), self._example
+        if self.schedule.full_chunks <= self._segment_chunks:
+            return [jitted.play.lower(example)]
+        start = jitted.start.lower(example)
+        advance = jitted.advance.lower(example, start.out_info, np.int32(0), np.int32(0))
+        return [start, advance, jitted.finish.lower(example, start.out_info)]
 
-            return play_at_once
-
-        start = jitted.start.lower(example).compile()
-        advance = jitted.advance.lower(example, start.out_info, np.int32(0), np.int32(0)).compile()
-        finish = jitted.finish.lower(example, start.out_info).compile()
-
-        def play_in_segments(tile: Tile, report: Callable[[int], None]) -> Outcome:
-            game = jax.device_put(self._game(tile))
-            run = start(game)
+    def play(
+        self, compiled: Sequence[jax.stages.Compiled], tile: Tile, report: Callable[[int], None]
+    ) -> Outcome:
+        """Play a tile with the compiled programs, and report its rounds as they pass."""
+        game, runs = self._game(tile), math.prod(map(len, tile))
+        if len(compiled) == 1:
+            outcome, reported = compiled[0](game), 0
+        else:
+            start, advance, finish = compiled
+            game = jax.device_put(game)
+            run, chunks = start(game), self.schedule.full_chunks
             for first in range(0, chunks, self._segment_chunks):
                 last = min(first + self._segment_chunks, chunks)
                 run = jax.block_until_ready(advance(game, run, np.int32(first), np.int32(last)))
-                report(_runs(tile) * (last - first) * chunk)
-            outcome = _on_host(finish(game, run), tile)
-            report(_runs(tile) * (self.schedule.horizon % chunk))
-            return outcome
-
-        return play_in_segments
+                report(runs * (last - first) * self.schedule.chunk)
+            outcome, reported = finish(game, run), chunks * self.schedule.chunk
+        # Drop the runs that only filled the tile up.
+        members = tuple(slice(len(along_axis)) for along_axis in tile)
+        outcome = jax.tree.map(lambda leaf: np.asarray(leaf)[members], outcome)
+        report(runs * (self.schedule.horizon - reported))
+        return outcome
 
     def cells(self, tile: Tile) -> Tile:
         """A tile's place in the whole sweep, whose stacks lie end to end."""
@@ -97,25 +101,19 @@ class Block:
         return Game(
             self.policies.take(*policies),
             self.adversaries.take(*adversaries),
-            batch(self._seeds, *seeds),
+            cast(jax.Array, batch(self._seeds, *seeds)),
             self.schedule,
         )
-
-
-def _runs(tile: Tile) -> int:
-    return math.prod(map(len, tile))
-
-
-def _on_host(outcome: Outcome, tile: Tile) -> Outcome:
-    """NumPy arrays, without the runs that only filled the tile up."""
-    members = tuple(slice(len(along_axis)) for along_axis in tile)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[members], outcome)
 
 
 def default_platform() -> str:
     """The kind of device that computations go to."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(device, "platform", device) or jax.default_backend()
+
+
+def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
 @jax.jit

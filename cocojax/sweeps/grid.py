@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cocojax.engine.preparation import check_policy
 from cocojax.errors import InputError, suggest
 from cocojax.sweeps.fields import Path, numeric_fields, replace_field
 from cocojax.validation import FINITE, UNIT, checked_count, checked_number
@@ -29,12 +30,12 @@ class Side(NamedTuple):
     Attributes:
         names: The labels of the players as given.
         variants: The distinct players. One that lacks an axis's field is not repeated along it.
-        index: For each cell of the grid, its variant. It broadcasts to the grid's shape.
+        cells: For each cell of the grid, its variant. It broadcasts to the grid's shape.
     """
 
     names: list[str]
     variants: list[Variant]
-    index: np.ndarray
+    cells: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +53,12 @@ class Grid:
             "policy": _named(policies, "policies"),
             "adversary": _named(adversaries, "adversaries"),
         }
+        for policy in players["policy"].values():
+            check_policy(policy)
         coordinates: dict[str, Any] = {role: list(named) for role, named in players.items()}
         coordinates["beta"] = _own_beta(players["policy"]) if beta is None else _betas(beta)
         coordinates["seed"] = _seeds(seeds)
+        targets: dict[str, tuple[str, Path]]
         targets = {} if beta is None else {"beta": ("policy", ("beta",))}
         for name, values in axes.items():
             targets[name] = _target(name, players)

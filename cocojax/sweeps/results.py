@@ -56,8 +56,8 @@ class Results:
         grid, dims = self._grid, tuple(self._grid.coordinates)
         seeds = np.arange(len(grid.seeds)).reshape([-1 if dim == "seed" else 1 for dim in dims])
         cells = (
-            _rows(policies)[grid.policies.index],
-            _rows(adversaries)[grid.adversaries.index],
+            _rows(policies)[grid.policies.cells],
+            _rows(adversaries)[grid.adversaries.cells],
             seeds,
         )
         variables = {
@@ -70,7 +70,7 @@ class Results:
         }
         if self._rounds.size:
             coordinates[_ROUND] = self._rounds
-        horizons = xr.Variable(dims, self._horizons[grid.adversaries.index])
+        horizons = xr.Variable(dims, self._horizons[grid.adversaries.cells])
         constant = [d for d in dims if d != "adversary" and (horizons == horizons[{d: 0}]).all()]
         coordinates["horizon"] = horizons[dict.fromkeys(constant, 0)]
         dataset = xr.Dataset(variables, coordinates)

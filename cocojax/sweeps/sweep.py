@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cocojax.engine.preparation import check_fit, check_policy, checked_problem
+from cocojax.engine.preparation import check_fit, checked_problem
 from cocojax.engine.record import Record
 from cocojax.engine.reporting import warn_of_failures
 from cocojax.errors import InputError
@@ -77,8 +77,6 @@ def sweep(
 def _checked_problems(grid: Grid, horizon: int | None, rescale: bool) -> list[Problem]:
     """Each adversary's problem, once every policy is known to be able to play it."""
     policies = {variant.name: variant.player for variant in grid.policies.variants}.values()
-    for policy in policies:
-        check_policy(policy)
     problems = []
     for adversary in grid.adversaries.variants:
         try:

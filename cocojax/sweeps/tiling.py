@@ -52,7 +52,10 @@ def choose_tiling(
 ) -> Tiling:
     """Tile a block whose runs each update `state_values` numbers and hold `run_bytes`."""
     room = (_CPU_STATE_VALUES if on_cpu else _ACCELERATOR_STATE_VALUES) // state_values
-    room = min(room, _TILE_BYTES // run_bytes, math.ceil(math.prod(counts) / workers))
+    per_worker = math.ceil(math.prod(counts) / workers)
+    if state_values <= _LANES and max(counts) >= _LEAST_VECTORISED:
+        per_worker = max(per_worker, _LEAST_VECTORISED)  # Any narrower takes just as long.
+    room = min(room, _TILE_BYTES // run_bytes, per_worker)
     if on_cpu:
         room = min(room, _LANES if loops_are_fused() else _UNFUSED_LANES)
     room = max(room, 1)

@@ -1,16 +1,18 @@
 """Playing tiles on every core. A scan uses one core, so each core gets a thread."""
 
-import concurrent.futures
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
+from functools import partial
+from typing import Any
 
 import jax
 from tqdm.auto import tqdm
 
 from cocojax.configuration import available_cores
 from cocojax.engine.outcome import Outcome
-from cocojax.sweeps.block import Block, TilePlayer, default_platform
+from cocojax.sweeps.block import Block, default_platform
 from cocojax.sweeps.tiling import Tile
 
 _PROGRESS_DELAY_SECONDS = 2.0
@@ -38,30 +40,41 @@ def play_blocks(
 
     def report(rounds: int) -> None:
         if stopped.is_set():
-            raise concurrent.futures.CancelledError
+            raise CancelledError
         with lock:
             bar.update(rounds)
 
-    def work(block: Block, play: TilePlayer, tiles: Iterator[Tile]) -> None:
+    def compile_(program: jax.stages.Lowered) -> jax.stages.Compiled:
         with jax.enable_x64(x64):  # The setting belongs to the thread.
+            return program.compile()
+
+    def work(block: Block, compiling: list[Future[Any]], tiles: Iterator[Tile]) -> None:
+        compiled = [program.result() for program in compiling]
+        with jax.enable_x64(x64):
             while True:
                 with lock:
                     tile = next(tiles, None)
                 if tile is None:
                     return
-                outcome = play(tile, report)
+                outcome = block.play(compiled, tile, report)
                 with lock:
                     store(block.cells(tile), outcome)
 
-    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    compiler, pool = ThreadPoolExecutor(threads), ThreadPoolExecutor(threads)
+    compilations: dict[Hashable, list[Future[Any]]] = {}
     try:
         jobs = []
-        for block in blocks:  # The next block compiles while this one plays.
-            play, tiles = block.compile(), block.tiling.tiles()
-            jobs += [pool.submit(work, block, play, tiles) for _ in range(threads)]
-        for job in concurrent.futures.as_completed(jobs):
+        for block in blocks:  # Each is traced while those before it compile and play.
+            if block.signature not in compilations:
+                compilations[block.signature] = [
+                    compiler.submit(compile_, p) for p in block.lower()
+                ]
+            drain = partial(work, block, compilations[block.signature], block.tiling.tiles())
+            jobs += [pool.submit(drain) for _ in range(threads)]
+        for job in as_completed(jobs):
             job.result()
     finally:
         stopped.set()
+        compiler.shutdown(cancel_futures=True)
         pool.shutdown(cancel_futures=True)
         bar.close()

@@ -1,0 +1,67 @@
+"""Seeded instances, and a user's own policy and adversary."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import cocojax as cj
+
+
+def random_tables(rounds=300, experts=6, seed=0):
+    """Costs and violations in [0, 1]. The last expert is feasible, and the dearest."""
+    rng = np.random.default_rng(seed)
+    costs = 0.6 * rng.random((rounds, experts)) + np.linspace(0, 0.4, experts)
+    violations = rng.random((rounds, experts)) * (rng.random((rounds, experts)) < 0.7)
+    violations[:, -1] = 0
+    return costs, violations
+
+
+def random_table(*arguments, **options):
+    return cj.adversaries.Table(*random_tables(*arguments, **options))
+
+
+def drawn_tables(adversary, rounds, seed=0):
+    """An oblivious adversary's costs and violations."""
+    keys = jax.random.split(jax.random.key(seed), rounds)
+    f, g = jax.vmap(adversary.draw)(keys, jnp.arange(rounds))
+    return np.asarray(f.a), np.asarray(g.a)
+
+
+class State(NamedTuple):
+    x: jax.Array
+    domain: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PenalisedOGD:
+    rate: float = 0.1
+    weight: float = 2.0
+
+    def init(self, problem):
+        return State(x=problem.domain.center, domain=problem.domain)
+
+    def act(self, state):
+        return state.x
+
+    def update(self, state, f, g):
+        step = jax.grad(lambda x: f(x) + self.weight * cj.violation(g, x))(state.x)
+        return state._replace(x=state.domain.project(state.x - self.rate * step))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class RootCosts:
+    """Costs of √(level + noise): NaN for a negative level, and above 1 for a large one."""
+
+    level: float = 0.0
+
+    def problem(self, horizon):
+        return cj.adversaries.expert_problem(3, horizon)
+
+    def draw(self, key, index):
+        costs = jnp.sqrt(self.level + jax.random.uniform(key, (3,)))
+        return cj.adversaries.expert_round(costs, jnp.array([0.0, 0.5, -1.0]))

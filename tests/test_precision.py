@@ -1,0 +1,60 @@
+"""float32 over a million rounds, and the fast forms that it uses."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import cocojax as cj
+from cocojax.adversaries import PaperExperts, Table
+from cocojax.kernels.fast_math import decay, halvings
+from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024
+from tests.instances import drawn_tables
+
+MILLION = 10**6
+
+
+def long_table(kind):
+    if kind == "paper":
+        return Table(*drawn_tables(PaperExperts(), MILLION))
+    if kind == "constant":  # Rounding errors do not average out here.
+        rows = np.array([[0.1, 0.3, 0.7], [0.9, 0.0, 0.2]], np.float32)
+        return Table(*np.repeat(rows[:, None], MILLION, axis=1))
+    costs, violations = np.random.default_rng(0).random((2, MILLION, 20), dtype=np.float32)
+    violations[:, 0] = 0
+    return Table(costs, violations)
+
+
+@pytest.mark.parametrize("kind", ["uniform", "paper", "constant"])
+def test_float32_follows_float64_for_a_million_rounds(kind):
+    table = long_table(kind)
+    for policy in (LyapunovHedge(), AdaptiveHedge(), SinhaVaze2024()):
+        single = cj.simulate(policy, table)
+        with jax.enable_x64(True):
+            double = jax.device_get(cj.simulate(policy, table))
+        assert (single.ccv.dtype, double.ccv.dtype) == (np.float32, np.float64)
+        assert_allclose([single.regret, single.ccv], [double.regret, double.ccv], rtol=1e-4)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("policy", [LyapunovHedge(beta=1), SinhaVaze2024(lipschitz=0.05)])
+def test_an_infeasible_instance_stays_finite(policy, x64):
+    costs, violations = np.random.default_rng(0).random((2, MILLION, 3), dtype=np.float32)
+    violations = (violations + np.float32([1, 0, 1])) / 2
+    with jax.enable_x64(x64), pytest.warns(cj.RunWarning, match="No fixed action is feasible"):
+        out = jax.device_get(cj.simulate(policy, Table(costs, violations)))
+    assert out.status == cj.Status.INFEASIBLE
+    assert_allclose(out.cost, MILLION / 2, rtol=0.01)
+    # Still learning: it stays near the least violating expert, at 0.25 a round, not the mean.
+    assert MILLION / 4 * 0.99 < out.ccv < MILLION * 0.3
+
+
+def test_the_fast_exponential():
+    x = np.linspace(0, 8, 200_001, dtype=np.float32)
+    fast = jax.jit(lambda x: decay(jnp.float32(np.log(2)), x, jnp.float32(0)))
+    assert_allclose(fast(x), 2.0 ** -x.astype(float), rtol=1e-6)
+    assert_allclose(fast(15 * x), 2.0 ** -(15 * x).astype(float), rtol=1e-6)
+    assert_array_equal(fast(jnp.array([0, 128, 1e30, jnp.inf])), [1, 0, 0, 0])
+    assert_allclose(jax.grad(fast)(1.5), -np.log(2) * 2**-1.5, rtol=1e-6)
+    assert_array_equal(jax.jit(halvings)(jnp.arange(120.0)), 2.0 ** -np.arange(120))
