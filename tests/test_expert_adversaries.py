@@ -1,10 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
 from cocojax.adversaries import ConstraintSatisfaction, PaperExperts, PunishFavourite
+from cocojax.kernels import noise
 from cocojax.policies import LyapunovHedge
 from tests.instances import drawn_tables
 
@@ -50,3 +52,15 @@ def test_a_generated_adversary_needs_no_more_memory_for_a_longer_run():
 
     for adversary in (PaperExperts(), PunishFavourite()):
         assert memory(adversary, 10**6) <= memory(adversary, 10**5) < 10**6
+
+
+def test_the_noise_is_uniform_and_independent():
+    def draw(key):
+        return jnp.concatenate([noise.uniform(key, (10,), stream) for stream in (0, 1)])
+
+    values = np.asarray(jax.vmap(draw)(jax.random.split(jax.random.key(0), 200_000)), float)
+    assert scipy.stats.kstest(values.ravel(), "uniform").pvalue > 1e-3
+    assert np.abs(np.corrcoef(values.T) - np.eye(20)).max() < 4.5 / np.sqrt(len(values))
+    for columns in ([0, 1, 2], [0, 10, 11], [3, 7, 13]):
+        counts = np.histogramdd(values[:, columns], 12, [(0, 1)] * 3)[0]
+        assert scipy.stats.chisquare(counts.ravel()).pvalue > 1e-3

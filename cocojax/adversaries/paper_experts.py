@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
+from cocojax.kernels import noise
 from cocojax.protocols import Problem
 from cocojax.pytree import Scalar, array_module, pytree_dataclass, static
 from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, checked_count, parameter
@@ -69,14 +70,7 @@ class PaperExperts(Validated):
         violation = jnp.where(expert == self.CHEAP, self.cheap_violation, self.other_violation)
         violation = jnp.where(np.isin(expert, self.FEASIBLE), 0, violation)
         spread = jnp.minimum(self.violation_noise, jnp.minimum(violation, 1 - violation))
-        # Random bits are a large part of a round's time, so one word serves both noises.
-        words = jax.random.bits(key, (self.experts,), jnp.uint32)
         return expert_round(
-            cost + self.cost_noise * _centred(words >> 16),
-            violation + spread * _centred(words & 0xFFFF),
+            cost + self.cost_noise * noise.symmetric(key, cost.shape),
+            violation + spread * noise.symmetric(key, cost.shape, stream=1),
         )
-
-
-def _centred(half_words: jax.Array) -> jax.Array:
-    """Sixteen random bits as a uniform number in (−1, 1), the same in either precision."""
-    return (half_words.astype(jnp.int32).astype(float) + 0.5) / 2**15 - 1

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
+from cocojax.kernels import noise
 from cocojax.protocols import Problem
 from cocojax.pytree import Scalar, pytree_dataclass, static
 from cocojax.validation import NON_NEGATIVE, UNIT, Validated, checked_count, parameter
@@ -49,8 +50,8 @@ class PunishFavourite(Validated):
         return None
 
     def draw(self, key: jax.Array, index: jax.Array) -> jax.Array:
-        noise = jax.random.uniform(key, (self.experts,), jnp.float32).astype(float)
-        return jnp.where(self._is_safe(), self.safe_cost, self.cost_noise * noise)
+        costs = self.cost_noise * noise.uniform(key, (self.experts,))
+        return jnp.where(self._is_safe(), self.safe_cost, costs)
 
     def respond(
         self, memory: None, costs: jax.Array, x: jax.Array

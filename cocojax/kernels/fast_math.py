@@ -28,10 +28,9 @@ def decay(rate: jax.Array, values: jax.Array, least: jax.Array) -> jax.Array:
     return _half_to_the(rate * values - rate * least)
 
 
-def halvings(count: jax.Array) -> jax.Array:
-    """2^(−count), exactly, for a whole count that is not negative. It has no gradient."""
-    count = lax.stop_gradient(count)
-    return _half_to_the(count) if count.dtype == jnp.float32 else jnp.exp2(-count)
+def half_to_the(x: jax.Array) -> jax.Array:
+    """2^(−x), for an x that is not far below zero. In float32 it is exact for a whole x."""
+    return _half_to_the(x) if x.dtype == jnp.float32 else jnp.exp2(-x)
 
 
 def least_non_negative(values: jax.Array) -> jax.Array:

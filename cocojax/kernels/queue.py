@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.kernels.fast_math import LN2, halvings
+from cocojax.kernels.fast_math import LN2, half_to_the
 from cocojax.kernels.summation import Total
 from cocojax.pytree import Scalar
 
@@ -29,23 +29,29 @@ class Queue(NamedTuple):
     """Q, and the unit 2^k in which surrogates are measured.
 
     e^(λQ) overflows on an infeasible instance, so surrogates are given relative to the power
-    of two below it. The learners are scale-free and play the same. k moves in whole steps, which
+    of two above it. The learners are scale-free and play the same. k moves in whole steps, which
     is exact: a factor of 1 − 10⁻⁸ every round would be rounded to 1 in float32.
     """
 
     rate: jax.Array
+    doubling_length: jax.Array
     length: Total
     doublings: jax.Array
     inverse_unit: jax.Array
 
     @classmethod
     def start(cls, rate: Scalar) -> "Queue":
-        return cls(jnp.asarray(rate, dtype=float), Total.zeros(), jnp.zeros(()), jnp.ones(()))
+        rate = jnp.asarray(rate, dtype=float)
+        return cls(rate, LN2 / rate, Total.zeros(), jnp.zeros(()), jnp.ones(()))
 
     def push(self, violation: jax.Array) -> tuple["Queue", Surrogate]:
         """Add a round's violation to Q. The surrogate uses the new Q."""
-        doublings = jnp.floor(self.rate / LN2 * self.length.value)
-        shrink = halvings(doublings - self.doublings)
-        queue = Queue(self.rate, self.length.plus(violation), doublings, self.inverse_unit * shrink)
-        slope = self.rate * jnp.exp(self.rate * queue.length.value - doublings * LN2)
+        length = self.length.plus(violation)
+        exponent = length.value / self.doubling_length
+        doublings = jnp.ceil(exponent)
+        shrink = half_to_the(doublings - self.doublings)
+        queue = Queue(
+            self.rate, self.doubling_length, length, doublings, self.inverse_unit * shrink
+        )
+        slope = self.rate * half_to_the(doublings - exponent)
         return queue, Surrogate(queue.inverse_unit, slope, shrink)

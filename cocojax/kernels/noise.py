@@ -1,0 +1,34 @@
+"""Cheap random numbers from one round's key.
+
+`jax.random.uniform` runs Threefry for every number, which on a CPU costs several times what a
+policy does with it. A round's key is already a Threefry output, and a round needs few numbers, so
+two passes of MurmurHash3's finaliser over a counter are enough to spread it.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_GOLDEN_RATIO = np.uint32(0x9E3779B9)
+
+
+def uniform(key: jax.Array, shape: tuple[int, ...], stream: int = 0) -> jax.Array:
+    """Uniform on (0, 1), with the same values in either precision. Streams 0 to 15 differ."""
+    words = jax.random.key_data(key)
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    counter += np.uint32(stream << 28)
+    bits = _mix(_mix(words[0] + counter * _GOLDEN_RATIO) ^ words[-1])
+    return ((bits >> 9).astype(jnp.int32).astype(float) + 0.5) / 2**23
+
+
+def symmetric(key: jax.Array, shape: tuple[int, ...], stream: int = 0) -> jax.Array:
+    """Uniform on (−1, 1)."""
+    return 2 * uniform(key, shape, stream) - 1
+
+
+def _mix(bits: jax.Array) -> jax.Array:
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
