@@ -18,6 +18,8 @@ lint: $(VENV)/.test
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.memory
+	$(BIN)/python -m benchmarks.cover_scaling
+	$(BIN)/python -m benchmarks.comparator
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

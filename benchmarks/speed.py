@@ -18,14 +18,20 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.workloads import EXPERTS, WORKLOADS, Scores, Workload
+from benchmarks.workloads import WORKLOADS, Scores, Workload
 
 CONTENDERS = {
     "configured": "cocojax after configure()",
     "unconfigured": "cocojax",
+    "with_comparator": "cocojax after configure(), with regret",
     "plain_jax": "plain JAX",
     "numba_loop": "Numba",
     "numpy_loop": "NumPy",
+}
+_RIVALS = {
+    "experts": ("plain_jax", "numba_loop", "numpy_loop"),
+    "cover": ("plain_jax",),
+    "smooth": ("with_comparator", "plain_jax"),
 }
 # A contender stops taking turns once it has used this much time.
 _PATIENCE_SECONDS = 30
@@ -33,8 +39,12 @@ _PATIENCE_SECONDS = 30
 
 @cache
 def _prepared(contender: str, workload: str) -> Any:
-    module = importlib.import_module(f"benchmarks.contenders.{contender}")
-    return module.prepare(WORKLOADS[workload])
+    chosen = WORKLOADS[workload]
+    if contender in ("configured", "unconfigured", "with_comparator"):
+        library = importlib.import_module("benchmarks.contenders.library")
+        return library.prepare(chosen, contender != "unconfigured", contender == "with_comparator")
+    module = contender if chosen.kind == "experts" else f"{contender}_{chosen.kind}"
+    return importlib.import_module(f"benchmarks.contenders.{module}").prepare(chosen)
 
 
 def _take_turn(contender: str, workload: str) -> tuple[float, Scores]:
@@ -45,7 +55,7 @@ def _take_turn(contender: str, workload: str) -> tuple[float, Scores]:
 
 
 def _disagreement(scores: Scores, reference: Scores, workload: Workload) -> float:
-    """The largest relative difference in CCV, or in regret relative to the largest score."""
+    """The largest difference in either score, relative to the larger of the two."""
     corner = tuple(map(slice, scores.ccv.shape))
     ours, theirs = np.array(reference)[:, *corner], np.array(scores)
     if workload.generated:  # The contenders draw different noise, so only the means compare.
@@ -55,6 +65,8 @@ def _disagreement(scores: Scores, reference: Scores, workload: Workload) -> floa
 
 def measure(name: str, contenders: list[str], turns: int) -> None:
     workload = WORKLOADS[name]
+    entered = ("configured", "unconfigured", *_RIVALS[workload.kind])
+    contenders = [contender for contender in contenders if contender in entered]
     times: dict[str, list[float]] = {contender: [] for contender in contenders}
     with ExitStack() as stack:
         spawn = multiprocessing.get_context("spawn")
@@ -66,7 +78,9 @@ def measure(name: str, contenders: list[str], turns: int) -> None:
                     times[contender].append(pool.submit(_take_turn, contender, name).result()[0])
 
     seconds = {contender: statistics.median(times[contender]) for contender in contenders}
-    rates = {c: first[c][1].ccv.size * workload.horizon * EXPERTS / seconds[c] for c in contenders}
+    rates = {
+        c: first[c][1].ccv.size * workload.horizon * workload.width / seconds[c] for c in contenders
+    }
     baselines = [c for c in ("plain_jax", "numpy_loop") if c in contenders]
     header = ["10⁹ updates/s", *(f"× {CONTENDERS[c]}" for c in baselines), "seconds", "first call"]
     print(f"\n| {name} | {' | '.join(header)} | differs by |\n|---|{'--:|' * (len(header) + 1)}")

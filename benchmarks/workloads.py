@@ -1,4 +1,4 @@
-"""The workloads. All are Algorithm 1 on 20 experts in float32."""
+"""The workloads, all in float32."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,20 @@ EXPERTS = 20
 
 
 class Workload(NamedTuple):
-    """`instances` tables, or seeds of the paper's experiment, by every value of β."""
+    """`instances` problems, or seeds of a generated one, by every value of β.
 
+    Attributes:
+        kind: "experts", "cover" or "smooth": the package of its contenders.
+        width: The updates in one round of one run: experts, cover points or coordinates.
+    """
+
+    kind: str
     horizon: int
     instances: int
     betas: np.ndarray
+    width: int = EXPERTS
     generated: bool = False
+    custom: bool = False
 
     def tables(self) -> tuple[np.ndarray, np.ndarray]:
         """Uniform costs and violations of shape (instances, T, N). Expert 0 is feasible."""
@@ -22,20 +30,33 @@ class Workload(NamedTuple):
         violations[..., 0] = 0
         return costs, violations
 
+    def square_problem(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """On the unit square: the costs' centres, and half-planes (a, b) that keep (0.2, 0.2)."""
+        centers, a = np.random.default_rng(0).uniform(0.2, 0.6, (2, self.horizon, 2))
+        return centers + 0.4, a, -0.25 * a.sum(1)
+
 
 class Scores(NamedTuple):
-    """Arrays over (instance, β). A slow contender may play only a corner of the grid."""
+    """Arrays over (instance, β); on experts `cost` is less the best one's, so it is regret.
 
-    regret: np.ndarray
+    A slow contender may play only a corner of the grid.
+    """
+
+    cost: np.ndarray
     ccv: np.ndarray
 
 
 _BETAS = np.linspace(0.5, 1, 64)
 
+_ONE_BETA = np.array([0.75])
+
 WORKLOADS = {
-    "grid": Workload(5000, 64, _BETAS),
-    "seeds": Workload(5000, 64, _BETAS, generated=True),
-    "long": Workload(10**6, 1, np.array([0.75])),
+    "grid": Workload("experts", 5000, 64, _BETAS),
+    "seeds": Workload("experts", 5000, 64, _BETAS, generated=True),
+    "long": Workload("experts", 10**6, 1, _ONE_BETA),
+    "cover": Workload("cover", 200, 1, _ONE_BETA, width=1000**2),
+    "cover-custom": Workload("cover", 200, 1, _ONE_BETA, width=1000**2, custom=True),
+    "smooth": Workload("smooth", 5000, 64, _BETAS, width=10, generated=True),
 }
 
 

@@ -3,7 +3,7 @@
 The public interface is what `__all__` lists here and in the submodules that it names.
 """
 
-from cocojax import adversaries, domains, functions, policies
+from cocojax import adversaries, covers, domains, functions, policies
 from cocojax.configuration import configure
 from cocojax.engine.outcome import Curves, Outcome, Status
 from cocojax.engine.record import Record
@@ -30,6 +30,7 @@ __all__ = [
     "adversaries",
     "choose_beta",
     "configure",
+    "covers",
     "domains",
     "functions",
     "policies",

@@ -1,8 +1,10 @@
-"""Process-wide settings. Nothing here happens unless `configure` is called."""
+"""The machine, and process-wide settings. None changes unless `configure` is called."""
 
+import contextlib
 import os
 import re
 import warnings
+from pathlib import Path
 
 import jax
 
@@ -10,6 +12,7 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # Loops that touch fewer bytes than this compile to one kernel, with no dispatch between steps.
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LOOP_BYTES = 1_000_000_000
+_ASSUMED_BYTES = 8 * 2**30
 
 
 def configure() -> None:
@@ -48,6 +51,26 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def available_memory() -> int:
+    """The bytes that the default device has in all, within any limit on this container."""
+    if default_platform() != "cpu":
+        statistics = jax.devices(default_platform())[0].memory_stats() or {}
+        return statistics.get("bytes_limit", _ASSUMED_BYTES)
+    if not hasattr(os, "sysconf"):
+        return _ASSUMED_BYTES
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            memory = min(memory, int(Path(limit).read_text()))
+    return memory
+
+
+def default_platform() -> str:
+    """The kind of device that computations go to."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def _with_loop_option(flags: str) -> str:

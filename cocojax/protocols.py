@@ -14,7 +14,7 @@ class Function(Protocol):
 
 
 class Domain(Protocol):
-    """A closed, bounded convex set, as a pytree."""
+    """A closed, bounded convex set, as a pytree. `ConvexSet` derives the rest from these three."""
 
     @property
     def center(self) -> jax.Array: ...
@@ -35,6 +35,13 @@ class Problem:
         lipschitz: G, a Lipschitz constant of every cost and constraint on the domain.
         cost_range: The least and the greatest cost on the domain, over all rounds.
         max_violation: The greatest violation on the domain, over all rounds.
+        smoothness: M, a Lipschitz constant of their gradients.
+        self_bounding: Whether every cost and constraint is M-smooth and non-negative on all of
+            R^d, so that |∇h|² ≤ 2M·h. Algorithm 3's proof needs it.
+        lipschitz_parts: G for the costs and for the constraints, which rescale differently.
+        smoothness_parts: Likewise for M.
+        trusted: False if a stated constant is smaller than the one worked out for the
+            functions. Such a problem is played, but not certified.
         rescale: Whether policies that need values in [0, 1] should map them there.
     """
 
@@ -43,6 +50,11 @@ class Problem:
     lipschitz: Scalar | None = None
     cost_range: tuple[Scalar, Scalar] | None = None
     max_violation: Scalar | None = None
+    smoothness: Scalar | None = None
+    self_bounding: bool | jax.Array = False
+    lipschitz_parts: tuple[Scalar, Scalar] | None = None
+    smoothness_parts: tuple[Scalar, Scalar] | None = None
+    trusted: bool | jax.Array = True
     rescale: bool = static(default=False)
 
 
@@ -58,8 +70,9 @@ class Evidence(NamedTuple):
 
     state: Any
     best_cost: jax.Array
-    cost_range: tuple[jax.Array, jax.Array]
-    max_violation: jax.Array
+    cost_range: tuple[Scalar, Scalar] | None
+    max_violation: Scalar | None
+    on_experts: bool
 
 
 class Certificate(NamedTuple):
@@ -76,6 +89,7 @@ class Policy(Protocol):
 
     - `budget`: the total violation allowed to the comparator.
     - `check(problem)`: raises `InputError` if the problem cannot be played.
+    - `prepare(problem)`: the policy with whatever must be built before compiling.
     - `certify(problem, evidence)`: returns a `Certificate`.
     """
 
@@ -111,3 +125,8 @@ class AdaptiveAdversary(Adversary, Protocol):
 def is_adaptive(adversary: Adversary) -> bool:
     """Whether moves come from `respond`. A wrapper says so with an attribute `adaptive`."""
     return getattr(adversary, "adaptive", hasattr(adversary, "respond"))
+
+
+def budget_of(policy: Policy) -> Scalar:
+    """The total violation allowed to the policy's comparator."""
+    return getattr(policy, "budget", 0.0)

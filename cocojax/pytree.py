@@ -18,7 +18,27 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def fixed(**options: Any) -> Any:
+    """A static field that holds a pytree of arrays. Its values stay known under `jit`."""
+    return dataclasses.field(metadata={"static": True, "by_value": True}, **options)
+
+
+class ByValue:
+    """Makes a pytree of known arrays hashable, and equal to others with the same values."""
+
+    def __init__(self, tree: Any) -> None:
+        self.tree = tree
+        leaves, structure = jax.tree.flatten(tree)
+        self._key = (structure, tuple((np.shape(x), np.asarray(x).tobytes()) for x in leaves))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByValue) and self._key == other._key
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, fixed))
 def pytree_dataclass(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree whose constructor may validate.
 
@@ -29,9 +49,13 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     sizes = [field.name for field in fields if field.metadata.get("static")]
     numbers = [field.name for field in fields if field.name not in sizes]
+    by_value = {field.name for field in fields if field.metadata.get("by_value")}
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, n) for n in numbers], tuple(getattr(node, n) for n in sizes)
+        structure = (
+            ByValue(getattr(node, n)) if n in by_value else getattr(node, n) for n in sizes
+        )
+        return [getattr(node, n) for n in numbers], tuple(structure)
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
@@ -39,7 +63,8 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(cls)
-        vars(node).update(zip(sizes + numbers, (*structure, *children), strict=True))
+        held = (value.tree if isinstance(value, ByValue) else value for value in structure)
+        vars(node).update(zip(sizes + numbers, (*held, *children), strict=True))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from cocojax.engine.preparation import check_fit, check_policy, checked_problem
+from cocojax.engine.preparation import check_fit, check_policy, checked_problem, prepared
 from cocojax.errors import InputError
+from cocojax.kernels.tradeoff import only_if
 from cocojax.protocols import Adversary
-from cocojax.pytree import Array
+from cocojax.pytree import Array, Scalar
 from cocojax.validation import NON_NEGATIVE, checked_number
 
 _GRID = 1025
@@ -43,12 +44,14 @@ def choose_beta(
     check_fit(policy, problem)
     if not (hasattr(policy, "beta") and hasattr(policy, "bounds")):
         raise InputError(
-            f"{type(policy).__name__} has no beta with a certified CCV. Use LyapunovHedge."
+            f"{type(policy).__name__} has no beta with a certified CCV. Use Algorithm 1, 2 or 3."
         )
 
+    policy = prepared(policy, problem)
+
     @jax.vmap
-    def ccv_bound(beta: Array) -> jax.Array:
-        return dataclasses.replace(policy, beta=beta).bounds(problem).ccv
+    def ccv_bound(beta: Array) -> Scalar:
+        return only_if(problem.trusted, dataclasses.replace(policy, beta=beta).bounds(problem)).ccv
 
     betas = np.linspace(0, 1, _GRID)
     bounds = np.asarray(ccv_bound(betas))
@@ -66,7 +69,10 @@ def choose_beta(
 
 def _shortfall(betas: np.ndarray, bounds: np.ndarray, ccv_limit: float) -> str:
     if np.isnan(bounds).all():
-        return "No beta has a certified CCV with these parameters. Use the default c."
+        return (
+            "No beta has a certified CCV on this problem. "
+            "Use the default c, and functions that the policy's theorem covers."
+        )
     best = np.nanargmin(bounds)
     return (
         f"No beta certifies a CCV of {ccv_limit:g} or less. The least certified CCV is "

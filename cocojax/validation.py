@@ -81,7 +81,7 @@ def checked_count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) 
     return int(number)
 
 
-def checked_array(name: str, value: Any) -> Array:
+def checked_array(name: str, value: Any, remedy: str = "Replace it by a finite number.") -> Array:
     """`value` as a floating array with no NaN or infinity. Host data is copied."""
     if not is_concrete(value):
         return jnp.asarray(value, dtype=float)
@@ -98,10 +98,16 @@ def checked_array(name: str, value: Any) -> Array:
     if not finite.all():
         at = tuple(int(i) for i in np.unravel_index(finite.argmin(), array.shape))
         place = f"row {at[0]}, column {at[1]}" if len(at) == 2 else f"index {list(at)}"
-        raise InputError(
-            f"{name} holds {array[at]} at {place} (counting from 0). Replace it by a finite number."
-        )
+        raise InputError(f"{name} holds {array[at]} at {place} (counting from 0). {remedy}")
     return array
+
+
+def checked_vector(name: str, value: Any, *remedy: str) -> Array:
+    """`value` as a point with one or more coordinates."""
+    array = checked_array(name, value, *remedy)
+    if array.ndim > 1 or array.size == 0:
+        raise InputError(f"{name} must be a list of coordinates, but has shape {array.shape}.")
+    return array.reshape(-1)
 
 
 def _frozen_copy(array: np.ndarray, dtype: type) -> np.ndarray:

@@ -11,4 +11,4 @@ FOLDER = Path(os.environ.get("COCOJAX_DATA", Path(__file__).parents[2] / "shared
 def public_file(name):
     if not (FOLDER / name).exists():
         pytest.skip(f"{name} is absent; set COCOJAX_DATA to a folder that holds it")
-    return FOLDER / name
+    return (FOLDER / name).resolve()

@@ -64,3 +64,26 @@ def sinha_vaze_2024(costs, violations, lipschitz=None):
         if squares > 0:
             x = project_on_simplex(x - diameter / math.sqrt(2 * squares) * gradient)
     return np.array(actions)
+
+
+def algorithm_2(points, costs, constraints, slack, beta, budget):
+    """`costs` and `constraints` are lists of functions of one point. Returns x_t and p_t."""
+    values = np.array([[f(x) for x in points] for f in costs])
+    violations = np.array([[max(np.max(g(x)) - slack, 0) for x in points] for g in constraints])
+    weights = algorithm_1(values, violations, beta, budget)
+    return weights @ points, weights
+
+
+def algorithm_3(start, project, diameter, smoothness, costs, constraints, beta, budget):
+    """Each function returns its value and its gradient."""
+    rate = lyapunov_rate(len(costs), diameter**2 * smoothness, 4, beta, budget)
+    x, queue, squares, actions = start, 0.0, 0.0, []
+    for f, g in zip(costs, constraints, strict=True):
+        actions.append(x)
+        violation, violation_gradient = g(x)
+        queue += violation
+        gradient = f(x)[1] + rate * math.exp(rate * queue) * violation_gradient
+        squares += gradient @ gradient
+        if squares > 0:
+            x = project(x - diameter / math.sqrt(2 * squares) * gradient)
+    return np.array(actions)

@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 
 import cocojax as cj
-from cocojax.adversaries import PaperExperts, PunishFavourite, Table
-from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024
+from cocojax.adversaries import PaperExperts, PlantedSmooth, PunishFavourite, Replay, Table
+from cocojax.domains import Ball, Box, Polytope
+from cocojax.functions import Affine, Custom, L1Distance, Logistic, SquaredDistance
+from cocojax.policies import AdaptiveHedge, CoverHedge, LyapunovHedge, SinhaVaze2024, SmoothOGD
 from tests.instances import RootCosts
 
 ZEROS = np.zeros((3, 2))
 HEDGE, PAPER = LyapunovHedge(), PaperExperts()
+SQUARE, FLAT, OWN = Box([0, 0], 1), Affine(ZEROS), Custom(lambda x, a: a @ x, ZEROS)
 
 
 def with_entry(value):
@@ -30,7 +33,46 @@ def on_zeros(policy, **options):
     return cj.simulate(policy, Table(ZEROS, ZEROS), **options)
 
 
+def on_square(policy, costs=FLAT, **options):
+    return cj.simulate(policy, Replay(SQUARE, costs, FLAT), **options)
+
+
 CASES = {
+    "box is empty: in coordinate 1": lambda: Box([0, 2], [1, 1]),
+    "upper holds inf.*must be bounded": lambda: Box(0, [1, np.inf]),
+    "lower has 2 coordinates but upper has 3": lambda: Box([0, 0], [1, 1, 1]),
+    "radius must be a finite number > 0": lambda: Ball([0], -1),
+    "polytope is empty": lambda: Polytope([[1], [-1]], [0, -1]),
+    "unbounded in coordinate 1": lambda: Polytope([[1, 0], [-1, 0], [0, 1]], [1, 1, 1]),
+    "no interior": lambda: Polytope([[1, 0], [-1, 0], [0, 1], [0, -1]], [0, 0, 1, 1]),
+    "list is not a domain": lambda: Replay([0, 1], FLAT, FLAT),
+    r"costs.a has shape \(3, 2\), but the domain has 3": lambda: Replay(
+        Box(0, [1] * 3), FLAT, FLAT
+    ),
+    "costs cannot be evaluated.*3 coordinates": lambda: Replay(Box(0, [1] * 3), OWN, OWN),
+    r"constraints.b has shape \(3, 2\)": lambda: Replay(SQUARE, FLAT, Affine(ZEROS, ZEROS)),
+    "costs.a has 3, constraints.a has 2": lambda: Replay(SQUARE, FLAT, Affine(ZEROS[:2])),
+    r"constraints\[1\].a holds nan at row 2": lambda: Replay(
+        SQUARE, FLAT, [FLAT, Affine(with_entry(np.nan))]
+    ),
+    "A cost must be a single number": lambda: Replay(SQUARE, Affine(np.zeros((3, 2, 2))), FLAT),
+    r"Wrap your own in Custom": lambda: Replay(SQUARE, np.sum, FLAT),
+    "weight is negative": lambda: Replay(SQUARE, SquaredDistance(ZEROS, -1), FLAT),
+    r"must be \+1 or -1": lambda: Replay(SQUARE, Logistic(ZEROS, [0, 1, 1]), FLAT),
+    "horizon is 5, but the data has only 3": lambda: on_square(SinhaVaze2024(), horizon=5),
+    "CoverHedge needs a Lipschitz.*lipschitz=G": lambda: on_square(CoverHedge(), OWN),
+    "SinhaVaze2024 needs a Lipschitz": lambda: on_square(SinhaVaze2024(), OWN),
+    "Custom.*smoothness=M": lambda: on_square(SmoothOGD(), OWN),
+    "all affine.*smoothness=M": lambda: on_square(SmoothOGD()),
+    "kinked.*smoothness=M": lambda: on_square(SmoothOGD(), L1Distance(ZEROS, 0.1)),
+    "needs a Simplex, not a Box. Use CoverHedge": lambda: on_square(HEDGE),
+    "only one of delta, points and cover": lambda: CoverHedge(delta=0.1, points=9),
+    "delta must be a finite number > 0": lambda: CoverHedge(delta=0),
+    "cover has 1 coordinates": lambda: on_square(CoverHedge(cover=cj.covers.lattice(Box(0, 1), 1))),
+    "planted must be a point of the domain": lambda: PlantedSmooth(SQUARE, planted=[2, 0]),
+    "not 500.*comparator=False": lambda: cj.simulate(SmoothOGD(), PlantedSmooth(500)),
+    "samples draws experts": lambda: on_square(CoverHedge(), record=cj.Record(samples=True)),
+    "Record them with simulate": lambda: cj.sweep(HEDGE, PAPER, record=cj.Record(state=True)),
     r"beta must be a number in \[0, 1\], but is 1.5": lambda: LyapunovHedge(beta=1.5),
     "beta .* is nan": lambda: LyapunovHedge(beta=np.nan),
     "beta .* is 'high'": lambda: LyapunovHedge(beta="high"),

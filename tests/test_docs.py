@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.public_data import public_file
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -16,6 +18,8 @@ def code_of(page):
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for name in re.findall(r'(?:read_csv|loadtxt)\("(.*?)"', code_of(page)):
+        (tmp_path / name).symlink_to(public_file(name))
     exec(compile(code_of(page), page.name, "exec"), {"__name__": __name__})
 
 

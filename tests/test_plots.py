@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -34,3 +36,24 @@ def test_a_figure_says_what_it_needs(results):
         plots.comparison(results)
     with pytest.raises(cj.InputError, match="Record"):
         plots.beta_sweep(results[["regret"]])
+
+
+def test_the_plane_figures():
+    square = cj.domains.Box([0, 0], [1, 1])
+    costs = cj.functions.Affine(np.full((30, 2), 0.5))
+    above_diagonal = cj.functions.Affine(np.full((30, 2), -1.0), 1.0)
+    record = cj.Record(actions=True, functions=True, state=True)
+    adversary = cj.adversaries.Replay(square, costs, above_diagonal)
+    out = cj.simulate(
+        cj.policies.CoverHedge(points=100), adversary, record=record, comparator=False
+    )
+
+    axes = plots.path(square, out).axes[0]
+    assert_allclose(axes.lines[0].get_xydata(), out.actions)
+    feasible = axes.collections[1].get_paths()[0]
+    assert feasible.contains_points([[0.6, 0.6], [0.4, 0.4]]).tolist() == [True, False]
+
+    mesh = plots.cover_weights(out.state).axes[0].collections[0]
+    assert_allclose(mesh.get_array().T.ravel(), out.state.weights())
+    with pytest.raises(cj.InputError, match="functions=True"):
+        plots.path(square, dataclasses.replace(out, constraints=None))

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from cocojax.adversaries.paper_experts import PaperExperts
 from cocojax.geometry.experts import PerExpert
+from cocojax.geometry.functions import Family
+from cocojax.geometry.points import Where
 from cocojax.protocols import Function, Problem, is_adaptive
 from cocojax.pytree import pytree_dataclass
 
@@ -45,5 +47,11 @@ class ConstraintSatisfaction:
         return memory, _zeroed(f), g
 
 
-def _zeroed(f: PerExpert) -> Function:
-    return PerExpert(jnp.zeros_like(f.a))
+def _zeroed(f: Function) -> Function:
+    return PerExpert(jnp.zeros_like(f.a)) if isinstance(f, PerExpert) else _Zero()
+
+
+@pytree_dataclass
+class _Zero(Family):
+    def __call__(self, x: Where) -> jax.Array:
+        return jnp.zeros(())

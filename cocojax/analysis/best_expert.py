@@ -5,20 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.analysis.hindsight import Hindsight
 from cocojax.geometry.experts import PerExpert
 from cocojax.kernels.fast_math import raised_peak
 from cocojax.kernels.summation import Total
 from cocojax.kernels.units import at_most
 from cocojax.pytree import Scalar
-
-
-class Hindsight(NamedTuple):
-    """The comparator. Its action and cost mean nothing unless it is feasible."""
-
-    action: jax.Array
-    cost: Total
-    feasible: jax.Array
-    min_budget: jax.Array
 
 
 class ExpertLedger(NamedTuple):
@@ -55,7 +47,10 @@ class ExpertLedger(NamedTuple):
         i, j = _best_pair(*jax.lax.stop_gradient((costs, violations, budget)), within)
         share = _share(violations, budget, i, j)
         action = (1 - share) * _vertex(i, costs) + share * _vertex(j, costs)
-        return Hindsight(action, mixture_cost(self.costs, action), within.any(), violations.min())
+        cost = mixture_cost(self.costs, action)
+        return Hindsight(
+            action, cost, within.any(), violations.min(), jnp.zeros(()), jnp.bool(True)
+        )
 
 
 def mixture_cost(costs: Total, action: jax.Array) -> Total:

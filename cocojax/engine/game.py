@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.analysis.best_expert import ExpertLedger
+from cocojax.analysis.hindsight import Hindsight
 from cocojax.engine.lanes import plain_scan
-from cocojax.engine.record import Recorder
+from cocojax.engine.record import Record, Recorder
 from cocojax.engine.score import Score
 from cocojax.kernels.summation import Total
 from cocojax.protocols import Policy, Problem, is_adaptive
@@ -24,12 +25,12 @@ _ADVERSARY_STREAM, _SAMPLING_STREAM = 0, 1
 
 
 class Position(NamedTuple):
-    """Everything that changes from round to round."""
+    """Everything that changes from round to round. Only experts have a ledger."""
 
     state: Any
     memory: Any
     score: Score
-    ledger: ExpertLedger
+    ledger: ExpertLedger | None
     action_sum: Total | None
 
 
@@ -37,43 +38,50 @@ class Snapshot(NamedTuple):
     """What can be recorded of a round."""
 
     score: Score
-    expert_costs: Total
+    expert_costs: Total | None
     action: jax.Array | None
 
 
 class Run(NamedTuple):
-    """A run between two chunks."""
+    """A run between two chunks. `moves` holds every (f, g) if they could not be drawn again."""
 
     position: Position
     snapshots: Snapshot | None
+    moves: Any
 
 
 @pytree_dataclass
 class Schedule:
-    """How a run is played and what is kept of it."""
+    """How a run is played and what is kept of it. The recorder has the rounds of `record`."""
 
     recorder: Recorder | None
+    record: Record = static()
     horizon: int = static()
     chunk: int = static()
     rescale: bool = static()
-    actions: bool = static()
-    samples: bool = static()
-    mean_action: bool = static()
+    comparator: bool = static()
+    on_experts: bool = static()
     scan: Callable[..., Any] = static(default=plain_scan)
 
     @property
     def full_chunks(self) -> int:
         return self.horizon // self.chunk
 
+    @property
+    def searches(self) -> bool:
+        """Whether the comparator is a convex programme over all the rounds' functions."""
+        return self.comparator and not self.on_experts
+
 
 @pytree_dataclass
 class Game:
-    """One policy against one adversary, under one key."""
+    """One policy against one adversary, under one key. A sweep may know `hindsight` already."""
 
-    policy: Policy
+    policy: Any
     adversary: Any
     key: jax.Array
     schedule: Schedule
+    hindsight: Hindsight | None = None
 
     @property
     def problem(self) -> Problem:
@@ -85,22 +93,26 @@ class Game:
         shared: Any = 0 if is_adaptive(self.adversary) else None
         own: Any = 0
         snapshots = None if self.schedule.recorder is None else Snapshot(own, shared, own)
-        return Run(Position(own, own, own, shared, own), snapshots)
+        return Run(Position(own, own, own, shared, own), snapshots, own)
 
     def start(self) -> Run:
         """The run before its first round."""
         problem, schedule = self.problem, self.schedule
-        center = problem.domain.center
+        center = jnp.asarray(problem.domain.center, dtype=float)
         position = Position(
             state=self.policy.init(problem),
             memory=self.adversary.init(problem) if is_adaptive(self.adversary) else None,
             score=Score.start(),
-            ledger=ExpertLedger.start(center.size),
-            action_sum=Total.zeros(center.shape) if schedule.mean_action else None,
+            ledger=ExpertLedger.start(center.size) if schedule.on_experts else None,
+            action_sum=Total.zeros(center.shape) if schedule.record.mean_action else None,
         )
-        if schedule.recorder is None:
-            return Run(position, None)
-        return Run(position, schedule.recorder.start(_snapshot(schedule, position, center)))
+        snapshots = moves = None
+        if schedule.recorder is not None:
+            snapshots = schedule.recorder.start(_snapshot(schedule, position, center))
+        if is_adaptive(self.adversary) and (schedule.searches or schedule.record.functions):
+            move = first_move(self.adversary, problem)
+            moves = jax.tree.map(lambda x: jnp.zeros((schedule.horizon, *x.shape), x.dtype), move)
+        return Run(position, snapshots, moves)
 
     def advance(self, run: Run, first: Any, last: Any) -> Run:
         """Play the full chunks from `first` up to, but not including, `last`."""
@@ -117,17 +129,15 @@ class Game:
 
     def _play(self, run: Run, first_index: Any, length: int) -> Run:
         first_index = jnp.asarray(first_index).astype(jnp.int32)
-        indices = first_index + jnp.arange(length, dtype=jnp.int32)
-        draws = jax.vmap(self.adversary.draw)(
-            _round_keys(self.key, _ADVERSARY_STREAM, indices), indices
-        )
         players = (self.policy, self.adversary if is_adaptive(self.adversary) else None)
-        step = partial(_round, self.schedule)
-        position, snapshots = self.schedule.scan(step, players, run.position, draws)
+        step = partial(_round, self.schedule, run.moves is not None)
+        drawn = draws(self.adversary, self.key, first_index, length)
+        position, (snapshots, moves) = self.schedule.scan(step, players, run.position, drawn)
+        if self.schedule.recorder is not None:
+            snapshots = self.schedule.recorder.write(run.snapshots, snapshots, first_index)
+        store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first_index, axis=0)
         position = position._replace(score=position.score.settled())
-        if self.schedule.recorder is None:
-            return Run(position, None)
-        return Run(position, self.schedule.recorder.write(run.snapshots, snapshots, first_index))
+        return Run(position, snapshots, jax.tree.map(store, run.moves, moves))
 
 
 def pose(adversary: Any, horizon: int, rescale: bool) -> Problem:
@@ -136,9 +146,24 @@ def pose(adversary: Any, horizon: int, rescale: bool) -> Problem:
     return dataclasses.replace(problem, rescale=True) if rescale else problem
 
 
+def draws(adversary: Any, key: jax.Array, first_index: Any, length: int) -> Any:
+    """What the adversary draws for that many rounds, stacked."""
+    indices = first_index + jnp.arange(length, dtype=jnp.int32)
+    return jax.vmap(adversary.draw)(_round_keys(key, _ADVERSARY_STREAM, indices), indices)
+
+
+@jax.jit
+def first_move(adversary: Any, problem: Problem) -> Any:
+    """A pair (f, g) with the shapes of every round's."""
+    drawn = adversary.draw(jax.random.key(0), jnp.int32(0))
+    if not is_adaptive(adversary):
+        return drawn
+    return tuple(adversary.respond(adversary.init(problem), drawn, problem.domain.center)[1:])
+
+
 def _round(
-    schedule: Schedule, players: tuple[Policy, Any], position: Position, drawn: Any
-) -> tuple[Position, Snapshot | None]:
+    schedule: Schedule, keep_move: bool, players: tuple[Policy, Any], position: Position, drawn: Any
+) -> tuple[Position, Any]:
     policy, responder = players
     x = policy.act(position.state)
     if responder is None:
@@ -149,15 +174,17 @@ def _round(
         state=policy.update(position.state, f, g),
         memory=memory,
         score=position.score.add(f, g, x),
-        ledger=position.ledger.add(f, g),
+        ledger=None if position.ledger is None else position.ledger.add(f, g),
         action_sum=None if position.action_sum is None else position.action_sum.plus(x),
     )
-    return position, None if schedule.recorder is None else _snapshot(schedule, position, x)
+    snapshot = None if schedule.recorder is None else _snapshot(schedule, position, x)
+    return position, (snapshot, (f, g) if keep_move else None)
 
 
 def _snapshot(schedule: Schedule, position: Position, x: jax.Array) -> Snapshot:
-    keep_action = schedule.actions or schedule.samples
-    return Snapshot(position.score, position.ledger.costs, x if keep_action else None)
+    expert_costs = None if position.ledger is None else position.ledger.costs
+    keep_action = schedule.record.actions or schedule.record.samples
+    return Snapshot(position.score, expert_costs, x if keep_action else None)
 
 
 def _round_keys(key: jax.Array, stream: int, indices: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """What a run returns."""
 
 import enum
+from typing import Any
 
 import jax
 
@@ -15,10 +16,12 @@ class Status(enum.IntEnum):
     INFEASIBLE = 1
     #: Values left the range that the policy assumes. The scores are right but have no bounds.
     OUT_OF_RANGE = 2
+    #: The search for the best action did not finish. Regret is NaN; cost and CCV are right.
+    NOT_CONVERGED = 3
     #: A cost, a constraint or an action was NaN or infinite.
-    NON_FINITE = 3
+    NON_FINITE = 4
     #: A traced parameter was outside its limits.
-    INVALID_PARAMETER = 4
+    INVALID_PARAMETER = 5
 
 
 @pytree_dataclass
@@ -44,9 +47,11 @@ class Outcome:
         squared_violation: Σ max(0, g_t(x_t))².
         feasible: Whether some fixed action's total violation is within the policy's budget.
         best_action: The cheapest such action; NaN if there is none.
-        best_expert: The heaviest expert in `best_action`; −1 if there is none.
+        best_expert: The heaviest expert in `best_action`; −1 if there is none, or no experts.
         best_cost: The total cost of `best_action`.
-        min_budget: The least total violation of any fixed action.
+        comparator_gap: No feasible action is cheaper than `best_cost` by more than this.
+        min_budget: The least total violation of any fixed action. On a convex problem it is NaN
+            if a positive budget was enough.
         regret_bound: Certified; NaN where no theorem applies.
         ccv_bound: Likewise.
         status: A `Status`.
@@ -55,6 +60,9 @@ class Outcome:
         actions: The actions in those rounds.
         samples: An expert drawn from the action in each of those rounds.
         mean_action: The mean of all T actions: on experts, the mean weight on each.
+        costs: All T costs, as one function whose arrays have a leading axis of rounds.
+        constraints: Likewise.
+        state: The policy's state after the last round.
     """
 
     cost: jax.Array
@@ -66,6 +74,7 @@ class Outcome:
     best_action: jax.Array
     best_expert: jax.Array
     best_cost: jax.Array
+    comparator_gap: jax.Array
     min_budget: jax.Array
     regret_bound: jax.Array
     ccv_bound: jax.Array
@@ -75,3 +84,6 @@ class Outcome:
     actions: jax.Array | None = None
     samples: jax.Array | None = None
     mean_action: jax.Array | None = None
+    costs: Any = None
+    constraints: Any = None
+    state: Any = None

@@ -1,19 +1,23 @@
 """Before anything is compiled: check the players, and plan the run."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
-from cocojax.engine.game import Schedule, pose
+from cocojax.analysis.best_point import MOST_DIMENSIONS
+from cocojax.engine.game import Schedule, first_move, pose
 from cocojax.engine.record import Record, Recorder
 from cocojax.errors import InputError
+from cocojax.geometry.experts import PerExpert
+from cocojax.geometry.simplex import Simplex
 from cocojax.protocols import Domain, Problem
 from cocojax.validation import check_parameters, checked_count
 
 # A chunk is long enough to spread the outer loop's cost, and its draws fit in cache.
 _CHUNK_ROUNDS = 256
-_CHUNK_VALUES = 2**16
+_CHUNK_VALUES = 2**17
 
 
 def checked_problem(adversary: Any, horizon: int | None, rescale: bool) -> Problem:
@@ -37,22 +41,38 @@ def check_fit(policy: Any, problem: Problem) -> None:
         policy.check(problem)
 
 
-def plan(problem: Problem, record: Record | None, instances: int = 1) -> Schedule:
+def prepared(policy: Any, problem: Problem) -> Any:
+    """`policy` with whatever it builds ahead, so that this is an argument and not a constant."""
+    return policy.prepare(problem) if hasattr(policy, "prepare") else policy
+
+
+def plan(
+    adversary: Any, problem: Problem, record: Record | None, comparator: bool, instances: int = 1
+) -> Schedule:
     """The schedule of a run that shares its program with `instances` sequences of draws."""
     if not isinstance(record, Record | None):
         raise InputError(f"record must be a cocojax.Record, but is {record!r}.")
-    record = record or Record()
-    values = instances * _center.eval_shape(problem.domain).size
+    record, move = record or Record(), first_move.eval_shape(adversary, problem)
+    on_experts = all(isinstance(function, PerExpert) for function in move)
+    if record.samples and not isinstance(problem.domain, Simplex):
+        raise InputError("samples draws experts, so it needs a Simplex. Record actions instead.")
+    dimension = _center.eval_shape(problem.domain).size
+    if comparator and not on_experts and dimension > MOST_DIMENSIONS:
+        raise InputError(
+            f"The best action in hindsight is searched for in at most {MOST_DIMENSIONS} "
+            f"dimensions, not {dimension}. Pass comparator=False for cost and CCV alone."
+        )
+    values = instances * max(sum(leaf.size for leaf in jax.tree.leaves(move)), 1)
     chunk = _chunk_length(problem.horizon, int(np.clip(_CHUNK_VALUES // values, 1, _CHUNK_ROUNDS)))
     rounds = record.chosen_rounds(problem.horizon)
     return Schedule(
         recorder=None if rounds is None else Recorder.of(rounds, chunk),
+        record=dataclasses.replace(record, rounds=None),
         horizon=problem.horizon,
         chunk=chunk,
         rescale=problem.rescale,
-        actions=record.actions,
-        samples=record.samples,
-        mean_action=record.mean_action,
+        comparator=bool(comparator),
+        on_experts=on_experts,
     )
 
 

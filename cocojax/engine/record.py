@@ -22,12 +22,16 @@ class Record:
         actions: Keep the action of each of those rounds.
         samples: Draw an expert from the action of each of those rounds.
         mean_action: Keep the mean of all T actions.
+        functions: Keep all T costs and constraints. Not in a sweep.
+        state: Keep the policy's final state. Not in a sweep.
     """
 
     rounds: Sequence[int] | np.ndarray | Literal["all"] | None = None
     actions: bool = False
     samples: bool = False
     mean_action: bool = False
+    functions: bool = False
+    state: bool = False
 
     def __post_init__(self) -> None:
         if self.rounds is None or (isinstance(self.rounds, str) and self.rounds == "all"):

@@ -18,6 +18,10 @@ _EXPLANATIONS = {
         "Values left the range that the policy assumes{where}, so no bound is certified. "
         "Check the adversary's stated range, and any loss_bounds; or pass rescale=True."
     ),
+    Status.NOT_CONVERGED: (
+        "The search for the best action did not converge{where}, so regret is NaN; cost and CCV "
+        "still hold. Check that the functions are convex and finite, or use float64."
+    ),
     Status.NON_FINITE: (
         "A cost, constraint or action was NaN or infinite{where}. "
         "Record(actions=True) shows the round; an overflow may go away in float64."

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from cocojax.engine.game import Game
 from cocojax.engine.outcome import Outcome
-from cocojax.engine.preparation import check_fit, check_policy, checked_problem, plan
+from cocojax.engine.preparation import check_fit, check_policy, checked_problem, plan, prepared
 from cocojax.engine.record import Record
 from cocojax.engine.reporting import warn_of_failures
 from cocojax.engine.verdict import play
@@ -24,6 +24,7 @@ def simulate(
     *,
     record: Record | None = None,
     rescale: bool = False,
+    comparator: bool = True,
 ) -> Outcome:
     """Play `policy` against `adversary` and keep the score.
 
@@ -38,6 +39,8 @@ def simulate(
         record: What to keep beside the final scores.
         rescale: Let policies that need values in [0, 1] map them there. Results, and the
             budget, stay in the adversary's units.
+        comparator: Find the best feasible action in hindsight. Without it regret and the bounds
+            are NaN and `feasible` is False, but a convex problem runs much faster.
 
     >>> import cocojax as cj
     >>> out = cj.simulate(cj.policies.LyapunovHedge(beta=0.9), cj.adversaries.PaperExperts())
@@ -47,7 +50,8 @@ def simulate(
     check_policy(policy)
     problem = checked_problem(adversary, horizon, rescale)
     check_fit(policy, problem)
-    game = Game(policy, adversary, _checked_key(key), plan(problem, record))
+    schedule = plan(adversary, problem, record, comparator)
+    game = Game(prepared(policy, problem), adversary, _checked_key(key), schedule)
     outcome: Outcome = _play(in_working_precision(game))
     if is_concrete(outcome):
         warn_of_failures(outcome.status, outcome.min_budget)

@@ -47,7 +47,7 @@ def count_experts(problem: Problem, player: str) -> int:
     if not isinstance(problem.domain, Simplex):
         raise InputError(
             f"{player} chooses among experts, so it needs a Simplex, not a "
-            f"{type(problem.domain).__name__}. Use a gradient policy such as SinhaVaze2024."
+            f"{type(problem.domain).__name__}. Use CoverHedge or SmoothOGD."
         )
     return problem.domain.n
 
@@ -67,4 +67,5 @@ def expert_problem(
         lipschitz=math.sqrt(experts) * largest,
         cost_range=cost_range,
         max_violation=max_violation,
+        smoothness=0.0,
     )

@@ -1,29 +1,207 @@
-"""Function families: callable pytrees, so that they can be stacked, scanned and differentiated."""
+"""Function families: callable pytrees, so that they can be stacked, scanned and differentiated.
+
+In the distances and the affine families, a leading axis of m on the arrays gives m constraints.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
+from cocojax.geometry.constants import NO_SMOOTHNESS, Constants, constants_of, over_rows
+from cocojax.geometry.convex_set import ConvexSet, norm
+from cocojax.geometry.points import Where, aligned, coordinate_sum
 from cocojax.protocols import Function
-from cocojax.pytree import Array, Scalar, pytree_dataclass
+from cocojax.pytree import Array, Scalar, array_module, pytree_dataclass, static
+from cocojax.safe import safe_norm
+
+
+class Family:
+    """Base of the built-in families. The first field's last axis runs over the coordinates."""
+
+    # They can be called on `Points`, which is how a cover is evaluated quickly.
+    takes_points: ClassVar[bool] = True
+    # Whether it is a sum of terms that each depend on one coordinate.
+    separable: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, list | tuple):  # As a pytree, a list would be many leaves.
+                vars(self)[name] = array_module(value).asarray(value, dtype=float)
 
 
 @pytree_dataclass
-class Affine:
+class Affine(Family):
     """a·x + b. An `a` of shape (m, d) gives m constraints.
 
-    >>> float(Affine(jnp.array([1.0, 2.0]), 0.5)(jnp.array([1.0, 1.0])))
+    >>> float(Affine([1.0, 2.0], 0.5)(jnp.array([1.0, 1.0])))
     3.5
     """
 
     a: Array
     b: Array | Scalar = 0.0
 
+    separable: ClassVar[bool] = True
+
+    def __call__(self, x: Where) -> jax.Array:
+        return coordinate_sum(operator.mul, self.a, x) + aligned(self.b, x)
+
+    def constants(self, domain: ConvexSet) -> Constants:
+        slope = safe_norm(self.a)
+        low = self.b - over_rows(domain.support, -self.a)
+        high = self.b + over_rows(domain.support, self.a)
+        return Constants(slope, 0.0, low, high, self_bounding=(slope == 0) & (low >= 0))
+
+
+@pytree_dataclass
+class SquaredHinge(Family):
+    """max(0, a·x + b)²: the smooth form of the constraint a·x + b ≤ 0."""
+
+    a: Array
+    b: Array | Scalar = 0.0
+
+    def __call__(self, x: Where) -> jax.Array:
+        return jax.nn.relu(Affine(self.a, self.b)(x)) ** 2
+
+    def constants(self, domain: ConvexSet) -> Constants:
+        slope, _, low, high, _ = Affine(self.a, self.b).constants(domain)
+        low, high = jax.nn.relu(low), jax.nn.relu(high)
+        return Constants(2 * slope * high, 2 * slope**2, low**2, high**2, self_bounding=True)
+
+
+@pytree_dataclass
+class SquaredDistance(Family):
+    """weight·|x − center|² + offset. With a negative offset, the constraint is a ball."""
+
+    center: Array
+    weight: Array | Scalar = 1.0
+    offset: Array | Scalar = 0.0
+
+    separable: ClassVar[bool] = True
+
+    def __call__(self, x: Where) -> jax.Array:
+        distance = coordinate_sum(lambda c, x: (x - c) ** 2, self.center, x)
+        return aligned(self.weight, x) * distance + aligned(self.offset, x)
+
+    def constants(self, domain: ConvexSet) -> Constants:
+        far = over_rows(domain.farthest, self.center)
+        high = self.weight * far**2 + self.offset
+        return Constants(
+            2 * self.weight * far, 2 * self.weight, self.offset, high, self.offset >= 0
+        )
+
+
+@pytree_dataclass
+class L1Distance(Family):
+    """weight·Σ|x_i − center_i| + offset. It is not smooth."""
+
+    center: Array
+    weight: Array | Scalar = 1.0
+    offset: Array | Scalar = 0.0
+
+    separable: ClassVar[bool] = True
+
+    def __call__(self, x: Where) -> jax.Array:
+        # Unlike abs, this has slope 0 at the kink, so a minimiser is a resting point.
+        distance = coordinate_sum(lambda c, x: jnp.sign(x - c) * (x - c), self.center, x)
+        return aligned(self.weight, x) * distance + aligned(self.offset, x)
+
+    def constants(self, domain: ConvexSet) -> Constants:
+        high = self.weight * over_rows(partial(domain.farthest, order=1), self.center) + self.offset
+        lipschitz = self.weight * domain.dimension**0.5
+        return Constants(lipschitz, NO_SMOOTHNESS, self.offset, high, self_bounding=False)
+
+
+@pytree_dataclass
+class LeastSquares(Family):
+    """weight·|a·x − y|², for an `a` of shape (k, d), or (d,) for one example."""
+
+    a: Array
+    y: Array | Scalar
+    weight: Array | Scalar = 0.5
+
+    def __call__(self, x: Where) -> jax.Array:
+        return _sum_examples(Affine(self.a, -self.y)(x) ** 2, self.a) * self.weight
+
+    def constants(self, domain: ConvexSet) -> Constants:
+        _, _, low, high, _ = Affine(self.a, -self.y).constants(domain)
+        stretch, at_center = _spectral_norm(self.a), Affine(self.a, -self.y)(domain.center)
+        # Two bounds on the residual: row by row, and through the ball around the domain.
+        residual = jnp.minimum(
+            norm(jnp.ravel(jnp.maximum(-low, high)), 2),
+            norm(jnp.ravel(at_center), 2) + stretch * domain.farthest(domain.center),
+        )
+        scale = 2 * self.weight * stretch
+        return Constants(scale * residual, scale * stretch, 0.0, self.weight * residual**2, True)
+
+
+@pytree_dataclass
+class Logistic(Family):
+    """weight·Σ ln(1 + exp(−y·a·x)), for labels y = ±1 and an `a` of shape (k, d) or (d,)."""
+
+    a: Array
+    y: Array | Scalar = 1.0
+    weight: Array | Scalar = 1.0
+
+    def __call__(self, x: Where) -> jax.Array:
+        return _sum_examples(jax.nn.softplus(self._errors()(x)), self.a) * self.weight
+
+    def constants(self, domain: ConvexSet) -> Constants:
+        errors = self._errors()
+        slope, _, low, high, _ = errors.constants(domain)
+        terms = (slope * jax.nn.sigmoid(high), jax.nn.softplus(low), jax.nn.softplus(high))
+        lipschitz, low, high = (self.weight * jnp.sum(term) for term in terms)
+        return Constants(
+            lipschitz, self.weight * _spectral_norm(errors.a) ** 2 / 4, low, high, True
+        )
+
+    def _errors(self) -> Affine:
+        labels = jnp.broadcast_to(self.y, self.a.shape[:-1])
+        return Affine(-labels[..., None] * self.a)
+
+
+@pytree_dataclass
+class Custom:
+    """fn(x, data), for any convex JAX function. `data` is a pytree, and gradients are automatic.
+
+    Its constants are not known, so give them to the adversary where a policy needs them. A new
+    `fn` recompiles, so keep what varies in `data`.
+    """
+
+    fn: Callable[[jax.Array, Any], jax.Array] = static()
+    data: Any = None
+
     def __call__(self, x: jax.Array) -> jax.Array:
-        # Not a matrix product: that would not fuse on a CPU, and would be TF32 on a GPU.
-        a = jnp.asarray(self.a)
-        return jnp.sum(a * jnp.broadcast_to(x, a.shape), axis=-1) + self.b
+        return jnp.asarray(self.fn(x, self.data), dtype=float)
+
+
+@pytree_dataclass
+class Several:
+    """Constraints of different families, side by side."""
+
+    parts: tuple[Any, ...]
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return jnp.concatenate([jnp.ravel(part(x)) for part in self.parts])
+
+    def constants(self, domain: ConvexSet) -> Constants | None:
+        known = [found for part in self.parts if (found := constants_of(part, domain))]
+        if len(known) < len(self.parts):
+            return None
+        return jax.tree.map(lambda *bounds: jnp.stack(bounds), *map(Constants.reduced, known))
 
 
 def violation(g: Function, x: jax.Array) -> jax.Array:
     """max(0, max_i g_i(x)), with slope 0 where the constraint just holds."""
     return jax.nn.relu(jnp.max(g(x)))
+
+
+def _sum_examples(values: jax.Array, a: Array) -> jax.Array:
+    return jnp.sum(values, axis=0) if a.ndim > 1 else values
+
+
+def _spectral_norm(a: Array) -> jax.Array:
+    return safe_norm(a) if a.ndim == 1 else jnp.linalg.norm(a, 2)

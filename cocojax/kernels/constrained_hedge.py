@@ -32,10 +32,13 @@ class ConstrainedHedge(NamedTuple):
     def weights(self) -> jax.Array:
         return self.hedge.weights(self.gamma)
 
-    def update(self, costs: jax.Array, violations: jax.Array) -> "ConstrainedHedge":
-        """Learn from one round's values, all in [0, 1]."""
-        weights = self.weights()
-        own_cost, own_violation = jnp.sum(costs * weights), jnp.sum(violations * weights)
+    def masses(self) -> jax.Array:
+        return self.hedge.masses(self.gamma)
+
+    def update(
+        self, costs: jax.Array, violations: jax.Array, own_cost: jax.Array, own_violation: jax.Array
+    ) -> "ConstrainedHedge":
+        """Learn from one round's values, all in [0, 1], and their means under the weights."""
         queue, surrogate = self.queue.push(own_violation)
         hedge = self.hedge.update(
             losses=surrogate(costs, violations),

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.kernels.fast_math import decay, least_non_negative
-from cocojax.kernels.safe import safe_sqrt
 from cocojax.kernels.summation import Total
 from cocojax.pytree import Scalar
+from cocojax.safe import safe_sqrt
 
 
 class Hedge(NamedTuple):
@@ -29,12 +29,16 @@ class Hedge(NamedTuple):
     def start(cls, shape: tuple[int, ...], loss_bound: Scalar) -> "Hedge":
         return cls(jnp.zeros(shape), Total.zeros(), jnp.asarray(loss_bound, dtype=float))
 
-    def weights(self, gamma: Scalar) -> jax.Array:
-        """softmax(−ηL) with η = √(ln N / (G·(L̃ + γG)))."""
+    def masses(self, gamma: Scalar) -> jax.Array:
+        """exp(−ηL) with η = √(ln N / (G·(L̃ + γG))), scaled so that the largest is 1."""
         rounds = self.own_loss.value / self.loss_bound + gamma
         eta = math.sqrt(math.log(self.losses.size)) / (jnp.sqrt(rounds) * self.loss_bound)
-        unnormalised = decay(eta, self.losses, least_non_negative(self.losses))
-        return unnormalised * (1 / jnp.sum(unnormalised))
+        return decay(eta, self.losses, least_non_negative(self.losses))
+
+    def weights(self, gamma: Scalar) -> jax.Array:
+        """The masses as a distribution."""
+        masses = self.masses(gamma)
+        return masses * (1 / jnp.sum(masses))
 
     def update(
         self, losses: jax.Array, own_loss: jax.Array, loss_bound: Scalar, shrink: Scalar = 1.0

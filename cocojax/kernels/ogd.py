@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.kernels.safe import safe_divide, safe_sqrt
 from cocojax.kernels.summation import Total
 from cocojax.protocols import Domain
 from cocojax.pytree import Scalar
+from cocojax.safe import safe_divide, safe_sqrt
 
 
 class AdaptiveOGD(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from cocojax.errors import InputError
 from cocojax.protocols import Bounds, Evidence, Problem
-from cocojax.pytree import Scalar, is_concrete, pytree_dataclass, static, working_dtype
+from cocojax.pytree import Array, Scalar, is_concrete, pytree_dataclass, static, working_dtype
 
 RESCALE_REMEDY = (
     "Pass rescale=True (--rescale on the command line) to map them there; "
@@ -35,7 +35,7 @@ class Units:
         if problem.cost_range is None or problem.max_violation is None:
             raise InputError(
                 "rescale=True needs the range of the values. "
-                "Give cost_range and max_violation in the adversary's Problem."
+                "Give the adversary cost_range and max_violation."
             )
         low, high = problem.cost_range
         outside = (low < 0) | (high > 1)
@@ -46,27 +46,29 @@ class Units:
             identity=False,
         )
 
-    def cost(self, value: jax.Array) -> jax.Array:
+    def cost(self, value: Any) -> Any:
         return value if self.identity else value / self.cost_unit + self.cost_shift
 
-    def violation(self, value: jax.Array) -> jax.Array:
+    def violation(self, value: Any) -> Any:
         return value if self.identity else value / self.violation_unit
+
+    def constant(self, whole: Scalar, parts: tuple[Scalar, Scalar] | None) -> jax.Array:
+        """G or M of the mapped problem, from its cost's and constraint's parts where known."""
+        of_cost, of_constraint = parts or (whole, whole)
+        return jnp.maximum(of_cost / self.cost_unit, of_constraint / self.violation_unit)
 
     def restore(self, bounds: Bounds) -> Bounds:
         """Bounds on the mapped problem, in the user's units."""
         return Bounds(bounds.regret * self.cost_unit, bounds.ccv * self.violation_unit)
 
     def contain(self, evidence: Evidence) -> jax.Array:
-        """Whether a run's mapped values stayed in [0, 1], to rounding."""
-        low, high = map(self.cost, evidence.cost_range)
-        return (
-            at_most(1 - low, 1)
-            & at_most(high, 1)
-            & at_most(self.violation(evidence.max_violation), 1)
-        )
+        """Whether a run's mapped values stayed in [0, 1], to rounding, as far as is known."""
+        low, high = map(self.cost, evidence.cost_range or (0.0, 0.0))
+        worst = 0.0 if evidence.max_violation is None else self.violation(evidence.max_violation)
+        return jnp.asarray(at_most(1 - low, 1) & at_most(high, 1) & at_most(worst, 1))
 
 
-def at_most(value: Scalar, limit: Scalar) -> Any:
+def at_most(value: Array | Scalar, limit: Array | Scalar) -> Any:
     """value ≤ limit, forgiving the last few bits of a positive limit."""
     return value <= limit * (1 + 4 * float(np.finfo(working_dtype()).eps))
 

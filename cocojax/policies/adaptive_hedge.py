@@ -9,6 +9,7 @@ import numpy as np
 from cocojax.errors import InputError
 from cocojax.geometry.experts import count_experts, expert_costs
 from cocojax.kernels.hedge import Hedge, small_loss_bound
+from cocojax.kernels.tradeoff import only_if
 from cocojax.kernels.units import RESCALE_REMEDY, Units, at_most, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.pytree import Array, Scalar, array_module, is_concrete, pytree_dataclass
@@ -91,7 +92,8 @@ class AdaptiveHedge(Validated):
             hedge.losses.size, jnp.maximum(best_loss, 0), hedge.loss_bound, self.gamma
         )
         in_range = losses_in_range & self._growth_allowed(problem.horizon).all()
-        return Certificate(units.restore(Bounds(regret, jnp.nan)), in_range)
+        bounds = only_if(evidence.on_experts, units.restore(Bounds(regret, jnp.nan)))
+        return Certificate(bounds, in_range)
 
     def _growth_allowed(self, horizon: int) -> Array:
         """For each round, whether G_(t−1) ≤ G_t ≤ γ·G_(t−1)."""

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from cocojax.geometry.experts import count_experts, expert_costs, expert_violations
 from cocojax.kernels.constrained_hedge import PAPER_C, ConstrainedHedge, hedge_bounds, hedge_rate
+from cocojax.kernels.tradeoff import only_if
 from cocojax.kernels.units import Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.pytree import Scalar, pytree_dataclass
@@ -45,7 +47,9 @@ class LyapunovHedge(Validated):
         experts = state.learner.hedge.losses.size
         costs = state.units.cost(expert_costs(f, experts))
         violations = state.units.violation(expert_violations(g, experts))
-        return state._replace(learner=state.learner.update(costs, violations))
+        # The same sums as the engine's f(p) and g(p), so that XLA computes them once.
+        means = (jnp.sum(values * self.act(state)) for values in (costs, violations))
+        return state._replace(learner=state.learner.update(costs, violations, *means))
 
     def check(self, problem: Problem) -> None:
         self._experts(problem)
@@ -59,7 +63,9 @@ class LyapunovHedge(Validated):
         return units.restore(bounds)
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
-        return Certificate(self.bounds(problem), Units.of(problem).contain(evidence))
+        # On other functions the comparator may be a mixture that no expert matches.
+        bounds = only_if(evidence.on_experts, self.bounds(problem))
+        return Certificate(bounds, Units.of(problem).contain(evidence))
 
     def _rate(self, problem: Problem) -> jax.Array:
         budget = self.budget / Units.of(problem).violation_unit

@@ -3,17 +3,21 @@
 import dataclasses
 import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, cast
 
 import jax
 import numpy as np
 
+from cocojax.analysis.hindsight import Hindsight
+from cocojax.configuration import default_platform
 from cocojax.engine.game import Game
 from cocojax.engine.lanes import lane_scan
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.preparation import plan
 from cocojax.engine.record import Record
-from cocojax.protocols import Problem
+from cocojax.protocols import Problem, budget_of, is_adaptive
+from cocojax.sweeps.comparators import Comparators
 from cocojax.sweeps.programs import Layout, programs
 from cocojax.sweeps.stacks import Stack, batch
 from cocojax.sweeps.tiling import ADVERSARY, SEED, Tile, choose_tiling
@@ -22,6 +26,7 @@ from cocojax.sweeps.tiling import ADVERSARY, SEED, Tile, choose_tiling
 # progress bar moving and lets Ctrl-C through. A round costs at least what a few hundred do.
 _SEGMENT_UPDATES = 2**30
 _LEAST_ROUND_UPDATES = 256
+_PEAK_OVER_RESIDENT = 8
 
 
 class Block:
@@ -34,18 +39,25 @@ class Block:
         seeds: np.ndarray,
         problem: Problem,
         record: Record | None,
+        comparators: Comparators | None,
         workers: int,
     ) -> None:
         self.policies, self.adversaries, self._seeds = policies, adversaries, seeds.astype(np.int32)
         self._on_cpu = default_platform() == "cpu"
-        one_run = Game(policies.first, adversaries.first, jax.random.key(0), plan(problem, record))
+        policy, adversary = policies.players[0], adversaries.players[0]
+        planned = partial(plan, adversary, problem, record, comparators is not None)
+        one_run = Game(policy, adversary, jax.random.key(0), planned())
         state_values, run_bytes = _footprint(one_run)
         counts = (len(policies), len(adversaries), len(seeds))
         run_bytes += policies.bytes_per_variant + adversaries.bytes_per_variant
         self.tiling = choose_tiling(counts, state_values, run_bytes, workers, self._on_cpu)
 
         shape = self.tiling.shape
-        self.schedule = plan(problem, record, shape[ADVERSARY] * shape[SEED])
+        self.tile_bytes = _PEAK_OVER_RESIDENT * run_bytes * math.prod(shape)
+        self.schedule = planned(instances=shape[ADVERSARY] * shape[SEED])
+        # An adaptive adversary's functions are known only within each run.
+        ahead = self.schedule.searches and not is_adaptive(adversary)
+        self._comparators = comparators if ahead else None
         if self._on_cpu:
             self.schedule = dataclasses.replace(self.schedule, scan=lane_scan)
         round_updates = max(math.prod(shape) * state_values, _LEAST_ROUND_UPDATES)
@@ -53,6 +65,9 @@ class Block:
 
         self._layout = Layout(self.tiling.axes, policies.batched, adversaries.batched)
         self._example = jax.tree.map(_shape_of, self._game(next(self.tiling.tiles())))
+        if self._comparators is not None:
+            shapes = self._comparators.shapes([shape[axis] for axis in self.tiling.axes])
+            self._example = dataclasses.replace(self._example, hindsight=shapes)
 
     @property
     def signature(self) -> Hashable:
@@ -74,6 +89,8 @@ class Block:
     ) -> Outcome:
         """Play a tile with the compiled programs, and report its rounds as they pass."""
         game, runs = self._game(tile), math.prod(map(len, tile))
+        if self._comparators is not None:
+            game = dataclasses.replace(game, hindsight=self._hindsight(self._comparators, tile))
         if len(compiled) == 1:
             outcome, reported = compiled[0](game), 0
         else:
@@ -96,6 +113,21 @@ class Block:
         offsets = (self.policies.offset, self.adversaries.offset, 0)
         return tuple(range(r.start + o, r.stop + o) for r, o in zip(tile, offsets, strict=True))
 
+    def _hindsight(self, comparators: Comparators, tile: Tile) -> Hindsight:
+        """Each run's comparator, batched along the tile's axes."""
+        shape, axes = self.tiling.shape, self.tiling.axes
+        solved = []
+        for place in np.ndindex(*(shape[axis] for axis in axes)):
+            steps = dict(zip(axes, place, strict=True))
+            policy, adversary, seed = (
+                members[min(steps.get(axis, 0), len(members) - 1)]
+                for axis, members in enumerate(tile)
+            )
+            budget = float(budget_of(self.policies.players[policy]))
+            solved.append(comparators.get(adversary, self._seeds[seed], budget))
+        batch_shape = [shape[axis] for axis in axes]
+        return jax.tree.map(lambda *x: np.reshape(x, (*batch_shape, *x[0].shape)), *solved)
+
     def _game(self, tile: Tile) -> Game:
         policies, adversaries, seeds = zip(tile, self.tiling.shape, strict=True)
         return Game(
@@ -104,12 +136,6 @@ class Block:
             cast(jax.Array, batch(self._seeds, *seeds)),
             self.schedule,
         )
-
-
-def default_platform() -> str:
-    """The kind of device that computations go to."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:

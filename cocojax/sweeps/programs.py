@@ -11,7 +11,8 @@ from cocojax.engine.game import Game, Run
 from cocojax.engine.verdict import finish, play
 from cocojax.sweeps.tiling import POLICY
 
-# Above a few thousand elements XLA hands reductions to a library, which is slow on lanes.
+# Above a few thousand elements XLA hands reductions to a library, which is slow on lanes,
+# though fast on one large run.
 _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
@@ -38,7 +39,8 @@ class Programs(NamedTuple):
 
 @functools.cache
 def programs(layout: Layout, on_cpu: bool) -> Programs:
-    jit = functools.partial(jax.jit, compiler_options=_supported_options() if on_cpu else None)
+    options = _supported_options() if on_cpu and layout.axes else None
+    jit = functools.partial(jax.jit, compiler_options=options)
 
     def play_tile(tile: Game) -> Any:
         return _arranged(_over_tile(lambda game, _: play(game), layout, tile), layout)
@@ -65,8 +67,8 @@ def _over_tile(
     run: Run | None = None,
     returns_run: bool = False,
 ) -> Any:
-    def one_run(policy: Any, adversary: Any, seed: jax.Array, run: Run | None) -> Any:
-        return function(Game(policy, adversary, jax.random.key(seed), tile.schedule), run)
+    def one_run(policy: Any, adversary: Any, seed: jax.Array, best: Any, run: Run | None) -> Any:
+        return function(Game(policy, adversary, jax.random.key(seed), tile.schedule, best), run)
 
     def axes(player: Any, batched: tuple[bool, ...]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(player), [0 if b else None for b in batched])
@@ -79,9 +81,9 @@ def _over_tile(
     mapped: Callable[..., Any] = one_run
     for axis in reversed(layout.axes):
         run_axes = tile.policy_axes if axis == POLICY else 0
-        in_axes = (*player_axes[axis], None if run is None else run_axes)
+        in_axes = (*player_axes[axis], 0, None if run is None else run_axes)
         mapped = jax.vmap(mapped, in_axes, out_axes=run_axes if returns_run else 0)
-    return mapped(tile.policy, tile.adversary, tile.key, run)
+    return mapped(tile.policy, tile.adversary, tile.key, tile.hindsight, run)
 
 
 def _arranged(outcome: Any, layout: Layout) -> Any:

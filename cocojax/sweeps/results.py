@@ -7,12 +7,13 @@ import xarray as xr
 
 from cocojax.engine.outcome import Curves, Outcome, Status
 from cocojax.errors import InputError
+from cocojax.geometry.simplex import Simplex
 from cocojax.protocols import Problem
 from cocojax.sweeps.grid import Grid
 from cocojax.sweeps.stacks import Stack
 from cocojax.sweeps.tiling import Tile
 
-_ROUND, _EXPERT = "round", "expert"
+_ROUND, _EXPERT, _COORDINATE = "round", "expert", "coordinate"
 _CURVES = [f"{name}_curve" for name in Curves.__annotations__]
 _EXTRA_DIMS = {
     "best_action": (_EXPERT,),
@@ -21,7 +22,7 @@ _EXTRA_DIMS = {
     "samples": (_ROUND,),
     **dict.fromkeys(_CURVES, (_ROUND,)),
 }
-_TAKEN_NAMES = {*Outcome.__annotations__, *_CURVES, _ROUND, _EXPERT, "horizon"}
+_TAKEN_NAMES = {*Outcome.__annotations__, *_CURVES, _ROUND, _EXPERT, _COORDINATE, "horizon"}
 
 
 class Results:
@@ -35,6 +36,7 @@ class Results:
                 f"Call it 'policy.{name}' or 'adversary.{name}'."
             )
         self._grid = grid
+        self._on_simplices = all(isinstance(problem.domain, Simplex) for problem in problems)
         self._horizons = np.array([problem.horizon for problem in problems])
         self._counts = (len(grid.policies.variants), len(problems), len(grid.seeds))
         self._tables: dict[str, np.ndarray] = {}
@@ -78,7 +80,7 @@ class Results:
             flag_values=[int(status) for status in Status],
             flag_meanings=" ".join(status.name.lower() for status in Status),
         )
-        return dataset
+        return dataset if self._on_simplices else dataset.rename({_EXPERT: _COORDINATE})
 
     def _table(self, name: str, values: np.ndarray) -> np.ndarray:
         """The variable's table, padded with NaN or −1 where adversaries differ in size."""

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from cocojax.engine.preparation import prepared
+from cocojax.protocols import Problem
 from cocojax.pytree import in_working_precision
 from cocojax.sweeps.grid import Variant
 
@@ -20,25 +22,34 @@ class Stack:
     Attributes:
         indices: The variants' places among all those of their side.
         offset: How many variants the stacks before this one hold.
-        first: The first variant's player.
+        players: The variants' players.
         batched: For each leaf, whether it differs between the variants.
     """
 
     def __init__(self, variants: Sequence[Variant], indices: Sequence[int], offset: int) -> None:
         self.indices, self.offset = indices, offset
-        members = [variants[index] for index in indices]
-        self.first = members[0].player
-        paths_and_leaves, self._structure = jax.tree.flatten_with_path(self.first)
+        self._variants, members = variants, [variants[index] for index in indices]
+        self.players = [member.player for member in members]
+        paths_and_leaves, self._structure = jax.tree.flatten_with_path(self.players[0])
         several_names = len({member.name for member in members}) > 1
         self.batched = tuple(
             several_names or tuple(getattr(key, "name", None) for key in path) in members[0].swept
             for path, _ in paths_and_leaves
         )
-        columns = zip(*(jax.tree.leaves(member.player) for member in members), strict=True)
+        columns = zip(*(jax.tree.leaves(player) for player in self.players), strict=True)
         self._columns = list(map(_prepared, columns, self.batched))
 
     def __len__(self) -> int:
         return len(self.indices)
+
+    def prepared(self, problem: Problem) -> "Stack":
+        """This stack of policies, ready for that problem."""
+        if not hasattr(self.players[0], "prepare"):
+            return self
+        variants = list(self._variants)
+        for index, player in zip(self.indices, self.players, strict=True):
+            variants[index] = variants[index]._replace(player=prepared(player, problem))
+        return Stack(variants, self.indices, self.offset)
 
     @property
     def bytes_per_variant(self) -> int:

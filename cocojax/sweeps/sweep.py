@@ -1,6 +1,5 @@
 """A grid of runs."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 
 import xarray as xr
@@ -11,8 +10,9 @@ from cocojax.engine.record import Record
 from cocojax.engine.reporting import warn_of_failures
 from cocojax.errors import InputError
 from cocojax.protocols import Adversary, Policy, Problem
-from cocojax.pytree import is_concrete
+from cocojax.pytree import ByValue, is_concrete
 from cocojax.sweeps.block import Block
+from cocojax.sweeps.comparators import Comparators
 from cocojax.sweeps.grid import Grid
 from cocojax.sweeps.results import Results
 from cocojax.sweeps.stacks import stacks
@@ -29,6 +29,7 @@ def sweep(
     axes: Mapping[str, ArrayLike] | None = None,
     record: Record | None = None,
     rescale: bool = False,
+    comparator: bool = True,
     progress: bool = True,
 ) -> xr.Dataset:
     """Play every policy against every adversary, at every β and seed, on all cores.
@@ -46,6 +47,8 @@ def sweep(
         axes: Further dimensions: values for any numeric field of a policy or an adversary.
         record: What to keep beside the final scores.
         rescale: As in `simulate`.
+        comparator: As in `simulate`. Against an oblivious adversary it is found once for each
+            seed and budget, whatever the policy and β.
         progress: Show a bar on standard error once the work has taken two seconds.
 
     Returns:
@@ -59,14 +62,24 @@ def sweep(
     """
     if not is_concrete((policies, adversaries, beta)):
         raise InputError("sweep cannot run inside jit, vmap or grad. Use simulate there.")
+    if isinstance(record, Record) and (record.functions or record.state):
+        raise InputError("A Dataset cannot hold functions or a state. Record them with simulate.")
     grid = Grid.of(policies, adversaries, seeds, beta, axes or {})
     problems = _checked_problems(grid, horizon, rescale)
     policy_stacks = stacks(grid.policies.variants, [v.name for v in grid.policies.variants])
-    adversary_stacks = stacks(grid.adversaries.variants, [problem.horizon for problem in problems])
-    blocks = [
-        Block(ours, theirs, grid.seeds, problems[theirs.indices[0]], record, count_workers())
-        for ours, theirs in itertools.product(policy_stacks, adversary_stacks)
-    ]
+    # Adversaries in a stack share a prepared policy, so they must share a domain.
+    keys = [(problem.horizon, ByValue(problem.domain)) for problem in problems]
+    adversary_stacks = stacks(grid.adversaries.variants, keys)
+    blocks = []
+    for theirs in adversary_stacks:
+        problem = problems[theirs.indices[0]]
+        best = Comparators(theirs, problem.horizon) if comparator else None
+        blocks += [
+            Block(
+                ours.prepared(problem), theirs, grid.seeds, problem, record, best, count_workers()
+            )
+            for ours in policy_stacks
+        ]
     results = Results(grid, problems)
     play_blocks(blocks, results.add, progress)
     dataset = results.dataset(policy_stacks, adversary_stacks)

@@ -58,6 +58,8 @@ def choose_tiling(
     room = min(room, _TILE_BYTES // run_bytes, per_worker)
     if on_cpu:
         room = min(room, _LANES if loops_are_fused() else _UNFUSED_LANES)
+    if on_cpu and state_values * _LEAST_VECTORISED > _CPU_STATE_VALUES:
+        room = 1  # Too few would fit to fill the lanes, and one such run fills them by itself.
     room = max(room, 1)
 
     # Policies come first, since those in a tile share their draws.

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 from tqdm.auto import tqdm
 
-from cocojax.configuration import available_cores
+from cocojax.configuration import available_cores, available_memory, default_platform
 from cocojax.engine.outcome import Outcome
-from cocojax.sweeps.block import Block, default_platform
+from cocojax.sweeps.block import Block
 from cocojax.sweeps.tiling import Tile
 
 _PROGRESS_DELAY_SECONDS = 2.0
@@ -27,6 +27,8 @@ def play_blocks(
 ) -> None:
     """Hand each tile's cells and outcome to `store`, one at a time. An error stops all workers."""
     threads = count_workers() + 1  # The spare one keeps a core busy while another fetches a tile.
+    largest = max(block.tile_bytes for block in blocks)
+    threads = max(1, min(threads, available_memory() // largest))
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     stopped, lock = threading.Event(), threading.Lock()
     bar = tqdm(

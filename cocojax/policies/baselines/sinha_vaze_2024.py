@@ -11,11 +11,11 @@ from cocojax.errors import InputError
 from cocojax.geometry.functions import violation
 from cocojax.kernels.ogd import AdaptiveOGD
 from cocojax.kernels.queue import Queue
-from cocojax.kernels.safe import safe_divide
 from cocojax.kernels.tradeoff import only_if
 from cocojax.kernels.units import at_most
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.safe import safe_divide
 from cocojax.validation import POSITIVE, Validated, parameter
 
 

@@ -13,10 +13,8 @@ from matplotlib.typing import ColorType
 from cocojax.analysis.statistics import mean_and_margin
 from cocojax.errors import InputError
 
-__all__ = ["beta_sweep", "comparison"]
-
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
-_COLOURS = ["#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+COLOURS = ["#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _DASHES = ["-", "--", "-.", ":"]
 _CURVES = {"regret_curve": "regret", "ccv_curve": "cumulative constraint violation"}
 
@@ -34,7 +32,7 @@ def comparison(results: xr.Dataset) -> Figure:
     curve_axes = top.subplots(1, 2)
     bar_axes = bottom.subplots(1, len(policies), sharey=True, squeeze=False)[0]
     for index, (policy, axes) in enumerate(zip(policies, bar_axes, strict=True)):
-        cell, colour = results.isel(policy=index), _COLOURS[index % len(_COLOURS)]
+        cell, colour = results.isel(policy=index), COLOURS[index % len(COLOURS)]
         _draw_curves(curve_axes, cell, str(policy), colour, index)
         _draw_weights(axes, cell, colour)
         axes.set_title(str(policy))

@@ -1,0 +1,47 @@
+"""The public `sweep`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+import cocojax as cj
+from benchmarks.workloads import Scores, Workload
+
+
+def prepare(workload: Workload, configured: bool, convex_regret: bool) -> Callable[[], Scores]:
+    if configured:
+        cj.configure()
+    policy, adversaries = _players(workload)
+    on_experts = workload.kind == "experts"
+    grid = (workload.horizon, workload.instances if workload.generated else 1, workload.betas)
+
+    def run() -> Scores:
+        ds = cj.sweep(
+            policy, adversaries, *grid, comparator=on_experts or convex_regret, progress=False
+        )
+        cells = ds[["regret" if on_experts else "cost", "ccv"]].transpose(..., "beta")
+        return Scores(*(cells[name].values.reshape(workload.instances, -1) for name in cells))
+
+    return run
+
+
+def _players(workload: Workload) -> tuple[Any, Any]:
+    if workload.kind == "smooth":
+        return cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth(workload.width)
+    if workload.kind == "cover":
+        return cj.policies.CoverHedge(points=workload.width), square_adversary(workload)
+    if workload.generated:
+        return cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+    return cj.policies.LyapunovHedge(), list(map(cj.adversaries.Table, *workload.tables()))
+
+
+def square_adversary(workload: Workload) -> cj.adversaries.Replay:
+    centers, a, b = workload.square_problem()
+    functions: Any = cj.functions.SquaredDistance(centers, 0.5), cj.functions.Affine(a, b)
+    if workload.custom:
+        functions = (
+            cj.functions.Custom(lambda x, center: 0.5 * jnp.sum((x - center) ** 2), centers),
+            cj.functions.Custom(lambda x, row: row[0] @ x + row[1], (a, b)),
+        )
+    return cj.adversaries.Replay(cj.domains.Box([0, 0], [1, 1]), *functions, lipschitz=1.5)

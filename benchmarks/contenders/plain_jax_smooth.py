@@ -1,0 +1,51 @@
+"""Algorithm 3 on the unit ball as a user would write it, with `PlantedSmooth`'s distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.workloads import Scores, Workload
+
+# The scales that keep the costs and the violations within 1, and the M that follows.
+_WEIGHT, _SLOPE = 1 / 2.0**2, 1 / 1.3
+_SMOOTHNESS = 2 * _SLOPE**2
+
+
+def _run(beta: jax.Array, rounds: Any) -> Any:
+    horizon, dimension = rounds[0].shape
+    rate = horizon ** (beta - 1) / (8 * 2**2 * _SMOOTHNESS)
+
+    def step(carry: Any, row: Any) -> Any:
+        x, queue, squares, total = carry
+        center, a, b = row
+        cost, cost_gradient = jax.value_and_grad(lambda x: _WEIGHT * jnp.sum((x - center) ** 2))(x)
+        violation, gradient = jax.value_and_grad(lambda x: jnp.maximum(a @ x + b, 0) ** 2)(x)
+        queue += violation
+        gradient = cost_gradient + rate * jnp.exp(rate * queue) * gradient
+        squares += gradient @ gradient
+        x -= 2 / jnp.sqrt(2 * squares) * gradient
+        return (x / jnp.maximum(jnp.linalg.norm(x), 1), queue, squares, total + cost), None
+
+    (_, ccv, _, cost), _ = jax.lax.scan(step, (jnp.zeros(dimension), 0.0, 0.0, 0.0), rounds)
+    return cost, ccv
+
+
+def prepare(workload: Workload) -> Callable[[], Scores]:
+    direction = np.linspace(1, -0.5, workload.width)
+    direction /= np.linalg.norm(direction)
+
+    @jax.jit
+    @jax.vmap
+    def from_seed(seed: jax.Array) -> Any:
+        shape = (workload.horizon, 2 * workload.width + 1)
+        noise = jax.random.uniform(jax.random.key(seed), shape, minval=-1, maxval=1)
+        jitter, tilt = jnp.split(noise[:, 1:] / workload.width**0.5, 2, axis=1)
+        normals = (direction + tilt) / jnp.linalg.norm(direction + tilt, axis=1, keepdims=True)
+        offsets = 0.3 * normals @ direction - 0.1 * (noise[:, 0] + 1)
+        rounds = (0.8 * direction + 0.2 * jitter, _SLOPE * normals, _SLOPE * offsets)
+        return jax.vmap(_run, (0, None))(jnp.asarray(workload.betas), rounds)
+
+    return lambda: Scores(*jax.device_get(from_seed(jnp.arange(workload.instances))))

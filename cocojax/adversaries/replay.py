@@ -1,0 +1,134 @@
+"""A user's own convex problem."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.adversaries.sequences import checked_domain, checked_sequence, count_rounds, rounds_at
+from cocojax.errors import InputError
+from cocojax.geometry.constants import Constants, constants_of
+from cocojax.geometry.convex_set import as_convex_set
+from cocojax.kernels.units import at_most
+from cocojax.protocols import Domain, Function, Problem
+from cocojax.pytree import Scalar, array_module, fixed, is_concrete, pytree_dataclass, static
+from cocojax.validation import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Validated,
+    check_enough_rounds,
+    checked_vector,
+    parameter,
+)
+
+
+@pytree_dataclass
+class Replay(Validated):
+    """Replays stored costs and constraints on a domain.
+
+    The constants are worked out for the built-in families. For `Custom` functions, give those
+    that the policy asks for. A G or M below the one worked out is played, but not certified.
+
+    Args:
+        domain: The set of actions. It is static: another domain compiles anew.
+        costs: A function whose every array has a leading axis of T rounds. Single numbers are
+            shared by all rounds.
+        constraints: Likewise, or a list of such functions.
+        lipschitz: G, a Lipschitz constant of all of them on the domain.
+        smoothness: M, a Lipschitz constant of their gradients.
+        cost_range: The least and the greatest cost on the domain.
+        max_violation: The greatest violation on the domain.
+        self_bounding: Your word that `Custom` functions are M-smooth and non-negative on all of
+            R^d. With it and `cost_range`, `SmoothOGD` is certified on them.
+
+    >>> import cocojax as cj, numpy as np
+    >>> demand = np.array([0.3, 0.6, 0.4])
+    >>> unmet = cj.functions.Affine(-np.ones((3, 1)), demand)
+    >>> problem = Replay(cj.domains.Box(0, 1), cj.functions.Affine(np.ones((3, 1))), unmet)
+    >>> round(cj.simulate(cj.policies.CoverHedge(), problem).best_action.item(), 4)
+    0.6
+    """
+
+    domain: Domain = fixed()
+    costs: Any = dataclasses.field()
+    constraints: Any = dataclasses.field()
+    lipschitz: Scalar | None = parameter(None, POSITIVE)
+    smoothness: Scalar | None = parameter(None, POSITIVE)
+    cost_range: tuple[Scalar, Scalar] | None = None
+    max_violation: Scalar | None = parameter(None, NON_NEGATIVE)
+    self_bounding: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        domain = checked_domain(self.domain)
+        costs = checked_sequence("costs", self.costs, domain, single_value=True)
+        constraints = checked_sequence("constraints", self.constraints, domain)
+        vars(self).update(costs=costs, constraints=constraints)
+        count_rounds({"costs": costs, "constraints": constraints})
+        if self.cost_range is not None:
+            ends = checked_vector("cost_range", self.cost_range)
+            if ends.size != 2 or (is_concrete(ends) and ends[0] > ends[1]):
+                raise InputError(f"cost_range must be (least, greatest), but is {self.cost_range}.")
+            vars(self).update(cost_range=tuple(ends))
+
+    @property
+    def horizon(self) -> int | None:
+        return count_rounds({"costs": self.costs, "constraints": self.constraints})
+
+    def problem(self, horizon: int) -> Problem:
+        check_enough_rounds(horizon, self.horizon or horizon)
+        if not is_concrete(self):
+            return self._problem(
+                horizon, *_survey(self.domain, self.costs, self.constraints, horizon)
+            )
+        # Known values give known constants, even under jit, so that errors can be raised.
+        with jax.ensure_compile_time_eval():
+            known = jax.device_get(_survey(self.domain, self.costs, self.constraints, horizon))
+            return self._problem(horizon, *known)
+
+    def draw(self, key: jax.Array, index: jax.Array) -> tuple[Function, Function]:
+        return rounds_at((self.costs, self.constraints), index)
+
+    def _problem(self, horizon: int, f: Constants | None, g: Constants | None) -> Problem:
+        xp = array_module(f, g)
+        found: dict[str, Any] = dict.fromkeys(
+            ("lipschitz", "smoothness", "cost_range", "max_violation")
+        )
+        trusted: Any = True
+        self_bounding: Any = self.self_bounding
+        if f is not None:
+            found["cost_range"] = (f.low, f.high)
+        if g is not None:
+            found["max_violation"] = xp.maximum(g.high, 0)
+        if f is not None and g is not None:
+            found["lipschitz"] = xp.maximum(f.lipschitz, g.lipschitz)
+            found["smoothness"] = xp.maximum(f.smoothness, g.smoothness)
+            if self.lipschitz is None:
+                found["lipschitz_parts"] = (f.lipschitz, g.lipschitz)
+            if self.smoothness is None:
+                found["smoothness_parts"] = (f.smoothness, g.smoothness)
+            self_bounding = True
+        for known in filter(None, (f, g)):
+            self_bounding &= known.self_bounding
+            if self.lipschitz is not None:
+                trusted &= at_most(known.lipschitz, self.lipschitz)
+            if self.smoothness is not None:
+                self_bounding &= at_most(known.smoothness, self.smoothness)
+        stated = {name: value for name in found if (value := getattr(self, name, None)) is not None}
+        return Problem(
+            self.domain, horizon, self_bounding=self_bounding, trusted=trusted, **found | stated
+        )
+
+
+@functools.partial(jax.jit, static_argnames="horizon")
+def _survey(domain: Domain, costs: Any, constraints: Any, horizon: int) -> list[Constants | None]:
+    """The constants of the costs and of the constraints, over the first `horizon` rounds."""
+    domain = as_convex_set(domain)
+    rounds = jnp.arange(horizon)
+    found = [
+        jax.vmap(lambda i, sequence=sequence: constants_of(rounds_at(sequence, i), domain))(rounds)
+        for sequence in (costs, constraints)
+    ]
+    return [constants and constants.reduced() for constants in found]

@@ -1,0 +1,112 @@
+"""Sequences of functions, stored as one pytree whose arrays have a leading axis of rounds."""
+
+from dataclasses import fields
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocojax.errors import InputError
+from cocojax.geometry.convex_set import ConvexSet, as_convex_set
+from cocojax.geometry.functions import Family, Logistic, Several
+from cocojax.pytree import is_concrete
+from cocojax.validation import checked_array
+
+
+def rounds_at(sequence: Any, index: Any) -> Any:
+    """The function of one round. Single numbers belong to every round."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if jnp.ndim(leaf) else leaf, sequence)
+
+
+def count_rounds(sequences: dict[str, Any]) -> int | None:
+    """The length that all the arrays share, or None if there is no array."""
+    lengths = {
+        name + jax.tree_util.keystr(path): len(leaf)
+        for name, sequence in sequences.items()
+        for path, leaf in jax.tree.leaves_with_path(sequence)
+        if jnp.ndim(leaf)
+    }
+    if len(set(lengths.values())) > 1 or 0 in lengths.values():
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(
+            f"Every array needs a leading axis of the same T rounds, at least 1, but {found}. "
+            "Repeat a fixed one with numpy.broadcast_to."
+        )
+    return next(iter(lengths.values()), None)
+
+
+def checked_domain(domain: Any) -> ConvexSet:
+    """A domain that is bounded, and known now."""
+    complete = as_convex_set(domain)
+    if not is_concrete(domain):
+        raise InputError("The domain must be known. Build it outside jit, vmap and grad.")
+    if jax.tree_util.all_leaves([domain]):
+        raise InputError(
+            f"{type(domain).__name__} is not a pytree. Use jax.tree_util.register_dataclass."
+        )
+    with jax.ensure_compile_time_eval():
+        bounded = np.isfinite(complete.diameter) and np.isfinite(complete.center).all()
+    if not bounded:
+        raise InputError("The domain is unbounded. Give it a finite centre and diameter.")
+    return complete
+
+
+def checked_sequence(
+    name: str, sequence: Any, domain: ConvexSet, single_value: bool = False
+) -> Any:
+    """A copy of `sequence` that is finite, convex and of the domain's dimension."""
+    if isinstance(sequence, list | tuple) and not callable(sequence) and not single_value:
+        if not sequence:
+            raise InputError(f"{name} is an empty list. Give at least one function.")
+        parts = (checked_sequence(f"{name}[{i}]", part, domain) for i, part in enumerate(sequence))
+        return Several(tuple(parts))
+    if not callable(sequence) or jax.tree_util.all_leaves([sequence]):
+        raise InputError(
+            f"{name} must be a function from cocojax.functions, not a {type(sequence).__name__}. "
+            "Wrap your own in Custom(fn, data)."
+        )
+
+    def checked_leaf(path: Any, leaf: Any) -> Any:
+        whole = is_concrete(leaf) and np.asarray(leaf).dtype.kind in "biu"
+        if whole and not isinstance(sequence, Family):  # Custom data may hold indices.
+            return np.array(leaf)
+        return checked_array(name + jax.tree_util.keystr(path), leaf)
+
+    sequence = jax.tree.map_with_path(checked_leaf, sequence)
+    count_rounds({name: sequence})
+    if isinstance(sequence, Family):
+        _check_family(name, sequence, domain.dimension)
+    try:
+        point = jax.ShapeDtypeStruct((domain.dimension,), jnp.result_type(float))
+        shape = jax.eval_shape(
+            lambda functions, x: rounds_at(functions, 0)(x), sequence, point
+        ).shape
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} cannot be evaluated at a point with the domain's {domain.dimension} "
+            f"coordinates. Check the shapes of its arrays. JAX says: {error}"
+        ) from error
+    if single_value and shape:
+        raise InputError(f"A cost must be a single number, but {name} gives shape {shape}.")
+    return sequence
+
+
+def _check_family(name: str, sequence: Any, dimension: int) -> None:
+    (field, array), *others = ((f.name, getattr(sequence, f.name)) for f in fields(sequence))
+    if array.ndim not in (2, 3) or array.shape[-1] != dimension:
+        raise InputError(
+            f"{name}.{field} has shape {array.shape}, but the domain has {dimension} coordinates. "
+            f"Make it (T, {dimension}), or (T, m, {dimension}) for m rows a round."
+        )
+    for other, values in others:
+        if np.shape(values) != array.shape[:-1][: np.ndim(values)]:
+            raise InputError(
+                f"{name}.{other} has shape {values.shape}, but {name}.{field} has {array.shape}. "
+                f"Make it {array.shape[:-1]}, or a single number."
+            )
+    if is_concrete(sequence):
+        if np.any(getattr(sequence, "weight", 0) < 0):
+            raise InputError(f"{name}.weight is negative, which is not convex. Make it at least 0.")
+        if isinstance(sequence, Logistic) and np.any(np.abs(sequence.y) != 1):
+            raise InputError(f"{name}.y must be +1 or -1. Map labels 0 and 1 with 2 * y - 1.")

@@ -1,0 +1,23 @@
+"""What a comparator reports."""
+
+from typing import NamedTuple
+
+import jax
+
+from cocojax.kernels.summation import Total
+
+
+class Hindsight(NamedTuple):
+    """The best feasible action. Its action and cost mean nothing unless it is feasible.
+
+    Attributes:
+        gap: No feasible action is cheaper than `cost` by more than this.
+        converged: Whether the search ended by itself. If not, nothing else is settled.
+    """
+
+    action: jax.Array
+    cost: Total
+    feasible: jax.Array
+    min_budget: jax.Array
+    gap: jax.Array
+    converged: jax.Array

@@ -1,0 +1,52 @@
+"""Euclidean balls."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.errors import InputError
+from cocojax.geometry.convex_set import ConvexSet, norm, sample_unit_ball
+from cocojax.pytree import Array, Scalar, pytree_dataclass
+from cocojax.safe import safe_norm
+from cocojax.validation import POSITIVE, checked_number, checked_vector
+
+# Distances are squared at this scale, so that a far point does not overflow float32.
+_SMALL = 2.0**-40
+
+
+@pytree_dataclass
+class Ball(ConvexSet):
+    """The points within `radius` of `center`.
+
+    >>> Ball([0, 0], 1).project(jnp.array([0.0, -4.0])).tolist()
+    [0.0, -1.0]
+    """
+
+    center: Array = (0.0, 0.0)  # type: ignore[assignment]
+    radius: Scalar = 1.0
+
+    def __post_init__(self) -> None:
+        radius = checked_number("radius", self.radius, POSITIVE)
+        if jnp.ndim(radius):
+            raise InputError(f"radius must be a single number, but has shape {jnp.shape(radius)}.")
+        vars(self).update(center=checked_vector("center", self.center), radius=radius)
+
+    @property
+    def diameter(self) -> Scalar:
+        return 2 * self.radius
+
+    def project(self, x: Array) -> jax.Array:
+        offset = jnp.asarray(x, dtype=float) - self.center
+        distance = safe_norm(offset * (_SMALL / self.radius))
+        return offset * (_SMALL / jnp.maximum(distance, _SMALL)) + self.center
+
+    def sample(self, key: jax.Array, count: int) -> jax.Array:
+        return sample_unit_ball(key, count, self.dimension) * self.radius + self.center[None]
+
+    def farthest(self, point: jax.Array, order: int = 2) -> jax.Array:
+        stretch = math.sqrt(self.dimension) if order == 1 else 1.0
+        return norm(point - self.center, order) + stretch * self.radius
+
+    def excess(self, x: jax.Array) -> jax.Array:
+        return safe_norm(x - self.center) - self.radius

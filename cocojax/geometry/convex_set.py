@@ -1,0 +1,125 @@
+"""The base of all domains: what can be derived from a centre, a diameter and a projection."""
+
+import abc
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocojax.errors import InputError
+from cocojax.protocols import Domain
+from cocojax.pytree import Array, Scalar, pytree_dataclass, working_dtype
+from cocojax.safe import safe_norm, unit
+
+
+class ConvexSet(abc.ABC):
+    """A closed, bounded convex set. A subclass gives `center`, `diameter` and `project`.
+
+    The other methods have defaults that are valid for any set. Overriding `support` and
+    `farthest` gives tighter constants and smaller covers.
+    """
+
+    @property
+    @abc.abstractmethod
+    def center(self) -> jax.Array:
+        """A point of the set, where gradient policies start."""
+
+    @property
+    @abc.abstractmethod
+    def diameter(self) -> Scalar:
+        """The greatest distance between two points, or a bound on it."""
+
+    @abc.abstractmethod
+    def project(self, x: Array) -> jax.Array:
+        """The point of the set nearest to x."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates."""
+        return self.center.size
+
+    def contains(self, x: Array) -> jax.Array:
+        """Whether x is in the set, to rounding."""
+        x = jnp.asarray(x, dtype=float)
+        size = safe_norm(self.center) + self.diameter
+        return safe_norm(x - self.project(x)) <= 32 * np.finfo(working_dtype()).eps * size
+
+    def sample(self, key: jax.Array, count: int) -> jax.Array:
+        """`count` points, one a row. The built-in domains draw them uniformly.
+
+        This default projects points of a ball around the set, which favours the boundary.
+        """
+        around = self.center[None] + self.diameter * sample_unit_ball(key, count, self.dimension)
+        return jax.vmap(self.project)(around)
+
+    def support(self, direction: jax.Array) -> jax.Array:
+        """The greatest direction·x on the set, or a bound on it."""
+        reach = self.farthest(self.center) * safe_norm(direction)
+        return jnp.sum(direction * self.center) + reach
+
+    def farthest(self, point: jax.Array, order: int = 2) -> jax.Array:
+        """The greatest distance from `point` in the l1 or l2 norm, or a bound on it."""
+        stretch = math.sqrt(self.dimension) if order == 1 else 1.0
+        return norm(point - self.center, order) + stretch * self.diameter
+
+    def excess(self, x: jax.Array) -> jax.Array:
+        """Positive outside the set, where its tangent separates x from the set."""
+        # Close to the set, x − project(x) is mostly rounding. A far probe has an exact normal.
+        nearest = self.project(x)
+        probe = nearest + self.diameter * unit(x - nearest)
+        foot = self.project(probe)
+        probe, foot = jax.lax.stop_gradient((probe, foot))
+        far = safe_norm(probe - foot) > self.diameter / 2
+        return jnp.where(far, jnp.sum(unit(probe - foot) * (x - foot)), 0)
+
+    def span(self) -> jax.Array:
+        """Orthonormal columns for the directions in which the set extends."""
+        return jnp.eye(self.dimension)
+
+    def bounding_box(self) -> tuple[jax.Array, jax.Array]:
+        """The lower and upper corners of a box that holds the set."""
+        axes = jnp.eye(self.dimension)
+        return -jax.vmap(self.support)(-axes), jax.vmap(self.support)(axes)
+
+
+@pytree_dataclass
+class _Completed(ConvexSet):
+    """A user's domain that has the three basic members but not the base class."""
+
+    basic: Domain
+
+    @property
+    def center(self) -> jax.Array:
+        return jnp.asarray(self.basic.center, dtype=float)
+
+    @property
+    def diameter(self) -> Scalar:
+        return self.basic.diameter
+
+    def project(self, x: Array) -> jax.Array:
+        return self.basic.project(jnp.asarray(x, dtype=float))
+
+
+def as_convex_set(domain: Any) -> ConvexSet:
+    """`domain` with every method of `ConvexSet`."""
+    if isinstance(domain, ConvexSet):
+        return domain
+    if missing := [name for name in ("center", "diameter", "project") if not hasattr(domain, name)]:
+        raise InputError(
+            f"{type(domain).__name__} is not a domain: it has no {', '.join(missing)}. "
+            "Use one from cocojax.domains, or subclass ConvexSet."
+        )
+    return _Completed(domain)
+
+
+def norm(x: jax.Array, order: int) -> jax.Array:
+    """The l1 or l2 norm along the last axis."""
+    return jnp.sum(jnp.abs(x), axis=-1) if order == 1 else safe_norm(x)
+
+
+def sample_unit_ball(key: jax.Array, count: int, dimension: int) -> jax.Array:
+    """The first d coordinates of a uniform point on the sphere in d + 2 are uniform in the ball."""
+    normal = jax.random.normal(key, (count, dimension + 2))
+    return normal[:, :dimension] / safe_norm(normal)[:, None]

@@ -1,0 +1,77 @@
+"""Many points at once, held coordinate by coordinate so that a lattice is never stored."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.pytree import Array
+
+
+class Points(NamedTuple):
+    """One array for each coordinate. They broadcast to the shape of the set."""
+
+    coordinates: tuple[Array, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*(coordinate.shape for coordinate in self.coordinates))
+
+    def rows(self) -> jax.Array:
+        """The points as an (N, d) array."""
+        return jnp.stack([axis.ravel() for axis in jnp.broadcast_arrays(*self.coordinates)], axis=1)
+
+
+class _Averaged(NamedTuple):
+    """In place of x, this makes a separable function give its mean over the points."""
+
+    points: Points
+    mean: Callable[[jax.Array], jax.Array]
+
+
+Where = jax.Array | Points | _Averaged
+
+
+def coordinate_sum(term: Callable[[Any, Any], Any], parameters: Array, x: Where) -> jax.Array:
+    """Σ_i term(parameters[..., i], x_i). The axes of many points follow the parameters' own."""
+    parameters = jnp.asarray(parameters)
+    if isinstance(x, _Averaged):
+        pairs = zip(parameters, x.points.coordinates, strict=True)
+        return functools.reduce(operator.add, (x.mean(term(*pair)) for pair in pairs))
+    if isinstance(x, Points):
+        terms = [
+            term(aligned(parameters[..., i], x), jnp.expand_dims(axis, range(parameters.ndim - 1)))
+            for i, axis in enumerate(x.coordinates)
+        ]
+        return functools.reduce(operator.add, terms)
+    # Not a matrix product: that would not fuse on a CPU, and would be TF32 on a GPU.
+    x = jnp.expand_dims(jnp.asarray(x), range(parameters.ndim - 1))
+    return jnp.sum(term(parameters, x), axis=-1)
+
+
+def aligned(parameter: Any, x: Where) -> Any:
+    """A parameter that has one value a constraint, with room for the axes of many points."""
+    if isinstance(x, Points) and jnp.ndim(parameter):
+        return jnp.asarray(parameter)[(..., *[None] * len(x.shape))]
+    return parameter
+
+
+def evaluate(function: Any, points: Points) -> jax.Array:
+    """The largest of a function's values at each point."""
+    if hasattr(function, "parts"):
+        return functools.reduce(jnp.maximum, (evaluate(part, points) for part in function.parts))
+    if getattr(function, "takes_points", False):
+        values = function(points)
+        values = jnp.max(values, axis=range(jnp.ndim(values) - len(points.shape)))
+        return jnp.broadcast_to(values, points.shape)
+    return jax.vmap(lambda x: jnp.max(function(x)))(points.rows()).reshape(points.shape)
+
+
+def average(cost: Any, points: Points, mean: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    """A cost's mean. On a lattice, a sum over coordinates needs only the axes, not the points."""
+    if getattr(cost, "separable", False) and len(points.shape) > 1:
+        return cost(_Averaged(points, mean))
+    return mean(evaluate(cost, points))

@@ -1,0 +1,6 @@
+"""Figures. Each function returns a matplotlib `Figure`, and none touches pyplot's state."""
+
+from cocojax.plots.curves import beta_sweep, comparison
+from cocojax.plots.plane import cover_weights, path
+
+__all__ = ["beta_sweep", "comparison", "cover_weights", "path"]

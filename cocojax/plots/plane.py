@@ -1,0 +1,108 @@
+"""Figures of one run on a domain that can be drawn."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from cocojax.engine.outcome import Outcome
+from cocojax.errors import InputError
+from cocojax.geometry.convex_set import ConvexSet, as_convex_set
+from cocojax.geometry.points import Points, evaluate
+from cocojax.plots.curves import COLOURS
+from cocojax.protocols import Domain
+
+_PIXELS = 400
+_DOMAIN_COLOUR, _FEASIBLE_COLOUR = "#E8E8E8", "#A8DCCB"
+# Weights more than this far below the greatest share the lowest colour.
+_WEIGHT_RANGE = 1e-6
+
+
+def path(domain: Domain, outcome: Outcome) -> Figure:
+    """The actions of a run in two dimensions, over the points that met every constraint.
+
+    It needs `Record(actions=True, functions=True)`.
+    """
+    if outcome.actions is None or outcome.rounds is None or outcome.constraints is None:
+        raise InputError("Simulate with record=Record(actions=True, functions=True).")
+    region, actions = as_convex_set(domain), np.asarray(outcome.actions)
+    if region.dimension != 2 or actions.shape[1:] != (2,):
+        raise InputError(f"path draws one run in two dimensions, not actions of {actions.shape}.")
+    lower, upper = map(np.asarray, region.bounding_box())
+    across, up = np.linspace(
+        lower - 0.03 * (upper - lower), upper + 0.03 * (upper - lower), _PIXELS
+    ).T
+    outside, infeasible = _outside(region, outcome.constraints, Points((across[None], up[:, None])))
+
+    figure = Figure(figsize=(6.4, 6), layout="constrained")
+    axes = figure.subplots()
+    for mask, colour in ((outside, _DOMAIN_COLOUR), (outside | infeasible, _FEASIBLE_COLOUR)):
+        axes.contourf(across, up, np.asarray(mask, float), [-1, 0.5], colors=[colour])
+    axes.plot(*actions.T, color="0.4", linewidth=0.5)
+    dots = axes.scatter(
+        actions[:, 0], actions[:, 1], c=outcome.rounds, s=9, norm=LogNorm(), cmap="plasma", zorder=3
+    )
+    figure.colorbar(dots, label="round", shrink=0.8)
+    handles: list[Any] = [
+        Patch(color=_DOMAIN_COLOUR, label="domain"),
+        Patch(color=_FEASIBLE_COLOUR, label="feasible in every round"),
+    ]
+    if np.isfinite(outcome.best_action).all():
+        best = np.asarray(outcome.best_action)
+        handles += axes.plot(*best, "k*", markersize=13, label="best in hindsight", zorder=4)
+    figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
+    _label_plane(axes)
+    return figure
+
+
+def cover_weights(state: Any) -> Figure:
+    """The weights of `CoverHedge` on a cover in one or two dimensions.
+
+    `state` is the policy's, such as `outcome.state` after `Record(state=True)`.
+    """
+    if not hasattr(state, "cover"):
+        raise InputError("Pass the state of CoverHedge: simulate with record=Record(state=True).")
+    layout, weights = state.cover.layout, np.asarray(state.weights())
+    coordinates = [np.ravel(axis) for axis in layout.coordinates]
+    if len(coordinates) > 2:
+        raise InputError(f"cover_weights draws one or two dimensions, not {len(coordinates)}.")
+    figure = Figure(figsize=(6.4, 5.2), layout="constrained")
+    axes = figure.subplots()
+    axes.set_title(f"{weights.size:,} points, δ = {float(state.cover.delta):.3g}")
+    if len(coordinates) == 1:
+        order = np.argsort(coordinates[0])
+        axes.plot(coordinates[0][order], weights[order], color=COLOURS[0])
+        axes.set(xlabel="$x$", ylabel="weight")
+        return figure
+    floor = _WEIGHT_RANGE * weights.max()
+    weights, scale = np.maximum(weights, floor), LogNorm(floor, weights.max())
+    drawn: Any
+    if len(layout.shape) == 2:
+        drawn = axes.pcolormesh(*coordinates, weights.reshape(layout.shape).T, norm=scale)
+    else:
+        (x, y), size = np.asarray(state.cover.points).T, min(60, 9e4 / weights.size)
+        drawn = axes.scatter(x, y, c=weights, s=size, norm=scale, lw=0)
+    drawn.set_rasterized(True)
+    figure.colorbar(drawn, label="weight", extend="min", shrink=0.8)
+    _label_plane(axes)
+    return figure
+
+
+@jax.jit
+def _outside(domain: ConvexSet, constraints: Any, pixels: Points) -> tuple[jax.Array, jax.Array]:
+    """Which pixels are outside the domain, and which violate some round's constraint."""
+    infeasible, _ = jax.lax.scan(
+        lambda mask, g: (mask | (evaluate(g, pixels) > 0), None),
+        jnp.zeros(pixels.shape, bool),
+        constraints,
+    )
+    return ~jax.vmap(domain.contains)(pixels.rows()).reshape(pixels.shape), infeasible
+
+
+def _label_plane(axes: Axes) -> None:
+    axes.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")

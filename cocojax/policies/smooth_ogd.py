@@ -1,0 +1,104 @@
+"""Algorithm 3 of the paper."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.errors import InputError
+from cocojax.geometry.functions import violation
+from cocojax.kernels.ogd import AdaptiveOGD
+from cocojax.kernels.queue import Queue
+from cocojax.kernels.tradeoff import lyapunov_bounds, lyapunov_rate, only_if
+from cocojax.kernels.units import Units, at_most, check_unit_range
+from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
+from cocojax.pytree import Scalar, is_concrete, pytree_dataclass
+from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, parameter
+
+# The constant of adaptive gradient descent's small-loss bound.
+_PAPER_C = 4.0
+
+
+class State(NamedTuple):
+    learner: AdaptiveOGD
+    queue: Queue
+    units: Units
+
+
+@pytree_dataclass
+class SmoothOGD(Validated):
+    """Algorithm 3: adaptive gradient descent on f_t + λe^(λQ)·g_t⁺.
+
+    With λ = T^(β−1) / (2c·D²M), regret is O(D√(MT) + T^β) and CCV is O(M·T^(1−β) ln T). It needs
+    M, and values in [0, 1]. It is certified only if the costs and constraints are known to be
+    smooth and non-negative on all of R^d: squared distances and hinges, least squares, logistic.
+
+    Args:
+        beta: The trade-off, in [0, 1]. A larger β lowers CCV and raises regret.
+        budget: The total violation allowed to the comparator. It caps λ.
+        c: The constant in λ. A lower c reacts to violations sooner, but may lose the bounds.
+        smoothness: M. By default the problem's. One below that is played, but not certified.
+    """
+
+    beta: Scalar = parameter(0.75, UNIT)
+    budget: Scalar = parameter(0.0, NON_NEGATIVE)
+    c: Scalar = parameter(_PAPER_C, POSITIVE)
+    smoothness: Scalar | None = parameter(None, POSITIVE)
+
+    def init(self, problem: Problem) -> State:
+        learner = AdaptiveOGD.start(problem.domain)
+        return State(learner, Queue.start(self._rate(problem)), Units.of(problem))
+
+    def act(self, state: State) -> jax.Array:
+        return state.learner.x
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        x, units = state.learner.x, state.units
+        cost_gradient = jax.grad(lambda x: units.cost(f(x)))(x)
+        violated, gradient = jax.value_and_grad(lambda x: units.violation(violation(g, x)))(x)
+        queue, surrogate = state.queue.push(violated)
+        learner = state.learner.update(surrogate(cost_gradient, gradient), surrogate.shrink)
+        return State(learner, queue, units)
+
+    def check(self, problem: Problem) -> None:
+        self._smoothness(problem)
+        check_unit_range(problem, "SmoothOGD")
+
+    def bounds(self, problem: Problem) -> Bounds:
+        """The bounds on any run whose values are in range and that has a feasible action."""
+        if problem.smoothness is None or problem.cost_range is None:
+            return Bounds(jnp.nan, jnp.nan)
+        units = Units.of(problem)
+        budget = self.budget / units.violation_unit
+        bounds = lyapunov_bounds(
+            self._rate(problem), budget, problem.horizon, self._k(problem), _PAPER_C
+        )
+        applies = problem.self_bounding & at_most(problem.smoothness, self._smoothness(problem))
+        return only_if(applies, units.restore(bounds))
+
+    def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
+        return Certificate(self.bounds(problem), Units.of(problem).contain(evidence))
+
+    def _rate(self, problem: Problem) -> jax.Array:
+        budget = self.budget / Units.of(problem).violation_unit
+        return lyapunov_rate(self.beta, budget, problem.horizon, self._k(problem), self.c)
+
+    def _k(self, problem: Problem) -> jax.Array:
+        """D²M, with M in the mapped units."""
+        units, diameter = Units.of(problem), problem.domain.diameter
+        parts = problem.smoothness_parts if self.smoothness is None else None
+        smoothness = units.constant(self._smoothness(problem), parts)
+        # A single point is played whatever λ is.
+        return jnp.where(diameter > 0, diameter**2 * smoothness, 1.0)
+
+    def _smoothness(self, problem: Problem) -> Scalar:
+        smoothness = problem.smoothness if self.smoothness is None else self.smoothness
+        if smoothness is None or (is_concrete(smoothness) and not 0 < smoothness < math.inf):
+            raise InputError(
+                "SmoothOGD needs a positive smoothness constant M, and there is none to work out "
+                "for functions that are Custom, all affine, or kinked. Pass smoothness=M to the "
+                "adversary or the policy, or use CoverHedge."
+            )
+        # A traced M that is useless must not pass in silence: NaN gives a status.
+        return jnp.where((smoothness > 0) & (smoothness < math.inf), smoothness, jnp.nan)

@@ -1,0 +1,160 @@
+"""The convex comparator, against cvxpy."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import cocojax as cj
+from cocojax import functions as fn
+from cocojax.adversaries import Replay
+from cocojax.analysis.best_point import best_point
+from cocojax.domains import Ball, Box, Simplex
+from cocojax.policies import SinhaVaze2024
+from tests.convex import DOMAINS, FAMILIES, half_spaces, make_domain, make_family
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+ROUNDS = 40
+solve = jax.jit(best_point, static_argnums=2)
+
+
+def stacked(functions, rounds):
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, np.shape(leaf) or rounds), functions)
+
+
+def assert_matches(domain, holds, cost, constraint, rounds, budgets):
+    """`cost` and `constraint` each pair our functions with their values in cvxpy."""
+    x = cp.Variable(domain.center.size)
+    for budget in budgets:
+        best = solve(domain, stacked((cost[0], constraint[0]), rounds), rounds, budget)
+        signed = constraint[1](x)
+        within = cp.sum(cp.pos(signed)) <= budget if budget else constraint[-1](x) <= 0
+        programme = cp.Problem(cp.Minimize(cp.sum(cost[1](x)) / rounds), [*holds(x), within])
+        programme.solve(cp.CLARABEL)
+        assert best.converged & best.feasible
+        assert_allclose(best.cost.value / rounds, programme.value, atol=1e-6, rtol=0)
+        assert 0 <= best.gap <= 1e-6 * rounds
+
+
+def affine_constraints(planted, rounds, rng, **options):
+    a, b = half_spaces(planted, rounds, 2, rng, **options)
+    return fn.Affine(a, b), lambda x: cp.maximum(a[:, 0] @ x + b[:, 0], a[:, 1] @ x + b[:, 1])
+
+
+# Each pair compiles, so this is a sample. benchmarks/comparator.py runs them all, and at full size.
+@pytest.mark.parametrize(("family", "kind"), list(zip(FAMILIES, DOMAINS * 2, strict=False)))
+def test_every_family_as_a_cost(family, kind):
+    rng, (domain, holds) = np.random.default_rng(0), make_domain(kind)
+    cost, constraint = (
+        make_family(family, ROUNDS, 3, rng),
+        affine_constraints(domain.center, ROUNDS, rng),
+    )
+    assert_matches(domain, holds, cost, constraint, ROUNDS, budgets=[0.0, 1.5, 1e3])
+
+
+@pytest.mark.parametrize("family", ["distance", "l1"])
+def test_curved_and_kinked_constraints(family):
+    rng, (domain, holds) = np.random.default_rng(0), make_domain("box")
+    sequence, in_cvxpy = make_family(family, ROUNDS, 3, rng)
+    limits = in_cvxpy(cp.Constant(np.zeros(3))).value + 0.3
+    constraint = (
+        type(sequence)(sequence.center, sequence.weight, -limits),
+        lambda x: in_cvxpy(x) - limits,
+    )
+    assert_matches(
+        domain, holds, make_family("affine", ROUNDS, 3, rng), constraint, ROUNDS, [0.0, 1.5]
+    )
+
+
+def test_a_users_flat_domain():
+    @jax.tree_util.register_static
+    class Flat:
+        center, diameter, project = np.full(6, 1 / 6), 2**0.5, staticmethod(Simplex(6).project)
+
+    rng, holds = np.random.default_rng(0), make_domain("simplex", 6)[1]
+    cost, constraint = (
+        make_family("l1", ROUNDS, 6, rng),
+        affine_constraints(Flat.center, ROUNDS, rng),
+    )
+    assert_matches(Flat(), holds, cost, constraint, ROUNDS, [0.0, 1.5])
+
+
+def test_a_squared_hinge_is_held_to_its_inner_constraint():
+    rng, (domain, holds) = np.random.default_rng(0), make_domain("box")
+    a, b = (part[:, 0] for part in half_spaces(domain.center, ROUNDS, 1, rng))
+    constraint = fn.SquaredHinge(a, b), lambda x: cp.square(cp.pos(a @ x + b)), lambda x: a @ x + b
+    assert_matches(
+        domain, holds, make_family("affine", ROUNDS, 3, rng), constraint, ROUNDS, [0.0, 0.5]
+    )
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("how", ["half-spaces", "hinges", "distance", "corner"])
+def test_a_feasible_set_of_one_point(how, x64):
+    rng, point = np.random.default_rng(0), np.array([0.15, -0.2, 0.1])
+    domain, (a, b) = make_domain("box")[0], half_spaces(point, ROUNDS, 2, rng, margin=0)
+    if how == "corner":
+        domain, a, b = Box(point, 1), np.ones_like(a), np.full_like(b, -point.sum())
+    constraints = fn.SquaredHinge(a, b) if how == "hinges" else fn.Affine(a, b)
+    if how == "distance":
+        constraints = fn.SquaredDistance(np.tile(point, (ROUNDS, 1)))
+    costs = make_family("affine", ROUNDS, 3, rng)[0]
+    with jax.enable_x64(x64):
+        best = solve(domain, stacked((costs, constraints), ROUNDS), ROUNDS, 0.0)
+    assert best.converged & best.feasible
+    assert_allclose(np.asarray(best.action), point, atol=1e-10 if x64 else 2e-5)
+
+
+def test_a_constraint_that_only_touches_the_ball():
+    moves = fn.Affine(np.array([[0.0, 1]])), fn.Affine(np.array([[-1.0, 0]]), 1.0)
+    best = solve(Ball([0, 0], 1), stacked(moves, 1), 1, 0.0)
+    assert best.feasible
+    assert_allclose(best.action, [1, 0], atol=1e-6)
+
+
+def test_ten_thousand_rounds_in_fifty_dimensions():
+    rng, (domain, holds) = np.random.default_rng(0), make_domain("ball", 50)
+    a, b = (part[:, 0] for part in half_spaces(domain.center, 10**4, 1, rng))
+    cost, constraint = make_family("affine", 10**4, 50, rng), (fn.Affine(a, b), lambda x: a @ x + b)
+    assert_matches(domain, holds, cost, constraint, 10**4, [0.0])
+
+
+def test_infeasibility_is_recognised_under_vmap_with_the_budget_that_would_do():
+    def run(gap):
+        apart = fn.Affine(np.array([[1.0, 1], [-1, -1]]), jnp.array([-1, 1 + gap]))
+        return cj.simulate(
+            SinhaVaze2024(), Replay(Box([0, 0], 1), fn.Affine([[1, 0], [1, 0]]), apart)
+        )
+
+    out = jax.vmap(run)(jnp.array([-0.5, 0, 1e-9, 0.25]))
+    assert_array_equal(out.status, [0, 0, cj.Status.INFEASIBLE, cj.Status.INFEASIBLE])
+    assert_allclose(out.min_budget, [0, 0, 1e-9, 0.25], atol=1e-9)
+    assert_array_equal(np.isnan(out.regret), [False, False, True, True])
+    assert np.isfinite(out.ccv).all()
+
+
+def test_a_search_that_fails_is_a_status():
+    def undefined_far_out(x, slope):
+        return slope * x[0] + 0 * jnp.sqrt(0.5 + x[0])
+
+    adversary = Replay(
+        Box(-1, 1), fn.Custom(undefined_far_out, np.ones(1)), fn.Affine([[0]]), lipschitz=1
+    )
+    with pytest.warns(cj.RunWarning, match="did not converge"):
+        out = cj.simulate(SinhaVaze2024(), adversary)
+    assert out.status == cj.Status.NOT_CONVERGED
+    assert np.isfinite(out.cost)
+    assert np.isnan([out.regret, out.best_cost, out.regret_bound]).all()
+
+
+def test_regret_has_no_gradient_rather_than_a_wrong_one():
+    def scores(level):
+        adversary = Replay(Box(0, 1), fn.Affine([[1.0]]), fn.Affine([[-1.0]], level))
+        out = cj.simulate(SinhaVaze2024(), adversary)
+        return out.ccv, out.regret
+
+    assert jax.grad(lambda level: scores(level)[0])(0.75) == 1
+    assert np.isnan(jax.grad(lambda level: scores(level)[1])(0.75))
