@@ -10,6 +10,7 @@ from cocojax.engine.record import Record
 from cocojax.engine.simulate import simulate
 from cocojax.errors import InputError, RunWarning
 from cocojax.geometry.functions import violation
+from cocojax.guarantees import Assumption, Guarantee, Rate
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
 from cocojax.sweeps.sweep import sweep
 from cocojax.tuning import choose_beta
@@ -19,11 +20,14 @@ __version__ = "0.1.0"
 __all__ = [
     "AdaptiveAdversary",
     "Adversary",
+    "Assumption",
     "Curves",
+    "Guarantee",
     "InputError",
     "Outcome",
     "Policy",
     "Problem",
+    "Rate",
     "Record",
     "RunWarning",
     "Status",

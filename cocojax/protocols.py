@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
+from cocojax.errors import InputError
 from cocojax.pytree import Scalar, pytree_dataclass, static
 
 
@@ -43,6 +44,11 @@ class Problem:
         trusted: False if a stated constant is smaller than the one worked out for the
             functions. Such a problem is played, but not certified.
         rescale: Whether policies that need values in [0, 1] should map them there.
+        strong_convexity: μ, such that every cost is μ-strongly convex.
+        fixed_constraints: Whether the constraints are known to be the same in every round.
+        slater: Whether some action is known to meet them all, with a slack that T does not shrink.
+        on_experts: Whether the rounds come from `expert_round`.
+        constraint: A function with the shapes of every round's constraint. The engine fills it in.
     """
 
     domain: Domain
@@ -56,6 +62,25 @@ class Problem:
     smoothness_parts: tuple[Scalar, Scalar] | None = None
     trusted: bool | jax.Array = True
     rescale: bool = static(default=False)
+    strong_convexity: Scalar | None = None
+    fixed_constraints: bool | jax.Array = False
+    slater: bool | jax.Array = False
+    on_experts: bool = static(default=False)
+    constraint: Function | None = None
+
+    def example_constraint(self) -> Function:
+        """`constraint`, for a policy whose state takes its shape from it."""
+        if self.constraint is None:
+            raise InputError(
+                "This policy needs the shape of the constraints. To call init yourself, pass it "
+                "dataclasses.replace(problem, constraint=g), with any round's g."
+            )
+        return self.constraint
+
+    @property
+    def constraint_count(self) -> int:
+        """m, the number of constraints in a round."""
+        return jax.eval_shape(lambda g, x: g(x), self.example_constraint(), self.domain.center).size
 
 
 class Bounds(NamedTuple):
@@ -88,6 +113,7 @@ class Policy(Protocol):
     The engine also uses these, where a policy has them:
 
     - `budget`: the total violation allowed to the comparator.
+    - `guarantee`: a `Guarantee`, by which a comparison marks runs outside its assumptions.
     - `check(problem)`: raises `InputError` if the problem cannot be played.
     - `prepare(problem)`: the policy with whatever must be built before compiling.
     - `certify(problem, evidence)`: returns a `Certificate`.
@@ -103,7 +129,12 @@ class Policy(Protocol):
 class Adversary(Protocol):
     """A source of costs and constraints: a pytree of parameters with two pure methods.
 
-    An attribute `horizon`, if there is one, is the default number of rounds.
+    The engine also uses these, where an adversary has them:
+
+    - `horizon`: the default number of rounds.
+    - `draw_once(key, horizon)`: what a whole run shares. `draw` gets it as a third argument.
+    - `best_action(costs, constraints, budget)`: the comparator in closed form, from the stacked
+      functions. It returns the action, and the least total violation of any action.
     """
 
     def problem(self, horizon: int, /) -> Problem: ...
@@ -125,6 +156,11 @@ class AdaptiveAdversary(Adversary, Protocol):
 def is_adaptive(adversary: Adversary) -> bool:
     """Whether moves come from `respond`. A wrapper says so with an attribute `adaptive`."""
     return getattr(adversary, "adaptive", hasattr(adversary, "respond"))
+
+
+def drawn_once(adversary: Any, key: jax.Array, horizon: int) -> tuple[Any, ...]:
+    """The arguments of `draw` that follow the key and the index."""
+    return (adversary.draw_once(key, horizon),) if hasattr(adversary, "draw_once") else ()
 
 
 def budget_of(policy: Policy) -> Scalar:

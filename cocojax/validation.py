@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
-from cocojax.pytree import Array, is_concrete
+from cocojax.pytree import Array, Scalar, is_concrete, working_dtype
 
 
 class Limits(NamedTuple):
@@ -40,6 +40,11 @@ FINITE = Limits()
 UNIT = Limits(0.0, 1.0)
 NON_NEGATIVE = Limits(0.0)
 POSITIVE = Limits(0.0, open_below=True)
+
+
+def at_most(value: Array | Scalar, limit: Array | Scalar) -> Any:
+    """value ≤ limit, forgiving the last few bits of a positive limit."""
+    return value <= limit * (1 + 4 * float(np.finfo(working_dtype()).eps))
 
 
 def parameter(default: float | None, limits: Limits) -> Any:

@@ -5,18 +5,26 @@ from cocojax.adversaries.paper_experts import PaperExperts
 from cocojax.adversaries.planted import CutOff, PlantedNonSmooth, PlantedSmooth
 from cocojax.adversaries.punish_favourite import PunishFavourite
 from cocojax.adversaries.replay import Replay
+from cocojax.adversaries.standard.job_scheduling import JobScheduling
+from cocojax.adversaries.standard.lower_bound import SinhaVazeLowerBound
+from cocojax.adversaries.standard.online_regression import OnlineRegression
+from cocojax.adversaries.standard.yu_neely_linear import YuNeelyLinear
 from cocojax.adversaries.table import Table
 from cocojax.geometry.experts import expert_problem, expert_round
 
 __all__ = [
     "ConstraintSatisfaction",
     "CutOff",
+    "JobScheduling",
+    "OnlineRegression",
     "PaperExperts",
     "PlantedNonSmooth",
     "PlantedSmooth",
     "PunishFavourite",
     "Replay",
+    "SinhaVazeLowerBound",
     "Table",
+    "YuNeelyLinear",
     "expert_problem",
     "expert_round",
 ]

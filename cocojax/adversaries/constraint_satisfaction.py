@@ -10,7 +10,7 @@ from cocojax.adversaries.paper_experts import PaperExperts
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.functions import Family
 from cocojax.geometry.points import Where
-from cocojax.protocols import Function, Problem, is_adaptive
+from cocojax.protocols import Function, Problem, drawn_once, is_adaptive
 from cocojax.pytree import pytree_dataclass
 
 
@@ -33,13 +33,17 @@ class ConstraintSatisfaction:
         return is_adaptive(self.source)
 
     def problem(self, horizon: int) -> Problem:
-        return dataclasses.replace(self.source.problem(horizon), cost_range=(0.0, 0.0))
+        problem = self.source.problem(horizon)
+        return dataclasses.replace(problem, cost_range=(0.0, 0.0), strong_convexity=0.0)
 
     def init(self, problem: Problem) -> Any:
         return self.source.init(problem)
 
-    def draw(self, key: jax.Array, index: jax.Array) -> Any:
-        drawn = self.source.draw(key, index)
+    def draw_once(self, key: jax.Array, horizon: int) -> tuple[Any, ...]:
+        return drawn_once(self.source, key, horizon)
+
+    def draw(self, key: jax.Array, index: jax.Array, shared: tuple[Any, ...] = ()) -> Any:
+        drawn = self.source.draw(key, index, *shared)
         return drawn if self.adaptive else (_zeroed(drawn[0]), drawn[1])
 
     def respond(self, memory: Any, drawn: Any, x: jax.Array) -> tuple[Any, Function, Function]:

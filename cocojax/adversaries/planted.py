@@ -1,7 +1,8 @@
 """Generated convex problems with a planted point that is feasible in every round."""
 
+import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +11,17 @@ import numpy as np
 from cocojax.adversaries.sequences import checked_domain
 from cocojax.errors import InputError
 from cocojax.geometry.ball import Ball
-from cocojax.geometry.convex_set import ConvexSet, as_convex_set
+from cocojax.geometry.convex_set import as_convex_set, checked_point
 from cocojax.geometry.functions import Affine, L1Distance, SquaredDistance, SquaredHinge
 from cocojax.kernels import noise
 from cocojax.protocols import Domain, Function, Problem
-from cocojax.pytree import Array, Scalar, fixed, is_concrete, pytree_dataclass, static
+from cocojax.pytree import Array, Scalar, fixed, pytree_dataclass, static
 from cocojax.safe import safe_norm, unit
 from cocojax.validation import (
     NON_NEGATIVE,
     UNIT,
     Validated,
     checked_count,
-    checked_vector,
     parameter,
 )
 
@@ -60,7 +60,7 @@ class _Planted(Validated):
             if domain.diameter == 0:
                 raise InputError("The domain is a single point. Give one with room to move.")
             if self.planted is not None:
-                vars(self).update(planted=_checked_point(self.planted, domain))
+                vars(self).update(planted=checked_point("planted", self.planted, domain))
 
     @property
     def feasible_point(self) -> jax.Array:
@@ -76,7 +76,8 @@ class _Planted(Validated):
         else:
             lipschitz = jnp.maximum(weight * as_convex_set(self.domain).dimension ** 0.5, slope)
         domain = cast(Domain, self.domain)
-        return Problem(domain, horizon, lipschitz, (0.0, 1.0), 1.0, smoothness, self.smooth)
+        problem = Problem(domain, horizon, lipschitz, (0.0, 1.0), 1.0, smoothness, self.smooth)
+        return dataclasses.replace(problem, strong_convexity=2 * weight if self.smooth else 0.0)
 
     def _cost(self, site: _Site, key: jax.Array) -> Function:
         center = site.target + site.jitter * noise.symmetric(key, site.target.shape)
@@ -98,6 +99,11 @@ class _RandomCuts(_Planted):
     def __post_init__(self) -> None:
         super().__post_init__()
         vars(self).update(constraints=checked_count("constraints", self.constraints))
+
+    def problem(self, horizon: int) -> Problem:
+        # Every normal then leans towards the target, so a step away from it gives slack.
+        slater = not self.smooth and self.planted is None and self.spread <= 1
+        return dataclasses.replace(super().problem(horizon), slater=slater)
 
     def draw(self, key: jax.Array, index: jax.Array) -> tuple[Function, Function]:
         site, radius = _survey(self), as_convex_set(self.domain).diameter / 2
@@ -172,13 +178,3 @@ def _survey(adversary: _Planted) -> _Site:
     jitter = jnp.asarray(adversary.cost_noise * domain.diameter / (2 * domain.dimension**0.5))
     reach = domain.farthest(target, order) + jitter * domain.dimension ** (1 / order)
     return _Site(planted, target, jitter, reach**-order, 1 / domain.farthest(planted))
-
-
-def _checked_point(point: Any, domain: ConvexSet) -> Array:
-    point = checked_vector("planted", point)
-    if point.size != domain.dimension or (is_concrete(point) and not domain.contains(point)):
-        raise InputError(
-            f"planted must be a point of the domain, with {domain.dimension} coordinates. "
-            "Use domain.project to move it there."
-        )
-    return point

@@ -7,17 +7,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cocojax.adversaries.sequences import checked_domain, checked_sequence, count_rounds, rounds_at
+from cocojax.adversaries.sequences import (
+    checked_domain,
+    checked_sequence,
+    count_rounds,
+    never_changes,
+    rounds_at,
+)
 from cocojax.errors import InputError
 from cocojax.geometry.constants import Constants, constants_of
 from cocojax.geometry.convex_set import as_convex_set
-from cocojax.kernels.units import at_most
+from cocojax.geometry.experts import PerExpert
 from cocojax.protocols import Domain, Function, Problem
 from cocojax.pytree import Scalar, array_module, fixed, is_concrete, pytree_dataclass, static
 from cocojax.validation import (
     NON_NEGATIVE,
     POSITIVE,
     Validated,
+    at_most,
     check_enough_rounds,
     checked_vector,
     parameter,
@@ -99,7 +106,7 @@ class Replay(Validated):
         trusted: Any = True
         self_bounding: Any = self.self_bounding
         if f is not None:
-            found["cost_range"] = (f.low, f.high)
+            found |= {"cost_range": (f.low, f.high), "strong_convexity": f.strong_convexity}
         if g is not None:
             found["max_violation"] = xp.maximum(g.high, 0)
         if f is not None and g is not None:
@@ -117,6 +124,8 @@ class Replay(Validated):
             if self.smoothness is not None:
                 self_bounding &= at_most(known.smoothness, self.smoothness)
         stated = {name: value for name in found if (value := getattr(self, name, None)) is not None}
+        found["fixed_constraints"] = never_changes(self.constraints, horizon)
+        found["on_experts"] = all(isinstance(h, PerExpert) for h in (self.costs, self.constraints))
         return Problem(
             self.domain, horizon, self_bounding=self_bounding, trusted=trusted, **found | stated
         )

@@ -10,13 +10,21 @@ import numpy as np
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.functions import Family, Logistic, Several
-from cocojax.pytree import is_concrete
+from cocojax.pytree import array_module, is_concrete
 from cocojax.validation import checked_array
 
 
 def rounds_at(sequence: Any, index: Any) -> Any:
     """The function of one round. Single numbers belong to every round."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if jnp.ndim(leaf) else leaf, sequence)
+
+
+def never_changes(sequence: Any, horizon: int) -> Any:
+    """Whether the first `horizon` rounds are all the same. A known answer is a `bool`."""
+    xp = array_module(sequence)
+    arrays = [xp.asarray(leaf)[:horizon] for leaf in jax.tree.leaves(sequence) if jnp.ndim(leaf)]
+    same = xp.all(xp.asarray([xp.all(rows == rows[:1]) for rows in arrays]))
+    return bool(same) if xp is np else same
 
 
 def count_rounds(sequences: dict[str, Any]) -> int | None:

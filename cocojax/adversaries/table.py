@@ -1,10 +1,12 @@
 """A user's own expert problem."""
 
+import dataclasses
 import functools
 
 import jax
 import jax.numpy as jnp
 
+from cocojax.adversaries.sequences import never_changes
 from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
 from cocojax.protocols import Problem
@@ -69,4 +71,7 @@ class Table:
             xp.asarray(self.constraints)[:horizon],
         )
         cost_range = (costs.min(), costs.max())
-        return expert_problem(costs.shape[1], horizon, cost_range, xp.maximum(constraints.max(), 0))
+        worst = xp.maximum(constraints.max(), 0)
+        problem = expert_problem(costs.shape[1], horizon, cost_range, worst)
+        fixed = never_changes(xp.maximum(constraints, 0), horizon)
+        return dataclasses.replace(problem, fixed_constraints=fixed)

@@ -9,8 +9,8 @@ from cocojax.analysis.hindsight import Hindsight
 from cocojax.geometry.experts import PerExpert
 from cocojax.kernels.fast_math import raised_peak
 from cocojax.kernels.summation import Total
-from cocojax.kernels.units import at_most
 from cocojax.pytree import Scalar
+from cocojax.validation import at_most
 
 
 class ExpertLedger(NamedTuple):

@@ -23,20 +23,32 @@ def values_at(functions: Any, x: jax.Array, rounds: int) -> jax.Array:
     return jax.vmap(lambda function: jnp.max(function(x)), axis_size=rounds)(functions)
 
 
-def best_point(domain: Domain, moves: Any, rounds: int, budget: Scalar) -> Hindsight:
+def best_point(adversary: Any, moves: Any, rounds: int, budget: Scalar) -> Hindsight:
     """Minimise the total cost over the points whose total violation is within `budget`.
 
     If there is none, a second search finds the least total violation. The results are not
     differentiable: their derivatives are NaN, since holding the point fixed would be wrong.
     """
-    inputs: Any = (domain, *moves, jnp.asarray(budget, dtype=float))
-    best = _solve(rounds, *jax.lax.stop_gradient(inputs))
+    inputs: Any = (*moves, jnp.asarray(budget, dtype=float))
+    if hasattr(adversary, "best_action"):
+        best = _closed_form(rounds, adversary, *jax.lax.stop_gradient(inputs))
+    else:
+        inputs = (adversary.problem(rounds).domain, *inputs)
+        best = _solve(rounds, *jax.lax.stop_gradient(inputs))
     unknown = _zero_of_unknown_slope(inputs)
     return best._replace(
         action=best.action + unknown,
         cost=Total(best.cost.value + unknown, best.cost.error),
         min_budget=best.min_budget + unknown,
     )
+
+
+def _closed_form(
+    rounds: int, adversary: Any, costs: Any, constraints: Any, budget: jax.Array
+) -> Hindsight:
+    action, min_budget = adversary.best_action(costs, constraints, budget)
+    cost = Total(values_at(costs, action, rounds).sum(), jnp.zeros(()))
+    return Hindsight(action, cost, min_budget <= budget, min_budget, jnp.zeros(()), jnp.bool(True))
 
 
 def _solve(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from cocojax.analysis.best_expert import ExpertLedger
 from cocojax.analysis.hindsight import Hindsight
@@ -18,10 +19,10 @@ from cocojax.engine.lanes import plain_scan
 from cocojax.engine.record import Record, Recorder
 from cocojax.engine.score import Score
 from cocojax.kernels.summation import Total
-from cocojax.protocols import Policy, Problem, is_adaptive
+from cocojax.protocols import Policy, Problem, drawn_once, is_adaptive
 from cocojax.pytree import pytree_dataclass, static
 
-_ADVERSARY_STREAM, _SAMPLING_STREAM = 0, 1
+_ADVERSARY_STREAM, _SAMPLING_STREAM, _ONCE_STREAM = 0, 1, 2
 
 
 class Position(NamedTuple):
@@ -85,7 +86,8 @@ class Game:
 
     @property
     def problem(self) -> Problem:
-        return pose(self.adversary, self.schedule.horizon, self.schedule.rescale)
+        problem = pose(self.adversary, self.schedule.horizon, self.schedule.rescale)
+        return with_constraint(self.adversary, problem)
 
     @property
     def policy_axes(self) -> Any:
@@ -131,7 +133,7 @@ class Game:
         first_index = jnp.asarray(first_index).astype(jnp.int32)
         players = (self.policy, self.adversary if is_adaptive(self.adversary) else None)
         step = partial(_round, self.schedule, run.moves is not None)
-        drawn = draws(self.adversary, self.key, first_index, length)
+        drawn = draws(self.adversary, self.key, self.schedule.horizon, first_index, length)
         position, (snapshots, moves) = self.schedule.scan(step, players, run.position, drawn)
         if self.schedule.recorder is not None:
             snapshots = self.schedule.recorder.write(run.snapshots, snapshots, first_index)
@@ -146,16 +148,28 @@ def pose(adversary: Any, horizon: int, rescale: bool) -> Problem:
     return dataclasses.replace(problem, rescale=True) if rescale else problem
 
 
-def draws(adversary: Any, key: jax.Array, first_index: Any, length: int) -> Any:
-    """What the adversary draws for that many rounds, stacked."""
-    indices = first_index + jnp.arange(length, dtype=jnp.int32)
-    return jax.vmap(adversary.draw)(_round_keys(key, _ADVERSARY_STREAM, indices), indices)
+def with_constraint(adversary: Any, problem: Problem) -> Problem:
+    """`problem` with the shapes of the constraints, but none of their values."""
+    shapes = first_move.eval_shape(adversary, problem)[1]
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    return dataclasses.replace(problem, constraint=blank)
+
+
+def draws(
+    adversary: Any, key: jax.Array, horizon: int, first_index: Any = 0, length: int | None = None
+) -> Any:
+    """What the adversary draws for that many rounds, or for all, stacked."""
+    indices = first_index + jnp.arange(length or horizon, dtype=jnp.int32)
+    shared = drawn_once(adversary, jax.random.fold_in(key, _ONCE_STREAM), horizon)
+    keys = _round_keys(key, _ADVERSARY_STREAM, indices)
+    return jax.vmap(lambda key, index: adversary.draw(key, index, *shared))(keys, indices)
 
 
 @jax.jit
 def first_move(adversary: Any, problem: Problem) -> Any:
     """A pair (f, g) with the shapes of every round's."""
-    drawn = adversary.draw(jax.random.key(0), jnp.int32(0))
+    key = jax.random.key(0)
+    drawn = adversary.draw(key, jnp.int32(0), *drawn_once(adversary, key, problem.horizon))
     if not is_adaptive(adversary):
         return drawn
     return tuple(adversary.respond(adversary.init(problem), drawn, problem.domain.center)[1:])

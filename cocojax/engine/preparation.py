@@ -57,7 +57,8 @@ def plan(
     if record.samples and not isinstance(problem.domain, Simplex):
         raise InputError("samples draws experts, so it needs a Simplex. Record actions instead.")
     dimension = _center.eval_shape(problem.domain).size
-    if comparator and not on_experts and dimension > MOST_DIMENSIONS:
+    searched = comparator and not on_experts and not hasattr(adversary, "best_action")
+    if searched and dimension > MOST_DIMENSIONS:
         raise InputError(
             f"The best action in hindsight is searched for in at most {MOST_DIMENSIONS} "
             f"dimensions, not {dimension}. Pass comparator=False for cost and CCV alone."

@@ -24,7 +24,8 @@ _EXPLANATIONS = {
     ),
     Status.NON_FINITE: (
         "A cost, constraint or action was NaN or infinite{where}. "
-        "Record(actions=True) shows the round; an overflow may go away in float64."
+        "Record(actions=True) shows the round; an overflow may go away in float64, and a "
+        "policy's inner programme may need more inner_steps."
     ),
     Status.INVALID_PARAMETER: "A parameter was outside its limits{where}.",
 }

@@ -62,7 +62,7 @@ def _moves(game: Game, run: Run) -> Any:
     """Every round's (f, g), stacked."""
     if run.moves is not None:
         return run.moves
-    return draws(game.adversary, game.key, 0, game.schedule.horizon)
+    return draws(game.adversary, game.key, game.schedule.horizon)
 
 
 def _hindsight(game: Game, run: Run) -> Hindsight:
@@ -75,7 +75,7 @@ def _hindsight(game: Game, run: Run) -> Hindsight:
         return run.position.ledger.solve(budget)
     if game.hindsight is not None:
         return game.hindsight
-    return best_point(domain, _moves(game, run), game.schedule.horizon, budget)
+    return best_point(game.adversary, _moves(game, run), game.schedule.horizon, budget)
 
 
 def _certificate(game: Game, position: Position, best: Hindsight) -> Certificate:

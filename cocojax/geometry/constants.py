@@ -20,6 +20,7 @@ class Constants(NamedTuple):
         low: A lower bound on the values.
         high: An upper bound on the values.
         self_bounding: Whether it is M-smooth and non-negative on all of R^d.
+        strong_convexity: μ.
     """
 
     lipschitz: Array | Scalar
@@ -27,6 +28,7 @@ class Constants(NamedTuple):
     low: Array | Scalar
     high: Array | Scalar
     self_bounding: bool | Array
+    strong_convexity: Array | Scalar = 0.0
 
     def reduced(self) -> "Constants":
         """One set of bounds for all those along the fields' axes."""
@@ -36,6 +38,7 @@ class Constants(NamedTuple):
             jnp.min(self.low),
             jnp.max(self.high),
             jnp.all(self.self_bounding),
+            jnp.min(self.strong_convexity),
         )
 
 

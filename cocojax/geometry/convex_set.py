@@ -10,8 +10,9 @@ import numpy as np
 
 from cocojax.errors import InputError
 from cocojax.protocols import Domain
-from cocojax.pytree import Array, Scalar, pytree_dataclass, working_dtype
+from cocojax.pytree import Array, Scalar, is_concrete, pytree_dataclass, working_dtype
 from cocojax.safe import safe_norm, unit
+from cocojax.validation import checked_vector
 
 
 class ConvexSet(abc.ABC):
@@ -112,6 +113,19 @@ def as_convex_set(domain: Any) -> ConvexSet:
             "Use one from cocojax.domains, or subclass ConvexSet."
         )
     return _Completed(domain)
+
+
+def checked_point(name: str, point: Any, domain: Domain) -> Array:
+    """`point` as an array, if it is in the domain as far as is known."""
+    point, region = checked_vector(name, point), as_convex_set(domain)
+    with jax.ensure_compile_time_eval():
+        fits = point.size == region.dimension
+        if not fits or (is_concrete((point, domain)) and not region.contains(point)):
+            raise InputError(
+                f"{name} must be a point of the domain, with {region.dimension} coordinates. "
+                "Use domain.project to move it there."
+            )
+    return point
 
 
 def norm(x: jax.Array, order: int) -> jax.Array:

@@ -68,4 +68,6 @@ def expert_problem(
         cost_range=cost_range,
         max_violation=max_violation,
         smoothness=0.0,
+        strong_convexity=0.0,
+        on_experts=True,
     )

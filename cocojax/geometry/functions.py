@@ -67,7 +67,7 @@ class SquaredHinge(Family):
         return jax.nn.relu(Affine(self.a, self.b)(x)) ** 2
 
     def constants(self, domain: ConvexSet) -> Constants:
-        slope, _, low, high, _ = Affine(self.a, self.b).constants(domain)
+        slope, _, low, high, *_ = Affine(self.a, self.b).constants(domain)
         low, high = jax.nn.relu(low), jax.nn.relu(high)
         return Constants(2 * slope * high, 2 * slope**2, low**2, high**2, self_bounding=True)
 
@@ -89,9 +89,8 @@ class SquaredDistance(Family):
     def constants(self, domain: ConvexSet) -> Constants:
         far = over_rows(domain.farthest, self.center)
         high = self.weight * far**2 + self.offset
-        return Constants(
-            2 * self.weight * far, 2 * self.weight, self.offset, high, self.offset >= 0
-        )
+        bend = 2 * self.weight
+        return Constants(bend * far, bend, self.offset, high, self.offset >= 0, bend)
 
 
 @pytree_dataclass
@@ -127,7 +126,7 @@ class LeastSquares(Family):
         return _sum_examples(Affine(self.a, -self.y)(x) ** 2, self.a) * self.weight
 
     def constants(self, domain: ConvexSet) -> Constants:
-        _, _, low, high, _ = Affine(self.a, -self.y).constants(domain)
+        _, _, low, high, *_ = Affine(self.a, -self.y).constants(domain)
         stretch, at_center = _spectral_norm(self.a), Affine(self.a, -self.y)(domain.center)
         # Two bounds on the residual: row by row, and through the ball around the domain.
         residual = jnp.minimum(
@@ -135,7 +134,8 @@ class LeastSquares(Family):
             norm(jnp.ravel(at_center), 2) + stretch * domain.farthest(domain.center),
         )
         scale = 2 * self.weight * stretch
-        return Constants(scale * residual, scale * stretch, 0.0, self.weight * residual**2, True)
+        high, bend = self.weight * residual**2, 2 * self.weight * _least_stretch(self.a) ** 2
+        return Constants(scale * residual, scale * stretch, 0.0, high, True, bend)
 
 
 @pytree_dataclass
@@ -151,7 +151,7 @@ class Logistic(Family):
 
     def constants(self, domain: ConvexSet) -> Constants:
         errors = self._errors()
-        slope, _, low, high, _ = errors.constants(domain)
+        slope, _, low, high, *_ = errors.constants(domain)
         terms = (slope * jax.nn.sigmoid(high), jax.nn.softplus(low), jax.nn.softplus(high))
         lipschitz, low, high = (self.weight * jnp.sum(term) for term in terms)
         return Constants(
@@ -201,6 +201,11 @@ def violation(g: Function, x: jax.Array) -> jax.Array:
 
 def _sum_examples(values: jax.Array, a: Array) -> jax.Array:
     return jnp.sum(values, axis=0) if a.ndim > 1 else values
+
+
+def _least_stretch(a: Array) -> Scalar:
+    rows = jnp.atleast_2d(a)
+    return jnp.linalg.norm(rows, -2) if rows.shape[0] >= rows.shape[1] else 0.0
 
 
 def _spectral_norm(a: Array) -> jax.Array:

@@ -70,6 +70,17 @@ def evaluate(function: Any, points: Points) -> jax.Array:
     return jax.vmap(lambda x: jnp.max(function(x)))(points.rows()).reshape(points.shape)
 
 
+def weighted_mean(values: Array, masses: jax.Array) -> jax.Array:
+    """The mean of values that broadcast to the masses, in as few passes over them as will do.
+
+    The masses are never normalised, and a lattice's axis needs only their marginal.
+    """
+    constant_along = [axis for axis, length in enumerate(values.shape) if length == 1]
+    marginal = jnp.sum(masses, axis=range(1, masses.ndim), keepdims=True)
+    total = jnp.sum(jax.lax.optimization_barrier(marginal))  # Or XLA sums the cover again.
+    return jnp.sum(values * jnp.sum(masses, axis=constant_along, keepdims=True)) / total
+
+
 def average(cost: Any, points: Points, mean: Callable[[jax.Array], jax.Array]) -> jax.Array:
     """A cost's mean. On a lattice, a sum over coordinates needs only the axes, not the points."""
     if getattr(cost, "separable", False) and len(points.shape) > 1:

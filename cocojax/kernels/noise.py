@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
+# An index sits out all the passes with probability 2⁻¹⁶.
+_PASSES = 16
 
 
 def uniform(key: jax.Array, shape: tuple[int, ...], stream: int = 0) -> jax.Array:
@@ -26,6 +28,21 @@ def uniform(key: jax.Array, shape: tuple[int, ...], stream: int = 0) -> jax.Arra
 def symmetric(key: jax.Array, shape: tuple[int, ...], stream: int = 0) -> jax.Array:
     """Uniform on (−1, 1)."""
     return 2 * uniform(key, shape, stream) - 1
+
+
+def shuffled(key: jax.Array, index: jax.Array, size: int) -> jax.Array:
+    """Where a random permutation of 0, …, size − 1 sends `index`, without storing it.
+
+    This is the swap-or-not shuffle: each pass pairs x with k − x, and tosses a coin for each pair.
+    """
+    words = jax.random.key_data(key)
+    salts = _mix(_mix(words[0] + jnp.arange(_PASSES, dtype=jnp.uint32) * _GOLDEN_RATIO) ^ words[-1])
+    pivots = (_mix(salts) % np.uint32(size)).astype(jnp.int32)
+    for salt, pivot in zip(salts, pivots, strict=True):
+        partner = jnp.where(pivot < index, pivot - index + size, pivot - index)
+        coin = _mix(jnp.maximum(index, partner).astype(jnp.uint32) ^ salt)
+        index = jnp.where(coin >> 31 == 1, partner, index)
+    return index
 
 
 def _mix(bits: jax.Array) -> jax.Array:

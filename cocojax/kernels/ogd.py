@@ -1,4 +1,4 @@
-"""Projected gradient descent with the adaptive step D / √(2·Σ|∇|²)."""
+"""The step of adaptive gradient descent, D / √(2·Σ|∇|²)."""
 
 from typing import NamedTuple
 
@@ -6,27 +6,25 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.kernels.summation import Total
-from cocojax.protocols import Domain
 from cocojax.pytree import Scalar
 from cocojax.safe import safe_divide, safe_sqrt
 
 
-class AdaptiveOGD(NamedTuple):
-    """The learner's state. The path does not depend on the gradients' unit."""
+class AdaptiveStep(NamedTuple):
+    """What sets the step. The steps do not depend on the gradients' unit."""
 
-    x: jax.Array
     squared_gradients: Total
-    domain: Domain
+    diameter: jax.Array
 
     @classmethod
-    def start(cls, domain: Domain) -> "AdaptiveOGD":
-        return cls(domain.center, Total.zeros(), domain)
+    def start(cls, diameter: Scalar) -> "AdaptiveStep":
+        return cls(Total.zeros(), jnp.asarray(diameter, dtype=float))
 
-    def update(self, gradient: jax.Array, shrink: Scalar = 1.0) -> "AdaptiveOGD":
-        """Step, or stay put while every gradient has been zero.
+    def along(self, gradient: jax.Array, shrink: Scalar) -> tuple["AdaptiveStep", jax.Array]:
+        """The next state and the step, which is 0 while every gradient has been.
 
         `shrink` first converts the past to this gradient's unit.
         """
         squares = self.squared_gradients.times(shrink**2).plus(jnp.sum(gradient**2))
-        step = safe_divide(self.domain.diameter, safe_sqrt(2 * squares.value))
-        return AdaptiveOGD(self.domain.project(self.x - step * gradient), squares, self.domain)
+        length = safe_divide(self.diameter, safe_sqrt(2 * squares.value))
+        return AdaptiveStep(squares, self.diameter), length * gradient

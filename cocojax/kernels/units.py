@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from cocojax.errors import InputError
 from cocojax.protocols import Bounds, Evidence, Problem
-from cocojax.pytree import Array, Scalar, is_concrete, pytree_dataclass, static, working_dtype
+from cocojax.pytree import Scalar, is_concrete, pytree_dataclass, static
+from cocojax.validation import at_most
 
 RESCALE_REMEDY = (
     "Pass rescale=True (--rescale on the command line) to map them there; "
@@ -66,11 +66,6 @@ class Units:
         low, high = map(self.cost, evidence.cost_range or (0.0, 0.0))
         worst = 0.0 if evidence.max_violation is None else self.violation(evidence.max_violation)
         return jnp.asarray(at_most(1 - low, 1) & at_most(high, 1) & at_most(worst, 1))
-
-
-def at_most(value: Array | Scalar, limit: Array | Scalar) -> Any:
-    """value ≤ limit, forgiving the last few bits of a positive limit."""
-    return value <= limit * (1 + 4 * float(np.finfo(working_dtype()).eps))
 
 
 def check_unit_range(

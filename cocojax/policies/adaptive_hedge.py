@@ -1,6 +1,6 @@
 """Algorithm 4 of the paper."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,13 @@ import numpy as np
 
 from cocojax.errors import InputError
 from cocojax.geometry.experts import count_experts, expert_costs
+from cocojax.guarantees import PAPER, Assumption, Guarantee, Rate
 from cocojax.kernels.hedge import Hedge, small_loss_bound
 from cocojax.kernels.tradeoff import only_if
-from cocojax.kernels.units import RESCALE_REMEDY, Units, at_most, check_unit_range
+from cocojax.kernels.units import RESCALE_REMEDY, Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.pytree import Array, Scalar, array_module, is_concrete, pytree_dataclass
-from cocojax.validation import Limits, Validated, checked_array, parameter
+from cocojax.validation import Limits, Validated, at_most, checked_array, parameter
 
 
 class State(NamedTuple):
@@ -38,6 +39,13 @@ class AdaptiveHedge(Validated):
 
     gamma: Scalar = parameter(1.0, Limits(1.0))
     loss_bounds: Array | None = None
+
+    guarantee: ClassVar[Guarantee] = Guarantee(
+        regret=Rate("O(√(T ln N))", 0.5),
+        assumptions=(Assumption.EXPERTS,),
+        reference=PAPER,
+        provenance="paper",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,25 +1,23 @@
 """Algorithm 2 of the paper."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from cocojax.errors import InputError
-from cocojax.geometry.covers import Cover, lattice
-from cocojax.geometry.points import average, evaluate
+from cocojax.geometry.covers import Cover
+from cocojax.geometry.points import average, evaluate, weighted_mean
+from cocojax.guarantees import Guarantee, paper_guarantee
 from cocojax.kernels.constrained_hedge import PAPER_C, ConstrainedHedge, hedge_bounds, hedge_rate
-from cocojax.kernels.units import Units, at_most, check_unit_range
+from cocojax.kernels.units import Units, check_unit_range
+from cocojax.policies.on_cover import OnCover
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
-from cocojax.pytree import Array, Scalar, is_concrete, pytree_dataclass, static
+from cocojax.pytree import Array, Scalar, pytree_dataclass, static
 from cocojax.validation import (
     NON_NEGATIVE,
     POSITIVE,
     UNIT,
-    Validated,
-    checked_count,
-    checked_number,
+    at_most,
     parameter,
 )
 
@@ -38,19 +36,11 @@ class State(NamedTuple):
         return self.learner.weights().ravel()
 
     def mean(self, values: Array) -> jax.Array:
-        """The weighted mean over the cover, in as few passes over it as will do.
-
-        The masses are never normalised, and a lattice's axis needs only their marginal.
-        """
-        masses = self.learner.masses()
-        constant_along = [axis for axis, length in enumerate(values.shape) if length == 1]
-        marginal = jnp.sum(masses, axis=range(1, masses.ndim), keepdims=True)
-        total = jnp.sum(jax.lax.optimization_barrier(marginal))  # Or XLA sums the cover again.
-        return jnp.sum(values * jnp.sum(masses, axis=constant_along, keepdims=True)) / total
+        return weighted_mean(values, self.learner.masses())
 
 
 @pytree_dataclass
-class CoverHedge(Validated):
+class CoverHedge(OnCover):
     """Algorithm 2: Algorithm 1 on the points of a δ-cover, playing their weighted mean.
 
     A point's cost is f_t there, and its violation max(0, g_t − Gδ). Regret is Õ(√(dT) + T^β) and
@@ -72,26 +62,9 @@ class CoverHedge(Validated):
     cover: Cover | None = None
     c: Scalar = parameter(PAPER_C, POSITIVE)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if sum(choice is not None for choice in (self.delta, self.points, self.cover)) > 1:
-            raise InputError("Give CoverHedge only one of delta, points and cover.")
-        if not isinstance(self.cover, Cover | None):
-            raise InputError(
-                "cover must come from cocojax.covers.lattice or cocojax.covers.greedy."
-            )
-        if not is_concrete(self.delta):
-            raise InputError(
-                "delta sets the cover's size, so it cannot be traced. Use sweep's axes."
-            )
-        if self.delta is not None:
-            vars(self).update(delta=float(checked_number("delta", self.delta, POSITIVE)))
-        if self.points is not None:
-            vars(self).update(points=checked_count("points", self.points, most=2**62))
-
-    def prepare(self, problem: Problem) -> "CoverHedge":
-        """This policy with its cover built."""
-        return dataclasses.replace(self, delta=None, points=None, cover=self._cover(problem))
+    @property
+    def guarantee(self) -> Guarantee:
+        return paper_guarantee(self.beta, "Õ(√(dT) + T^β)", "Õ(d·T^(1−β))")
 
     def init(self, problem: Problem) -> State:
         cover = self._cover(problem)
@@ -118,16 +91,8 @@ class CoverHedge(Validated):
         return state._replace(learner=learner, values_in_range=in_range)
 
     def check(self, problem: Problem) -> None:
-        _lipschitz(problem)
+        self._check_cover(problem)
         check_unit_range(problem, "CoverHedge")
-        ours = (
-            problem.domain.center.size if self.cover is None else len(self.cover.layout.coordinates)
-        )
-        if ours != problem.domain.center.size:
-            raise InputError(
-                f"The cover has {ours} coordinates but the domain has "
-                f"{problem.domain.center.size}. Build the cover from the adversary's domain."
-            )
 
     def bounds(self, problem: Problem) -> Bounds:
         """Algorithm 1's bounds for N_δ experts, each plus GδT."""
@@ -142,27 +107,6 @@ class CoverHedge(Validated):
             self.bounds(problem), in_range if watched is None else in_range & watched
         )
 
-    def _cover(self, problem: Problem) -> Cover:
-        if self.cover is not None:
-            return self.cover
-        if self.points is not None:
-            return lattice(problem.domain, points=self.points)
-        return lattice(problem.domain, self.delta or 1 / problem.horizon)
-
-    def _slack(self, problem: Problem) -> Scalar:
-        """Gδ, in the mapped units."""
-        lipschitz = Units.of(problem).constant(_lipschitz(problem), problem.lipschitz_parts)
-        return lipschitz * self._cover(problem).delta
-
     def _rate(self, problem: Problem) -> jax.Array:
         budget = self.budget / Units.of(problem).violation_unit
         return hedge_rate(self.beta, budget, problem.horizon, self._cover(problem).size, self.c)
-
-
-def _lipschitz(problem: Problem) -> Scalar:
-    if problem.lipschitz is None:
-        raise InputError(
-            "CoverHedge needs a Lipschitz constant G of the costs and constraints, which cannot "
-            "be worked out for Custom functions. Pass lipschitz=G to the adversary."
-        )
-    return problem.lipschitz

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.geometry.experts import count_experts, expert_costs, expert_violations
+from cocojax.guarantees import Assumption, Guarantee, paper_guarantee
 from cocojax.kernels.constrained_hedge import PAPER_C, ConstrainedHedge, hedge_bounds, hedge_rate
 from cocojax.kernels.tradeoff import only_if
 from cocojax.kernels.units import Units, check_unit_range
@@ -35,6 +36,11 @@ class LyapunovHedge(Validated):
     beta: Scalar = parameter(0.75, UNIT)
     budget: Scalar = parameter(0.0, NON_NEGATIVE)
     c: Scalar = parameter(PAPER_C, POSITIVE)
+
+    @property
+    def guarantee(self) -> Guarantee:
+        rates = "O(√(T ln N) + T^β)", "Õ(T^(1−β) ln N)"
+        return paper_guarantee(self.beta, *rates, Assumption.EXPERTS)
 
     def init(self, problem: Problem) -> State:
         learner = ConstrainedHedge.start((self._experts(problem),), self._rate(problem))

@@ -8,20 +8,23 @@ import jax.numpy as jnp
 
 from cocojax.errors import InputError
 from cocojax.geometry.functions import violation
-from cocojax.kernels.ogd import AdaptiveOGD
+from cocojax.guarantees import Assumption, Guarantee, paper_guarantee
+from cocojax.kernels.ogd import AdaptiveStep
 from cocojax.kernels.queue import Queue
 from cocojax.kernels.tradeoff import lyapunov_bounds, lyapunov_rate, only_if
-from cocojax.kernels.units import Units, at_most, check_unit_range
-from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
+from cocojax.kernels.units import Units, check_unit_range
+from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Function, Problem
 from cocojax.pytree import Scalar, is_concrete, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, parameter
+from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, at_most, parameter
 
 # The constant of adaptive gradient descent's small-loss bound.
 _PAPER_C = 4.0
 
 
 class State(NamedTuple):
-    learner: AdaptiveOGD
+    x: jax.Array
+    domain: Domain
+    step: AdaptiveStep
     queue: Queue
     units: Units
 
@@ -46,20 +49,25 @@ class SmoothOGD(Validated):
     c: Scalar = parameter(_PAPER_C, POSITIVE)
     smoothness: Scalar | None = parameter(None, POSITIVE)
 
+    @property
+    def guarantee(self) -> Guarantee:
+        return paper_guarantee(self.beta, "O(√(MT) + T^β)", "Õ(M·T^(1−β))", Assumption.SMOOTH)
+
     def init(self, problem: Problem) -> State:
-        learner = AdaptiveOGD.start(problem.domain)
-        return State(learner, Queue.start(self._rate(problem)), Units.of(problem))
+        domain, queue = problem.domain, Queue.start(self._rate(problem))
+        x, step = jnp.asarray(domain.center, dtype=float), AdaptiveStep.start(domain.diameter)
+        return State(x, domain, step, queue, Units.of(problem))
 
     def act(self, state: State) -> jax.Array:
-        return state.learner.x
+        return state.x
 
     def update(self, state: State, f: Function, g: Function) -> State:
-        x, units = state.learner.x, state.units
+        x, domain, adaptive, queue, units = state
         cost_gradient = jax.grad(lambda x: units.cost(f(x)))(x)
         violated, gradient = jax.value_and_grad(lambda x: units.violation(violation(g, x)))(x)
-        queue, surrogate = state.queue.push(violated)
-        learner = state.learner.update(surrogate(cost_gradient, gradient), surrogate.shrink)
-        return State(learner, queue, units)
+        queue, surrogate = queue.push(violated)
+        adaptive, step = adaptive.along(surrogate(cost_gradient, gradient), surrogate.shrink)
+        return State(domain.project(x - step), domain, adaptive, queue, units)
 
     def check(self, problem: Problem) -> None:
         self._smoothness(problem)

@@ -48,5 +48,5 @@ class Comparators:
 
 @functools.partial(jax.jit, static_argnames="horizon")
 def _solve(adversary: Any, seed: jax.Array, budget: jax.Array, horizon: int) -> Hindsight:
-    moves = draws(adversary, jax.random.key(seed), 0, horizon)
-    return best_point(adversary.problem(horizon).domain, moves, horizon, budget)
+    moves = draws(adversary, jax.random.key(seed), horizon)
+    return best_point(adversary, moves, horizon, budget)

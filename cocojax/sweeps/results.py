@@ -9,6 +9,7 @@ from cocojax.engine.outcome import Curves, Outcome, Status
 from cocojax.errors import InputError
 from cocojax.geometry.simplex import Simplex
 from cocojax.protocols import Problem
+from cocojax.sweeps.claims import CLAIMS, claims, reduced
 from cocojax.sweeps.grid import Grid
 from cocojax.sweeps.stacks import Stack
 from cocojax.sweeps.tiling import Tile
@@ -22,7 +23,15 @@ _EXTRA_DIMS = {
     "samples": (_ROUND,),
     **dict.fromkeys(_CURVES, (_ROUND,)),
 }
-_TAKEN_NAMES = {*Outcome.__annotations__, *_CURVES, _ROUND, _EXPERT, _COORDINATE, "horizon"}
+_TAKEN_NAMES = {
+    *Outcome.__annotations__,
+    *_CURVES,
+    *CLAIMS,
+    _ROUND,
+    _EXPERT,
+    _COORDINATE,
+    "horizon",
+}
 
 
 class Results:
@@ -35,7 +44,7 @@ class Results:
                 f"The axis {name!r} has the name of a result. "
                 f"Call it 'policy.{name}' or 'adversary.{name}'."
             )
-        self._grid = grid
+        self._grid, self._claims = grid, claims(grid, problems)
         self._on_simplices = all(isinstance(problem.domain, Simplex) for problem in problems)
         self._horizons = np.array([problem.horizon for problem in problems])
         self._counts = (len(grid.policies.variants), len(problems), len(grid.seeds))
@@ -73,8 +82,7 @@ class Results:
         if self._rounds.size:
             coordinates[_ROUND] = self._rounds
         horizons = xr.Variable(dims, self._horizons[grid.adversaries.cells])
-        constant = [d for d in dims if d != "adversary" and (horizons == horizons[{d: 0}]).all()]
-        coordinates["horizon"] = horizons[dict.fromkeys(constant, 0)]
+        coordinates |= {"horizon": reduced(horizons, keep=["adversary"]), **self._claims}
         dataset = xr.Dataset(variables, coordinates)
         dataset.status.attrs.update(
             flag_values=[int(status) for status in Status],

@@ -1,5 +1,4 @@
-"""Sinha and Vaze, "Optimal Algorithms for Online Convex Optimization with Adversarial
-Constraints" (NeurIPS 2024)."""
+"""Gradient descent on a Lyapunov surrogate: the paper's own baseline."""
 
 import math
 from typing import NamedTuple
@@ -9,69 +8,104 @@ import jax.numpy as jnp
 
 from cocojax.errors import InputError
 from cocojax.geometry.functions import violation
-from cocojax.kernels.ogd import AdaptiveOGD
+from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate, is_stated
+from cocojax.kernels.ogd import AdaptiveStep
 from cocojax.kernels.queue import Queue
+from cocojax.kernels.summation import Total
 from cocojax.kernels.tradeoff import only_if
-from cocojax.kernels.units import at_most
-from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
+from cocojax.policies.baselines.descent import NO_BOUNDS, Descent, Iterate, one_if_zero, otherwise
+from cocojax.protocols import Bounds, Function, Problem
 from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.safe import safe_divide
-from cocojax.validation import POSITIVE, Validated, parameter
+from cocojax.validation import POSITIVE, at_most, parameter
 
 
 class State(NamedTuple):
-    learner: AdaptiveOGD
-    queue: Queue
+    """The strongly convex form has a plain sum for Q, and no adaptive step."""
+
+    at: Iterate
+    queue: Queue | Total
+    step: AdaptiveStep | None
     scale: jax.Array
+    cost_weight: jax.Array
 
 
 @pytree_dataclass
-class SinhaVaze2024(Validated):
-    """Adaptive gradient descent on s·(f_t + λe^(λQ)·g_t⁺), with s = 1/(2GD) and λ = 1/(2√T).
+class SinhaVaze2024(Descent):
+    """Gradient descent on s·(V·f + Φ′(Q)·g⁺), where Q sums s·g⁺ and g⁺ = max(0, max_i g_i).
 
-    Q sums s·g_t⁺(x_t). If some action is feasible in every round, regret is at most
-    2GD(√T + 1) and CCV at most 4GD·√T·ln(2 + 4T). It takes any domain and any values.
-    Provenance: paper (the rule was checked against the paper's text).
+        form               s          V                Φ′(Q)      step
+        convex             1/(2GD)    1                λe^(λQ)    D/√(2·Σ|gradient|²)
+        strongly convex    1          8G²·ln(eT)/μ     2Q         1/(sVμt)
+
+    The paper prints the last step without V, which its proof needs. With these constants the
+    policy reacts late. Other constants are played, but not certified. Provenance: paper.
 
     Args:
-        lipschitz: G. By default the problem's, which is √N for a table in [0, 1]. A value
-            below the problem's is played, but not certified.
+        strong_convexity: μ. It selects the strongly convex form.
+        scale: s.
+        cost_weight: V.
+        rate: λ; by default 1/(2√T).
+        diameter: D; by default the domain's.
     """
 
-    lipschitz: Scalar | None = parameter(None, POSITIVE)
+    strong_convexity: Scalar | None = parameter(None, POSITIVE)
+    scale: Scalar | None = parameter(None, POSITIVE)
+    cost_weight: Scalar | None = parameter(None, POSITIVE)
+    rate: Scalar | None = parameter(None, POSITIVE)
+    diameter: Scalar | None = parameter(None, POSITIVE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.strong_convexity is not None and not (self.rate is None and self.diameter is None):
+            raise InputError("The strongly convex form has no rate or diameter. Leave them out.")
+
+    @property
+    def guarantee(self) -> Guarantee:
+        convex = self.strong_convexity is None
+        return Guarantee(
+            regret=ROOT_T if convex else Rate("O(ln T)", 0.0),
+            violation=Rate("O(√T ln T)" if convex else "O(√(T ln T))", 0.5),
+            assumptions=() if convex else (Assumption.STRONGLY_CONVEX,),
+            reference="Sinha and Vaze, 2024",
+            provenance="paper",
+        )
 
     def init(self, problem: Problem) -> State:
+        at, lipschitz, horizon = self._first(problem), self._g(problem), problem.horizon
+        if self.strong_convexity is not None:
+            weight = 8 * lipschitz**2 * (1 + math.log(horizon)) / self.strong_convexity
+            constants = otherwise(self.scale, 1), otherwise(self.cost_weight, weight)
+            return State(at, Total.zeros(), None, *constants)
+        diameter = otherwise(self.diameter, one_if_zero(problem.domain.diameter))
         return State(
-            AdaptiveOGD.start(problem.domain),
-            Queue.start(rate=1 / (2 * math.sqrt(problem.horizon))),
-            scale=safe_divide(1.0, 2 * self._lipschitz(problem) * problem.domain.diameter),
+            at,
+            Queue.start(otherwise(self.rate, 1 / (2 * math.sqrt(horizon)))),
+            AdaptiveStep.start(diameter),
+            otherwise(self.scale, 1 / (2 * lipschitz * diameter)),
+            otherwise(self.cost_weight, 1),
         )
-
-    def act(self, state: State) -> jax.Array:
-        return state.learner.x
 
     def update(self, state: State, f: Function, g: Function) -> State:
-        x, scale = state.learner.x, state.scale
-        violated, violation_gradient = jax.value_and_grad(violation, argnums=1)(g, x)
-        queue, surrogate = state.queue.push(scale * violated)
-        gradient = scale * surrogate(jax.grad(f)(x), violation_gradient)
-        return State(state.learner.update(gradient, surrogate.shrink), queue, scale)
+        at, queue, adaptive, scale, cost_weight = state
+        violated, pull = jax.value_and_grad(lambda x: scale * violation(g, x))(at.x)
+        push = scale * cost_weight * jax.grad(f)(at.x)
+        if isinstance(queue, Queue) and adaptive is not None:
+            queue, surrogate = queue.push(violated)
+            adaptive, step = adaptive.along(surrogate(push, pull), surrogate.shrink)
+        elif isinstance(queue, Total) and self.strong_convexity is not None:
+            queue = queue.plus(violated)
+            curvature = scale * cost_weight * self.strong_convexity
+            step = (push + 2 * queue.value * pull) / (curvature * at.round)
+        return State(at.descended(step), queue, adaptive, scale, cost_weight)
 
-    def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
-        lipschitz, horizon = self._lipschitz(problem), problem.horizon
-        size = lipschitz * problem.domain.diameter
-        bounds = Bounds(
-            regret=2 * size * (math.sqrt(horizon) + 1),
-            ccv=4 * size * math.sqrt(horizon) * math.log(2 + 4 * horizon),
-        )
-        large_enough = problem.lipschitz is None or at_most(problem.lipschitz, lipschitz)
-        return Certificate(only_if(large_enough, bounds), in_range=jnp.asarray(True))
-
-    def _lipschitz(self, problem: Problem) -> Scalar:
-        lipschitz = problem.lipschitz if self.lipschitz is None else self.lipschitz
-        if lipschitz is None:
-            raise InputError(
-                "SinhaVaze2024 needs a Lipschitz constant G of the costs and constraints. "
-                "Pass lipschitz=G to the policy or to the adversary."
-            )
-        return lipschitz
+    def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
+        if any(c is not None for c in (self.scale, self.cost_weight, self.rate, self.diameter)):
+            return NO_BOUNDS
+        tuned, horizon = self._g(problem), problem.horizon
+        size, holds = tuned * problem.domain.diameter, at_most(lipschitz, tuned)
+        if self.strong_convexity is None:
+            ccv = 4 * size * math.sqrt(horizon) * math.log(2 + 4 * horizon)
+            return only_if(holds, Bounds(2 * size * (math.sqrt(horizon) + 1), ccv))
+        regret = tuned**2 * (1 + math.log(horizon)) / self.strong_convexity
+        holds &= is_stated(Assumption.STRONGLY_CONVEX, self, problem)
+        return only_if(holds, Bounds(regret, 4 * jnp.sqrt(size * horizon * regret) + 4 * regret))

@@ -1,0 +1,1 @@
+"""The instances on which the field compares its policies."""

@@ -1,0 +1,64 @@
+"""Least squares under constraints that move."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfinv
+
+from cocojax.geometry.box import Box
+from cocojax.geometry.functions import Affine, LeastSquares
+from cocojax.kernels import noise
+from cocojax.protocols import Problem
+from cocojax.pytree import pytree_dataclass, static
+from cocojax.validation import checked_count
+
+
+@pytree_dataclass
+class OnlineRegression:
+    """|H_t·x − y_t|²/2 on [0, 1]^d, under new constraints A_t·x ≤ b_t every round.
+
+    H is uniform on (−1, 1), and y is H·1 plus standard normal noise truncated to [−1, 1]. A is
+    uniform on (0, 2) and b on (0, 1). The published runs start from a uniform point, which a
+    policy takes as `start`. Provenance: second-hand.
+
+    Args:
+        dimension: d.
+        examples: The rows of H.
+        constraints: The rows of A.
+    """
+
+    dimension: int = static(default=10)
+    examples: int = static(default=4)
+    constraints: int = static(default=4)
+
+    horizon: ClassVar[int] = 100
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: checked_count(name, size) for name, size in vars(self).items()})
+
+    def problem(self, horizon: int) -> Problem:
+        d, examples = self.dimension, self.examples
+        stretch, residual = math.sqrt(examples * d), math.sqrt(examples) * (d + 1)
+        parts = (stretch * residual, 2 * math.sqrt(d))
+        return Problem(
+            Box(0, np.ones(d)),
+            horizon,
+            lipschitz=max(parts),
+            lipschitz_parts=parts,
+            cost_range=(0.0, residual**2 / 2),
+            max_violation=2.0 * d,
+            smoothness=stretch**2,
+            smoothness_parts=(stretch**2, 0.0),
+            strong_convexity=0.0,
+        )
+
+    def draw(self, key: jax.Array, index: jax.Array) -> tuple[LeastSquares, Affine]:
+        features = noise.symmetric(key, (self.examples, self.dimension))
+        quantiles = math.erf(0.5**0.5) * noise.symmetric(key, (self.examples,), stream=1)
+        labels = jnp.sum(features, axis=1) + math.sqrt(2) * erfinv(quantiles)
+        a = 2 * noise.uniform(key, (self.constraints, self.dimension), stream=2)
+        b = noise.uniform(key, (self.constraints,), stream=3)
+        return LeastSquares(features, labels), Affine(a, -b)

@@ -1,0 +1,153 @@
+"""The hinge prox, and its limit at infinite weights: the projection on many constraints.
+
+Both minimise ½|x − target|² + Σ w_i·max(0, g_i(x)) over a domain, for any convex g_i, by a dual
+active-set method. It adds the tangent of the constraint that its cuts underrate most, and solves
+the dual over those cuts, until none is underrated by more than rounding.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.errors import InputError
+from cocojax.geometry.tangents import is_affine, tangents, weighted_sum, with_sharp_boundary
+from cocojax.kernels.cuts import Cuts, ascend
+from cocojax.protocols import Domain, Function
+from cocojax.safe import safe_norm
+
+INNER_STEPS = 5000
+# The tolerance grows by its first value in this many steps, so that rounding cannot cause a cycle.
+_PATIENCE = 16
+
+
+class _Search(NamedTuple):
+    cuts: Cuts
+    steps: jax.Array
+    finished: jax.Array
+    empty: jax.Array
+
+
+def hinge_prox(
+    domain: Domain, target: jax.Array, g: Function, weights: jax.Array, steps: int = INNER_STEPS
+) -> jax.Array:
+    """The minimiser, for m finite weights. It is NaN if `steps` Newton steps were not enough."""
+    return _solve(domain, target, one_round(g), weights[None], steps, hard=False)[0]
+
+
+def weighted_prox(
+    domain: Domain, target: jax.Array, g: Function, weights: jax.Array, steps: int = INNER_STEPS
+) -> jax.Array:
+    """`hinge_prox` with each g_i itself in place of max(0, g_i)."""
+    inside = domain.project(target)
+    values, gradients = tangents(g, inside)
+    gradient = weighted_sum(weights, gradients)
+    if is_affine(g):
+        return domain.project(target - gradient)
+    # A convex function lies above its tangent, so this sum is not negative on the domain.
+    floor = jnp.sum(weights * values) - safe_norm(gradient) * domain.diameter
+    return hinge_prox(domain, target, _RaisedSum(g, weights, floor), jnp.ones(1), steps)
+
+
+class _RaisedSum(NamedTuple):
+    g: Function
+    weights: jax.Array
+    floor: jax.Array
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(self.weights * jnp.ravel(self.g(x))) - self.floor
+
+
+def project_on_constraints(
+    domain: Domain, target: jax.Array, rounds: Any, counted: jax.Array, steps: int = INNER_STEPS
+) -> tuple[jax.Array, jax.Array]:
+    """The nearest point that meets the `counted` constraints, and whether there is none.
+
+    `rounds` are functions stacked along a leading axis, and `counted` broadcasts to (rounds, m).
+    The point is NaN if `steps` Newton steps were not enough.
+    """
+    weights = jnp.where(counted, jnp.inf, 0.0)
+    return _solve(domain, target, with_sharp_boundary(rounds), weights, steps, hard=True)
+
+
+def one_round(g: Function) -> Any:
+    """`g` as a stack of one."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], g)
+
+
+@partial(jax.jit, static_argnames=("most_steps", "hard"))
+def _solve(
+    domain: Domain, target: jax.Array, rounds: Any, weights: jax.Array, most_steps: int, hard: bool
+) -> tuple[jax.Array, jax.Array]:
+    domain, target, rounds, weights = _not_differentiable((domain, target, rounds, weights))
+    all_tangents = jax.vmap(tangents, (0, None), axis_size=len(weights))
+    shape = jax.eval_shape(all_tangents, rounds, target)[0].shape
+    weights, affine = jnp.broadcast_to(weights, shape).ravel(), is_affine(rounds)
+    # At most d cuts are independent, beside one for each constraint that is at its full weight.
+    slots = target.size + 2 + (0 if hard else weights.size)
+    slots = min(slots, weights.size) if affine else slots
+    rounding = 2 * jnp.finfo(target.dtype).eps
+    size = safe_norm(target) + safe_norm(domain.center)
+    farthest = safe_norm(target - domain.center) + domain.diameter
+
+    def tolerance(search: _Search) -> jax.Array:
+        growth = 1 + search.steps.astype(target.dtype) / _PATIENCE
+        return rounding * growth * (size + jnp.sum(search.cuts.multipliers))
+
+    def newton_step(search: _Search) -> _Search:
+        cuts, optimal = ascend(search.cuts, domain, target, tolerance(search))
+        x = domain.project(cuts.pulled(target))
+        dual = jnp.sum((x - target) ** 2) / 2 + jnp.sum(cuts.multipliers * cuts.values(x))
+        empty = hard & (dual > farthest**2)  # No point of the domain is so far from the target.
+        return _Search(cuts, search.steps + 1, optimal | empty, empty)
+
+    def with_next_cut(search: _Search) -> _Search:
+        cuts, x = search.cuts, domain.project(search.cuts.pulled(target))
+        values, gradients = all_tangents(rounds, x)
+        values, gradients = values.ravel(), gradients.reshape(-1, x.size)
+        lengths = safe_norm(gradients)
+        lengths = jnp.where(lengths > 0, lengths, 1)
+        if hard:  # Rounding could make a feasible set with no volume look empty.
+            values -= rounding * size * lengths
+        owns = jnp.arange(weights.size)[None] == cuts.owners[:, None]
+        modelled = jnp.max(jnp.where(owns, (cuts.lengths * cuts.values(x))[:, None], 0), axis=0)
+        scale = jnp.maximum(lengths, jnp.max(jnp.where(owns, cuts.lengths[:, None], 0), axis=0))
+        underrated = (values * (1 - rounding) - jax.nn.relu(modelled)) / scale
+        underrated = jnp.where((weights == 0) | (affine & owns.any(axis=0)), 0, underrated)
+
+        worst = jnp.argmax(underrated).astype(jnp.int32)
+        finished = search.empty | (underrated[worst] <= 3 * tolerance(search))
+        length, normal = lengths[worst], gradients[worst] / lengths[worst]
+        offset = values[worst] / length - jnp.sum(normal * x)
+        cut = Cuts(worst, normal, offset, length, 1 / (length * weights[worst]), jnp.zeros(()))
+        chosen = (jnp.arange(slots) == jnp.argmin(cuts.used)) & ~finished
+        cuts = jax.tree.map(lambda old, new: jnp.where(chosen, new[None].T, old.T).T, cuts, cut)
+        failed = ~finished & (search.cuts.used.all() | jnp.isnan(underrated[worst]))
+        return _Search(cuts, jnp.where(failed, most_steps, search.steps), finished, search.empty)
+
+    def unfinished(search: _Search) -> jax.Array:
+        return ~search.finished & (search.steps < most_steps)
+
+    def improve(search: _Search) -> _Search:
+        search = with_next_cut(search)
+        solved = jax.lax.while_loop(unfinished, newton_step, search)
+        return solved._replace(finished=search.finished | solved.empty)
+
+    no = jnp.asarray(False)
+    start = _Search(Cuts.none(slots, target.size), jnp.int32(0), no, no)
+    end = jax.lax.while_loop(unfinished, improve, start)
+    return jnp.where(end.finished, domain.project(end.cuts.pulled(target)), jnp.nan), end.empty
+
+
+@jax.custom_jvp
+def _not_differentiable(inputs: Any) -> Any:
+    return inputs
+
+
+@_not_differentiable.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        "This policy solves a convex programme each round, and that has no gradient. "
+        "Use finite differences, or a policy whose step is a projection on the domain."
+    )

@@ -1,0 +1,57 @@
+"""Gradient descent, projected on the round's worst constraint."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.guarantees import ROOT_T, Guarantee
+from cocojax.kernels.prox import one_round, project_on_constraints
+from cocojax.policies.baselines.descent import Iterate, Proximal, descent_regret, regret_only
+from cocojax.protocols import Bounds, Function, Problem
+from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.validation import POSITIVE, parameter
+
+
+class State(NamedTuple):
+    at: Iterate
+
+
+@pytree_dataclass
+class Clasp(Proximal):
+    """A gradient step, then a projection on the domain cut by the constraint that was largest.
+
+        x ← the point nearest to x − η/√t·∇f with g_i ≤ 0,      i = argmax g_i(x)
+
+    A constraint that no action meets is ignored. It bounds the sum of squared violations.
+    Provenance: second-hand.
+
+    Args:
+        eta: η.
+    """
+
+    eta: Scalar = parameter(1.0, POSITIVE)
+
+    guarantee: ClassVar[Guarantee] = Guarantee(
+        regret=ROOT_T,
+        violation=ROOT_T,
+        metric="squared_violation",
+        reference="Ferreira, Xavier and Soares, 2026",
+        provenance="second-hand",
+    )
+
+    def init(self, problem: Problem) -> State:
+        return State(self._first(problem))
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        at = state.at
+        values = jnp.ravel(g(at.x))
+        largest = jnp.arange(values.size) == jnp.argmax(values)
+        target = at.x - self.eta / jnp.sqrt(at.round) * jax.grad(f)(at.x)
+        x, empty = project_on_constraints(
+            at.domain, target, one_round(g), largest[None], self.inner_steps
+        )
+        return State(at.followed_by(jnp.where(empty, at.domain.project(target), x)))
+
+    def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
+        return regret_only(descent_regret(problem, lipschitz, self.eta))

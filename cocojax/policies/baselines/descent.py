@@ -1,0 +1,131 @@
+"""What the gradient baselines share: a moving point, and the constants that they are tuned by."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.errors import InputError
+from cocojax.geometry.convex_set import checked_point
+from cocojax.guarantees import Rate
+from cocojax.kernels.prox import INNER_STEPS
+from cocojax.kernels.tradeoff import only_if
+from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Problem
+from cocojax.pytree import Array, Scalar, pytree_dataclass, static
+from cocojax.validation import POSITIVE, Validated, checked_count, checked_vector, parameter
+
+NO_BOUNDS = Bounds(math.nan, math.nan)
+
+
+class Iterate(NamedTuple):
+    """The point to play, and the number of rounds before it."""
+
+    x: jax.Array
+    domain: Domain
+    played: jax.Array
+
+    @property
+    def round(self) -> jax.Array:
+        """t, counted from 1."""
+        return (self.played + 1).astype(float)
+
+    def followed_by(self, x: jax.Array) -> "Iterate":
+        return Iterate(x, self.domain, self.played + 1)
+
+    def descended(self, step: jax.Array) -> "Iterate":
+        """The next iterate, P(x − step)."""
+        return self.followed_by(self.domain.project(self.x - step))
+
+
+@pytree_dataclass
+class Descent(Validated):
+    """Base of the policies that move one point. Their state has an `Iterate` called `at`.
+
+    Args:
+        lipschitz: G, by default the problem's.
+        start: The first action, by default the domain's centre.
+    """
+
+    _: dataclasses.KW_ONLY
+    lipschitz: Scalar | None = parameter(None, POSITIVE)
+    start: Array | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.start is not None:
+            vars(self).update(start=checked_vector("start", self.start))
+
+    def act(self, state: Any) -> jax.Array:
+        return state.at.x
+
+    def check(self, problem: Problem) -> None:
+        if self.start is not None:
+            checked_point("start", self.start, problem.domain)
+
+    def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
+        # A bound is about the functions' own G, whichever one the policy was tuned with.
+        lipschitz = self.lipschitz if problem.lipschitz is None else problem.lipschitz
+        bounds = NO_BOUNDS if lipschitz is None else self._bounds(problem, lipschitz)
+        return Certificate(bounds, in_range=jnp.asarray(True))
+
+    def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
+        return NO_BOUNDS
+
+    def _first(self, problem: Problem) -> Iterate:
+        domain = problem.domain
+        x = domain.center if self.start is None else domain.project(jnp.asarray(self.start))
+        return Iterate(jnp.asarray(x, dtype=float), domain, jnp.zeros((), jnp.int32))
+
+    def _g(self, problem: Problem) -> jax.Array:
+        lipschitz = problem.lipschitz if self.lipschitz is None else self.lipschitz
+        if lipschitz is None:
+            raise InputError(
+                f"{type(self).__name__} needs a Lipschitz constant G of the costs and constraints. "
+                "Pass lipschitz=G to the policy or to the adversary."
+            )
+        return one_if_zero(lipschitz)
+
+    def _l(self, problem: Problem, given: Scalar | None) -> Scalar:
+        """L, a Lipschitz constant of the vector of constraints."""
+        return self._g(problem) * math.sqrt(problem.constraint_count) if given is None else given
+
+
+@pytree_dataclass
+class Proximal(Descent):
+    """Base of those that solve a convex programme each round.
+
+    Args:
+        inner_steps: The most Newton steps for one programme. If they do not reach the solution
+            the run has the status `NON_FINITE`, so this limit never changes a result.
+    """
+
+    _: dataclasses.KW_ONLY
+    inner_steps: int = static(default=INNER_STEPS)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(inner_steps=checked_count("inner_steps", self.inner_steps))
+
+
+def otherwise(given: Scalar | None, default: Scalar) -> jax.Array:
+    return jnp.asarray(default if given is None else given, dtype=float)
+
+
+def one_if_zero(scale: Scalar) -> jax.Array:
+    """With constant functions or a single point, every step size plays the same."""
+    return jnp.where(scale == 0, 1.0, jnp.asarray(scale, dtype=float))
+
+
+def regret_only(regret: Scalar, holds: Any = True) -> Bounds:
+    return only_if(holds, Bounds(regret, math.nan))
+
+
+def descent_regret(problem: Problem, lipschitz: Scalar, eta: Scalar) -> Scalar:
+    """The bound for steps of η/√t, projected on any sets that hold the comparator."""
+    return (problem.domain.diameter**2 / (2 * eta) + eta * lipschitz**2) * problem.horizon**0.5
+
+
+def traded_regret(beta: Scalar) -> Rate:
+    return Rate("O(T^max(β, 1−β))", max(float(beta), 1 - float(beta)))

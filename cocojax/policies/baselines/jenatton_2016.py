@@ -1,0 +1,73 @@
+"""Adaptive primal-dual gradient steps."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.guarantees import Assumption, Guarantee, Rate
+from cocojax.policies.baselines.descent import (
+    Descent,
+    Iterate,
+    one_if_zero,
+    otherwise,
+    traded_regret,
+)
+from cocojax.protocols import Function, Problem
+from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.validation import POSITIVE, UNIT, parameter
+
+
+class State(NamedTuple):
+    at: Iterate
+    multiplier: jax.Array
+    eta: jax.Array
+    theta: jax.Array
+
+
+@pytree_dataclass
+class Jenatton2016(Descent):
+    """Gradient descent and ascent on a regularised Lagrangian of g = max_i g_i.
+
+        x ← P(x − η_t·(∇f + λ·∇g))                      η_t = η/t^β
+        λ ← max(0, λ + (g − θ_t·λ) / (θ_t·(t + 1)))     θ_t = θ/t^β
+
+    It assumes fixed constraints, and bounds the signed sum, not the CCV.
+    Provenance: second-hand at β = ½, else recalled.
+
+    Args:
+        beta: The trade-off, in [0, 1].
+        radius: R, of a ball around the domain; by default D/2.
+        eta: η; by default R/G.
+        theta: θ; by default 6RG.
+    """
+
+    beta: Scalar = parameter(0.5, UNIT)
+    radius: Scalar | None = parameter(None, POSITIVE)
+    eta: Scalar | None = parameter(None, POSITIVE)
+    theta: Scalar | None = parameter(None, POSITIVE)
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return Guarantee(
+            regret=traded_regret(self.beta),
+            violation=Rate("O(T^(1−β/2))", 1 - float(self.beta) / 2),
+            metric="signed_violation",
+            assumptions=(Assumption.FIXED_CONSTRAINTS,),
+            reference="Jenatton, Huang and Archambeau, 2016",
+            provenance="second-hand at β = ½, else recalled",
+        )
+
+    def init(self, problem: Problem) -> State:
+        radius = one_if_zero(otherwise(self.radius, problem.domain.diameter / 2))
+        eta = otherwise(self.eta, radius / self._g(problem))
+        theta = otherwise(self.theta, 6 * radius * self._g(problem))
+        return State(self._first(problem), jnp.zeros(()), eta, theta)
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        at, multiplier, eta, theta = state
+        value, gradient = jax.value_and_grad(lambda x: jnp.max(g(x)))(at.x)
+        decay = at.round**-self.beta
+        ascent = (value / (theta * decay) - multiplier) / (at.round + 1)
+        step = eta * decay * (jax.grad(f)(at.x) + multiplier * gradient)
+        return State(at.descended(step), jax.nn.relu(multiplier + ascent), eta, theta)

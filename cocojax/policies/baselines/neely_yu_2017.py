@@ -1,0 +1,65 @@
+"""Drift plus penalty, with a virtual queue for each constraint."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.geometry.tangents import slopes, tangents, weighted_sum
+from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate
+from cocojax.policies.baselines.descent import Descent, Iterate, otherwise
+from cocojax.protocols import Function, Problem
+from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.validation import POSITIVE, parameter
+
+
+class State(NamedTuple):
+    at: Iterate
+    queues: jax.Array
+    cost_weight: jax.Array
+    alpha: jax.Array
+
+
+@pytree_dataclass
+class NeelyYu2017(Descent):
+    """A gradient step on the cost and the queued constraints; the queues see their tangents.
+
+        x′  = P(x − (V·∇f + Σ Q_i·∇g_i) / (2α))
+        Q_i ← max(0, Q_i + g_i + ⟨∇g_i, x′ − x⟩)
+
+    It assumes Slater's condition, and bounds each constraint's signed sum, not the CCV.
+    Provenance: second-hand.
+
+    Args:
+        cost_weight: V; by default √T.
+        alpha: α; by default T.
+    """
+
+    cost_weight: Scalar | None = parameter(None, POSITIVE)
+    alpha: Scalar | None = parameter(None, POSITIVE)
+
+    guarantee: ClassVar[Guarantee] = Guarantee(
+        regret=ROOT_T,
+        violation=Rate("O(√T/η)", 0.5),
+        metric="signed_violation",
+        assumptions=(Assumption.SLATER,),
+        reference="Neely and Yu, 2017",
+        provenance="second-hand",
+    )
+
+    def init(self, problem: Problem) -> State:
+        return State(
+            self._first(problem),
+            jnp.zeros(problem.constraint_count),
+            otherwise(self.cost_weight, math.sqrt(problem.horizon)),
+            otherwise(self.alpha, problem.horizon),
+        )
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        at, queues, cost_weight, alpha = state
+        values, gradients = tangents(g, at.x)
+        direction = cost_weight * jax.grad(f)(at.x) + weighted_sum(queues, gradients)
+        ahead = at.descended(direction / (2 * alpha))
+        queues = jax.nn.relu(queues + values + slopes(gradients, ahead.x - at.x))
+        return State(ahead, queues, cost_weight, alpha)

@@ -1,0 +1,75 @@
+"""Rectified online optimisation."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate, is_stated
+from cocojax.kernels.prox import hinge_prox
+from cocojax.policies.baselines.descent import Iterate, Proximal, regret_only
+from cocojax.protocols import Bounds, Function, Problem
+from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.validation import NON_NEGATIVE, POSITIVE, parameter
+
+
+class State(NamedTuple):
+    at: Iterate
+    queues: jax.Array
+
+
+@pytree_dataclass
+class Recoo(Proximal):
+    """The hinge prox, with weights that grow faster than t. Here g⁺ is max(0, g).
+
+        x′ = argmin over y of ⟨∇f, y⟩ + γ_t·⟨Q, g⁺(y)⟩ + α_t·|y − x|²      γ_t = γ·t^(½+ε)
+        Q ← max(Q + γ_t·g⁺(x′), floor·√(t + 1))                           Q starts at floor
+
+    Its CCV is O(1) if the constraints are fixed. Provenance: second-hand.
+
+    Args:
+        strong_convexity: μ. With it α_t = α·μt/2, and without it α·√t.
+        epsilon: ε.
+        alpha: α.
+        gamma: γ.
+        floor: The queues' least value in round 1.
+    """
+
+    strong_convexity: Scalar | None = parameter(None, POSITIVE)
+    epsilon: Scalar = parameter(0.01, NON_NEGATIVE)
+    alpha: Scalar = parameter(1.0, POSITIVE)
+    gamma: Scalar = parameter(1.0, POSITIVE)
+    floor: Scalar = parameter(1.0, NON_NEGATIVE)
+
+    @property
+    def guarantee(self) -> Guarantee:
+        convex = self.strong_convexity is None
+        return Guarantee(
+            regret=ROOT_T if convex else Rate("O(ln T)", 0.0),
+            violation=Rate("O(T^¾)", 0.75) if convex else Rate("O(√(T ln T))", 0.5),
+            assumptions=() if convex else (Assumption.STRONGLY_CONVEX,),
+            reference="Guo, Liu, Wei and Ying, 2022",
+            provenance="second-hand",
+        )
+
+    def init(self, problem: Problem) -> State:
+        return State(self._first(problem), self.floor * jnp.ones(problem.constraint_count))
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        at, queues = state
+        t, mu = at.round, self.strong_convexity
+        alpha = self.alpha * (jnp.sqrt(t) if mu is None else mu * t / 2)
+        gamma = self.gamma * t ** (0.5 + self.epsilon)
+        target = at.x - jax.grad(f)(at.x) / (2 * alpha)
+        x = hinge_prox(at.domain, target, g, gamma * queues / (2 * alpha), self.inner_steps)
+        queues += gamma * jax.nn.relu(jnp.ravel(g(x)))
+        return State(at.followed_by(x), jnp.maximum(queues, self.floor * jnp.sqrt(t + 1)))
+
+    def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
+        if self.strong_convexity is None:
+            size = lipschitz**2 / (2 * self.alpha) + self.alpha * problem.domain.diameter**2
+            return regret_only(size * math.sqrt(problem.horizon))
+        size = lipschitz**2 / (2 * self.alpha * self.strong_convexity)
+        holds = is_stated(Assumption.STRONGLY_CONVEX, self, problem) & (self.alpha <= 1)
+        return regret_only(size * (1 + math.log(problem.horizon)), holds)

@@ -1,0 +1,87 @@
+"""Gradient descent, projected on every constraint so far."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.guarantees import ROOT_T, Guarantee, Rate
+from cocojax.kernels.prox import project_on_constraints
+from cocojax.policies.baselines.descent import (
+    Iterate,
+    Proximal,
+    descent_regret,
+    one_if_zero,
+    otherwise,
+    regret_only,
+)
+from cocojax.protocols import Bounds, Function, Problem
+from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.validation import POSITIVE, parameter
+
+
+class State(NamedTuple):
+    """`constraints` has a row for each round, and `kept` says which of them cut the domain."""
+
+    at: Iterate
+    constraints: Any
+    kept: jax.Array
+    eta: jax.Array
+
+
+@pytree_dataclass
+class VazeSinha2025(Proximal):
+    """Two projections on S_t, the domain cut by the constraints of rounds 1 to t.
+
+        x ← Proj(S_t, Proj(S_(t−1), x − η/√t·∇f))
+
+    It stores every constraint, so a run takes time of order T². A round whose constraints would
+    leave S_t empty is ignored. Provenance: paper.
+
+    Args:
+        eta: η; by default D/G.
+    """
+
+    eta: Scalar | None = parameter(None, POSITIVE)
+
+    guarantee: ClassVar[Guarantee] = Guarantee(
+        regret=ROOT_T,
+        violation=Rate("depends on the instance", math.nan),
+        reference="Vaze and Sinha, 2025",
+        provenance="paper",
+    )
+
+    def init(self, problem: Problem) -> State:
+        rows = 1 if problem.fixed_constraints is True else problem.horizon
+        constraints = jax.tree.map(
+            lambda leaf: jnp.zeros_like(leaf, shape=(rows, *jnp.shape(leaf))),
+            problem.example_constraint(),
+        )
+        return State(self._first(problem), constraints, jnp.zeros(rows, bool), self._eta(problem))
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        at, constraints, kept, eta = state
+        newest = jnp.arange(kept.size) == (at.played if kept.size > 1 else 0)
+        constraints = jax.tree.map(
+            lambda rows, row: jnp.where(newest, jnp.asarray(row)[None].T, rows.T).T, constraints, g
+        )
+
+        def project(points: Any, counted: jax.Array) -> tuple[Any, jax.Array]:
+            target, inside = points
+            x, empty = project_on_constraints(
+                at.domain, target, constraints, counted[:, None], self.inner_steps
+            )
+            return (jnp.where(empty, inside, x),) * 2, empty
+
+        # A scan, so that the two projections share one compiled loop.
+        target = at.x - eta / jnp.sqrt(at.round) * jax.grad(f)(at.x)
+        (x, _), empty = jax.lax.scan(project, (target, at.x), jnp.stack([kept, kept | newest]))
+        x = jnp.where(newest.any(), x, jnp.nan)  # Past the horizon there is no row left.
+        return State(at.followed_by(x), constraints, kept | (newest & ~empty[1]), eta)
+
+    def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
+        return regret_only(descent_regret(problem, lipschitz, self._eta(problem)))
+
+    def _eta(self, problem: Problem) -> jax.Array:
+        return otherwise(self.eta, one_if_zero(problem.domain.diameter) / self._g(problem))

@@ -1,0 +1,78 @@
+"""A proximal step on clipped constraints."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.guarantees import Assumption, Guarantee, Rate
+from cocojax.kernels.prox import hinge_prox
+from cocojax.policies.baselines.descent import (
+    Iterate,
+    Proximal,
+    otherwise,
+    regret_only,
+    traded_regret,
+)
+from cocojax.protocols import Bounds, Function, Problem
+from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.validation import POSITIVE, UNIT, parameter
+
+
+class State(NamedTuple):
+    at: Iterate
+    queues: jax.Array
+    alpha: jax.Array
+    gamma: jax.Array
+
+
+@pytree_dataclass
+class Yi2021(Proximal):
+    """The hinge prox, weighted by the violation so far. Here g⁺ is max(0, g).
+
+        q ← q + γ·g⁺(x)
+        x ← argmin over y of α·⟨∇f, y⟩ + αγ·⟨q + γ·g⁺(x), g⁺(y)⟩ + |y − x|²
+
+    It assumes fixed constraints. Provenance: second-hand.
+
+    Args:
+        beta: The trade-off, in [0, 1].
+        vector_lipschitz: L, of the vector of m constraints; by default G·√m.
+        alpha: α; by default T^(−β).
+        gamma: γ; by default 1 / (L·√(2α)).
+    """
+
+    beta: Scalar = parameter(0.5, UNIT)
+    vector_lipschitz: Scalar | None = parameter(None, POSITIVE)
+    alpha: Scalar | None = parameter(None, POSITIVE)
+    gamma: Scalar | None = parameter(None, POSITIVE)
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return Guarantee(
+            regret=traded_regret(self.beta),
+            violation=Rate("O(T^((1−β)/2))", (1 - float(self.beta)) / 2),
+            assumptions=(Assumption.FIXED_CONSTRAINTS,),
+            reference="Yi, Li, Yang, Xie, Chai and Johansson, 2021",
+            provenance="second-hand",
+        )
+
+    def init(self, problem: Problem) -> State:
+        alpha = otherwise(self.alpha, float(problem.horizon) ** -self.beta)
+        gamma = 1 / (self._l(problem, self.vector_lipschitz) * jnp.sqrt(2 * alpha))
+        queues = jnp.zeros(problem.constraint_count)
+        return State(self._first(problem), queues, alpha, otherwise(self.gamma, gamma))
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        at, queues, alpha, gamma = state
+        scaled = gamma * jax.nn.relu(jnp.ravel(g(at.x)))
+        queues += scaled
+        target = at.x - alpha / 2 * jax.grad(f)(at.x)
+        weights = alpha * gamma / 2 * (queues + scaled)
+        x = hinge_prox(at.domain, target, g, weights, self.inner_steps)
+        return State(at.followed_by(x), queues, alpha, gamma)
+
+    def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
+        alpha = self.init(problem).alpha
+        regret = problem.domain.diameter**2 / alpha + alpha * lipschitz**2 * problem.horizon / 4
+        return regret_only(regret, problem.fixed_constraints)

@@ -1,0 +1,78 @@
+"""Gradient descent on a growing quadratic penalty."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.geometry.tangents import tangents, weighted_sum
+from cocojax.guarantees import Guarantee, Rate
+from cocojax.policies.baselines.descent import (
+    Descent,
+    Iterate,
+    otherwise,
+    regret_only,
+    traded_regret,
+)
+from cocojax.protocols import Bounds, Function, Problem
+from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, parameter
+
+
+class State(NamedTuple):
+    at: Iterate
+    gamma: jax.Array
+
+
+@pytree_dataclass
+class Yi2023(Descent):
+    """The distributed primal-dual method, for one agent and the Euclidean distance.
+
+        x ← P(x − α_t·(∇f + γ_t·Σ max(0, g_i)·∇g_i))      α_t = α/t^β,  γ_t = γ/α_t
+
+    Under Slater's condition its CCV improves to O(T^(1−β)). Provenance: recalled.
+
+    Args:
+        beta: The trade-off, in [0, 1].
+        vector_lipschitz: L, of the vector of m constraints; by default G·√m.
+        alpha: α.
+        gamma: γ; by default 1 / (4L²). At 0 the constraints are ignored.
+    """
+
+    beta: Scalar = parameter(0.5, UNIT)
+    vector_lipschitz: Scalar | None = parameter(None, POSITIVE)
+    alpha: Scalar = parameter(1.0, POSITIVE)
+    gamma: Scalar | None = parameter(None, NON_NEGATIVE)
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return Guarantee(
+            regret=traded_regret(self.beta),
+            violation=Rate("O(T^(1−β/2))", 1 - float(self.beta) / 2),
+            reference="Yi, Li, Yang, Xie, Hong, Chai and Johansson, 2023",
+            provenance="recalled",
+        )
+
+    def init(self, problem: Problem) -> State:
+        gamma = 1 / (4 * self._l(problem, self.vector_lipschitz) ** 2)
+        return State(self._first(problem), otherwise(self.gamma, gamma))
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        at, gamma = state
+        values, gradients = tangents(g, at.x)
+        pull = weighted_sum(gamma * jax.nn.relu(values), gradients)
+        step = self.alpha * at.round**-self.beta * jax.grad(f)(at.x) + pull
+        return State(at.descended(step), gamma)
+
+    def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
+        last_step = self.alpha * float(problem.horizon) ** -self.beta
+        all_steps = self.alpha * _power_sum(problem.horizon, self.beta)
+        regret = problem.domain.diameter**2 / (2 * last_step) + lipschitz**2 * all_steps
+        gentle = self.init(problem).gamma * problem.constraint_count * lipschitz**2 <= 1
+        return regret_only(regret, gentle)
+
+
+def _power_sum(horizon: int, beta: Scalar) -> jax.Array:
+    """Just above Σ t^(−β): each term after the first is at most its integral over t ± ½."""
+    power, span = jnp.maximum(1 - beta, 1e-9), jnp.log((horizon + 0.5) / 1.5)
+    return 1 + 1.5**power * jnp.expm1(power * span) / power

@@ -1,0 +1,75 @@
+"""Virtual queues that never fall below a constraint's slack."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate
+from cocojax.kernels.prox import weighted_prox
+from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise, regret_only
+from cocojax.protocols import Bounds, Function, Problem
+from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.validation import POSITIVE, parameter
+
+
+class State(NamedTuple):
+    at: Iterate
+    queues: jax.Array
+    gamma: jax.Array
+    alpha: jax.Array
+
+
+@pytree_dataclass
+class YuNeely2020(Proximal):
+    """A proximal step on the queued constraints h = γ·g. It is one projection if they are affine.
+
+        Q ← max(−h(x), Q + h(x))
+        x ← argmin over y of ⟨∇f, y⟩ + ⟨Q + h(x), h(y)⟩ + α·|y − x|²
+
+    It assumes fixed constraints and Slater's condition, and bounds each constraint's signed sum.
+    Its CCV can grow like √T. Provenance: second-hand.
+
+    Args:
+        vector_lipschitz: L, of the vector of m constraints; by default G·√m.
+        gamma: γ; by default T^¼.
+        alpha: α; by default (L² + 1)·√T / 2.
+    """
+
+    vector_lipschitz: Scalar | None = parameter(None, POSITIVE)
+    gamma: Scalar | None = parameter(None, POSITIVE)
+    alpha: Scalar | None = parameter(None, POSITIVE)
+
+    guarantee: ClassVar[Guarantee] = Guarantee(
+        regret=ROOT_T,
+        violation=Rate("O(1/η)", 0.0),
+        metric="signed_violation",
+        assumptions=(Assumption.FIXED_CONSTRAINTS, Assumption.SLATER),
+        reference="Yu and Neely, 2020",
+        provenance="second-hand",
+    )
+
+    def init(self, problem: Problem) -> State:
+        alpha = (self._l(problem, self.vector_lipschitz) ** 2 + 1) * math.sqrt(problem.horizon) / 2
+        return State(
+            self._first(problem),
+            jnp.zeros(problem.constraint_count),
+            otherwise(self.gamma, problem.horizon**0.25),
+            otherwise(self.alpha, alpha),
+        )
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        at, queues, gamma, alpha = state
+        scaled = gamma * jnp.ravel(g(at.x))
+        queues = jnp.maximum(-scaled, queues + scaled)
+        target = at.x - jax.grad(f)(at.x) / (2 * alpha)
+        weights = gamma * (queues + scaled) / (2 * alpha)
+        x = weighted_prox(at.domain, target, g, weights, self.inner_steps)
+        return State(at.followed_by(x), queues, gamma, alpha)
+
+    def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
+        _, _, gamma, alpha = self.init(problem)
+        margin = 2 * alpha - problem.constraint_count * (gamma * lipschitz) ** 2
+        regret = alpha * problem.domain.diameter**2 + lipschitz**2 * problem.horizon / (2 * margin)
+        return regret_only(regret, problem.fixed_constraints & (margin > 0))

@@ -1,0 +1,79 @@
+"""Gradient descent with clipped constraints."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.geometry.convex_set import as_convex_set
+from cocojax.geometry.tangents import tangents, weighted_sum
+from cocojax.guarantees import Assumption, Guarantee, Rate
+from cocojax.policies.baselines.descent import (
+    Descent,
+    Iterate,
+    one_if_zero,
+    otherwise,
+    regret_only,
+    traded_regret,
+)
+from cocojax.protocols import Bounds, Function, Problem
+from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.validation import POSITIVE, UNIT, parameter
+
+
+class State(NamedTuple):
+    at: Iterate
+    eta: jax.Array
+    sigma: jax.Array
+
+
+@pytree_dataclass
+class YuanLamperski2018(Descent):
+    """A fixed step on the cost, and a pull towards each constraint as strong as its violation.
+
+        x ← P(x − η·∇f − Σ max(0, g_i)·∇g_i / σ)
+
+    It assumes fixed constraints. Provenance: recalled.
+
+    Args:
+        beta: The trade-off, in [0, 1].
+        radius: R, of a ball around the domain; by default D/2.
+        eta: η; by default 1 / (G·T^β·√((m + 1)·R)).
+        sigma: σ; by default (m + 1)·G².
+    """
+
+    beta: Scalar = parameter(0.5, UNIT)
+    radius: Scalar | None = parameter(None, POSITIVE)
+    eta: Scalar | None = parameter(None, POSITIVE)
+    sigma: Scalar | None = parameter(None, POSITIVE)
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return Guarantee(
+            regret=traded_regret(self.beta),
+            violation=Rate("O(T^(1−β/2))", 1 - float(self.beta) / 2),
+            assumptions=(Assumption.FIXED_CONSTRAINTS,),
+            reference="Yuan and Lamperski, 2018",
+            provenance="recalled",
+        )
+
+    def init(self, problem: Problem) -> State:
+        radius = one_if_zero(otherwise(self.radius, problem.domain.diameter / 2))
+        lipschitz, terms = self._g(problem), problem.constraint_count + 1
+        eta = float(problem.horizon) ** -self.beta / (lipschitz * jnp.sqrt(terms * radius))
+        sigma = terms * lipschitz**2
+        return State(self._first(problem), otherwise(self.eta, eta), otherwise(self.sigma, sigma))
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        at, eta, sigma = state
+        values, gradients = tangents(g, at.x)
+        step = eta * jax.grad(f)(at.x) + weighted_sum(jax.nn.relu(values) / sigma, gradients)
+        return State(at.descended(step), eta, sigma)
+
+    def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
+        at, eta, sigma = self.init(problem)
+        # Not R: on a simplex, say, points lie farther than D/2 from the start.
+        reach = as_convex_set(problem.domain).farthest(at.x)
+        squares = (problem.constraint_count + 1) * lipschitz**2
+        regret = reach**2 / (2 * eta) + eta * problem.horizon * squares / 2
+        return regret_only(regret, problem.fixed_constraints & (2 * sigma >= squares))

@@ -1,0 +1,70 @@
+"""What the policies that play a δ-cover share: choosing it, building it and its slack."""
+
+import dataclasses
+from typing import Any, Self
+
+from cocojax.errors import InputError
+from cocojax.geometry.covers import Cover, lattice
+from cocojax.kernels.units import Units
+from cocojax.protocols import Problem
+from cocojax.pytree import Scalar, is_concrete
+from cocojax.validation import POSITIVE, Validated, checked_count, checked_number
+
+
+class OnCover(Validated):
+    """Base of the dataclasses that have these three fields, of which at most one is given."""
+
+    delta: float | None
+    points: int | None
+    cover: Cover | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if sum(choice is not None for choice in (self.delta, self.points, self.cover)) > 1:
+            raise InputError(f"Give {type(self).__name__} only one of delta, points and cover.")
+        if not isinstance(self.cover, Cover | None):
+            raise InputError(
+                "cover must come from cocojax.covers.lattice or cocojax.covers.greedy."
+            )
+        if not is_concrete(self.delta):
+            raise InputError(
+                "delta sets the cover's size, so it cannot be traced. Use sweep's axes."
+            )
+        if self.delta is not None:
+            vars(self).update(delta=float(checked_number("delta", self.delta, POSITIVE)))
+        if self.points is not None:
+            vars(self).update(points=checked_count("points", self.points, most=2**62))
+
+    def prepare(self, problem: Problem) -> Self:
+        """This policy with its cover built."""
+        policy: Any = self
+        return dataclasses.replace(policy, delta=None, points=None, cover=self._cover(problem))
+
+    def _check_cover(self, problem: Problem) -> None:
+        self._lipschitz(problem)
+        theirs = problem.domain.center.size
+        if self.cover is not None and (ours := len(self.cover.layout.coordinates)) != theirs:
+            raise InputError(
+                f"The cover has {ours} coordinates but the domain has {theirs}. "
+                "Build the cover from the adversary's domain."
+            )
+
+    def _cover(self, problem: Problem) -> Cover:
+        if self.cover is not None:
+            return self.cover
+        if self.points is not None:
+            return lattice(problem.domain, points=self.points)
+        return lattice(problem.domain, self.delta or 1 / problem.horizon)
+
+    def _slack(self, problem: Problem) -> Scalar:
+        """Gδ, in the mapped units."""
+        lipschitz = Units.of(problem).constant(self._lipschitz(problem), problem.lipschitz_parts)
+        return lipschitz * self._cover(problem).delta
+
+    def _lipschitz(self, problem: Problem) -> Scalar:
+        if problem.lipschitz is None:
+            raise InputError(
+                f"{type(self).__name__} needs a Lipschitz constant G of the costs and constraints, "
+                "which cannot be worked out for Custom functions. Pass lipschitz=G to the adversary."
+            )
+        return problem.lipschitz
