@@ -31,6 +31,10 @@ class ByValue:
         leaves, structure = jax.tree.flatten(tree)
         self._key = (structure, tuple((np.shape(x), np.asarray(x).tobytes()) for x in leaves))
 
+    def view(self) -> Any:
+        """The tree with new array objects: JAX remembers the precision it last gave each one."""
+        return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, self.tree)
+
     def __hash__(self) -> int:
         return hash(self._key)
 
@@ -63,7 +67,7 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(cls)
-        held = (value.tree if isinstance(value, ByValue) else value for value in structure)
+        held = (value.view() if isinstance(value, ByValue) else value for value in structure)
         vars(node).update(zip(sizes + numbers, (*held, *children), strict=True))
         return node
 

@@ -65,6 +65,6 @@ class OnCover(Validated):
         if problem.lipschitz is None:
             raise InputError(
                 f"{type(self).__name__} needs a Lipschitz constant G of the costs and constraints, "
-                "which cannot be worked out for Custom functions. Pass lipschitz=G to the adversary."
+                "which Custom functions do not give. Pass lipschitz=G to the adversary."
             )
         return problem.lipschitz

@@ -53,7 +53,7 @@ class JobScheduling(Validated):
         busiest = self.arrivals + 12 * self.arrivals**0.5 + 30  # Its chance is under 10⁻²⁵.
         parts = (dearest * math.sqrt(self.centres), 16 * math.sqrt(self.centres))
         return Problem(
-            Box(0, np.full(self.centres, _MOST_POWER)),
+            Box(np.zeros(self.centres), np.full(self.centres, _MOST_POWER)),
             horizon,
             lipschitz=array_module(parts).maximum(*parts),
             lipschitz_parts=parts,

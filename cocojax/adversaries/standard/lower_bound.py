@@ -28,7 +28,7 @@ class SinhaVazeLowerBound:
     def problem(self, horizon: int) -> Problem:
         side = 1 / math.sqrt(horizon)
         return Problem(
-            Box(0, np.full(horizon, side)),
+            Box(np.zeros(horizon), np.full(horizon, side)),
             horizon,
             lipschitz=1.0,
             cost_range=(0.0, 0.75 * side),

@@ -44,7 +44,7 @@ class OnlineRegression:
         stretch, residual = math.sqrt(examples * d), math.sqrt(examples) * (d + 1)
         parts = (stretch * residual, 2 * math.sqrt(d))
         return Problem(
-            Box(0, np.ones(d)),
+            Box(np.zeros(d), np.ones(d)),
             horizon,
             lipschitz=max(parts),
             lipschitz_parts=parts,

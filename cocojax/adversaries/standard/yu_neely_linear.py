@@ -49,7 +49,7 @@ class YuNeelyLinear:
     def problem(self, horizon: int) -> Problem:
         largest = horizon**0.1 + 2
         return Problem(
-            Box(-1, np.ones(self.dimension)),
+            Box(-np.ones(self.dimension), np.ones(self.dimension)),
             horizon,
             lipschitz=largest * math.sqrt(self.dimension),
             cost_range=(-largest * self.dimension, largest * self.dimension),
