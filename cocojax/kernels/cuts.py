@@ -81,7 +81,9 @@ def ascend(
     slack = jnp.where(held, values, 0)
     leaves = settled & (jnp.min(slack) < -2 * tolerance)
     held &= ~(leaves & (cuts.owners == cuts.owners[jnp.argmin(slack)]))
-    optimal, gradient = settled & ~leaves, cuts.allowed(values, held)
+    optimal = settled & ~leaves
+    # Twice, since the first pass leaves the rounding of values that may be far larger.
+    gradient = cuts.allowed(cuts.allowed(values, held), held)
 
     def curvature(direction: jax.Array) -> jax.Array:
         movement = project_tangent(weighted_sum(direction, cuts.normals))
