@@ -4,11 +4,17 @@ The public interface is what `__all__` lists here and in the submodules that it 
 """
 
 from cocojax import adversaries, covers, domains, functions, policies
+from cocojax.comparison.compare import Comparison, compare
+from cocojax.comparison.conformance import check_conformance
+from cocojax.comparison.growth import growth_rates, sweep_horizons
+from cocojax.comparison.report import Report
+from cocojax.comparison.rivals import rivals
+from cocojax.comparison.summary import summary
 from cocojax.configuration import configure
 from cocojax.engine.outcome import Curves, Outcome, Status
 from cocojax.engine.record import Record
 from cocojax.engine.simulate import simulate
-from cocojax.errors import InputError, RunWarning
+from cocojax.errors import ConformanceError, InputError, RunWarning
 from cocojax.geometry.functions import violation
 from cocojax.guarantees import Assumption, Guarantee, Rate
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
@@ -21,6 +27,8 @@ __all__ = [
     "AdaptiveAdversary",
     "Adversary",
     "Assumption",
+    "Comparison",
+    "ConformanceError",
     "Curves",
     "Guarantee",
     "InputError",
@@ -29,16 +37,23 @@ __all__ = [
     "Problem",
     "Rate",
     "Record",
+    "Report",
     "RunWarning",
     "Status",
     "adversaries",
+    "check_conformance",
     "choose_beta",
+    "compare",
     "configure",
     "covers",
     "domains",
     "functions",
+    "growth_rates",
     "policies",
+    "rivals",
     "simulate",
+    "summary",
     "sweep",
+    "sweep_horizons",
     "violation",
 ]

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The message gives the cause and the remedy."""
 
 
+class ConformanceError(AssertionError):
+    """A policy breaks one of the rules that `check_conformance` tests."""
+
+
 class RunWarning(UserWarning):
     """A run finished, but its status is not `Status.OK`."""
 

@@ -199,7 +199,9 @@ def survivor_hedge(costs, violations):
     n = costs.shape[1]
     alive, totals, own, weights = np.ones(n, bool), np.zeros(n), 0.0, []
     for f, g in zip(costs, violations, strict=True):
-        weights.append(softmax(np.where(alive, -math.sqrt(math.log(n) / (own + 1)) * totals, -np.inf)))
+        weights.append(
+            softmax(np.where(alive, -math.sqrt(math.log(n) / (own + 1)) * totals, -np.inf))
+        )
         own += weights[-1] @ f
         totals += f
         alive &= g <= 0

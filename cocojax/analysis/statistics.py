@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
@@ -18,3 +19,24 @@ def mean_and_margin(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
         return mean, mean * math.nan
     error = values.std("seed", ddof=1, skipna=False) / math.sqrt(seeds)
     return mean, stdtrit(seeds - 1, 0.975) * error
+
+
+def fitted_exponent(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """The slope of ln(mean) on ln(horizon), its 95% margin, and why there is none, if so.
+
+    The margin is by the delta method: a seed moves the slope by Σ weight·value/mean. So it allows
+    for one seed's runs at different horizons being alike.
+    """
+    means = values.astype(float).mean("seed", skipna=False)
+    # A policy that sits on a boundary violates by a rounding a round, which is not growth.
+    rounding = 8 * float(np.finfo(values.dtype).eps) * values.horizon
+    note = xr.where((means < -rounding).all("horizon"), "negative", "not always positive")
+    note = xr.where((abs(means) <= rounding).all("horizon"), "zero", note)
+    note = xr.where((means > rounding).all("horizon"), "", note)
+    note = xr.where(means.isnull().any("horizon"), "unknown", note)
+
+    means, times = means.where(note == ""), values.horizon.copy(data=np.log(values.horizon.values))
+    weights = (times - times.mean()) / ((times - times.mean()) ** 2).sum()
+    slope = (weights * xr.apply_ufunc(np.log, means)).sum("horizon", skipna=False)
+    influence = (weights * values / means).sum("horizon", skipna=False)
+    return slope, mean_and_margin(influence)[1], note

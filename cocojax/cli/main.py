@@ -1,13 +1,14 @@
 """The `cocojax` command."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import cocojax as cj
-from cocojax.cli import paper, run
+from cocojax.cli import listing, paper, run
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
@@ -28,10 +29,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"cocojax {cj.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, command in {"paper": paper, "run": run}.items():
+    for name, command in {"paper": paper, "run": run, "list": listing}.items():
         subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         command.add_arguments(subparser)
         subparser.set_defaults(execute=command.execute)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every terminal's encoding has β or √.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments = parser.parse_args(argv)
         with warnings.catch_warnings(action="ignore"):  # Called from Python, JAX may have started.

@@ -1,8 +1,9 @@
 """Classes by their names on the command line."""
 
 import re
+from types import ModuleType
 
-from cocojax import policies
+from cocojax import adversaries, policies
 from cocojax.errors import InputError, suggest
 
 
@@ -14,7 +15,12 @@ def kebab_case(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z0-9])", "-", name).lower()
 
 
-POLICIES: dict[str, type] = {kebab_case(name): getattr(policies, name) for name in policies.__all__}
+def _classes(module: ModuleType) -> dict[str, type]:
+    members = {kebab_case(name): getattr(module, name) for name in module.__all__}
+    return {name: member for name, member in members.items() if isinstance(member, type)}
+
+
+POLICIES, ADVERSARIES = _classes(policies), _classes(adversaries)
 
 
 def policy_name(typed: str) -> str:

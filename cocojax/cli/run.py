@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help=f"any of {', '.join(POLICIES)} (default: lyapunov-hedge)",
+        help="any that 'cocojax list' shows (default: lyapunov-hedge)",
     )
     add(
         "--beta",
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         type=float,
         metavar="B",
-        help="in [0, 1]; larger values trade regret for less violation (default: 0.75)",
+        help="in [0, 1]; larger trades regret for less violation (default: each policy's)",
     )
     add("--budget", type=float, metavar="B", help="total violation allowed to the comparator")
     add("--horizon", type=int, metavar="T", help="play only the first T rounds")

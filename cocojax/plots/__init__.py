@@ -2,5 +2,6 @@
 
 from cocojax.plots.curves import beta_sweep, comparison
 from cocojax.plots.plane import cover_weights, path
+from cocojax.plots.rivals import frontier, rates
 
-__all__ = ["beta_sweep", "comparison", "cover_weights", "path"]
+__all__ = ["beta_sweep", "comparison", "cover_weights", "frontier", "path", "rates"]

@@ -11,10 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 
 from cocojax.analysis.statistics import mean_and_margin
-from cocojax.errors import InputError
+from cocojax.plots.shared import COLOURS, literal, narrowed
 
-# Okabe and Ito's palette, which stays distinct for colour-blind readers.
-COLOURS = ["#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _DASHES = ["-", "--", "-.", ":"]
 _CURVES = {"regret_curve": "regret", "ccv_curve": "cumulative constraint violation"}
 
@@ -24,7 +22,7 @@ def comparison(results: xr.Dataset) -> Figure:
 
     It needs one adversary, one β, and `Record(rounds=..., mean_action=True)`.
     """
-    results = _narrowed(results, keep=["policy"], variables=[*_CURVES, "mean_action"])
+    results = narrowed(results, keep=["policy"], variables=[*_CURVES, "mean_action"])
     policies = results.policy.values
     figure = Figure(figsize=(max(11, 3 * len(policies)), 7), layout="constrained")
     rows = figure.add_gridspec(2, 1, height_ratios=[4, 3])
@@ -33,9 +31,9 @@ def comparison(results: xr.Dataset) -> Figure:
     bar_axes = bottom.subplots(1, len(policies), sharey=True, squeeze=False)[0]
     for index, (policy, axes) in enumerate(zip(policies, bar_axes, strict=True)):
         cell, colour = results.isel(policy=index), COLOURS[index % len(COLOURS)]
-        _draw_curves(curve_axes, cell, str(policy), colour, index)
+        _draw_curves(curve_axes, cell, literal(policy), colour, index)
         _draw_weights(axes, cell, colour)
-        axes.set_title(str(policy))
+        axes.set_title(literal(policy))
     bar_axes[0].set_ylabel("mean weight")
     beta = results.beta.item()
     top.legend(
@@ -53,7 +51,7 @@ def beta_sweep(results: xr.Dataset) -> Figure:
 
     It needs one adversary and `Record(rounds=...)`.
     """
-    results = _narrowed(results, keep=["policy", "beta"], variables=_CURVES)
+    results = narrowed(results, keep=["policy", "beta"], variables=_CURVES)
     policies, betas = results.policy.values, results.beta.values
     figure = Figure(figsize=(11, 0.6 + 3.4 * len(policies)), layout="constrained")
     grid = figure.subplots(len(policies), 2, squeeze=False)
@@ -62,7 +60,7 @@ def beta_sweep(results: xr.Dataset) -> Figure:
         for index, (beta, colour) in enumerate(zip(betas, colours, strict=True)):
             _draw_curves(pair, results.isel(policy=row, beta=index), f"β = {beta:g}", colour, index)
         for axes in pair:
-            axes.set_title(str(policy))
+            axes.set_title(literal(policy))
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(),
         title=_caption(results),
@@ -71,24 +69,6 @@ def beta_sweep(results: xr.Dataset) -> Figure:
         frameon=False,
     )
     return figure
-
-
-def _narrowed(results: xr.Dataset, keep: list[str], variables: Iterable[str]) -> xr.Dataset:
-    """`results` with only the dimensions that the figure shows."""
-    if missing := [name for name in variables if name not in results]:
-        raise InputError(
-            f"The results have no {missing[0]}. "
-            "Sweep with record=Record(rounds=..., mean_action=True)."
-        )
-    results = results.expand_dims([dim for dim in (*keep, "seed") if dim not in results.dims])
-    others = [dim for dim in results.cost.dims if dim not in (*keep, "seed")]
-    for dim in others:
-        if results.sizes[dim] > 1:
-            raise InputError(
-                f"This figure shows one {dim}, but the results have {results.sizes[dim]}. "
-                f"Choose one with results.sel({dim}=...)."
-            )
-    return results.squeeze(others)
 
 
 def _caption(results: xr.Dataset) -> str:

@@ -14,7 +14,7 @@ from cocojax.engine.outcome import Outcome
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.points import Points, evaluate
-from cocojax.plots.curves import COLOURS
+from cocojax.plots.shared import COLOURS
 from cocojax.protocols import Domain
 
 _PIXELS = 400

@@ -50,8 +50,8 @@ class Grid:
         cls, policies: Any, adversaries: Any, seeds: Any, beta: Any, axes: Mapping[str, Any]
     ) -> "Grid":
         players = {
-            "policy": _named(policies, "policies"),
-            "adversary": _named(adversaries, "adversaries"),
+            "policy": by_name(policies, "policies"),
+            "adversary": by_name(adversaries, "adversaries"),
         }
         for policy in players["policy"].values():
             check_policy(policy)
@@ -71,7 +71,7 @@ class Grid:
         return cls(policy_side, adversary_side, coordinates["seed"], coordinates)
 
 
-def _named(players: Any, argument: str) -> dict[str, Any]:
+def by_name(players: Any, argument: str) -> dict[str, Any]:
     """Label players by their class, with a position where a class repeats."""
     if isinstance(players, Mapping):
         named = dict(players)

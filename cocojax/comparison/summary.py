@@ -1,0 +1,35 @@
+"""Means and intervals over seeds."""
+
+import pandas as pd
+import xarray as xr
+
+from cocojax.analysis.statistics import mean_and_margin
+from cocojax.comparison.report import Report, interval
+from cocojax.comparison.rows import METRICS, Results, datasets, label_cells, remarks, rows, stacked
+
+
+def summary(results: Results) -> Report:
+    """The mean scores of a sweep, or of several, with their 95% intervals over seeds.
+
+    Its remarks mark the policies that were played outside their assumptions, and failed runs.
+    In `frame`, a column such as `ccv_margin` is the half-width of an interval.
+
+    >>> import cocojax as cj
+    >>> table = cj.adversaries.Table([[0.2, 0.6]], [[1.0, 0.0]])
+    >>> summary(cj.sweep(cj.policies.LyapunovHedge(), table))
+    adversary  policy         β     regret   CCV     signed sum  squared sum  bounds  remarks
+    Table      LyapunovHedge  0.75  −0.2000  0.5000  0.5000      0.2500       CCV
+    """
+    frame = stacked([rows(ds, _means(ds)) for ds in datasets(results)], "regret")
+    cells = label_cells(frame, "regret")
+    for name, title in METRICS.items():
+        cells[title] = list(map(interval, frame[name], frame[f"{name}_margin"]))
+    cells["bounds"] = [METRICS.get(metric, "") for metric in frame.bounded_metric]
+    return Report(frame, pd.DataFrame(cells | {"remarks": remarks(frame)}))
+
+
+def _means(results: xr.Dataset) -> dict[str, xr.DataArray]:
+    columns = {}
+    for name in (*METRICS, "cost"):
+        columns[name], columns[f"{name}_margin"] = mean_and_margin(results[name].astype(float))
+    return columns

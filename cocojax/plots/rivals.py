@@ -1,0 +1,146 @@
+"""Figures that set many policies side by side. Bars are 95% intervals of the mean over seeds."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter
+
+from cocojax.comparison.growth import growth_rates
+from cocojax.comparison.rows import METRICS
+from cocojax.comparison.summary import summary
+from cocojax.errors import InputError
+from cocojax.plots.shared import COLOURS, literal, narrowed
+
+_MARKERS = "osD^v"
+_PANELS_ACROSS = 4
+
+
+def frontier(results: xr.Dataset) -> Figure:
+    """Regret against CCV, on one adversary: a curve over β for each policy that has one.
+
+    Lower and further left is better. A hollow marker is outside the policy's assumptions.
+    """
+    frame = summary(narrowed(results, keep=["policy", "beta"])).frame
+    if frame.regret.isna().all():
+        raise InputError("No run has a regret. Sweep a feasible problem, with the comparator on.")
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    axes = figure.subplots()
+    axes.axhline(0, color="0.6", linewidth=0.8)
+    for index, (policy, curve) in enumerate(frame.groupby("policy", sort=False)):
+        curve, colour = curve.sort_values("beta"), COLOURS[index % len(COLOURS)]
+        style = {"color": colour, "linewidth": 1.2}
+        axes.errorbar(
+            curve.ccv,
+            curve.regret,
+            curve.regret_margin,
+            curve.ccv_margin,
+            "none",
+            alpha=0.4,
+            **style,
+        )
+        axes.plot(
+            curve.ccv,
+            curve.regret,
+            marker=_MARKERS[index % len(_MARKERS)],
+            markerfacecolor="white" if curve.unmet.any() else colour,
+            linestyle="-" if len(curve) > 1 else "none",
+            label=literal(policy) + _betas(curve.beta),
+            **style,
+        )
+        if len(curve) > 1:
+            end = curve.iloc[-1]
+            axes.plot(end.ccv, end.regret, "o", markersize=13, fillstyle="none", color=colour)
+    # Linear near zero, and logarithmic over the three decades below the largest value.
+    axes.set_xscale("symlog", linthresh=_decade(frame.ccv) / 1000, linscale=0.5)
+    axes.set_yscale("symlog", linthresh=_decade(frame.regret) / 100, linscale=0.5)
+    axes.set(xlabel="cumulative constraint violation", ylabel="regret")
+    axes.set_title(f"{literal(frame.adversary[0])}, T = {results.horizon.item()}")
+    axes.grid(alpha=0.25)
+    keys = [_key("the largest β", marker="o", markersize=13)] * int(frame.policy.duplicated().any())
+    keys += [_key("outside its assumptions", marker="s")] * int(frame.unmet.any())
+    handles = axes.get_legend_handles_labels()[0] + keys
+    figure.legend(handles=handles, loc="outside right center", frameon=False)
+    return figure
+
+
+def rates(results: xr.Dataset) -> Figure:
+    """Regret and violation against T on log–log axes, with a panel for each policy and β.
+
+    It takes one adversary's results from `sweep_horizons`. Dashes have the claimed slopes, and
+    start from the first measurement. A negative score is drawn by its size, with a hollow marker.
+    """
+    results = narrowed(results, keep=["policy", "beta", "horizon"])
+    fits, means = growth_rates(results), summary(results).frame
+    across = min(len(fits.frame), _PANELS_ACROSS)
+    down = math.ceil(len(fits.frame) / across)
+    figure = Figure(figsize=(max(3 * across, 6), 0.9 + 2.5 * down), layout="constrained")
+    panels = figure.subplots(down, across, squeeze=False).ravel()
+    runs = means.groupby(["policy", "beta"], sort=False, dropna=False)
+    for axes, (_, fit), (_, scores) in zip(panels, fits.frame.iterrows(), runs, strict=False):
+        _draw_rates(axes, fit, scores)
+    for spare in panels[len(fits.frame) :]:
+        spare.remove()
+    keys = [
+        _key("regret", color=COLOURS[0], linestyle="-"),
+        _key("CCV", color=COLOURS[2], linestyle="-"),
+        _key("another sum that is bounded", color=COLOURS[1], linestyle="-"),
+        _key("claimed slope", linestyle="--"),
+        _key("negative", marker="o"),
+    ]
+    title = f"{literal(means.adversary[0])}, with the fitted exponents"
+    columns = 5 if across > 2 else 3
+    figure.legend(
+        handles=keys, title=title, loc="outside upper center", ncols=columns, frameon=False
+    )
+    figure.supxlabel("horizon T")
+    figure.supylabel("size of the mean score")
+    return figure
+
+
+def _draw_rates(axes: Axes, fit: pd.Series, scores: pd.DataFrame) -> None:
+    claims = {"regret": fit.claimed_regret, fit.bounded_metric: fit.claimed_violation}
+    colours = {"regret": COLOURS[0], "ccv": COLOURS[2]}
+    colours.setdefault(fit.bounded_metric or "ccv", COLOURS[1])
+    horizons, fitted = scores.horizon.to_numpy(), []
+    for name, colour in colours.items():
+        note = fit[f"{name}_note"]
+        fitted.append(
+            f"{METRICS[name]} {note.replace('not always positive', '±') or f'{fit[name]:z.2f}'}"
+        )
+        if note in ("zero", "unknown"):
+            continue
+        size = scores[name].abs().replace(0, np.nan).to_numpy()
+        axes.plot(horizons, size, color=colour, linewidth=1.2)
+        axes.errorbar(horizons, size, scores[f"{name}_margin"], fmt="none", color=colour, alpha=0.4)
+        faces = np.where(scores[name] < 0, "white", colour)
+        axes.scatter(horizons, size, 20, faces, edgecolors=colour, zorder=3)
+        if not note and not np.isnan(slope := claims.get(name, np.nan)):
+            claimed = size[0] * (horizons / horizons[0]) ** slope
+            axes.plot(horizons, claimed, "--", color=colour, linewidth=1)
+    heading = literal(fit.policy) + _betas(pd.Series([fit.beta])) + " *" * bool(fit.unmet)
+    axes.set_title(f"{heading}\n{', '.join(fitted)}", fontsize=9)
+    axes.set(xscale="log", yscale="log" if axes.lines else "linear")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.tick_params(which="both", labelsize=8)
+    axes.grid(alpha=0.25)
+
+
+def _betas(betas: pd.Series) -> str:
+    if betas.isna().all():
+        return ""
+    return f", β = {betas.min():g}" + (f" to {betas.max():g}" if len(betas) > 1 else "")
+
+
+def _decade(values: pd.Series) -> float:
+    return 10.0 ** math.floor(math.log10(values.abs().max() or 1))
+
+
+def _key(label: str, **style: object) -> Line2D:
+    key = Line2D([], [], label=label, color="0.3", linestyle="none", markerfacecolor="white")
+    key.set(**style)
+    return key
