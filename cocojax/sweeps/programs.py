@@ -11,9 +11,11 @@ from cocojax.engine.game import Game, Run
 from cocojax.engine.verdict import finish, play
 from cocojax.sweeps.tiling import POLICY
 
+# A CPU that has AVX-512 is otherwise held to half that width. Others are unaffected.
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 # Above a few thousand elements XLA hands reductions to a library, which is slow on lanes,
 # though fast on one large run.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_OWN_REDUCTIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
 
 
 class Layout(NamedTuple):
@@ -39,7 +41,8 @@ class Programs(NamedTuple):
 
 @functools.cache
 def programs(layout: Layout, on_cpu: bool) -> Programs:
-    options = _supported_options() if on_cpu and layout.axes else None
+    wanted = [_WIDE_VECTORS, _OWN_REDUCTIONS] if layout.axes else [_WIDE_VECTORS]
+    options = dict(filter(_is_supported, wanted)) if on_cpu else None
     jit = functools.partial(jax.jit, compiler_options=options)
 
     def play_tile(tile: Game) -> Any:
@@ -96,10 +99,10 @@ def _arranged(outcome: Any, layout: Layout) -> Any:
 
 
 @functools.cache
-def _supported_options() -> dict[str, str]:
-    """The CPU options, if this version of XLA knows them."""
+def _is_supported(option: tuple[str, Any]) -> bool:
+    """Whether this version of XLA knows the option."""
     try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
+        jax.jit(lambda: 0, compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+        return False
+    return True
