@@ -18,6 +18,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--thorough", action="store_true", help="run the slow tests too, and optimise every program"
+    )
+
+
+def pytest_runtest_setup(item):
+    thorough = item.config.getoption("--thorough")
+    if item.get_closest_marker("slow") and not thorough:
+        pytest.skip("slow; pass --thorough")
+    # Compiling is most of a test's time, and takes a third less without XLA's optimisations.
+    optimised = thorough or item.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -1,5 +1,8 @@
 """The convex comparator, against cvxpy."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -18,7 +21,12 @@ from tests.convex import DOMAINS, FAMILIES, half_spaces, make_domain, make_famil
 pytestmark = pytest.mark.usefixtures("x64")
 
 ROUNDS = 40
-solve = jax.jit(best_point, static_argnums=2)
+
+
+@partial(jax.jit, static_argnums=2)
+def solve(domain, moves, rounds, budget):
+    adversary = SimpleNamespace(problem=partial(cj.Problem, domain))
+    return best_point(adversary, moves, rounds, budget)
 
 
 def stacked(functions, rounds):

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 import cocojax as cj
@@ -23,17 +22,17 @@ CHECK_VALUES = {
 }
 
 
-@pytest.mark.parametrize("name", CHECK_VALUES)
-def test_the_check_values(name, x64):
+def test_the_check_values(x64):
     slopes = (-0.6 + 0.4 * np.cos(np.arange(1, 1001)))[:, None]
     constraint = Affine(np.ones((1000, 1)), -0.25)
     adversary = cj.adversaries.Replay(cj.domains.Box(-1, 1), Affine(slopes), constraint)
     record = cj.Record(rounds=[10, 1000], actions=True)
-    out = cj.simulate(getattr(policies, name)(), adversary, record=record, comparator=False)
-    regret = out.cost - 0.25 * slopes.sum()
-    assert_allclose(out.actions[:, 0], CHECK_VALUES[name][:2], atol=5e-7, rtol=0)
-    scores = [regret, out.ccv, out.signed_violation]
-    assert_allclose(scores, CHECK_VALUES[name][2:], atol=5e-5, rtol=0)
+    ds = cj.sweep([getattr(policies, name)() for name in CHECK_VALUES], adversary, record=record)
+    for name, expected in CHECK_VALUES.items():
+        out = ds.sel(policy=name).squeeze()
+        assert_allclose(out.actions, expected[:2], atol=5e-7, rtol=0, err_msg=name)
+        scores = [out.regret, out.ccv, out.signed_violation]
+        assert_allclose(scores, expected[2:], atol=5e-5, rtol=0, err_msg=name)
 
 
 def test_clasp_on_the_regression_instance():

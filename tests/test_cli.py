@@ -10,7 +10,9 @@ import scipy.io
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
+import cocojax as cj
 from cocojax.cli.main import main
+from cocojax.cli.names import POLICIES
 from tests import reference
 from tests.instances import random_tables
 from tests.public_data import public_file
@@ -121,3 +123,21 @@ def test_paper_prints_the_trade_off_and_draws_both_figures(tmp_path):
     assert (ccv[1] < ccv[0]).all()
     for name in ("comparison.png", "beta_sweep.png"):
         assert imread(tmp_path / "new" / name).std() > 0
+
+
+def test_list_gives_every_player_with_its_parameters_and_claims(capsys):
+    assert main(["list"]) == 0
+    out = capsys.readouterr().out
+    assert out.count("(cocojax.policies.") == len(cj.policies.__all__)
+    assert "parameters: dimension=2, constraints=3" in out
+    assert "signed sum O(1/η)\n      assumes: fixed constraints, Slater's condition" in out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", POLICIES)
+def test_every_policy_plays_a_table_or_says_why_not(run, name):
+    status, out, err = run(*random_tables(20, 3), "--policy", name, "--json")
+    if name == "smooth-ogd":
+        assert (status, "smoothness" in err) == (2, True)
+    else:
+        assert np.isfinite(json.loads(out)[0]["regret"])

@@ -101,16 +101,6 @@ def test_algorithm_3(kind):
         )
 
 
-def test_the_baseline_meets_its_published_check_values():
-    slopes = (-0.6 + 0.4 * np.cos(np.arange(1, 1001)))[:, None]
-    adversary = Replay(Box(-1, 1), fn.Affine(slopes), fn.Affine(np.ones((1000, 1)), -0.25))
-    out = cj.simulate(SinhaVaze2024(lipschitz=1), adversary, record=cj.Record(actions=True))
-    assert_allclose(out.actions[-1, 0], 0.991964, atol=5e-7)
-    assert_allclose(
-        [out.regret, out.ccv, out.signed_violation], [-449.42, 749.169, 748.919], atol=5e-5, rtol=0
-    )
-
-
 @pytest.mark.parametrize("policy", [CoverHedge(beta=1, delta=0.1), SmoothOGD(beta=1)])
 def test_rescaling_plays_the_mapped_problem(policy):
     centers, a, b = instance(SQUARE)

@@ -12,6 +12,8 @@ from cocojax.kernels.fast_math import decay, half_to_the
 from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024
 from tests.instances import drawn_tables
 
+pytestmark = pytest.mark.optimised
+
 MILLION = 10**6
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from typing import Any, NoReturn
 import cocojax as cj
 from cocojax.cli import listing, paper, run
 
-_BAD_INPUT, _INTERRUPTED = 2, 130
+_BAD_INPUT, _INTERRUPTED, _READER_LEFT = 2, 130, 141
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,6 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(action="default", category=cj.RunWarning):
             warnings.showwarning = _show_warning
             arguments.execute(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # As under `| head`. Python would flush, and fail again, on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _READER_LEFT
     except cj.InputError as error:
         print(f"cocojax: error: {error}", file=sys.stderr)
         return _BAD_INPUT

@@ -91,14 +91,14 @@ _draws = jax.jit(draws, static_argnums=2)
 
 def _type_fault(policy: Policy, rounds: _Rounds) -> str | None:
     position = jax.eval_shape(rounds.start, policy)
-    x, wanted = jax.eval_shape(lambda p, s: p.act(s), policy, position[0]), rounds.problem.domain
-    if _type(x) != (expected := f"{working_dtype()}{list(wanted.center.shape)}"):
+    x = jax.eval_shape(lambda policy, state: policy.act(state), policy, position[0])
+    if _type(x) != (expected := f"{working_dtype()}{list(rounds.problem.domain.center.shape)}"):
         return (
             f"plays an action of type {_type(x)}, not {expected}. Return one point of the domain."
         )
-    before, after = position[0], jax.eval_shape(rounds.step, policy, position, rounds.draw(0, 0))
-    after = after[0][0]
-    if jax.tree.structure(before) != jax.tree.structure(after):
+    before, _ = position
+    (after, _), _ = jax.eval_shape(rounds.step, policy, position, rounds.draw(0, 0))
+    if len({jax.tree.structure(before), jax.tree.structure(after)}) > 1:
         return "changes its state's structure in update. Return the same kind of state as init."
     for (path, old), new in zip(
         jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True

@@ -60,7 +60,7 @@ class Report:
         return self.to_markdown()
 
     def _rows(self, escape: Callable[[str], str]) -> list[list[str]]:
-        rows = [self.cells.columns, *self.cells.itertuples(index=False)]
+        rows = [list(self.cells.columns), *self.cells.to_numpy().tolist()]
         return [[escape(" ".join(str(cell).split())) for cell in row] for row in rows]
 
 

@@ -23,10 +23,9 @@ Results = xr.Dataset | Iterable[xr.Dataset] | Mapping[Any, xr.Dataset]
 
 def datasets(results: Results) -> list[xr.Dataset]:
     """One Dataset or several, each with the four main dimensions, whatever was selected."""
-    if isinstance(results, Mapping) and not isinstance(results, xr.Dataset):
-        results = results.values()
-    listed = list(results) if isinstance(results, Iterable) else []
-    listed = [results] if isinstance(results, xr.Dataset) else listed
+    listed: list[Any] = [results]
+    if isinstance(results, Iterable) and not isinstance(results, xr.Dataset):
+        listed = list(results.values() if isinstance(results, Mapping) else results)
     main, needed = ("policy", "adversary", "beta", "seed"), (*METRICS, "cost", "status", *CLAIMS)
     if not listed or not all(
         isinstance(ds, xr.Dataset) and all(name in ds.variables for name in (*main, *needed))

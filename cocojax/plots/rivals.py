@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import NullLocator
 
 from cocojax.comparison.growth import growth_rates
 from cocojax.comparison.rows import METRICS
@@ -33,15 +33,9 @@ def frontier(results: xr.Dataset) -> Figure:
     axes.axhline(0, color="0.6", linewidth=0.8)
     for index, (policy, curve) in enumerate(frame.groupby("policy", sort=False)):
         curve, colour = curve.sort_values("beta"), COLOURS[index % len(COLOURS)]
-        style = {"color": colour, "linewidth": 1.2}
+        across = np.array([np.minimum(curve.ccv_margin, curve.ccv), curve.ccv_margin])
         axes.errorbar(
-            curve.ccv,
-            curve.regret,
-            curve.regret_margin,
-            curve.ccv_margin,
-            "none",
-            alpha=0.4,
-            **style,
+            curve.ccv, curve.regret, curve.regret_margin, across, "none", colour, 1, alpha=0.4
         )
         axes.plot(
             curve.ccv,
@@ -50,14 +44,14 @@ def frontier(results: xr.Dataset) -> Figure:
             markerfacecolor="white" if curve.unmet.any() else colour,
             linestyle="-" if len(curve) > 1 else "none",
             label=literal(policy) + _betas(curve.beta),
-            **style,
+            color=colour,
+            linewidth=1.2,
         )
         if len(curve) > 1:
             end = curve.iloc[-1]
             axes.plot(end.ccv, end.regret, "o", markersize=13, fillstyle="none", color=colour)
     # Linear near zero, and logarithmic over the three decades below the largest value.
     axes.set_xscale("symlog", linthresh=_decade(frame.ccv) / 1000, linscale=0.5)
-    axes.set_yscale("symlog", linthresh=_decade(frame.regret) / 100, linscale=0.5)
     axes.set(xlabel="cumulative constraint violation", ylabel="regret")
     axes.set_title(f"{literal(frame.adversary[0])}, T = {results.horizon.item()}")
     axes.grid(alpha=0.25)
@@ -93,6 +87,7 @@ def rates(results: xr.Dataset) -> Figure:
         _key("negative", marker="o"),
     ]
     title = f"{literal(means.adversary[0])}, with the fitted exponents"
+    title += "; * is outside its assumptions" * int(fits.frame.unmet.any())
     columns = 5 if across > 2 else 3
     figure.legend(
         handles=keys, title=title, loc="outside upper center", ncols=columns, frameon=False
@@ -109,9 +104,8 @@ def _draw_rates(axes: Axes, fit: pd.Series, scores: pd.DataFrame) -> None:
     horizons, fitted = scores.horizon.to_numpy(), []
     for name, colour in colours.items():
         note = fit[f"{name}_note"]
-        fitted.append(
-            f"{METRICS[name]} {note.replace('not always positive', '±') or f'{fit[name]:z.2f}'}"
-        )
+        exponent = note.replace("not always positive", "of either sign") or f"{fit[name]:z.2f}"
+        fitted.append(f"{METRICS[name]} {exponent}")
         if note in ("zero", "unknown"):
             continue
         size = scores[name].abs().replace(0, np.nan).to_numpy()
@@ -123,9 +117,12 @@ def _draw_rates(axes: Axes, fit: pd.Series, scores: pd.DataFrame) -> None:
             claimed = size[0] * (horizons / horizons[0]) ** slope
             axes.plot(horizons, claimed, "--", color=colour, linewidth=1)
     heading = literal(fit.policy) + _betas(pd.Series([fit.beta])) + " *" * bool(fit.unmet)
-    axes.set_title(f"{heading}\n{', '.join(fitted)}", fontsize=9)
+    axes.set_title(heading, fontsize=9, pad=14)
+    axes.text(0.5, 1.02, ", ".join(fitted), ha="center", fontsize=7.5, transform=axes.transAxes)
     axes.set(xscale="log", yscale="log" if axes.lines else "linear")
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    ticks = horizons[:: math.ceil(len(horizons) / 5)]
+    axes.set_xticks(ticks, [f"{horizon:g}" for horizon in ticks])
+    axes.xaxis.set_minor_locator(NullLocator())
     axes.tick_params(which="both", labelsize=8)
     axes.grid(alpha=0.25)
 

@@ -102,7 +102,7 @@ class SmoothOGD(Validated):
 
     def _smoothness(self, problem: Problem) -> Scalar:
         smoothness = problem.smoothness if self.smoothness is None else self.smoothness
-        if smoothness is None or (is_concrete(smoothness) and not 0 < smoothness < math.inf):
+        if smoothness is None or (is_concrete(smoothness) and not 0 < float(smoothness) < math.inf):
             raise InputError(
                 "SmoothOGD needs a positive smoothness constant M, and there is none to work out "
                 "for functions that are Custom, all affine, or kinked. Pass smoothness=M to the "

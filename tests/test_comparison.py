@@ -1,0 +1,139 @@
+"""Summaries, growth rates and their figures, on scores whose answers are known."""
+
+import io
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+
+import cocojax as cj
+from cocojax import plots
+from cocojax.adversaries import PaperExperts, PlantedSmooth, YuNeelyLinear
+from cocojax.policies import Jenatton2016, LyapunovHedge
+from tests.instances import PenalisedOGD, random_table
+
+HORIZONS = [20, 40, 80]
+ODD_NAME = "=a|b_$1$ & 50%"
+
+
+@pytest.fixture(scope="module")
+def results():
+    policies = {"hedge": LyapunovHedge(), "jenatton": Jenatton2016(), ODD_NAME: PenalisedOGD()}
+    return cj.sweep_horizons(policies, PaperExperts(), HORIZONS, 6, [0.6, 0.9])
+
+
+def scored(results, **scores):
+    """`results` with these scores in place of its own."""
+    zero = 0 * results.ccv.astype(float)
+    return results.assign({name: zero + values for name, values in scores.items()})
+
+
+def test_each_horizon_is_a_run_of_its_own(results):
+    out = cj.simulate(LyapunovHedge(beta=0.9), PaperExperts(), 40, jax.random.key(3))
+    cell = results.sel(policy="hedge", beta=0.9, seed=3, horizon=40).squeeze()
+    assert_allclose([cell.regret, cell.ccv], [out.regret, out.ccv], rtol=1e-5)
+
+
+def test_a_summary_has_student_intervals_and_marks_unmet_assumptions(results):
+    report = cj.summary(results.sel(horizon=80))
+    frame = report.frame
+    assert frame.policy.tolist() == ["hedge", "hedge", "jenatton", "jenatton", ODD_NAME]
+    assert_allclose(frame.beta, [0.6, 0.9, 0.6, 0.9, np.nan])
+    runs = results.ccv.sel(policy="jenatton", beta=0.9, horizon=80).values.ravel().astype(float)
+    interval = scipy.stats.ttest_1samp(runs, 0).confidence_interval()
+    assert_allclose(frame.ccv[3] + frame.ccv_margin[3] * np.array([-1, 1]), interval)
+    assert report.cells.remarks.tolist() == ["", ""] + ["assumes fixed constraints"] * 2 + [""]
+    assert report.cells.bounds.tolist() == ["CCV", "CCV", "signed sum", "signed sum", ""]
+
+
+def test_a_failed_run_is_counted_and_not_averaged_away(results):
+    failed = results.sel(policy="hedge", beta=0.9, horizon=80).copy(deep=True)
+    failed.regret[..., 0], failed.status[..., 0] = np.nan, cj.Status.INFEASIBLE
+    row = cj.summary(failed).cells.iloc[0]
+    assert (row.regret, row.remarks) == ("", "infeasible in 1 of 6 runs")
+
+
+def test_a_name_is_inert_in_every_format(results):
+    report = cj.summary(results.sel(horizon=80))
+    assert r"| =a\|b\_\$1\$ \& 50% |" in report.to_markdown()
+    assert r"=a\textbar{}b\_\$1\$ \& 50\% &" in report.to_latex()
+    assert report.to_latex().isascii()
+    read = pd.read_csv(io.StringIO(report.to_csv()))
+    assert read.policy.iloc[-1] == f"'{ODD_NAME}"
+    assert_allclose(read.regret, report.frame.regret, rtol=1e-14)
+
+
+def test_a_power_law_gives_its_exponent_and_other_scores_say_why_not(results):
+    T = results.horizon
+    scores = {"regret": -T, "signed_violation": T - 30, "squared_violation": 1e-17 * T}
+    report = cj.growth_rates(scored(results, ccv=(1 + results.seed) * T**0.37, **scores))
+    assert_allclose(report.frame.ccv, 0.37)
+    assert_allclose(report.frame.ccv_margin, 0, atol=1e-12)
+    assert report.frame.regret.isna().all()
+    notes = report.frame.loc[0, [f"{name}_note" for name in scores]]
+    assert notes.tolist() == ["negative", "not always positive", "zero"]
+    assert report.cells.loc[2, ["regret", "claimed regret", "claimed violation"]].tolist() == [
+        "negative",
+        "0.6",
+        "0.7",
+    ]
+
+
+def test_an_exponents_interval_covers_the_truth_as_often_as_it_says(results):
+    one = results.sel(policy=["hedge"], beta=[0.9]).expand_dims(trial=np.arange(600))
+    noise = one.ccv.copy(data=np.random.default_rng(0).gamma(20, size=one.ccv.shape))
+    frame = cj.growth_rates(scored(one, ccv=noise * one.horizon**0.5)).frame
+    assert 0.92 < np.mean(abs(frame.ccv - 0.5) <= frame.ccv_margin) < 0.98
+
+
+def test_the_frontier_joins_each_policys_means_over_beta(results):
+    last = results.sel(horizon=80)
+    curves = plots.frontier(last).axes[0].get_legend_handles_labels()[0]
+    means = last[["ccv", "regret"]].sel(policy="hedge").mean("seed").squeeze()
+    assert_allclose(curves[0].get_xydata(), np.c_[means.ccv, means.regret], rtol=1e-5)
+    assert [curve.get_markerfacecolor() == "white" for curve in curves] == [False, True, False]
+    plots.frontier(last).savefig(io.BytesIO())
+
+
+def test_a_rate_plot_has_the_claimed_slope(results):
+    figure = plots.rates(results)
+    assert len(figure.axes) == 5
+    (claim,) = [line for line in figure.axes[1].lines if line.get_linestyle() == "--"][-1:]
+    assert_allclose(np.polyfit(*np.log(claim.get_data()), 1)[0], 1 - 0.9)
+    figure.savefig(io.BytesIO())
+
+
+def test_what_is_missing_is_named(results):
+    with pytest.raises(cj.InputError, match="sweep_horizons"):
+        cj.growth_rates(results.sel(horizon=80))
+    with pytest.raises(cj.InputError, match="before any mean over seeds"):
+        cj.summary(results.mean("seed"))
+    with pytest.raises(cj.InputError, match=r"sel\(horizon="):
+        plots.frontier(results)
+    with pytest.raises(cj.InputError, match="two or more horizons"):
+        cj.sweep_horizons(LyapunovHedge(), PaperExperts(), [100, 100.2])
+    with pytest.raises(cj.InputError, match="only 300 rounds"):
+        cj.sweep_horizons(LyapunovHedge(), random_table(), [100, 1000])
+
+
+def test_the_rivals_are_those_that_can_play():
+    everyone = set(cj.policies.__all__)
+    on_experts = {"LyapunovHedge", "AdaptiveHedge"}
+    strong = {"Recoo, strongly convex", "SinhaVaze2024, strongly convex"}
+    assert set(cj.rivals(PlantedSmooth(), 50)) == (everyone - on_experts) | strong
+    assert set(cj.rivals(PaperExperts())) == everyone - {"CoverHedge", "SmoothOGD"}
+
+
+@pytest.mark.slow
+def test_a_users_policy_meets_the_whole_field_in_one_call():
+    comparison = cj.compare(PenalisedOGD(), YuNeelyLinear(), 50, seeds=2)
+    frame = comparison.frame.set_index("policy")
+    left_out = comparison.left_out["YuNeelyLinear"]
+    assert {*frame.index, *left_out} == {"PenalisedOGD", *cj.policies.__all__}
+    assert "needs a Simplex" in left_out["LyapunovHedge"]
+    alone = cj.sweep(PenalisedOGD(), YuNeelyLinear(), 50, seeds=2)
+    assert_allclose(frame.ccv["PenalisedOGD"], alone.ccv.mean(), rtol=1e-5)
+    assert frame.regret.notna().all()

@@ -1,0 +1,91 @@
+"""The inner solvers, against cvxpy."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cocojax as cj
+from cocojax import functions as fn
+from cocojax.kernels.prox import hinge_prox, one_round, project_on_constraints
+from tests.convex import DOMAINS, half_spaces, make_domain
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+KINDS = ["affine", "balls", "diamonds"]
+CASES = [
+    pytest.param(domain, kind, marks=[pytest.mark.slow] * (i % 3 != j))
+    for i, domain in enumerate(DOMAINS)
+    for j, kind in enumerate(KINDS)
+]
+
+
+def constraints(kind, inside, count, rng):
+    """Constraints that hold at `inside`, and their values in cvxpy."""
+    if kind == "affine":
+        a, b = (part[0] for part in half_spaces(inside, 1, count, rng, margin=0.1))
+        return fn.Affine(a, b), lambda x: a @ x + b
+    centers = inside + rng.normal(size=(count, 3)) / 2
+    if kind == "balls":
+        limits = ((centers - inside) ** 2).sum(1) + 0.05
+        return fn.SquaredDistance(
+            centers, 1.0, -limits
+        ), lambda x: cp.hstack([cp.sum_squares(x - center) for center in centers]) - limits
+    limits = np.abs(centers - inside).sum(1) + 0.05
+    return fn.L1Distance(
+        centers, 1.0, -limits
+    ), lambda x: cp.hstack([cp.norm1(x - center) for center in centers]) - limits
+
+
+def assert_minimises(point, objective, limits, x):
+    least = cp.Problem(cp.Minimize(objective), limits).solve(cp.CLARABEL)
+    x.value = np.asarray(point)
+    assert max(np.max(limit.violation()) for limit in limits) < 1e-10
+    assert_allclose(objective.value, least, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize(("domain", "kind"), CASES)
+def test_the_hinge_prox(domain, kind):
+    rng, (domain, holds), x = np.random.default_rng(0), make_domain(domain), cp.Variable(3)
+    for _ in range(12):
+        # Each holds somewhere else, so they may conflict.
+        g, values = constraints(kind, domain.center + rng.normal(size=3) / 3, 4, rng)
+        target, weights = 2 * rng.normal(size=3), 10 ** rng.uniform(-2, 3, 4)
+        objective = cp.sum_squares(x - target) / 2 + weights @ cp.pos(values(x))
+        assert_minimises(hinge_prox(domain, target, g, weights), objective, holds(x), x)
+
+
+@pytest.mark.parametrize(("domain", "kind"), CASES)
+def test_the_projection_on_many_constraints(domain, kind):
+    rng, (domain, holds), x = np.random.default_rng(0), make_domain(domain), cp.Variable(3)
+    for _ in range(12):
+        g, values = constraints(kind, np.asarray(domain.center), 12, rng)
+        target = 2 * rng.normal(size=3)
+        point, empty = project_on_constraints(domain, target, one_round(g), np.ones((1, 1), bool))
+        assert not empty
+        assert_minimises(point, cp.sum_squares(x - target), [*holds(x), values(x) <= 0], x)
+
+
+def test_an_empty_set_is_told_from_one_with_no_volume():
+    def project(gap):
+        g = fn.Affine(np.array([[1.0, 1, 0], [-1, -1, 0]]), np.array([-0.1, 0.1 + gap]))
+        return project_on_constraints(
+            make_domain("box")[0], np.ones(3), one_round(g), np.ones((1, 1), bool)
+        )
+
+    point, empty = project(0.0)
+    assert not empty
+    assert_allclose(point, [0.05, 0.05, 1], atol=1e-12)
+    assert project(1e-6)[1]
+
+
+def test_a_gradient_through_an_inner_programme_is_refused():
+    def ccv(level):
+        costs, limits = fn.Affine(np.ones((5, 1))), fn.Affine(-jnp.ones((5, 1)), level)
+        adversary = cj.adversaries.Replay(cj.domains.Box(0, 1), costs, limits)
+        return cj.simulate(cj.policies.Recoo(), adversary, comparator=False).ccv
+
+    with pytest.raises(cj.InputError, match="has no gradient"):
+        jax.grad(ccv)(0.7)
