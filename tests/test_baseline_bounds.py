@@ -108,11 +108,9 @@ def test_a_cell_of_their_sweep_is_the_lone_run(played):
 
 
 def test_yuan_lamperskis_bound_needs_more_than_half_the_diameter_of_a_simplex():
-    costs = np.ones((400, 50))
-    costs[:, 0] = 0
-    policy = policies.YuanLamperski2018(eta=5e-3, lipschitz=1)
-    problem = cj.adversaries.Table(costs - 1, 0 * costs)
-    out = cj.simulate(policy, problem)
+    gains = np.tile(np.eye(10)[0], (400, 1))
+    problem = Replay(cj.domains.Simplex(10), Affine(-gains), Affine(0 * gains))
+    out = cj.simulate(policies.YuanLamperski2018(eta=5e-3), problem)
     assert 0.5 / (2 * 5e-3) + 5e-3 * 400 < out.regret <= out.regret_bound
 
 

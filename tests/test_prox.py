@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import cocojax as cj
 from cocojax import functions as fn
+from cocojax.geometry.functions import Several
 from cocojax.kernels.prox import hinge_prox, one_round, project_on_constraints
 from tests.convex import DOMAINS, half_spaces, make_domain
 
@@ -51,7 +52,7 @@ def test_the_hinge_prox(domain, kind):
     rng, (domain, holds), x = np.random.default_rng(0), make_domain(domain), cp.Variable(3)
     for _ in range(12):
         # Each holds somewhere else, so they may conflict.
-        g, values = constraints(kind, domain.center + rng.normal(size=3) / 3, 4, rng)
+        g, values = constraints(kind, np.asarray(domain.center) + rng.normal(size=3) / 3, 4, rng)
         target, weights = 2 * rng.normal(size=3), 10 ** rng.uniform(-2, 3, 4)
         objective = cp.sum_squares(x - target) / 2 + weights @ cp.pos(values(x))
         assert_minimises(hinge_prox(domain, target, g, weights), objective, holds(x), x)
@@ -66,6 +67,16 @@ def test_the_projection_on_many_constraints(domain, kind):
         point, empty = project_on_constraints(domain, target, one_round(g), np.ones((1, 1), bool))
         assert not empty
         assert_minimises(point, cp.sum_squares(x - target), [*holds(x), values(x) <= 0], x)
+
+
+def test_the_projection_on_thousands_of_half_spaces_of_several_families():
+    rng, (domain, holds), x = np.random.default_rng(0), make_domain("box"), cp.Variable(3)
+    a, b = half_spaces(domain.center, 700, 3, rng)
+    b, target = b - 0.05, np.array([1.0, -2, 0.5])
+    rounds = Several((fn.Affine(a[:, 0], b[:, 0]), fn.SquaredHinge(a[:, 1:], b[:, 1:])))
+    point, _ = project_on_constraints(domain, target, rounds, np.arange(700)[:, None] < 600)
+    limits = [*holds(x), a[:600].reshape(-1, 3) @ x + b[:600].ravel() <= 0]
+    assert_minimises(point, cp.sum_squares(x - target), limits, x)
 
 
 def test_an_empty_set_is_told_from_one_with_no_volume():

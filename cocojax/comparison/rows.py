@@ -41,7 +41,9 @@ def rows(results: xr.Dataset, columns: Mapping[str, xr.DataArray]) -> pd.DataFra
     labels = ["adversary", "policy", "beta"]
     labels += [str(dim) for dim in dims if dim not in labels]
     runs = [dim for dim in results.status.dims if dim not in dims]
-    failures = xr.apply_ufunc(_failures, results.status, input_core_dims=[runs], vectorize=True)
+    failures = xr.apply_ufunc(
+        _failures, results.status, input_core_dims=[runs], vectorize=True, output_dtypes=[object]
+    )
     claims = {name: results[name] for name in CLAIMS}
     if "horizon" in runs:  # A claim holds over the horizons if it holds at the last.
         claims = {
@@ -84,11 +86,11 @@ def stacked(frames: Sequence[pd.DataFrame], first_result: str) -> pd.DataFrame:
     return frame[list(dict.fromkeys([*labels, *frame.columns]))]
 
 
-def _failures(status: np.ndarray) -> np.ndarray:
+def _failures(status: np.ndarray) -> str:
     counts = {kind: np.sum(status == kind) for kind in Status if kind != Status.OK}
     parts = (
         f"{kind.name.lower().replace('_', ' ')} in {count} of {status.size} runs"
         for kind, count in counts.items()
         if count
     )
-    return np.array(", ".join(parts), object)
+    return ", ".join(parts)

@@ -1,5 +1,6 @@
 """A round's constraints as a vector: their values, their gradients and their shape."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,6 +8,10 @@ import jax.numpy as jnp
 
 from cocojax.geometry.functions import Affine, Several, SquaredHinge
 from cocojax.protocols import Function
+from cocojax.safe import safe_sqrt
+
+# From this size XLA hands a sum to a library, which is several times slower on short rows.
+_LIBRARY_VALUES, _SHORT_ROW = 4096, 32
 
 
 def tangents(g: Function, x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -14,6 +19,35 @@ def tangents(g: Function, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     values = jnp.ravel(g(x))
     gradients = jnp.asarray(g.a) if isinstance(g, Affine) else jax.jacrev(g)(x)
     return values, gradients.reshape(values.size, x.size)
+
+
+def stacked_tangents(
+    rounds: Any, count: int, like: jax.Array
+) -> Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]:
+    """From x to the values, gradients and gradients' lengths of `count` rounds' constraints."""
+
+    def at(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        values, gradients = jax.vmap(tangents, (0, None), axis_size=count)(rounds, x)
+        gradients = gradients.reshape(-1, x.size)
+        return values.ravel(), gradients, safe_sqrt(_row_sums(gradients**2))
+
+    if not is_affine(rounds):
+        return at
+    _, gradients, lengths = at(like)
+    offsets = jax.vmap(_offsets, axis_size=count)(rounds).ravel()
+    return lambda x: (_row_sums(gradients * x[None]) + offsets, gradients, lengths)
+
+
+def _offsets(g: Any) -> jax.Array:
+    if isinstance(g, Several):
+        return jnp.concatenate([_offsets(part) for part in g.parts])
+    return jnp.broadcast_to(g.b, jnp.shape(g.a)[:-1]).ravel()
+
+
+def _row_sums(matrix: jax.Array) -> jax.Array:
+    if matrix.size < _LIBRARY_VALUES or matrix.shape[1] > _SHORT_ROW:
+        return jnp.sum(matrix, axis=1)
+    return sum((matrix[:, column] for column in range(1, matrix.shape[1])), matrix[:, 0])
 
 
 def weighted_sum(weights: jax.Array, gradients: jax.Array) -> jax.Array:

@@ -35,6 +35,8 @@ def shuffled(key: jax.Array, index: jax.Array, size: int) -> jax.Array:
 
     This is the swap-or-not shuffle: each pass pairs x with k − x, and tosses a coin for each pair.
     """
+    if size == 1:  # XLA fails to compile the passes here.
+        return index
     words = jax.random.key_data(key)
     salts = _mix(_mix(words[0] + jnp.arange(_PASSES, dtype=jnp.uint32) * _GOLDEN_RATIO) ^ words[-1])
     pivots = (_mix(salts) % np.uint32(size)).astype(jnp.int32)

@@ -12,7 +12,13 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.errors import InputError
-from cocojax.geometry.tangents import is_affine, tangents, weighted_sum, with_sharp_boundary
+from cocojax.geometry.tangents import (
+    is_affine,
+    stacked_tangents,
+    tangents,
+    weighted_sum,
+    with_sharp_boundary,
+)
 from cocojax.kernels.cuts import Cuts, ascend
 from cocojax.protocols import Domain, Function
 from cocojax.safe import safe_norm
@@ -81,9 +87,9 @@ def _solve(
     domain: Domain, target: jax.Array, rounds: Any, weights: jax.Array, most_steps: int, hard: bool
 ) -> tuple[jax.Array, jax.Array]:
     domain, target, rounds, weights = _not_differentiable((domain, target, rounds, weights))
-    all_tangents = jax.vmap(tangents, (0, None), axis_size=len(weights))
-    shape = jax.eval_shape(all_tangents, rounds, target)[0].shape
-    weights, affine = jnp.broadcast_to(weights, shape).ravel(), is_affine(rounds)
+    tangents_at, affine = stacked_tangents(rounds, len(weights), target), is_affine(rounds)
+    count = jax.eval_shape(tangents_at, target)[0].size // len(weights)
+    weights = jnp.broadcast_to(weights, (len(weights), count)).ravel()
     # At most d cuts are independent, beside one for each constraint that is at its full weight.
     slots = target.size + 2 + (0 if hard else weights.size)
     slots = min(slots, weights.size) if affine else slots
@@ -104,17 +110,19 @@ def _solve(
 
     def with_next_cut(search: _Search) -> _Search:
         cuts, x = search.cuts, domain.project(search.cuts.pulled(target))
-        values, gradients = all_tangents(rounds, x)
-        values, gradients = values.ravel(), gradients.reshape(-1, x.size)
-        lengths = safe_norm(gradients)
+        values, gradients, lengths = tangents_at(x)
         lengths = jnp.where(lengths > 0, lengths, 1)
         if hard:  # Rounding could make a feasible set with no volume look empty.
             values -= rounding * size * lengths
         owns = jnp.arange(weights.size)[None] == cuts.owners[:, None]
-        modelled = jnp.max(jnp.where(owns, (cuts.lengths * cuts.values(x))[:, None], 0), axis=0)
-        scale = jnp.maximum(lengths, jnp.max(jnp.where(owns, cuts.lengths[:, None], 0), axis=0))
-        underrated = (values * (1 - rounding) - jax.nn.relu(modelled)) / scale
-        underrated = jnp.where((weights == 0) | (affine & owns.any(axis=0)), 0, underrated)
+        if affine:  # One cut is the whole constraint.
+            underrated = jnp.where(owns.any(axis=0), 0, values * (1 - rounding) / lengths)
+        else:
+            modelled = jnp.max(jnp.where(owns, (cuts.lengths * cuts.values(x))[:, None], 0), axis=0)
+            steepest = jnp.max(jnp.where(owns, cuts.lengths[:, None], 0), axis=0)
+            missed = values * (1 - rounding) - jax.nn.relu(modelled)
+            underrated = missed / jnp.maximum(lengths, steepest)
+        underrated = jnp.where(weights == 0, 0, underrated)
 
         worst = jnp.argmax(underrated).astype(jnp.int32)
         finished = search.empty | (underrated[worst] <= 3 * tolerance(search))

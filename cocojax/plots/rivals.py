@@ -35,7 +35,7 @@ def frontier(results: xr.Dataset) -> Figure:
         curve, colour = curve.sort_values("beta"), COLOURS[index % len(COLOURS)]
         across = np.array([np.minimum(curve.ccv_margin, curve.ccv), curve.ccv_margin])
         axes.errorbar(
-            curve.ccv, curve.regret, curve.regret_margin, across, "none", colour, 1, alpha=0.4
+            curve.ccv, curve.regret, curve.regret_margin, across, "none", color=colour, alpha=0.4
         )
         axes.plot(
             curve.ccv,

@@ -10,8 +10,10 @@ import numpy as np
 
 from cocojax.analysis.best_point import best_point
 from cocojax.analysis.hindsight import Hindsight
+from cocojax.configuration import default_platform
 from cocojax.engine.game import draws
 from cocojax.pytree import working_dtype
+from cocojax.sweeps.compiler import cpu_options
 from cocojax.sweeps.stacks import Stack
 
 
@@ -39,14 +41,20 @@ class Comparators:
 
     @functools.cached_property
     def _program(self) -> jax.stages.Compiled:
-        return _solve.lower(*self._arguments(0, 0, 0.0), horizon=self._horizon).compile()
+        solve = _jitted(default_platform() == "cpu")
+        return solve.lower(*self._arguments(0, 0, 0.0), horizon=self._horizon).compile()
 
     def _arguments(self, member: int, seed: int, budget: float) -> tuple[Any, ...]:
         adversary = self._adversaries.take(range(member, member + 1), 1)
         return adversary, np.int32(seed), np.asarray(budget, working_dtype())
 
 
-@functools.partial(jax.jit, static_argnames="horizon")
+@functools.cache
+def _jitted(on_cpu: bool) -> Any:
+    options = cpu_options(many_sums=True) if on_cpu else None
+    return jax.jit(_solve, static_argnames="horizon", compiler_options=options)
+
+
 def _solve(adversary: Any, seed: jax.Array, budget: jax.Array, horizon: int) -> Hindsight:
     moves = draws(adversary, jax.random.key(seed), horizon)
     return best_point(adversary, moves, horizon, budget)

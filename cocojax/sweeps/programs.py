@@ -9,13 +9,8 @@ import jax.numpy as jnp
 
 from cocojax.engine.game import Game, Run
 from cocojax.engine.verdict import finish, play
+from cocojax.sweeps.compiler import cpu_options
 from cocojax.sweeps.tiling import POLICY
-
-# A CPU that has AVX-512 is otherwise held to half that width. Others are unaffected.
-_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
-# Above a few thousand elements XLA hands reductions to a library, which is slow on lanes,
-# though fast on one large run.
-_OWN_REDUCTIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
 
 
 class Layout(NamedTuple):
@@ -41,8 +36,7 @@ class Programs(NamedTuple):
 
 @functools.cache
 def programs(layout: Layout, on_cpu: bool) -> Programs:
-    wanted = [_WIDE_VECTORS, _OWN_REDUCTIONS] if layout.axes else [_WIDE_VECTORS]
-    options = dict(filter(_is_supported, wanted)) if on_cpu else None
+    options = cpu_options(many_sums=bool(layout.axes)) if on_cpu else None
     jit = functools.partial(jax.jit, compiler_options=options)
 
     def play_tile(tile: Game) -> Any:
@@ -96,13 +90,3 @@ def _arranged(outcome: Any, layout: Layout) -> Any:
         return jnp.moveaxis(leaf[(None,) * len(single)], (0, 1, 2), (*single, *layout.axes))
 
     return jax.tree.map(arrange, outcome)
-
-
-@functools.cache
-def _is_supported(option: tuple[str, Any]) -> bool:
-    """Whether this version of XLA knows the option."""
-    try:
-        jax.jit(lambda: 0, compiler_options=dict([option])).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
