@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import cocojax as cj
 from cocojax import functions as fn
 from cocojax.geometry.functions import Several
-from cocojax.kernels.prox import hinge_prox, one_round, project_on_constraints
+from cocojax.kernels.prox import hinge_prox, one_round, project_on_constraints, weighted_prox
 from tests.convex import DOMAINS, half_spaces, make_domain
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -77,6 +77,20 @@ def test_the_projection_on_thousands_of_half_spaces_of_several_families():
     point, _ = project_on_constraints(domain, target, rounds, np.arange(700)[:, None] < 600)
     limits = [*holds(x), a[:600].reshape(-1, 3) @ x + b[:600].ravel() <= 0]
     assert_minimises(point, cp.sum_squares(x - target), limits, x)
+
+
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-7), (False, 2e-3)])
+def test_the_weighted_prox_near_the_origin_where_values_dwarf_the_point(x64, tolerance):
+    rng, ball = np.random.default_rng(0), cj.domains.Ball(np.zeros(5), 1)
+    targets = rng.normal(size=(500, 5)) * 10 ** rng.uniform(-7, -1, (500, 1))
+    a, b = rng.normal(size=(500, 5)) / 2, rng.random((500, 1)) / 5
+    weights = 10 ** rng.uniform(-3, 1, (500, 1))
+    excess = np.maximum(np.sum(a * targets, 1, keepdims=True) + b, 0)
+    expected = targets - 2 * weights * excess * a / (1 + 2 * weights * (a**2).sum(1)[:, None])
+    with jax.enable_x64(x64):
+        solve = jax.vmap(lambda *case: weighted_prox(ball, *case))
+        points = jax.jit(solve)(targets, fn.SquaredHinge(a[:, None], b), weights)
+    assert_allclose(points, expected, atol=tolerance, rtol=0)
 
 
 def test_an_empty_set_is_told_from_one_with_no_volume():

@@ -97,9 +97,11 @@ def _solve(
     size = safe_norm(target) + safe_norm(domain.center)
     farthest = safe_norm(target - domain.center) + domain.diameter
 
+    def precision(search: _Search) -> jax.Array:
+        return rounding * (1 + search.steps.astype(target.dtype) / _PATIENCE)
+
     def tolerance(search: _Search) -> jax.Array:
-        growth = 1 + search.steps.astype(target.dtype) / _PATIENCE
-        return rounding * growth * (size + jnp.sum(search.cuts.multipliers))
+        return precision(search) * (size + jnp.sum(search.cuts.multipliers))
 
     def newton_step(search: _Search) -> _Search:
         cuts, optimal = ascend(search.cuts, domain, target, tolerance(search))
@@ -111,16 +113,17 @@ def _solve(
     def with_next_cut(search: _Search) -> _Search:
         cuts, x = search.cuts, domain.project(search.cuts.pulled(target))
         values, gradients, lengths = tangents_at(x)
-        lengths = jnp.where(lengths > 0, lengths, 1)
+        owns = jnp.arange(weights.size)[None] == cuts.owners[:, None]
+        steepest = 0 if affine else jnp.max(jnp.where(owns, cuts.lengths[:, None], 0), axis=0)
+        # A flat tangent is measured like its siblings, or rounding would hide their difference.
+        lengths = jnp.where(lengths > 0, lengths, jnp.where(steepest > 0, steepest, 1))
         if hard:  # Rounding could make a feasible set with no volume look empty.
             values -= rounding * size * lengths
-        owns = jnp.arange(weights.size)[None] == cuts.owners[:, None]
         if affine:  # One cut is the whole constraint.
             underrated = jnp.where(owns.any(axis=0), 0, values * (1 - rounding) / lengths)
         else:
             modelled = jnp.max(jnp.where(owns, (cuts.lengths * cuts.values(x))[:, None], 0), axis=0)
-            steepest = jnp.max(jnp.where(owns, cuts.lengths[:, None], 0), axis=0)
-            missed = values * (1 - rounding) - jax.nn.relu(modelled)
+            missed = values * (1 - 3 * precision(search)) - jax.nn.relu(modelled)
             underrated = missed / jnp.maximum(lengths, steepest)
         underrated = jnp.where(weights == 0, 0, underrated)
 

@@ -104,7 +104,7 @@ def _draw_rates(axes: Axes, fit: pd.Series, scores: pd.DataFrame) -> None:
     horizons, fitted = scores.horizon.to_numpy(), []
     for name, colour in colours.items():
         note = fit[f"{name}_note"]
-        exponent = note.replace("not always positive", "of either sign") or f"{fit[name]:z.2f}"
+        exponent = note.replace("not always positive", "not always > 0") or f"{fit[name]:z.2f}"
         fitted.append(f"{METRICS[name]} {exponent}")
         if note in ("zero", "unknown"):
             continue
