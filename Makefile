@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: paper test lint bench
+.PHONY: paper test test-all lint bench table1
 
 paper: $(VENV)/.core
 	$(BIN)/cocojax paper
 
 test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8
+
+test-all: lint
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --thorough
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -17,9 +20,13 @@ lint: $(VENV)/.test
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.policies
 	$(BIN)/python -m benchmarks.memory
 	$(BIN)/python -m benchmarks.cover_scaling
 	$(BIN)/python -m benchmarks.comparator
+
+table1: $(VENV)/.core
+	$(BIN)/python -m benchmarks.table1
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
