@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
 
 .PHONY: paper test test-all lint bench table1
 
@@ -8,10 +9,10 @@ paper: $(VENV)/.core
 	$(BIN)/cocojax paper
 
 test: lint
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8
+	$(PYTEST)
 
 test-all: lint
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --thorough
+	$(PYTEST) --thorough
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -36,5 +37,5 @@ $(VENV)/.core: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

@@ -1,3 +1,6 @@
+import collections
+import gc
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -6,6 +9,9 @@ import cocojax as cj
 
 cj.configure()
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Walking pytest's deep stack for each operation, and its large heap for cycles, slows tracing.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)
 
 settings.register_profile(
     "seeded",
@@ -24,12 +30,18 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_collection_modifyitems(config, items):
+    cases = collections.Counter()
+    for item in items:
+        cases[test := item.nodeid.partition("[")[0]] += 1
+        slow = item.get_closest_marker("slow")
+        if slow and cases[test] > slow.kwargs.get("keep", 0) and not config.getoption("--thorough"):
+            item.add_marker(pytest.mark.skip(reason="slow; pass --thorough"))
+
+
 def pytest_runtest_setup(item):
-    thorough = item.config.getoption("--thorough")
-    if item.get_closest_marker("slow") and not thorough:
-        pytest.skip("slow; pass --thorough")
     # Compiling is most of a test's time, and takes a third less without XLA's optimisations.
-    optimised = thorough or item.get_closest_marker("optimised")
+    optimised = item.config.getoption("--thorough") or item.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not optimised)
 
 

@@ -101,6 +101,7 @@ def test_a_squared_hinge_is_held_to_its_inner_constraint():
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("how", ["half-spaces", "hinges", "distance", "corner"])
+@pytest.mark.slow(keep=2)
 def test_a_feasible_set_of_one_point(how, x64):
     rng, point = np.random.default_rng(0), np.array([0.15, -0.2, 0.1])
     domain, (a, b) = make_domain("box")[0], half_spaces(point, ROUNDS, 2, rng, margin=0)
@@ -123,6 +124,7 @@ def test_a_constraint_that_only_touches_the_ball():
     assert_allclose(best.action, [1, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_ten_thousand_rounds_in_fifty_dimensions():
     rng, (domain, holds) = np.random.default_rng(0), make_domain("ball", 50)
     a, b = (part[:, 0] for part in half_spaces(domain.center, 10**4, 1, rng))

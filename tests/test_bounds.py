@@ -106,6 +106,7 @@ def test_no_bound_outside_the_theorem(policy):
     assert np.isnan([out.regret_bound, out.ccv_bound]).all()
 
 
+@pytest.mark.slow
 def test_constraint_satisfaction_has_logarithmic_ccv():
     for source in (PaperExperts(), PunishFavourite()):
         for horizon in (1000, 100_000):

@@ -48,6 +48,7 @@ def test_importing_changes_and_starts_nothing():
         ),
     ],
 )
+@pytest.mark.slow(keep=1)
 def test_configure_keeps_the_users_flags_and_can_be_repeated(flags, tuned, devices):
     result = python(
         "cj.configure(); count = len(jax.devices('cpu')); cj.configure()\n"
@@ -63,6 +64,7 @@ def test_a_late_configure_warns_and_changes_nothing():
     assert "came after JAX started" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_sweep_without_configure_gives_the_same():
     printed = python(
         "players = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()\n"

@@ -54,6 +54,7 @@ def distance(x, center):
 @pytest.mark.parametrize(
     ("kind", "custom"), [("box", False), ("box", True), ("ball", False), ("simplex", False)]
 )
+@pytest.mark.slow(keep=2)
 def test_algorithm_2(kind, custom):
     domain = make_domain(kind, 2 + (kind == "simplex"))[0]
     centers, a, b = instance(domain)
@@ -131,12 +132,13 @@ def test_the_cover_bounds_are_algorithm_1s_plus_the_covers_error():
     ("policy", "adversary"),
     [
         (CoverHedge(), PlantedNonSmooth(1)),
-        (CoverHedge(points=300), CutOff(SQUARE, smooth=False)),
-        (SmoothOGD(), PlantedSmooth(make_domain("polytope")[0], constraints=2)),
         (SmoothOGD(), CutOff(4)),
+        (SmoothOGD(), PlantedSmooth(make_domain("polytope")[0], constraints=2)),
+        (CoverHedge(points=300), CutOff(SQUARE, smooth=False)),
         (SinhaVaze2024(), PlantedNonSmooth(Simplex(3))),
     ],
 )
+@pytest.mark.slow(keep=2)
 def test_no_run_exceeds_its_bounds(policy, adversary):
     @settings(max_examples=12)
     @given(st.floats(0.6, 1), st.just(0.0) | st.floats(0, 20), st.floats(0, 1), st.integers(0, 99))
@@ -202,6 +204,7 @@ def test_with_zero_costs_ccv_is_logarithmic(policy, source):
 @pytest.mark.parametrize(
     "adversary", [PlantedSmooth(7, constraints=3), PlantedNonSmooth(Simplex(4)), CutOff(SQUARE)]
 )
+@pytest.mark.slow(keep=1)
 def test_generated_problems_keep_their_promises(adversary):
     record = cj.Record(functions=True, actions=True)
     out = cj.simulate(SinhaVaze2024(), adversary, 100, record=record, comparator=False)
@@ -241,12 +244,14 @@ def test_a_convex_sweep_solves_once_for_all_policies_and_betas(monkeypatch):
     assert_allclose(ds.regret_curve.sel(round=60), ds.regret, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_adaptive_convex_sweep_in_segments(monkeypatch):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**16)
     ds = cj.sweep(SmoothOGD(), CutOff(), 600, axes={"budget": [0, 1, 2, 3]}).squeeze()
     assert_is_the_lone_run(ds.sel(budget=2), SmoothOGD(budget=2), CutOff(), 600, tolerance=1e-6)
 
 
+@pytest.mark.slow
 def test_a_whole_replay_can_be_traced_and_differentiated():
     centers, a, b = instance(SQUARE)
 

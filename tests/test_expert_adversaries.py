@@ -45,6 +45,7 @@ def test_constraint_satisfaction_keeps_the_constraints():
     assert_array_equal(violations, drawn_tables(PaperExperts(), 50)[1])
 
 
+@pytest.mark.slow
 def test_a_generated_adversary_needs_no_more_memory_for_a_longer_run():
     def memory(adversary, horizon):
         run = jax.jit(lambda key: cj.simulate(LyapunovHedge(), adversary, horizon, key))

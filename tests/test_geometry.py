@@ -42,6 +42,7 @@ def assert_projects_like_cvxpy(domain, holds, points):
 
 
 @pytest.mark.parametrize("kind", DOMAINS)
+@pytest.mark.slow(keep=4)
 def test_projection_membership_samples_and_diameter(kind):
     basic, holds = make_domain(kind)
     domain = as_convex_set(basic)
@@ -88,6 +89,7 @@ def test_samples_are_uniform(domain, marginal):
 
 
 @pytest.mark.parametrize(("family", "kind"), list(zip(FAMILIES[:6], DOMAINS * 2, strict=False)))
+@pytest.mark.slow(keep=3)
 def test_values_and_constants(family, kind):
     domain = as_convex_set(make_domain(kind)[0])
     sequence, in_cvxpy = make_family(family, 4, 3, np.random.default_rng(0))

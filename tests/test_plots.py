@@ -54,6 +54,7 @@ def test_the_plane_figures():
     assert feasible.contains_points([[0.6, 0.6], [0.4, 0.4]]).tolist() == [True, False]
 
     mesh = plots.cover_weights(out.state).axes[0].collections[0]
-    assert_allclose(mesh.get_array().T.ravel(), out.state.weights())
+    weights = np.asarray(out.state.weights())  # The logarithmic colours span six decades.
+    assert_allclose(mesh.get_array().T.ravel(), np.maximum(weights, 1e-6 * weights.max()))
     with pytest.raises(cj.InputError, match="functions=True"):
         plots.path(square, dataclasses.replace(out, constraints=None))

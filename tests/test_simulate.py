@@ -70,6 +70,7 @@ def test_a_shorter_horizon_plays_the_first_rows():
 
 
 @pytest.mark.parametrize("adversary", [PaperExperts(), PunishFavourite()])
+@pytest.mark.slow(keep=1)
 def test_a_grid_of_vmaps_is_one_program(adversary, compilations):
     def run(beta, key):
         return cj.simulate(LyapunovHedge(beta=beta), adversary, 400, key)
@@ -100,6 +101,7 @@ def test_new_values_compile_nothing(compilations):
 
 
 @pytest.mark.parametrize("policy", [LyapunovHedge(budget=30), AdaptiveHedge(), SinhaVaze2024()])
+@pytest.mark.slow(keep=1)
 def test_gradients_match_central_differences(policy, x64):
     costs, violations = random_tables(200)
 
@@ -111,6 +113,7 @@ def test_gradients_match_central_differences(policy, x64):
     assert_allclose([jax.grad(score)(1.0), jax.jacfwd(score)(1.0)], slope, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_policy_is_a_policy(x64):
     def ccv(policy):
         return cj.simulate(policy, random_table()).ccv

@@ -33,6 +33,7 @@ def assert_is_the_lone_run(cell, policy, adversary, horizon=None, tolerance=1e-9
 @pytest.mark.parametrize(
     "policy", [LyapunovHedge(budget=2), AdaptiveHedge(), SinhaVaze2024(), PenalisedOGD()]
 )
+@pytest.mark.slow(keep=1)
 def test_every_cell_is_a_lone_run(policy, x64):
     adversaries = {
         "table": random_table(40, seed=0),
@@ -50,6 +51,7 @@ def test_every_cell_is_a_lone_run(policy, x64):
 
 
 @pytest.mark.parametrize(("betas", "seeds"), [(70, 3), (3, 70)])
+@pytest.mark.slow(keep=1)
 def test_ragged_tiles_in_float32(betas, seeds):
     ds = cj.sweep(LyapunovHedge(), PaperExperts(), 500, seeds, np.linspace(0.5, 1, betas))
     for i, j in np.ndindex(betas, seeds):
@@ -61,6 +63,7 @@ def test_ragged_tiles_in_float32(betas, seeds):
 
 
 @pytest.mark.parametrize("adversary", [PaperExperts(), PunishFavourite()])
+@pytest.mark.slow(keep=1)
 def test_a_long_tile_is_played_in_segments_with_its_record(adversary, monkeypatch, x64):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
     record = cj.Record(rounds=[1, 300, 1009], actions=True, samples=True, mean_action=True)
@@ -70,6 +73,7 @@ def test_a_long_tile_is_played_in_segments_with_its_record(adversary, monkeypatc
     assert_is_the_lone_run(cell, LyapunovHedge(beta=0.9), adversary, 1009, record=record)
 
 
+@pytest.mark.slow
 def test_further_axes_reach_policies_adversaries_nested_fields_and_sizes(x64):
     adversaries = [PaperExperts(), ConstraintSatisfaction()]
     axes = {"budget": [0, 5], "other_violation": [0.3, 0.5, 0.7], "adversary.experts": [13, 15]}
@@ -85,10 +89,10 @@ def test_further_axes_reach_policies_adversaries_nested_fields_and_sizes(x64):
 
 
 def test_an_axis_can_fill_a_field_that_is_none_or_belongs_to_a_users_policy(x64):
-    table, axes = random_table(40), {"lipschitz": [0.5, 3], "rate": [1, 2]}
-    ds = cj.sweep([SinhaVaze2024(), PenalisedOGD()], table, axes=axes).sel(lipschitz=3, rate=2)
+    table, axes = random_table(40), {"lipschitz": [0.5, 3], "weight": [1, 3]}
+    ds = cj.sweep([SinhaVaze2024(), PenalisedOGD()], table, axes=axes).sel(lipschitz=3, weight=3)
     assert_is_the_lone_run(ds.isel(policy=0).squeeze(), SinhaVaze2024(lipschitz=3), table)
-    assert_is_the_lone_run(ds.isel(policy=1).squeeze(), PenalisedOGD(rate=2.0), table)
+    assert_is_the_lone_run(ds.isel(policy=1).squeeze(), PenalisedOGD(weight=3.0), table)
 
 
 def test_adversaries_of_different_sizes_are_padded():
