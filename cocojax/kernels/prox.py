@@ -26,6 +26,8 @@ from cocojax.safe import safe_norm
 INNER_STEPS = 5000
 # The tolerance grows by its first value in this many steps, so that rounding cannot cause a cycle.
 _PATIENCE = 16
+# Still finer than the √ε to which cuts can place a point on a curve.
+_STALLED_PRECISION = 1e-9
 
 
 class _Search(NamedTuple):
@@ -103,8 +105,12 @@ def _solve(
     def tolerance(search: _Search) -> jax.Array:
         return precision(search) * (size + jnp.sum(search.cuts.multipliers))
 
-    def newton_step(search: _Search) -> _Search:
-        cuts, optimal = ascend(search.cuts, domain, target, tolerance(search))
+    def newton_step(first: jax.Array, search: _Search) -> _Search:
+        enough = tolerance(search)
+        if not affine:  # Newton's steps can crawl between two nearly parallel cuts of one curve.
+            stalled = jnp.exp2(jax.nn.relu(search.steps - first - _PATIENCE).astype(float) / 4)
+            enough *= jnp.maximum(1, jnp.minimum(stalled, _STALLED_PRECISION / precision(search)))
+        cuts, optimal = ascend(search.cuts, domain, target, enough)
         x = domain.project(cuts.pulled(target))
         dual = jnp.sum((x - target) ** 2) / 2 + jnp.sum(cuts.multipliers * cuts.values(x))
         empty = hard & (dual > farthest**2)  # No point of the domain is so far from the target.
@@ -142,7 +148,7 @@ def _solve(
 
     def improve(search: _Search) -> _Search:
         search = with_next_cut(search)
-        solved = jax.lax.while_loop(unfinished, newton_step, search)
+        solved = jax.lax.while_loop(unfinished, partial(newton_step, search.steps), search)
         return solved._replace(finished=search.finished | solved.empty)
 
     no = jnp.asarray(False)
