@@ -10,6 +10,7 @@ import xarray as xr
 import cocojax as cj
 from cocojax.analysis.statistics import mean_and_margin
 from cocojax.cli.text import columns
+from cocojax.sweeps.compiler import hurried
 from cocojax.validation import checked_count
 
 _BETAS = [0.6, 0.7, 0.75, 0.8, 0.9]
@@ -19,6 +20,8 @@ _HEDGES = {
     "Algorithm 1, c = 1": cj.policies.LyapunovHedge(c=1.0),
 }
 _BASELINE = "Sinha-Vaze 2024"
+# Up to here, compiling takes longer than playing.
+_FEW_SEEDS = 256
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,13 +42,14 @@ def execute(arguments: argparse.Namespace) -> None:
     seeds = checked_count("--seeds", arguments.seeds, least=2)
     _make_writable(arguments.out)
     adversary = cj.adversaries.PaperExperts()
-    results = cj.sweep(
-        {**_HEDGES, _BASELINE: cj.policies.SinhaVaze2024()},
-        adversary,
-        seeds=seeds,
-        beta=_BETAS,
-        record=cj.Record(rounds=np.linspace(50, adversary.horizon, 100), mean_action=True),
-    )
+    with hurried(seeds <= _FEW_SEEDS):
+        results = cj.sweep(
+            {**_HEDGES, _BASELINE: cj.policies.SinhaVaze2024()},
+            adversary,
+            seeds=seeds,
+            beta=_BETAS,
+            record=cj.Record(rounds=np.linspace(50, adversary.horizon, 100), mean_action=True),
+        )
     print(
         f"The paper's experiment: {adversary.experts} experts, {adversary.horizon} rounds, "
         f"{seeds} seeds (mean +/- 95% interval).\n"

@@ -18,6 +18,7 @@ from cocojax.engine.preparation import plan
 from cocojax.engine.record import Record
 from cocojax.protocols import Problem, budget_of, is_adaptive
 from cocojax.sweeps.comparators import Comparators
+from cocojax.sweeps.compiler import sweep_options
 from cocojax.sweeps.programs import Layout, programs
 from cocojax.sweeps.stacks import Stack, batch
 from cocojax.sweeps.tiling import ADVERSARY, SEED, Tile, choose_tiling
@@ -77,7 +78,8 @@ class Block:
 
     def lower(self) -> list[jax.stages.Lowered]:
         """The programs that `play` needs, traced under the caller's JAX settings."""
-        jitted, example = programs(self._layout, self._on_cpu), self._example
+        options = sweep_options(many_sums=bool(self._layout.axes))
+        jitted, example = programs(self._layout, options), self._example
         if self.schedule.full_chunks <= self._segment_chunks:
             return [jitted.play.lower(example)]
         start = jitted.start.lower(example)

@@ -10,10 +10,9 @@ import numpy as np
 
 from cocojax.analysis.best_point import best_point
 from cocojax.analysis.hindsight import Hindsight
-from cocojax.configuration import default_platform
 from cocojax.engine.game import draws
 from cocojax.pytree import working_dtype
-from cocojax.sweeps.compiler import cpu_options
+from cocojax.sweeps.compiler import Options, sweep_options
 from cocojax.sweeps.stacks import Stack
 
 
@@ -41,7 +40,7 @@ class Comparators:
 
     @functools.cached_property
     def _program(self) -> jax.stages.Compiled:
-        solve = _jitted(default_platform() == "cpu")
+        solve = _jitted(sweep_options(many_sums=True))
         return solve.lower(*self._arguments(0, 0, 0.0), horizon=self._horizon).compile()
 
     def _arguments(self, member: int, seed: int, budget: float) -> tuple[Any, ...]:
@@ -50,9 +49,8 @@ class Comparators:
 
 
 @functools.cache
-def _jitted(on_cpu: bool) -> Any:
-    options = cpu_options(many_sums=True) if on_cpu else None
-    return jax.jit(_solve, static_argnames="horizon", compiler_options=options)
+def _jitted(options: Options) -> Any:
+    return jax.jit(_solve, static_argnames="horizon", compiler_options=dict(options))
 
 
 def _solve(adversary: Any, seed: jax.Array, budget: jax.Array, horizon: int) -> Hindsight:

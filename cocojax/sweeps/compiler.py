@@ -1,20 +1,41 @@
 """Options for XLA that suit a sweep's programs on a CPU."""
 
+import contextlib
+import contextvars
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+
+from cocojax.configuration import default_platform
 
 # A CPU that has AVX-512 is otherwise held to half that width. Others are unaffected.
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 # Above a few thousand elements XLA hands reductions to a library, which is fast on one long sum,
 # but slow on lanes and on many short rows.
 _OWN_REDUCTIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
+_LESS_EFFORT = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
+
+_hurried = contextvars.ContextVar("hurried", default=False)
+
+Options = tuple[tuple[str, Any], ...]
 
 
-def cpu_options(many_sums: bool) -> dict[str, Any]:
-    wanted = [_WIDE_VECTORS, _OWN_REDUCTIONS] if many_sums else [_WIDE_VECTORS]
-    return dict(filter(_is_supported, wanted))
+def sweep_options(many_sums: bool) -> Options:
+    """Those that apply here, and that this version of XLA knows."""
+    wanted = [_WIDE_VECTORS, *[_OWN_REDUCTIONS] * many_sums, *_LESS_EFFORT * _hurried.get()]
+    return tuple(filter(_is_supported, wanted)) if default_platform() == "cpu" else ()
+
+
+@contextlib.contextmanager
+def hurried(wanted: bool) -> Iterator[None]:
+    """Compile in about half the time, to slower code. It pays on a short sweep that runs once."""
+    token = _hurried.set(wanted)
+    try:
+        yield
+    finally:
+        _hurried.reset(token)
 
 
 @functools.cache

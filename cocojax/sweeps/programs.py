@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from cocojax.engine.game import Game, Run
 from cocojax.engine.verdict import finish, play
-from cocojax.sweeps.compiler import cpu_options
+from cocojax.sweeps.compiler import Options
 from cocojax.sweeps.tiling import POLICY
 
 
@@ -35,9 +35,8 @@ class Programs(NamedTuple):
 
 
 @functools.cache
-def programs(layout: Layout, on_cpu: bool) -> Programs:
-    options = cpu_options(many_sums=bool(layout.axes)) if on_cpu else None
-    jit = functools.partial(jax.jit, compiler_options=options)
+def programs(layout: Layout, options: Options) -> Programs:
+    jit = functools.partial(jax.jit, compiler_options=dict(options))
 
     def play_tile(tile: Game) -> Any:
         return _arranged(_over_tile(lambda game, _: play(game), layout, tile), layout)
