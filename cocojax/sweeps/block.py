@@ -11,11 +11,12 @@ import numpy as np
 
 from cocojax.analysis.hindsight import Hindsight
 from cocojax.configuration import default_platform
-from cocojax.engine.game import Game
+from cocojax.engine.game import Game, first_move
 from cocojax.engine.lanes import lane_scan
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.preparation import plan
 from cocojax.engine.record import Record
+from cocojax.geometry.functions import Custom
 from cocojax.protocols import Problem, budget_of, is_adaptive
 from cocojax.sweeps.comparators import Comparators
 from cocojax.sweeps.compiler import sweep_options
@@ -47,6 +48,7 @@ class Block:
         self._on_cpu = default_platform() == "cpu"
         policy, adversary = policies.players[0], adversaries.players[0]
         planned = partial(plan, adversary, problem, record, comparators is not None)
+        self._has_custom = _has_custom(first_move.eval_shape(adversary, problem))
         one_run = Game(policy, adversary, jax.random.key(0), planned())
         state_values, run_bytes = _footprint(one_run)
         counts = (len(policies), len(adversaries), len(seeds))
@@ -78,7 +80,7 @@ class Block:
 
     def lower(self) -> list[jax.stages.Lowered]:
         """The programs that `play` needs, traced under the caller's JAX settings."""
-        options = sweep_options(many_sums=bool(self._layout.axes))
+        options = sweep_options(many_sums=bool(self._layout.axes) or self._has_custom)
         jitted, example = programs(self._layout, options), self._example
         if self.schedule.full_chunks <= self._segment_chunks:
             return [jitted.play.lower(example)]
@@ -138,6 +140,12 @@ class Block:
             cast(jax.Array, batch(self._seeds, *seeds)),
             self.schedule,
         )
+
+
+def _has_custom(functions: Any) -> bool:
+    """On a cover, a user's function takes a short sum at every point."""
+    nodes = jax.tree.leaves(functions, is_leaf=lambda node: isinstance(node, Custom))
+    return any(isinstance(node, Custom) for node in nodes)
 
 
 def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
