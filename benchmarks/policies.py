@@ -17,7 +17,8 @@ import numpy as np
 import cocojax as cj
 from tests import reference, reference_baselines
 
-_SEEDS, _TURNS, _CONSTRAINTS = 64, 5, 3
+_SEEDS, _CONSTRAINTS = 64, 3
+_TURNS, _PATIENCE_SECONDS = 9, 5
 _HORIZON, _HORIZON_IF_ALL_IS_KEPT = 5000, 1000
 _BOX = cj.domains.Box(0, np.ones(10))
 
@@ -125,7 +126,9 @@ def measure(name: str) -> None:
     results = runs[0]()
     if name in _LOOPS:
         runs.append(_numpy_loop(name, results.cost.sel(seed=0).item()))
-    turns = [[_seconds(run) for run in runs] for _ in range(_TURNS)]
+    turns: list[list[float]] = []
+    while len(turns) < _TURNS and sum(map(sum, turns)) < _PATIENCE_SECONDS:
+        turns.append([_seconds(run) for run in runs])
     ours, *theirs = (horizon / statistics.median(times) for times in zip(*turns, strict=True))
     rival = f"{theirs[0] / 1e6:.3f} | {_SEEDS * ours / theirs[0]:.0f}" if theirs else " |"
     print(f"| `{name}` | {_SEEDS * ours / 1e6:.3g} | {rival} |", flush=True)

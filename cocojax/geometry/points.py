@@ -67,7 +67,10 @@ def evaluate(function: Any, points: Points) -> jax.Array:
         values = function(points)
         values = jnp.max(values, axis=range(jnp.ndim(values) - len(points.shape)))
         return jnp.broadcast_to(values, points.shape)
-    return jax.vmap(lambda x: jnp.max(function(x)))(points.rows()).reshape(points.shape)
+    # Columns vectorise better than rows, and the barrier stops XLA from evaluating twice.
+    columns = jnp.stack([axis.ravel() for axis in jnp.broadcast_arrays(*points.coordinates)])
+    values = jax.vmap(lambda x: jnp.max(function(x)), in_axes=1)(columns)
+    return jax.lax.optimization_barrier(values.reshape(points.shape))
 
 
 def weighted_mean(values: Array, masses: jax.Array) -> jax.Array:
