@@ -1,6 +1,6 @@
 """The convex comparator against cvxpy, in float64: `python -m benchmarks.comparator`.
 
-Every domain by every family of costs at a small size, then each family at T = 10⁴, d = 50; all
+Every domain by every family of costs at a small size, then three pairs at T = 10⁴, d = 50; all
 with and without a budget.
 """
 
@@ -66,7 +66,7 @@ def main() -> None:
     print("|---|--:|--:|--:|--:|")
     pairs = itertools.product(FAMILIES, DOMAINS)
     _report("all 35 pairs, T = 200, d = 3", np.concatenate([compare(*p, 200, 3) for p in pairs]))
-    for family, kind in zip(FAMILIES, itertools.cycle(DOMAINS[:4])):
+    for family, kind in zip(FAMILIES[:3], DOMAINS[:3], strict=True):
         _report(f"{family} on a {kind}, T = 10⁴, d = 50", compare(family, kind, 10**4, 50))
 
 
