@@ -83,6 +83,7 @@ def played():
         return instances, results, np.array([i.problem(T).lipschitz for i in instances])
 
 
+@pytest.mark.slow
 def test_no_run_exceeds_its_bound(played):
     _, results, lipschitz = played
     for name, (policy, bounds) in BOUNDS.items():

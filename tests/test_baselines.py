@@ -64,6 +64,7 @@ def play(policy, adversary):
     ],
     ids=str,
 )
+@pytest.mark.slow(keep=10)
 def test_a_policy_follows_its_loop(name, options, bend):
     p = instance(bend)
     constraints = Custom(curved, (p.a, p.b, bend)) if bend else Affine(p.a, p.b)

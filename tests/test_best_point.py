@@ -54,6 +54,7 @@ def affine_constraints(planted, rounds, rng, **options):
 
 # Each pair compiles, so this is a sample. benchmarks/comparator.py runs them all, and at full size.
 @pytest.mark.parametrize(("family", "kind"), list(zip(FAMILIES, DOMAINS * 2, strict=False)))
+@pytest.mark.slow(keep=3)
 def test_every_family_as_a_cost(family, kind):
     rng, (domain, holds) = np.random.default_rng(0), make_domain(kind)
     cost, constraint = (

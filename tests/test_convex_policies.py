@@ -103,6 +103,7 @@ def test_algorithm_3(kind):
 
 
 @pytest.mark.parametrize("policy", [CoverHedge(beta=1, delta=0.1), SmoothOGD(beta=1)])
+@pytest.mark.slow(keep=1)
 def test_rescaling_plays_the_mapped_problem(policy):
     centers, a, b = instance(SQUARE)
     large = Replay(SQUARE, fn.SquaredDistance(centers, 30.0), fn.SquaredHinge(40 * a, 40 * b))
@@ -191,6 +192,7 @@ def test_a_cover_watches_the_range_of_custom_functions():
         (SmoothOGD(beta=1), CutOff(5, depth=1)),
     ],
 )
+@pytest.mark.slow(keep=1)
 def test_with_zero_costs_ccv_is_logarithmic(policy, source):
     short, long = (cj.simulate(policy, ConstraintSatisfaction(source), T) for T in (200, 20_000))
     assert 0 < short.ccv <= short.ccv_bound
@@ -221,6 +223,7 @@ def test_generated_problems_keep_their_promises(adversary):
         assert jax.vmap(cj.violation)(out.constraints, out.actions).min() > 0
 
 
+@pytest.mark.slow
 def test_a_convex_sweep_solves_once_for_all_policies_and_betas(monkeypatch):
     solved, arguments = [], comparators.Comparators._arguments
     monkeypatch.setattr(

@@ -15,12 +15,7 @@ from tests.convex import DOMAINS, half_spaces, make_domain
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-KINDS = ["affine", "balls", "diamonds"]
-CASES = [
-    pytest.param(domain, kind, marks=[pytest.mark.slow] * (i % 3 != j))
-    for i, domain in enumerate(DOMAINS)
-    for j, kind in enumerate(KINDS)
-]
+CASES = [(domain, kind) for domain in DOMAINS for kind in ("affine", "balls", "diamonds")]
 
 
 def constraints(kind, inside, count, rng):
@@ -48,6 +43,7 @@ def assert_minimises(point, objective, limits, x):
 
 
 @pytest.mark.parametrize(("domain", "kind"), CASES)
+@pytest.mark.slow(keep=2)
 def test_the_hinge_prox(domain, kind):
     rng, (domain, holds), x = np.random.default_rng(0), make_domain(domain), cp.Variable(3)
     for _ in range(12):
@@ -59,6 +55,7 @@ def test_the_hinge_prox(domain, kind):
 
 
 @pytest.mark.parametrize(("domain", "kind"), CASES)
+@pytest.mark.slow(keep=2)
 def test_the_projection_on_many_constraints(domain, kind):
     rng, (domain, holds), x = np.random.default_rng(0), make_domain(domain), cp.Variable(3)
     for _ in range(12):

@@ -47,6 +47,7 @@ def test_samples_follow_the_weights_and_change_nothing_else():
     assert_allclose(out.ccv, plain.ccv, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_draws_depend_on_the_seed_and_the_round_alone():
     def costs(horizon, seed):
         record = cj.Record(rounds=range(1, 301))

@@ -51,7 +51,7 @@ def test_every_cell_is_a_lone_run(policy, x64):
 
 
 @pytest.mark.parametrize(("betas", "seeds"), [(70, 3), (3, 70)])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_ragged_tiles_in_float32(betas, seeds):
     ds = cj.sweep(LyapunovHedge(), PaperExperts(), 500, seeds, np.linspace(0.5, 1, betas))
     for i, j in np.ndindex(betas, seeds):
