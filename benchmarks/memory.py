@@ -32,13 +32,18 @@ _CASES = {
 }
 
 
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
 def _measure(case: str) -> tuple[float, float]:
     cj.configure()
     run, *arguments = _CASES[case]
     start = time.perf_counter()
     run(*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6, time.perf_counter() - start
+    return peak_megabytes(), time.perf_counter() - start
 
 
 def main() -> None:

@@ -18,8 +18,10 @@ from cocojax.errors import ConformanceError, InputError, RunWarning
 from cocojax.geometry.functions import violation
 from cocojax.guarantees import Assumption, Guarantee, Rate
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
+from cocojax.search.attack import Attack, attack
+from cocojax.search.choose_beta import choose_beta
+from cocojax.search.tune import Tuning, tune
 from cocojax.sweeps.sweep import sweep
-from cocojax.tuning import choose_beta
 
 __version__ = "0.1.0"
 
@@ -27,6 +29,7 @@ __all__ = [
     "AdaptiveAdversary",
     "Adversary",
     "Assumption",
+    "Attack",
     "Comparison",
     "ConformanceError",
     "Curves",
@@ -40,7 +43,9 @@ __all__ = [
     "Report",
     "RunWarning",
     "Status",
+    "Tuning",
     "adversaries",
+    "attack",
     "check_conformance",
     "choose_beta",
     "compare",
@@ -55,5 +60,6 @@ __all__ = [
     "summary",
     "sweep",
     "sweep_horizons",
+    "tune",
     "violation",
 ]

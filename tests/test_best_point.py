@@ -52,7 +52,7 @@ def affine_constraints(planted, rounds, rng, **options):
     return fn.Affine(a, b), lambda x: cp.maximum(a[:, 0] @ x + b[:, 0], a[:, 1] @ x + b[:, 1])
 
 
-# Each pair compiles, so this is a sample. benchmarks/comparator.py runs them all, and at full size.
+# Each pair compiles, so this is a sample. benchmarks/comparator.py runs them all.
 @pytest.mark.parametrize(("family", "kind"), list(zip(FAMILIES, DOMAINS * 2, strict=False)))
 @pytest.mark.slow(keep=3)
 def test_every_family_as_a_cost(family, kind):
@@ -159,13 +159,3 @@ def test_a_search_that_fails_is_a_status():
     assert out.status == cj.Status.NOT_CONVERGED
     assert np.isfinite(out.cost)
     assert np.isnan([out.regret, out.best_cost, out.regret_bound]).all()
-
-
-def test_regret_has_no_gradient_rather_than_a_wrong_one():
-    def scores(level):
-        adversary = Replay(Box(0, 1), fn.Affine([[1.0]]), fn.Affine([[-1.0]], level))
-        out = cj.simulate(SinhaVaze2024(), adversary)
-        return out.ccv, out.regret
-
-    assert jax.grad(lambda level: scores(level)[0])(0.75) == 1
-    assert np.isnan(jax.grad(lambda level: scores(level)[1])(0.75))

@@ -104,11 +104,36 @@ def test_an_empty_set_is_told_from_one_with_no_volume():
     assert project(1e-6)[1]
 
 
-def test_a_gradient_through_an_inner_programme_is_refused():
-    def ccv(level):
-        costs, limits = fn.Affine(np.ones((5, 1))), fn.Affine(-jnp.ones((5, 1)), level)
-        adversary = cj.adversaries.Replay(cj.domains.Box(0, 1), costs, limits)
-        return cj.simulate(cj.policies.Recoo(), adversary, comparator=False).ccv
+@pytest.mark.parametrize(
+    ("domain", "kind"), [*CASES[1::4], ("ball", "diamonds"), ("own", "affine")]
+)
+@pytest.mark.slow
+def test_the_prox_moves_as_its_differences_do(domain, kind):
+    rng, domain = np.random.default_rng(0), make_domain(domain)[0]
+    prox = jax.jit(lambda inputs: hinge_prox(domain, *inputs))
+    slope = jax.jit(lambda inputs, direction: jax.jvp(prox, (inputs,), (direction,))[1])
+    # A curve is solved to 10⁻⁷, which a difference enlarges.
+    step, tolerance = (3e-4, 2e-3) if kind == "balls" else (1e-6, 1e-6)
+    for _ in range(12):
+        g, _ = constraints(kind, np.asarray(domain.center), 3, rng)
+        # As built, two diamonds can share a face, and there the prox has no derivative.
+        g = jax.tree.map(lambda x: x + 0.01 * rng.normal(size=np.shape(x)), g)
+        inputs = jax.tree.map(jnp.asarray, (2 * rng.normal(size=3), g, 10 ** rng.uniform(-1, 1, 3)))
+        direction = jax.tree.map(lambda x: rng.normal(size=x.shape), inputs)
+        ahead, behind = (
+            prox(jax.tree.map(lambda x, d, h=h: x + h * d, inputs, direction))
+            for h in (step, -step)
+        )
+        assert_allclose(slope(inputs, direction), (ahead - behind) / (2 * step), atol=tolerance)
 
-    with pytest.raises(cj.InputError, match="has no gradient"):
-        jax.grad(ccv)(0.7)
+
+@pytest.mark.slow
+def test_the_projection_on_a_curve_moves_as_its_closed_form_does():
+    def project(target, radius):
+        disc = one_round(fn.SquaredDistance(jnp.zeros(3), 1.0, -(radius**2)))
+        return project_on_constraints(make_domain("box")[0], target, disc, np.ones((1, 1), bool))[0]
+
+    inputs = (jnp.array([-0.9, 0.4, 0.7]), 0.3)
+    exact = jax.jacfwd(lambda target, radius: radius * target / jnp.linalg.norm(target), (0, 1))
+    for found, expected in zip(jax.jacrev(project, (0, 1))(*inputs), exact(*inputs), strict=True):
+        assert_allclose(found, expected, atol=1e-6)

@@ -2,6 +2,8 @@
 
 from cocojax.adversaries.constraint_satisfaction import ConstraintSatisfaction
 from cocojax.adversaries.paper_experts import PaperExperts
+from cocojax.adversaries.piecewise_convex import PiecewiseConvex
+from cocojax.adversaries.piecewise_experts import PiecewiseExperts, ReactiveExperts
 from cocojax.adversaries.planted import CutOff, PlantedNonSmooth, PlantedSmooth
 from cocojax.adversaries.punish_favourite import PunishFavourite
 from cocojax.adversaries.replay import Replay
@@ -18,9 +20,12 @@ __all__ = [
     "JobScheduling",
     "OnlineRegression",
     "PaperExperts",
+    "PiecewiseConvex",
+    "PiecewiseExperts",
     "PlantedNonSmooth",
     "PlantedSmooth",
     "PunishFavourite",
+    "ReactiveExperts",
     "Replay",
     "SinhaVazeLowerBound",
     "Table",

@@ -6,11 +6,8 @@ from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from cocojax.adversaries.sequences import checked_domain
-from cocojax.errors import InputError
-from cocojax.geometry.ball import Ball
+from cocojax.adversaries.sequences import roomy_domain
 from cocojax.geometry.convex_set import as_convex_set, checked_point
 from cocojax.geometry.functions import Affine, L1Distance, SquaredDistance, SquaredHinge
 from cocojax.kernels import noise
@@ -53,14 +50,9 @@ class _Planted(Validated):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.domain, int | np.integer):
-            vars(self).update(domain=Ball(np.zeros(checked_count("domain", self.domain)), 1.0))
-        domain = checked_domain(self.domain)
-        with jax.ensure_compile_time_eval():
-            if domain.diameter == 0:
-                raise InputError("The domain is a single point. Give one with room to move.")
-            if self.planted is not None:
-                vars(self).update(planted=checked_point("planted", self.planted, domain))
+        vars(self).update(domain=(domain := roomy_domain(self.domain)))
+        if self.planted is not None:
+            vars(self).update(planted=checked_point("planted", self.planted, domain))
 
     @property
     def feasible_point(self) -> jax.Array:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
+from cocojax.geometry.ball import Ball
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.functions import Family, Logistic, Several
 from cocojax.pytree import array_module, is_concrete
-from cocojax.validation import checked_array
+from cocojax.validation import checked_array, checked_count
 
 
 def rounds_at(sequence: Any, index: Any) -> Any:
@@ -58,6 +59,16 @@ def checked_domain(domain: Any) -> ConvexSet:
     if not bounded:
         raise InputError("The domain is unbounded. Give it a finite centre and diameter.")
     return complete
+
+
+def roomy_domain(domain: Any) -> Any:
+    """A domain of more than one point. A number d stands for the unit ball in R^d."""
+    if isinstance(domain, int | np.integer):
+        domain = Ball(np.zeros(checked_count("domain", domain)), 1.0)
+    with jax.ensure_compile_time_eval():
+        if checked_domain(domain).diameter == 0:
+            raise InputError("The domain is a single point. Give one with room to move.")
+    return domain
 
 
 def checked_sequence(

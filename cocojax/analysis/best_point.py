@@ -1,21 +1,30 @@
 """The best feasible point of a convex domain in hindsight."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
+import numpy as np
 
 from cocojax.analysis.ellipsoid import Answer, minimise
 from cocojax.analysis.hindsight import Hindsight
+from cocojax.analysis.movement import movement
 from cocojax.geometry.convex_set import as_convex_set
+from cocojax.geometry.tangents import with_sharp_boundary
+from cocojax.kernels.sensitivity import first_order_only
 from cocojax.kernels.summation import Total
 from cocojax.protocols import Domain
-from cocojax.pytree import Scalar
+from cocojax.pytree import Scalar, in_working_precision
 
 # The solver's work grows like d⁴.
 MOST_DIMENSIONS = 200
+
+
+class _Inputs(NamedTuple):
+    costs: Any
+    constraints: Any
+    budget: jax.Array
 
 
 def values_at(functions: Any, x: jax.Array, rounds: int) -> jax.Array:
@@ -26,21 +35,50 @@ def values_at(functions: Any, x: jax.Array, rounds: int) -> jax.Array:
 def best_point(adversary: Any, moves: Any, rounds: int, budget: Scalar) -> Hindsight:
     """Minimise the total cost over the points whose total violation is within `budget`.
 
-    If there is none, a second search finds the least total violation. The results are not
-    differentiable: their derivatives are NaN, since holding the point fixed would be wrong.
+    If there is none, a second search finds the least total violation.
     """
-    inputs: Any = (*moves, jnp.asarray(budget, dtype=float))
-    if hasattr(adversary, "best_action"):
-        best = _closed_form(rounds, adversary, *jax.lax.stop_gradient(inputs))
-    else:
-        inputs = (adversary.problem(rounds).domain, *inputs)
-        best = _solve(rounds, *jax.lax.stop_gradient(inputs))
-    unknown = _zero_of_unknown_slope(inputs)
-    return best._replace(
-        action=best.action + unknown,
-        cost=Total(best.cost.value + unknown, best.cost.error),
-        min_budget=best.min_budget + unknown,
+    solver = adversary if hasattr(adversary, "best_action") else None
+    inputs = _Inputs(moves[0], moves[1], jnp.asarray(budget, dtype=float))
+    return _best_point(
+        rounds, solver, in_working_precision(adversary.problem(rounds).domain), inputs
     )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _best_point(rounds: int, solver: Any, domain: Domain, inputs: _Inputs) -> Hindsight:
+    return _found(rounds, solver, domain, inputs, fine=False)
+
+
+@_best_point.defjvp
+def _best_point_and_movement(rounds: int, primals: Any, tangents: Any) -> tuple[Hindsight, Any]:
+    solver, domain, inputs = first_order_only(primals)
+    best = _found(rounds, solver, domain, inputs, fine=True)
+    still: Any = np.zeros((), jax.dtypes.float0)
+    value, action = movement(
+        partial(_programme, rounds),
+        best.action,
+        (domain, (inputs, best.feasible)),
+        (tangents[1], (tangents[2], still)),
+    )
+    cost, min_budget = jnp.where(best.feasible, value, 0), jnp.where(best.feasible, 0, value)
+    zero = jnp.zeros(())
+    return best, Hindsight(action, Total(cost, zero), still, min_budget, zero, still)
+
+
+def _programme(rounds: int, case: tuple[_Inputs, jax.Array], x: jax.Array) -> jax.Array:
+    """The objective and the constraint of the search that found the action."""
+    (costs, constraints, budget), feasible = case
+    total = jnp.sum(jax.nn.relu(values_at(constraints, x, rounds)))
+    worst = jnp.max(values_at(with_sharp_boundary(constraints), x, rounds))
+    excess = jnp.where(budget > 0, total - budget, worst)
+    cost = values_at(costs, x, rounds).sum()
+    return jnp.where(feasible, jnp.stack([cost, excess]), jnp.stack([total, -1]))
+
+
+def _found(rounds: int, solver: Any, domain: Domain, inputs: _Inputs, fine: bool) -> Hindsight:
+    if solver is None:
+        return _solve(rounds, domain, *inputs, fine)
+    return _closed_form(rounds, solver, *inputs)
 
 
 def _closed_form(
@@ -52,7 +90,7 @@ def _closed_form(
 
 
 def _solve(
-    rounds: int, domain: Domain, costs: Any, constraints: Any, budget: jax.Array
+    rounds: int, domain: Domain, costs: Any, constraints: Any, budget: jax.Array, fine: bool
 ) -> Hindsight:
     allowance = budget * (1 + 16 * jnp.finfo(budget.dtype).eps)
 
@@ -71,7 +109,7 @@ def _solve(
 
     def search(settled: jax.Array, least_violation: jax.Array) -> tuple[jax.Array, Any]:
         solution = minimise(
-            lambda x: oracle(x, least_violation), as_convex_set(domain), skip=settled
+            lambda x: oracle(x, least_violation), as_convex_set(domain), skip=settled, fine=fine
         )
         return jnp.isfinite(solution.value) | ~solution.converged, solution
 
@@ -82,15 +120,5 @@ def _solve(
     feasible = jnp.isfinite(values[0])
     min_budget = jnp.where(feasible, jnp.where(budget > 0, jnp.nan, 0), values[1])
     cost = Total(values_at(costs, points[0], rounds).sum(), jnp.zeros(()))
-    return Hindsight(points[0], cost, feasible, min_budget, gaps[0], converged.all())
-
-
-@jax.custom_jvp
-def _zero_of_unknown_slope(inputs: Any) -> jax.Array:
-    return jnp.zeros(())
-
-
-@partial(_zero_of_unknown_slope.defjvp, symbolic_zeros=True)
-def _unknown_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    moving = [t for t in jax.tree.leaves(tangents) if not isinstance(t, SymbolicZero)]
-    return jnp.zeros(()), sum((jnp.nan * jnp.sum(t) for t in moving), jnp.zeros(()))
+    action = jnp.where(feasible, points[0], points[1])
+    return Hindsight(action, cost, feasible, min_budget, gaps[0], converged.all())

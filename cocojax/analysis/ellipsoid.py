@@ -18,6 +18,8 @@ from cocojax.safe import safe_norm
 
 _CUTS_PER_DIMENSION = 6
 _OPTIMALITY = {np.dtype(np.float32): 3e-7, np.dtype(np.float64): 1e-10}
+# A point is known to the root of its value's precision, and a derivative no better than the point.
+_FINE_OPTIMALITY = {**_OPTIMALITY, np.dtype(np.float64): 1e-14}
 _ROUNDINGS = {np.dtype(np.float32): 8, np.dtype(np.float64): 256}
 
 
@@ -67,18 +69,19 @@ class _Search(NamedTuple):
 
 
 def minimise(
-    oracle: Callable[[jax.Array], Answer], domain: ConvexSet, skip: Any = False
+    oracle: Callable[[jax.Array], Answer], domain: ConvexSet, skip: Any = False, fine: bool = False
 ) -> Solution:
     """Minimise the oracle's objective over the domain, subject to its constraint.
 
     Constraints are met to within a distance of a few roundings, so that a feasible set with no
-    volume is found too. With `skip`, which may be traced, no work is done.
+    volume is found too. With `skip`, which may be traced, no work is done. With `fine`, the
+    point is placed well enough to differentiate at.
     """
     dtype, center, span = working_dtype(), jnp.asarray(domain.center), domain.span()
     radius, rank = domain.farthest(center), span.shape[1]
     rounding = _ROUNDINGS[dtype] * float(np.finfo(dtype).eps)
     slack = rounding * (safe_norm(center) + radius)
-    most_steps = step_limit(rank)
+    most_steps, optimality = step_limit(rank), (_FINE_OPTIMALITY if fine else _OPTIMALITY)[dtype]
 
     def deepest_cut(search: _Search) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Among the kept cuts and the domain: the normal, the depth, and which cut it is."""
@@ -110,7 +113,7 @@ def minimise(
             safe_norm(answer.objective_gradient),
         )
         improved = feasible & (answer.objective < search.value)
-        precision = _OPTIMALITY[dtype] * (steepness * radius + jnp.abs(answer.objective))
+        precision = optimality * (steepness * radius + jnp.abs(answer.objective))
         level = jnp.where(
             improved, jnp.minimum(search.level, answer.objective - precision), search.level
         )

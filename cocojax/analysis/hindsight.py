@@ -8,7 +8,7 @@ from cocojax.kernels.summation import Total
 
 
 class Hindsight(NamedTuple):
-    """The best feasible action. Its action and cost mean nothing unless it is feasible.
+    """The best feasible action. If there is none, its cost means nothing.
 
     Attributes:
         gap: No feasible action is cheaper than `cost` by more than this.

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import cocojax as cj
-from cocojax.cli import listing, paper, run
+from cocojax.cli import attack, listing, paper, run
 
+_COMMANDS = {"paper": paper, "run": run, "attack": attack, "list": listing}
 _BAD_INPUT, _INTERRUPTED, _READER_LEFT = 2, 130, 141
 
 
@@ -30,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"cocojax {cj.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, command in {"paper": paper, "run": run, "list": listing}.items():
+    for name, command in _COMMANDS.items():
         subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         command.add_arguments(subparser)
         subparser.set_defaults(execute=command.execute)

@@ -1,7 +1,6 @@
 """Run the paper's experiment, print a summary and draw its two figures."""
 
 import argparse
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,7 @@ import xarray as xr
 
 import cocojax as cj
 from cocojax.analysis.statistics import mean_and_margin
+from cocojax.cli.output import make_writable, writing
 from cocojax.cli.text import columns
 from cocojax.sweeps.compiler import hurried
 from cocojax.validation import checked_count
@@ -37,10 +37,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from cocojax import plots  # Only this command needs matplotlib, which is slow to import.
+    from cocojax import plots  # Slow to import.
 
     seeds = checked_count("--seeds", arguments.seeds, least=2)
-    _make_writable(arguments.out)
+    make_writable(arguments.out)
     adversary = cj.adversaries.PaperExperts()
     with hurried(seeds <= _FEW_SEEDS):
         results = cj.sweep(
@@ -65,24 +65,9 @@ def execute(arguments: argparse.Namespace) -> None:
         "beta_sweep.png": plots.beta_sweep(results.sel(policy=list(_HEDGES))),
     }
     for name, figure in figures.items():
-        try:
-            figure.savefig(arguments.out / name, dpi=150)
-        except OSError as error:
-            raise _unwritable(arguments.out / name, error) from None
+        with writing(arguments.out / name) as path:
+            figure.savefig(path, dpi=150)
     print(f"\nFigures: {', '.join(str(arguments.out / name) for name in figures)}")
-
-
-def _make_writable(folder: Path) -> None:
-    """Fail before the work is done, not after."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise _unwritable(folder, error) from None
-
-
-def _unwritable(path: Path, error: OSError) -> cj.InputError:
-    return cj.InputError(f"Cannot write to {path}: {error.strerror}. Give --out another folder.")
 
 
 def _summary(results: xr.Dataset) -> str:

@@ -1,20 +1,17 @@
 """Play policies on your own tables of costs and constraints."""
 
 import argparse
-import dataclasses
 import json
-import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 import cocojax as cj
-from cocojax.cli.names import POLICIES, policy_name
-from cocojax.cli.text import columns, number
+from cocojax.cli.options import add_precision, chosen_policies, precision
+from cocojax.cli.text import columns, number, plain
 from cocojax.io.tables import read_tables
 
 
@@ -41,15 +38,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--budget", type=float, metavar="B", help="total violation allowed to the comparator")
     add("--horizon", type=int, metavar="T", help="play only the first T rounds")
     add("--rescale", action="store_true", help="map values into [0, 1]; report in your units")
-    add("--x64", action="store_true", help="compute in float64")
+    add_precision(parser)
     add("--json", action="store_true", help="print only a JSON list, with one object a run")
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    policies = _policies(arguments.policy or ["lyapunov-hedge"], arguments.beta, arguments.budget)
+    policies = chosen_policies(
+        arguments.policy or ["lyapunov-hedge"], arguments.beta, arguments.budget
+    )
     costs, constraints = read_tables(arguments.costs, arguments.constraints)
     table = cj.adversaries.Table(costs.values, constraints.values)
-    with jax.enable_x64(arguments.x64 or jax.config.read("jax_enable_x64")):
+    with precision(arguments):
         results = cj.sweep(
             policies, table, arguments.horizon, beta=arguments.beta, rescale=arguments.rescale
         )
@@ -67,20 +66,6 @@ def execute(arguments: argparse.Namespace) -> None:
         print(_comparator(run, names))
 
 
-def _policies(typed: list[str], beta: list[float] | None, budget: float | None) -> dict[str, Any]:
-    policies = {name: POLICIES[name]() for name in map(policy_name, typed)}
-    for field, value in {"beta": beta, "budget": budget}.items():
-        if value is not None and not any(hasattr(policy, field) for policy in policies.values()):
-            raise cj.InputError(
-                f"--{field} does not apply to {' or '.join(policies)}. "
-                "Leave it out, or add the policy lyapunov-hedge."
-            )
-    for name, policy in policies.items():
-        if budget is not None and hasattr(policy, "budget"):
-            policies[name] = dataclasses.replace(policy, budget=budget)
-    return policies
-
-
 def _runs(results: xr.Dataset, policies: dict[str, Any], swept: bool) -> Iterator[dict[str, Any]]:
     """One record a run. A policy without a β is one run, however many were given."""
     for name, policy in policies.items():
@@ -96,14 +81,8 @@ def _runs(results: xr.Dataset, policies: dict[str, Any], swept: bool) -> Iterato
                 "seed": 0,
                 "budget": getattr(policy, "budget", 0.0),
             }
-            run |= {str(field): _plain(values.values.tolist()) for field, values in cell.items()}
+            run |= {str(field): plain(values.values.tolist()) for field, values in cell.items()}
             yield run | {"status": cj.Status(run["status"]).name.lower()}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, list):
-        return list(map(_plain, value))
-    return value if math.isfinite(value) else None
 
 
 def _summary(runs: list[dict[str, Any]], decimals: int) -> str:

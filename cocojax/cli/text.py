@@ -1,7 +1,15 @@
-"""Tables for a terminal."""
+"""Numbers and tables for a terminal."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
+
+
+def plain(value: Any) -> Any:
+    """A number, or nested lists of them, with None where JSON has no such number."""
+    if isinstance(value, list):
+        return list(map(plain, value))
+    return value if math.isfinite(value) else None
 
 
 def number(value: float | None, spec: str) -> str:

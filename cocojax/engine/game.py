@@ -5,6 +5,7 @@ plain pytree that can be paused.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -121,6 +122,29 @@ class Game:
         size = self.schedule.chunk
         return jax.lax.fori_loop(first, last, lambda i, run: self._play(run, i * size, size), run)
 
+    def advance_checkpointed(self, run: Run) -> Run:
+        """Play all the full chunks, such that a gradient needs memory of order √T.
+
+        The backward pass keeps the run between stretches of about √T rounds, and plays each again.
+        """
+        chunks, wanted = self.schedule.full_chunks, math.isqrt(self.schedule.horizon)
+        stretch = divisor_near(chunks, math.ceil(2 * wanted / self.schedule.chunk))
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def play_stretch(index: jax.Array, run: Run) -> Run:
+            def play_chunk(offset: Any, run: Run) -> Run:
+                return self._play(run, (index * stretch + offset) * size, size)
+
+            return (
+                jax.lax.fori_loop(0, stretch, play_chunk, run)
+                if stretch > 1
+                else play_chunk(0, run)
+            )
+
+        size, whole = self.schedule.chunk, chunks // stretch
+        run = jax.lax.fori_loop(0, whole, play_stretch, run)
+        return self.advance(run, whole * stretch, chunks) if chunks % stretch else run
+
     def conclude(self, run: Run) -> Run:
         """Play the rounds that follow the last full chunk."""
         left = self.schedule.horizon % self.schedule.chunk
@@ -140,6 +164,12 @@ class Game:
         store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first_index, axis=0)
         position = position._replace(score=position.score.settled())
         return Run(position, snapshots, jax.tree.map(store, run.moves, moves))
+
+
+def divisor_near(count: int, most: int) -> int:
+    """A size of up to `most`, which divides `count` if it can: a remainder needs a second loop."""
+    most = min(most, count)
+    return next((n for n in range(most, most // 4, -1) if count % n == 0), most)
 
 
 def pose(adversary: Any, horizon: int, rescale: bool) -> Problem:

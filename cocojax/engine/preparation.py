@@ -4,10 +4,11 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cocojax.analysis.best_point import MOST_DIMENSIONS
-from cocojax.engine.game import Schedule, first_move, pose
+from cocojax.engine.game import Game, Schedule, divisor_near, first_move, pose
 from cocojax.engine.record import Record, Recorder
 from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
@@ -18,6 +19,8 @@ from cocojax.validation import check_parameters, checked_count
 # A chunk is long enough to spread the outer loop's cost, and its draws fit in cache.
 _CHUNK_ROUNDS = 256
 _CHUNK_VALUES = 2**17
+# A gradient keeps several copies of the policy's state for each round of a chunk.
+_CHUNK_STATE_VALUES = 2**22
 
 
 def checked_problem(adversary: Any, horizon: int | None, rescale: bool) -> Problem:
@@ -41,13 +44,36 @@ def check_fit(policy: Any, problem: Problem) -> None:
         policy.check(problem)
 
 
+def checked_key(key: jax.Array | None) -> jax.Array:
+    """One typed key; by default that of seed 0."""
+    if key is None:
+        return jax.random.key(0)
+    if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if (
+        isinstance(key, jax.Array)
+        and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        and not key.shape
+    ):
+        return key
+    raise InputError(
+        f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}. "
+        "For several seeds, use sweep or jax.vmap."
+    )
+
+
 def prepared(policy: Any, problem: Problem) -> Any:
     """`policy` with whatever it builds ahead, so that this is an argument and not a constant."""
     return policy.prepare(problem) if hasattr(policy, "prepare") else policy
 
 
 def plan(
-    adversary: Any, problem: Problem, record: Record | None, comparator: bool, instances: int = 1
+    adversary: Any,
+    problem: Problem,
+    record: Record | None,
+    comparator: bool,
+    instances: int = 1,
+    state_values: int = 1,
 ) -> Schedule:
     """The schedule of a run that shares its program with `instances` sequences of draws."""
     if not isinstance(record, Record | None):
@@ -64,7 +90,8 @@ def plan(
             f"dimensions, not {dimension}. Pass comparator=False for cost and CCV alone."
         )
     values = instances * max(sum(leaf.size for leaf in jax.tree.leaves(move)), 1)
-    chunk = _chunk_length(problem.horizon, int(np.clip(_CHUNK_VALUES // values, 1, _CHUNK_ROUNDS)))
+    fitting = min(_CHUNK_VALUES // values, _CHUNK_STATE_VALUES // state_values)
+    chunk = divisor_near(problem.horizon, int(np.clip(fitting, 1, _CHUNK_ROUNDS)))
     rounds = record.chosen_rounds(problem.horizon)
     return Schedule(
         recorder=None if rounds is None else Recorder.of(rounds, chunk),
@@ -77,15 +104,21 @@ def plan(
     )
 
 
+def footprint(game: Game) -> tuple[int, int]:
+    """How many numbers the largest array of a run's policy has, and how many bytes the run has."""
+    run = _start.eval_shape(game)
+    values = max((leaf.size for leaf in jax.tree.leaves(run.position.state)), default=1)
+    return max(values, 1), sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(run))
+
+
+@jax.jit
+def _start(game: Game) -> Any:
+    return game.start()
+
+
 @jax.jit
 def _center(domain: Domain) -> jax.Array:
     return domain.center
-
-
-def _chunk_length(horizon: int, longest: int) -> int:
-    """Prefer a divisor of the horizon: leftover rounds need a second copy of the loop."""
-    longest = min(longest, horizon)
-    return next((n for n in range(longest, longest // 4, -1) if horizon % n == 0), longest)
 
 
 def _check_player(player: Any, role: str, methods: tuple[str, ...]) -> None:

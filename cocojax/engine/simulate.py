@@ -1,15 +1,24 @@
 """One run."""
 
+import dataclasses
+from functools import partial
+
 import jax
-import jax.numpy as jnp
 
 from cocojax.engine.game import Game
 from cocojax.engine.outcome import Outcome
-from cocojax.engine.preparation import check_fit, check_policy, checked_problem, plan, prepared
+from cocojax.engine.preparation import (
+    check_fit,
+    check_policy,
+    checked_key,
+    checked_problem,
+    footprint,
+    plan,
+    prepared,
+)
 from cocojax.engine.record import Record
 from cocojax.engine.reporting import warn_of_failures
 from cocojax.engine.verdict import play
-from cocojax.errors import InputError
 from cocojax.protocols import Adversary, Policy
 from cocojax.pytree import in_working_precision, is_concrete
 
@@ -50,26 +59,11 @@ def simulate(
     check_policy(policy)
     problem = checked_problem(adversary, horizon, rescale)
     check_fit(policy, problem)
-    schedule = plan(adversary, problem, record, comparator)
-    game = Game(prepared(policy, problem), adversary, _checked_key(key), schedule)
-    outcome: Outcome = _play(in_working_precision(game))
+    planned = partial(plan, adversary, problem, record, comparator)
+    game = Game(prepared(policy, problem), adversary, checked_key(key), planned())
+    game = in_working_precision(game)
+    schedule = planned(state_values=footprint(game)[0])
+    outcome: Outcome = _play(dataclasses.replace(game, schedule=schedule))
     if is_concrete(outcome):
         warn_of_failures(outcome.status, outcome.min_budget)
     return outcome
-
-
-def _checked_key(key: jax.Array | None) -> jax.Array:
-    if key is None:
-        return jax.random.key(0)
-    if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
-    if (
-        isinstance(key, jax.Array)
-        and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        and not key.shape
-    ):
-        return key
-    raise InputError(
-        f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}. "
-        "For several seeds, use sweep or jax.vmap."
-    )

@@ -19,7 +19,7 @@ from cocojax.validation import parameters_valid
 
 def play(game: Game) -> Outcome:
     """A whole run."""
-    return finish(game, game.advance(game.start(), 0, game.schedule.full_chunks))
+    return finish(game, game.advance_checkpointed(game.start()))
 
 
 def finish(game: Game, run: Run) -> Outcome:

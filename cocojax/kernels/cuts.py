@@ -5,7 +5,7 @@ x(v) = P(target − Σ v_k·n_k), and the dual's gradient is each cut's value th
 enters through its projection alone. The cuts of one constraint share its weight.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +18,32 @@ from cocojax.safe import safe_divide, safe_norm
 FREE = -1
 
 
+class Programme(NamedTuple):
+    """Minimise ½|x − target|² + Σ w_i·max(0, g_i(x)) over the domain.
+
+    Attributes:
+        rounds: Functions of m values each, stacked along a leading axis.
+        weights: Of shape (rounds, m).
+    """
+
+    domain: Domain
+    target: jax.Array
+    rounds: Any
+    weights: jax.Array
+
+
 class Cuts(NamedTuple):
     """Half-spaces normal·x + offset ≤ 0, one a slot.
 
     Attributes:
         owners: The constraint that each is a tangent of, or `FREE`.
+        points: Where it touches that constraint.
         lengths: The length of that constraint's gradient, by which the cut was divided.
         shares: The part of its owner's weight that a unit of multiplier uses up.
     """
 
     owners: jax.Array
+    points: jax.Array
     normals: jax.Array
     offsets: jax.Array
     lengths: jax.Array
@@ -36,8 +52,8 @@ class Cuts(NamedTuple):
 
     @classmethod
     def none(cls, slots: int, dimension: int) -> "Cuts":
-        zeros = jnp.zeros(slots)
-        return cls(jnp.full(slots, FREE, jnp.int32), jnp.zeros((slots, dimension)), *[zeros] * 4)
+        vectors, zeros = jnp.zeros((slots, dimension)), jnp.zeros(slots)
+        return cls(jnp.full(slots, FREE, jnp.int32), vectors, vectors, *[zeros] * 4)
 
     @property
     def used(self) -> jax.Array:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from cocojax.errors import InputError
 from cocojax.geometry.tangents import (
     is_affine,
     stacked_tangents,
@@ -19,7 +19,8 @@ from cocojax.geometry.tangents import (
     weighted_sum,
     with_sharp_boundary,
 )
-from cocojax.kernels.cuts import Cuts, ascend
+from cocojax.kernels.cuts import Cuts, Programme, ascend
+from cocojax.kernels.sensitivity import Contact, first_order_only
 from cocojax.protocols import Domain, Function
 from cocojax.safe import safe_norm
 
@@ -41,7 +42,7 @@ def hinge_prox(
     domain: Domain, target: jax.Array, g: Function, weights: jax.Array, steps: int = INNER_STEPS
 ) -> jax.Array:
     """The minimiser, for m finite weights. It is NaN if `steps` Newton steps were not enough."""
-    return _solve(domain, target, one_round(g), weights[None], steps, hard=False)[0]
+    return _solve(_programme(domain, target, one_round(g), weights[None]), steps, False)[0]
 
 
 def weighted_prox(
@@ -76,7 +77,7 @@ def project_on_constraints(
     The point is NaN if `steps` Newton steps were not enough.
     """
     weights = jnp.where(counted, jnp.inf, 0.0)
-    return _solve(domain, target, with_sharp_boundary(rounds), weights, steps, hard=True)
+    return _solve(_programme(domain, target, with_sharp_boundary(rounds), weights), steps, True)
 
 
 def one_round(g: Function) -> Any:
@@ -84,14 +85,38 @@ def one_round(g: Function) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], g)
 
 
+def contact(programme: Programme) -> Contact:
+    """What the derivatives of a solution come from. They are NaN if it was not found."""
+    x, end = _search(programme, INNER_STEPS, hard=False)
+    return Contact.of(programme, x, end.cuts)
+
+
+def _programme(domain: Domain, target: jax.Array, rounds: Any, weights: jax.Array) -> Programme:
+    count = jax.eval_shape(lambda g: jax.tree.map(lambda leaf: leaf[0], g)(target), rounds).size
+    return Programme(domain, target, rounds, jnp.broadcast_to(weights, (len(weights), count)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _solve(programme: Programme, most_steps: int, hard: bool) -> tuple[jax.Array, jax.Array]:
+    x, end = _search(programme, most_steps, hard)
+    return x, end.empty
+
+
+@_solve.defjvp
+def _solve_and_move(most_steps: int, hard: bool, primals: Any, tangents: Any) -> Any:
+    programme = first_order_only(primals[0])
+    x, end = _search(programme, most_steps, hard)
+    # With no solution the point is discarded, and its tangent must not be NaN.
+    cuts = jax.tree.map(partial(jnp.where, end.empty), Cuts.none(*end.cuts.points.shape), end.cuts)
+    moved = Contact.of(programme, x, cuts).point_tangent(programme, tangents[0])
+    return (x, end.empty), (moved, np.zeros((), jax.dtypes.float0))
+
+
 @partial(jax.jit, static_argnames=("most_steps", "hard"))
-def _solve(
-    domain: Domain, target: jax.Array, rounds: Any, weights: jax.Array, most_steps: int, hard: bool
-) -> tuple[jax.Array, jax.Array]:
-    domain, target, rounds, weights = _not_differentiable((domain, target, rounds, weights))
+def _search(programme: Programme, most_steps: int, hard: bool) -> tuple[jax.Array, _Search]:
+    domain, target, rounds, weights = programme
     tangents_at, affine = stacked_tangents(rounds, len(weights), target), is_affine(rounds)
-    count = jax.eval_shape(tangents_at, target)[0].size // len(weights)
-    weights = jnp.broadcast_to(weights, (len(weights), count)).ravel()
+    weights = weights.ravel()
     # At most d cuts are independent, beside one for each constraint that is at its full weight.
     slots = target.size + 2 + (0 if hard else weights.size)
     slots = min(slots, weights.size) if affine else slots
@@ -137,7 +162,7 @@ def _solve(
         finished = search.empty | (underrated[worst] <= 3 * tolerance(search))
         length, normal = lengths[worst], gradients[worst] / lengths[worst]
         offset = values[worst] / length - jnp.sum(normal * x)
-        cut = Cuts(worst, normal, offset, length, 1 / (length * weights[worst]), jnp.zeros(()))
+        cut = Cuts(worst, x, normal, offset, length, 1 / (length * weights[worst]), jnp.zeros(()))
         chosen = (jnp.arange(slots) == jnp.argmin(cuts.used)) & ~finished
         cuts = jax.tree.map(lambda old, new: jnp.where(chosen, new[None].T, old.T).T, cuts, cut)
         failed = ~finished & (search.cuts.used.all() | jnp.isnan(underrated[worst]))
@@ -154,17 +179,4 @@ def _solve(
     no = jnp.asarray(False)
     start = _Search(Cuts.none(slots, target.size), jnp.int32(0), no, no)
     end = jax.lax.while_loop(unfinished, improve, start)
-    return jnp.where(end.finished, domain.project(end.cuts.pulled(target)), jnp.nan), end.empty
-
-
-@jax.custom_jvp
-def _not_differentiable(inputs: Any) -> Any:
-    return inputs
-
-
-@_not_differentiable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise InputError(
-        "This policy solves a convex programme each round, and that has no gradient. "
-        "Use finite differences, or a policy whose step is a projection on the domain."
-    )
+    return jnp.where(end.finished, domain.project(end.cuts.pulled(target)), jnp.nan), end

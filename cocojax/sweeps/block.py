@@ -14,7 +14,7 @@ from cocojax.configuration import default_platform
 from cocojax.engine.game import Game, first_move
 from cocojax.engine.lanes import lane_scan
 from cocojax.engine.outcome import Outcome
-from cocojax.engine.preparation import plan
+from cocojax.engine.preparation import footprint, plan
 from cocojax.engine.record import Record
 from cocojax.geometry.functions import Custom
 from cocojax.protocols import Problem, budget_of, is_adaptive
@@ -50,7 +50,7 @@ class Block:
         planned = partial(plan, adversary, problem, record, comparators is not None)
         self._has_custom = _has_custom(first_move.eval_shape(adversary, problem))
         one_run = Game(policy, adversary, jax.random.key(0), planned())
-        state_values, run_bytes = _footprint(one_run)
+        state_values, run_bytes = footprint(one_run)
         counts = (len(policies), len(adversaries), len(seeds))
         run_bytes += policies.bytes_per_variant + adversaries.bytes_per_variant
         self.tiling = choose_tiling(counts, state_values, run_bytes, workers, self._on_cpu)
@@ -150,15 +150,3 @@ def _has_custom(functions: Any) -> bool:
 
 def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
-
-
-@jax.jit
-def _start(game: Game) -> Any:
-    return game.start()
-
-
-def _footprint(game: Game) -> tuple[int, int]:
-    """How many numbers a run's policy keeps, and how many bytes the whole run does."""
-    run = _start.eval_shape(game)
-    values = max((leaf.size for leaf in jax.tree.leaves(run.position.state)), default=1)
-    return values, sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(run))

@@ -57,7 +57,7 @@ class Grid:
             check_policy(policy)
         coordinates: dict[str, Any] = {role: list(named) for role, named in players.items()}
         coordinates["beta"] = _own_beta(players["policy"]) if beta is None else _betas(beta)
-        coordinates["seed"] = _seeds(seeds)
+        coordinates["seed"] = checked_seeds(seeds)
         targets: dict[str, tuple[str, Path]]
         targets = {} if beta is None else {"beta": ("policy", ("beta",))}
         for name, values in axes.items():
@@ -97,7 +97,8 @@ def _betas(beta: Any) -> np.ndarray:
     return np.asarray(checked_number("beta", _axis_values("beta", beta), UNIT))
 
 
-def _seeds(seeds: Any) -> np.ndarray:
+def checked_seeds(seeds: Any) -> np.ndarray:
+    """The seeds that a count or a list stands for."""
     if np.ndim(seeds) == 0:
         return np.arange(checked_count("seeds", seeds))
     return np.array([checked_count("A seed", seed, 0) for seed in _axis_values("seeds", seeds)])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.engine.game import Game, Run
-from cocojax.engine.verdict import finish, play
+from cocojax.engine.verdict import finish
 from cocojax.sweeps.compiler import Options
 from cocojax.sweeps.tiling import POLICY
 
@@ -39,7 +39,10 @@ def programs(layout: Layout, options: Options) -> Programs:
     jit = functools.partial(jax.jit, compiler_options=dict(options))
 
     def play_tile(tile: Game) -> Any:
-        return _arranged(_over_tile(lambda game, _: play(game), layout, tile), layout)
+        def play(game: Game, _: None) -> Any:
+            return finish(game, game.advance(game.start(), 0, game.schedule.full_chunks))
+
+        return _arranged(_over_tile(play, layout, tile), layout)
 
     def start_tile(tile: Game) -> Run:
         return _over_tile(lambda game, _: game.start(), layout, tile, returns_run=True)

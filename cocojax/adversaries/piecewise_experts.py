@@ -1,0 +1,88 @@
+"""Parametric adversaries on experts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.adversaries.segments import Segmented, Timetable, to_unit
+from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
+from cocojax.protocols import Problem
+from cocojax.pytree import Array, pytree_dataclass, static
+
+
+@pytree_dataclass
+class _Experts(Segmented):
+    experts: int = static(default=8)
+    cost_angles: Array | None = None
+    violation_angles: Array | None = None
+
+    def problem(self, horizon: int) -> Problem:
+        return expert_problem(self.experts, horizon)
+
+    def _fill_tables(self, *more: str) -> None:
+        self._count("experts")
+        names = ("cost_angles", "violation_angles", *more)
+        self._fill(**dict.fromkeys(names, (self.segments, self.experts)))
+
+    def _round(self, costs: jax.Array, violations: jax.Array) -> tuple[PerExpert, PerExpert]:
+        return expert_round(costs, jnp.where(jnp.arange(self.experts) == 0, 0, violations))
+
+
+@pytree_dataclass
+class PiecewiseExperts(_Experts):
+    """Tables that are constant over segments of rounds. Expert 0 never violates.
+
+    An angle θ gives the value (1 + sin θ)/2, so any angles make a feasible instance in [0, 1].
+
+    Args:
+        experts: N.
+        cost_angles: Of shape (segments, N).
+        violation_angles: Likewise. The first column has no effect.
+    """
+
+    def __post_init__(self) -> None:
+        self._fill_tables()
+
+    def draw_once(self, key: jax.Array, horizon: int) -> Timetable:
+        return self._timetable(horizon, (to_unit(self.cost_angles), to_unit(self.violation_angles)))
+
+    def draw(
+        self, key: jax.Array, index: jax.Array, timetable: Timetable
+    ) -> tuple[PerExpert, PerExpert]:
+        return self._round(*timetable.at(index))
+
+
+@pytree_dataclass
+class ReactiveExperts(_Experts):
+    """Adaptive: `PiecewiseExperts` whose angles turn with the weight that each expert is given.
+
+    At weight p, an expert's angle is its own plus its gain times (N·p − 1)/√N.
+
+    Args:
+        experts: N.
+        cost_angles: Of shape (segments, N).
+        violation_angles: Likewise.
+        cost_gains: Likewise.
+        violation_gains: Likewise.
+    """
+
+    cost_gains: Array | None = None
+    violation_gains: Array | None = None
+
+    def __post_init__(self) -> None:
+        self._fill_tables("cost_gains", "violation_gains")
+
+    def init(self, problem: Problem) -> None:
+        return None
+
+    def draw_once(self, key: jax.Array, horizon: int) -> Timetable:
+        pairs = (self.cost_angles, self.cost_gains), (self.violation_angles, self.violation_gains)
+        return self._timetable(horizon, jax.tree.map(jnp.asarray, pairs))
+
+    def draw(self, key: jax.Array, index: jax.Array, timetable: Timetable) -> Any:
+        return timetable.at(index)
+
+    def respond(self, memory: None, drawn: Any, x: jax.Array) -> tuple[None, PerExpert, PerExpert]:
+        lead = (self.experts * x - 1) / self.experts**0.5
+        return None, *self._round(*(to_unit(angles + gains * lead) for angles, gains in drawn))

@@ -1,0 +1,1 @@
+"""Searches by gradient: for the adversary that hurts most, and the policy that copes best."""

@@ -1,0 +1,139 @@
+"""The search for the adversary that hurts a policy most."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from cocojax.engine.outcome import Outcome, Status
+from cocojax.engine.preparation import checked_key, prepared
+from cocojax.engine.record import Record
+from cocojax.errors import InputError
+from cocojax.protocols import Adversary, Policy
+from cocojax.search.coordinates import Coordinates, Move
+from cocojax.search.descent import Trial, descend
+from cocojax.search.scoring import Objective, Scoring, all_ok, history, objective_name
+from cocojax.sweeps.grid import checked_seeds
+
+# What a `Replay` says of its functions. Moving these would change the claim, not the instance.
+_STATEMENTS = {"lipschitz", "smoothness", "cost_range", "max_violation"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Attack:
+    """What `attack` found.
+
+    Attributes:
+        adversary: The worst one. Play it at the same horizon.
+        value: Its objective, as the mean over seeds.
+        bound: The certified bound on that CCV or regret, or NaN if there is none.
+        outcome: Its runs, along a leading axis of seeds.
+        history: The objective over (restart, step). It is NaN where a run's status was not OK.
+    """
+
+    adversary: Any = dataclasses.field(repr=False)
+    value: float
+    bound: float
+    outcome: Outcome = dataclasses.field(repr=False)
+    history: xr.DataArray = dataclasses.field(repr=False)
+
+    @property
+    def ratio(self) -> float:
+        """`value` over `bound`. Above 1, the instance refutes the theorem."""
+        return self.value / self.bound if self.bound else math.nan
+
+
+def attack(
+    policy: Policy,
+    adversary: Adversary,
+    horizon: int | None = None,
+    *,
+    objective: Objective = "ccv",
+    move: Move = None,
+    optimizer: Any = None,
+    steps: int = 200,
+    restarts: int = 8,
+    spread: float = 1.0,
+    seeds: int | Sequence[int] = 1,
+    key: jax.Array | None = None,
+    record: Record | None = None,
+    rescale: bool = False,
+    comparator: bool = True,
+    progress: bool = True,
+) -> Attack:
+    """Move an adversary's parameters by gradient ascent, to make `policy` do badly.
+
+    Only an instance on which every run's status is OK can be returned, so the search gains nothing
+    by leaving the feasible or the allowed values. It finds a local maximum: a lower bound.
+
+    Args:
+        policy: The learner, which stays as it is.
+        adversary: The first start. `PiecewiseExperts`, `ReactiveExperts` and `PiecewiseConvex`
+            are valid for all parameters, and so suit a search best.
+        horizon: As in `simulate`, like `record`, `rescale` and `comparator`.
+        objective: A score such as "ccv" or "regret", or a function from an `Outcome` to a number.
+        move: The names of the parameters that move, or a dict from a name to its (low, high) or
+            None. By default all move. Each stays within its own limits.
+        optimizer: Any from optax. By default Adam, at a rate that falls from 0.2.
+        steps: How many points each restart tries.
+        restarts: How many searches run side by side.
+        spread: The standard deviation of the other starts around the first. A parameter that has
+            a range goes this share of the way to a uniform point in it.
+        seeds: As in `sweep`. The objective is the mean over them, and every step uses the same.
+        key: The source of the starts.
+        progress: Show a bar on standard error once the work has taken two seconds.
+
+    Raises:
+        InputError: If no instance that was tried counts.
+    """
+    scoring = Scoring(objective, horizon, record, rescale, comparator)
+    policy = prepared(policy, scoring.checked_problem(policy, adversary))
+    seed_array = checked_seeds(seeds).astype(np.int32)
+    found = descend(
+        _Judge(scoring),
+        adversary,
+        (policy, seed_array),
+        Coordinates.of(adversary, move, lambda name, _: not _STATEMENTS & set(name.split("."))),
+        optimizer=optimizer,
+        steps=steps,
+        restarts=restarts,
+        spread=spread,
+        key=checked_key(key),
+        progress=progress,
+    )
+    best = adversary if found.player is None else found.player
+    value, outcome = _scored(scoring, policy, best, seed_array)
+    if found.player is None:
+        raise InputError(
+            f"No instance counted. At the start the objective is {value:g} and the status is "
+            f"{Status(int(outcome.status.max())).name}. Start from one with a finite objective "
+            "that simulate plays without a warning."
+        )
+    name = objective_name(objective)
+    bound = np.mean(getattr(outcome, f"{name}_bound", math.nan))
+    tried = history(name, -found.trials.loss, found.trials.valid)
+    return Attack(best, float(value), float(bound), outcome, tried)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Judge:
+    scoring: Scoring
+
+    def __call__(self, adversary: Any, context: Any) -> Trial:
+        policy, seeds = context
+        outcomes = self.scoring.outcomes(policy, adversary, seeds)
+        # Without the status, a search for CCV never solves for the comparator.
+        valid = jnp.bool(True) if getattr(adversary, "always_feasible", False) else all_ok(outcomes)
+        return Trial(-self.scoring.value(outcomes), valid, jnp.zeros(()))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _scored(scoring: Scoring, policy: Any, adversary: Any, seeds: Any) -> tuple[jax.Array, Outcome]:
+    outcomes = scoring.outcomes(policy, adversary, seeds)
+    return scoring.value(outcomes), outcomes

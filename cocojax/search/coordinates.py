@@ -1,0 +1,128 @@
+"""Which of a player's parameters move, and coordinates in which one step size suits them all."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocojax.errors import InputError, suggest
+from cocojax.validation import FINITE, Limits
+
+Move = str | Iterable[str] | Mapping[str, tuple[float, float] | None] | None
+
+# The width of a bounded range in coordinates: that of an angle, from trough to crest.
+_WIDTH = math.pi
+# A scale stays within e^±30, so that its square is a float32.
+_LOG_RANGE = 30.0
+
+
+class Axis(NamedTuple):
+    """One moving leaf: its place among the player's leaves, and its limits."""
+
+    place: int
+    limits: Limits
+
+    def scattered(self, value: jax.Array, spread: jax.Array, key: jax.Array) -> jax.Array:
+        low, high, open_below = self.limits
+        if math.isfinite(high - low):
+            own, anywhere = (value - low) / (high - low), jax.random.uniform(key, value.shape)
+            return _WIDTH * (own + jnp.minimum(spread, 1) * (anywhere - own))
+        own = jnp.log(value - low) if open_below else value
+        return self.confined(own + spread * jax.random.normal(key, value.shape))
+
+    def value(self, coordinate: jax.Array) -> jax.Array:
+        low, high, open_below = self.limits
+        if math.isfinite(high - low):
+            value = low + (high - low) * coordinate / _WIDTH
+            return value + jax.lax.stop_gradient(jnp.clip(value, low, high) - value)  # Rounding.
+        return low + jnp.exp(coordinate) if open_below else coordinate
+
+    def confined(self, coordinate: jax.Array) -> jax.Array:
+        low, high, open_below = self.limits
+        if math.isfinite(high - low):
+            return jnp.clip(coordinate, 0, _WIDTH)
+        return jnp.clip(coordinate, *((-_LOG_RANGE, _LOG_RANGE) if open_below else (low, high)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Coordinates:
+    """A point is a list with an array for each axis."""
+
+    axes: tuple[Axis, ...]
+
+    @classmethod
+    def of(cls, player: Any, move: Move, by_default: Callable[[str, Any], bool]) -> "Coordinates":
+        """The leaves that `move` names, or else those whose name and value `by_default` accepts."""
+        leaves = {
+            jax.tree_util.keystr(path, simple=True, separator="."): (index, path, leaf)
+            for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(player))
+            if np.result_type(leaf).kind == "f"
+        }
+        if move is None:
+            move = [name for name, (_, _, leaf) in leaves.items() if by_default(name, leaf)]
+        wanted = move if isinstance(move, Mapping) else dict.fromkeys(_listed(move))
+        axes = {}
+        for part, given in wanted.items():
+            names = [part] if part in leaves else [n for n in leaves if f".{part}." in f".{n}."]
+            if not names:
+                raise InputError(
+                    f"{type(player).__name__} has no parameter {part!r} that can move. A size "
+                    f"cannot, nor a field that is None or an int. {suggest(part, leaves)}"
+                )
+            for name in names:
+                index, path, leaf = leaves[name]
+                axes[index] = Axis(index, _limits(name, leaf, _declared(player, path), given))
+        moving = tuple(axis for axis in axes.values() if axis.limits.low < axis.limits.high)
+        if not moving:
+            raise InputError(
+                f"{type(player).__name__} has no parameter to move. Give starting values to the "
+                "fields that are None, or name some with move=."
+            )
+        return cls(moving)
+
+    def scattered(self, player: Any, spread: jax.Array, key: jax.Array) -> list[jax.Array]:
+        """The player's own point, or with a positive spread a random one around it."""
+        leaves, keys = jax.tree.leaves(player), jax.random.split(key, len(self.axes))
+        pairs = zip(self.axes, keys, strict=True)
+        return [axis.scattered(leaves[axis.place], spread, key) for axis, key in pairs]
+
+    def player(self, like: Any, point: list[jax.Array]) -> Any:
+        leaves, structure = jax.tree.flatten(like)
+        for axis, coordinate in zip(self.axes, point, strict=True):
+            leaves[axis.place] = axis.value(coordinate)
+        return jax.tree.unflatten(structure, leaves)
+
+    def confined(self, point: list[jax.Array]) -> list[jax.Array]:
+        return [axis.confined(value) for axis, value in zip(self.axes, point, strict=True)]
+
+
+def _listed(move: str | Iterable[str]) -> Iterable[str]:
+    return [move] if isinstance(move, str) else move
+
+
+def _declared(player: Any, path: tuple[Any, ...]) -> Limits:
+    """The limits on the dataclass field at the end of `path`, if it is one."""
+    owner = player
+    for key in path[:-1]:
+        name = getattr(key, "name", None)
+        owner = getattr(owner, name) if name else owner[getattr(key, "idx", getattr(key, "key", 0))]
+    field = getattr(owner, "__dataclass_fields__", {}).get(getattr(path[-1], "name", None))
+    return FINITE if field is None else field.metadata.get("limits", FINITE)
+
+
+def _limits(name: str, value: Any, declared: Limits, given: Any) -> Limits:
+    if given is None:
+        return declared
+    try:
+        low, high = map(float, given)
+    except (TypeError, ValueError):
+        raise InputError(f"move gives {name} {given!r}. Give it (low, high), or None.") from None
+    if declared != FINITE and not (declared.admit(low) and high <= declared.high):
+        raise InputError(f"{name} must be {declared}, but move lets it range over {given}.")
+    if not low <= np.min(value) <= np.max(value) <= high:
+        raise InputError(f"{name} starts outside {given}, its range in move. Widen that range.")
+    return Limits(low, high)

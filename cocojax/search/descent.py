@@ -1,0 +1,170 @@
+"""Gradient descent from several starts in one program, which keeps the best point that counts."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm.auto import tqdm
+
+from cocojax.errors import InputError
+from cocojax.pytree import in_working_precision
+from cocojax.search.coordinates import Coordinates
+from cocojax.validation import NON_NEGATIVE, checked_count, checked_number
+
+_PROGRESS_DELAY_SECONDS = 2.0
+_LEARNING_RATE = 0.2
+# The penalty finds its own scale: it rises while an excess grows, and falls while there is none.
+_PENALTY_RISE, _PENALTY_FALL, _PENALTY_RANGE = 1.3, 1.1, 1e9
+
+
+class Trial(NamedTuple):
+    """How a player did.
+
+    Attributes:
+        loss: What is minimised.
+        valid: Whether its runs count at all.
+        excess: By how much it breaks a limit, if positive. It then does not count either.
+    """
+
+    loss: jax.Array
+    valid: jax.Array
+    excess: jax.Array
+
+
+# From the moving player, and the pytree that stays as it is, to a trial. It must be hashable.
+Judge = Callable[[Any, Any], Trial]
+
+
+class Found(NamedTuple):
+    """The best player, or None, and every trial, over (restart, step)."""
+
+    player: Any
+    trials: Trial
+
+
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    """How to search. It is hashable, so that equal searches share a compilation."""
+
+    judge: Judge
+    coordinates: Coordinates
+    optimizer: Any
+
+
+class _Walker(NamedTuple):
+    point: list[jax.Array]
+    state: Any
+    penalty: jax.Array
+    excess: jax.Array
+    best_point: list[jax.Array]
+    best_loss: jax.Array
+
+
+def descend(
+    judge: Judge,
+    player: Any,
+    context: Any,
+    coordinates: Coordinates,
+    *,
+    optimizer: Any,
+    steps: int,
+    restarts: int,
+    spread: float,
+    key: jax.Array,
+    progress: bool,
+) -> Found:
+    """Try `steps` points from each start. The first start is `player`, and the rest lie around."""
+    steps, restarts = checked_count("steps", steps), checked_count("restarts", restarts)
+    spread = checked_number("spread", spread, NON_NEGATIVE)
+    if optimizer is None:
+        optimizer = _default_optimizer(steps)
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(f"optimizer must be one from optax, such as adam(0.1), not {optimizer!r}.")
+    descent = Descent(judge, coordinates, optimizer)
+    given = jax.device_put(in_working_precision((player, context)))
+    walkers, trials = _start(descent, given[0], spread * (np.arange(restarts) > 0), key), []
+    bar = tqdm(
+        range(steps),
+        unit=" steps",
+        delay=_PROGRESS_DELAY_SECONDS,
+        leave=False,
+        disable=not progress,
+    )
+    for _ in bar:
+        walkers, trial = _step(descent, walkers, *given)
+        trials.append(jax.device_get(trial))
+    history = jax.tree.map(lambda *values: np.stack(values, axis=1), *trials)
+    losses = np.asarray(walkers.best_loss)
+    if not np.isfinite(losses).any():
+        return Found(None, history)
+    best = coordinates.player(player, [rows[losses.argmin()] for rows in walkers.best_point])
+    return Found(jax.tree.map(_on_host, best), history)
+
+
+@functools.cache
+def _default_optimizer(steps: int) -> Any:
+    import optax  # Slow to import.
+
+    # A short memory of the gradient's size, which changes fast where experts trade places.
+    return optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 1e-3, 1.5), b2=0.95)
+
+
+def _on_host(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    return np.asarray(leaf) if leaf.ndim else leaf.item()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _start(descent: Descent, player: Any, spreads: jax.Array, key: jax.Array) -> _Walker:
+    def start(restart: jax.Array, spread: jax.Array) -> _Walker:
+        own_key = jax.random.fold_in(key, restart)
+        point = descent.coordinates.scattered(player, spread, own_key)
+        state = descent.optimizer.init(point)
+        unknown = jnp.full((), jnp.inf)
+        return _Walker(point, state, jnp.ones(()), unknown, point, unknown)
+
+    return in_working_precision(jax.vmap(start)(jnp.arange(spreads.size), spreads))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(descent: Descent, walkers: _Walker, player: Any, context: Any) -> tuple[_Walker, Trial]:
+    import optax
+
+    def step(walker: _Walker) -> tuple[_Walker, Trial]:
+        def penalised(point: list[jax.Array]) -> tuple[jax.Array, Trial]:
+            trial = descent.judge(descent.coordinates.player(player, point), context)
+            return trial.loss + walker.penalty * jax.nn.relu(trial.excess), trial
+
+        (value, trial), gradient = jax.value_and_grad(penalised, has_aux=True)(walker.point)
+        updates, state = optax.with_extra_args_support(descent.optimizer).update(
+            gradient,
+            walker.state,
+            walker.point,
+            value=value,
+            grad=gradient,
+            value_fn=lambda point: penalised(descent.coordinates.confined(point))[0],
+        )
+        point = descent.coordinates.confined([*map(jnp.add, walker.point, updates)])
+        # A point with no gradient is left for one halfway back to the best.
+        back = [(x + best) / 2 for x, best in zip(walker.point, walker.best_point, strict=True)]
+        sound = jnp.isfinite(value) & jnp.stack([jnp.isfinite(x).all() for x in point]).all()
+        point, state = _choose(sound, (point, state), (back, walker.state))
+
+        trial = trial._replace(valid=trial.valid & jnp.isfinite(value))
+        better = trial.valid & (trial.excess <= 0) & (trial.loss < walker.best_loss)
+        best = _choose(better, (walker.point, trial.loss), (walker.best_point, walker.best_loss))
+        rise = jnp.where(trial.excess >= walker.excess, _PENALTY_RISE, 1)
+        penalty = walker.penalty * jnp.where(trial.excess > 0, rise, 1 / _PENALTY_FALL)
+        penalty = jnp.clip(penalty, 1 / _PENALTY_RANGE, _PENALTY_RANGE)
+        return _Walker(point, state, penalty, trial.excess, *best), trial
+
+    return in_working_precision(jax.vmap(step)(walkers))
+
+
+def _choose(condition: jax.Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, condition), one, other)

@@ -1,0 +1,135 @@
+"""The search for the policy's parameters that do best, under a limit on CCV."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from cocojax.engine.preparation import checked_key
+from cocojax.engine.record import Record
+from cocojax.errors import InputError
+from cocojax.protocols import Policy
+from cocojax.search.coordinates import Coordinates, Move
+from cocojax.search.descent import Trial, descend
+from cocojax.search.scoring import Objective, Scoring, all_ok, history, objective_name
+from cocojax.sweeps.grid import Variant, by_name, checked_seeds
+from cocojax.sweeps.stacks import stacks
+from cocojax.validation import POSITIVE, checked_number
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuning:
+    """What `tune` found. Each score is the worst adversary's mean over seeds.
+
+    Attributes:
+        policy: The best one whose CCV is within the limit.
+        value: Its objective.
+        ccv: Its CCV.
+        history: The objective over (restart, step). It is NaN where the CCV was over the limit,
+            or a run's status was not OK.
+    """
+
+    policy: Any
+    value: float
+    ccv: float
+    history: xr.DataArray = dataclasses.field(repr=False)
+
+
+def tune(
+    policy: Policy,
+    adversaries: Any,
+    ccv_limit: float,
+    horizon: int | None = None,
+    *,
+    objective: Objective = "regret",
+    move: Move = None,
+    optimizer: Any = None,
+    steps: int = 200,
+    restarts: int = 8,
+    spread: float = 1.0,
+    seeds: int | Sequence[int] = 1,
+    key: jax.Array | None = None,
+    record: Record | None = None,
+    rescale: bool = False,
+    comparator: bool = True,
+    progress: bool = True,
+) -> Tuning:
+    """Minimise the worst objective over `adversaries`, with each one's CCV within `ccv_limit`.
+
+    The limit holds for these adversaries and seeds. `choose_beta` certifies one for all.
+
+    Args:
+        policy: The first start.
+        adversaries: One, a list or a dict.
+        ccv_limit: On each adversary's mean CCV over the seeds.
+        move: As in `attack`. By default every single number but the comparator's `budget`.
+
+    The other arguments are those of `attack`.
+
+    Raises:
+        InputError: If no policy that was tried keeps the limit. It gives the least CCV seen.
+    """
+    limit = checked_number("ccv_limit", ccv_limit, POSITIVE)
+    scoring = Scoring(objective, horizon, record, rescale, comparator)
+    variants = [Variant(a, name, ()) for name, a in by_name(adversaries, "adversaries").items()]
+    horizons = [scoring.checked_problem(policy, variant.player).horizon for variant in variants]
+    groups = stacks(variants, horizons)
+    batches = [group.take(range(len(group)), len(group)) for group in groups]
+    found = descend(
+        _Judge(scoring, tuple(map(len, groups))),
+        policy,
+        (batches, checked_seeds(seeds).astype(np.int32), limit),
+        Coordinates.of(policy, move, _is_tunable),
+        optimizer=optimizer,
+        steps=steps,
+        restarts=restarts,
+        spread=spread,
+        key=checked_key(key),
+        progress=progress,
+    )
+    loss, valid, excess = found.trials
+    if not valid.any():
+        raise InputError(
+            "No policy counted: each had a run whose status was not OK, or whose objective was "
+            "not finite. Use sweep on the policy as given, to see which."
+        )
+    if found.player is None:
+        raise InputError(
+            f"No policy kept its CCV within {limit:g}. The least was "
+            f"{limit + excess[valid].min():.6g}. Raise ccv_limit, or move more parameters."
+        )
+    tried = history(objective_name(objective), loss, valid & (excess <= 0))
+    best = np.nanargmin(tried.values)
+    return Tuning(
+        found.player, float(loss.ravel()[best]), limit + float(excess.ravel()[best]), tried
+    )
+
+
+def _is_tunable(name: str, value: Any) -> bool:
+    return np.ndim(value) == 0 and not {"budget", "cover"} & set(name.split("."))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Judge:
+    scoring: Scoring
+    sizes: tuple[int, ...]
+
+    def __call__(self, policy: Any, context: Any) -> Trial:
+        batches, seeds, limit = context
+
+        def against(adversary: Any) -> Trial:
+            outcomes = self.scoring.outcomes(policy, adversary, seeds)
+            return Trial(
+                self.scoring.value(outcomes), all_ok(outcomes), outcomes.ccv.mean() - limit
+            )
+
+        trials = [
+            jax.vmap(against, axis_size=size)(batch) if size > 1 else against(batch)
+            for batch, size in zip(batches, self.sizes, strict=True)
+        ]
+        loss, valid, excess = jax.tree.map(lambda *parts: jnp.hstack(parts), *trials)
+        return Trial(loss.max(), valid.all(), excess.max())
