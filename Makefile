@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: paper test test-all lint bench table1
+.PHONY: paper test test-all lint bench attacks table1
 
 paper: $(VENV)/.core
 	$(BIN)/cocojax paper
@@ -25,6 +25,10 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.memory
 	$(BIN)/python -m benchmarks.cover_scaling
 	$(BIN)/python -m benchmarks.comparator
+	$(BIN)/python -m benchmarks.gradient
+
+attacks: $(VENV)/.core
+	$(BIN)/python -m benchmarks.attacks
 
 table1: $(VENV)/.core
 	$(BIN)/python -m benchmarks.table1

@@ -20,7 +20,6 @@ def _table(horizon: int) -> cj.adversaries.Table:
 _CASES = {
     "`PiecewiseExperts`, N = 4096, T = 10⁵": (lambda: cj.adversaries.PiecewiseExperts(4096), 10**5),
     "`PaperExperts`, N = 4096, T = 10⁵": (lambda: cj.adversaries.PaperExperts(experts=4096), 10**5),
-    "`PiecewiseExperts`, N = 4096, T = 10⁶": (lambda: cj.adversaries.PiecewiseExperts(4096), 10**6),
     "every entry of a `Table`, N = 20, T = 10⁵": (lambda: _table(10**5), 10**5),
 }
 
@@ -36,7 +35,7 @@ def _measure(case: str) -> tuple[float, float, float]:
 
     programs = [jax.jit(f).lower(players).compile() for f in (score, jax.grad(score))]
     seconds = [[], []]
-    for _ in range(1 if horizon > 10**5 else 5):
+    for _ in range(3):
         for program, times in zip(programs, seconds, strict=True):
             start = time.perf_counter()
             result = jax.block_until_ready(program(players))

@@ -255,3 +255,15 @@ def test_second_derivatives_of_a_programme_are_refused():
 
     with pytest.raises(cj.InputError, match="first derivatives only"):
         jax.eval_shape(jax.jacfwd(jax.jacfwd(regret)), 0.75)
+
+
+@pytest.mark.slow
+def test_a_function_may_close_over_what_is_differentiated(x64):
+    def scores(level):
+        unmet = fn.Custom(lambda x, scale: level * scale - x[0], np.array([0.8, 1.0, 0.9]))
+        adversary = Replay(Box(0, 1), fn.Affine(np.ones((3, 1))), unmet, lipschitz=1.0)
+        out = cj.simulate(cj.policies.Clasp(), adversary)
+        return out.cost, out.best_cost
+
+    # Clasp plays ½, and then the last round's demand. The comparator meets the largest.
+    assert_allclose(jax.jacrev(scores)(0.75), [1.8, 3])

@@ -12,7 +12,7 @@ from cocojax.analysis.hindsight import Hindsight
 from cocojax.analysis.movement import movement
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.tangents import with_sharp_boundary
-from cocojax.kernels.sensitivity import first_order_only
+from cocojax.kernels.sensitivity import first_order_only, without_closure
 from cocojax.kernels.summation import Total
 from cocojax.protocols import Domain
 from cocojax.pytree import Scalar, in_working_precision
@@ -37,22 +37,23 @@ def best_point(adversary: Any, moves: Any, rounds: int, budget: Scalar) -> Hinds
 
     If there is none, a second search finds the least total violation.
     """
-    solver = adversary if hasattr(adversary, "best_action") else None
-    inputs = _Inputs(moves[0], moves[1], jnp.asarray(budget, dtype=float))
-    return _best_point(
-        rounds, solver, in_working_precision(adversary.problem(rounds).domain), inputs
-    )
+    domain = in_working_precision(adversary.problem(rounds).domain)
+    budget, known = jnp.asarray(budget, dtype=float), None
+    if hasattr(adversary, "best_action"):
+        known = jax.lax.stop_gradient(_closed_form(rounds, adversary, *moves, budget))
+    costs, constraints = (without_closure(h, rounds, domain.center) for h in moves)
+    return _best_point(rounds, known, domain, _Inputs(costs, constraints, budget))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _best_point(rounds: int, solver: Any, domain: Domain, inputs: _Inputs) -> Hindsight:
-    return _found(rounds, solver, domain, inputs, fine=False)
+def _best_point(rounds: int, known: Hindsight | None, domain: Domain, inputs: _Inputs) -> Hindsight:
+    return known or _solve(rounds, domain, *inputs, fine=False)
 
 
 @_best_point.defjvp
 def _best_point_and_movement(rounds: int, primals: Any, tangents: Any) -> tuple[Hindsight, Any]:
-    solver, domain, inputs = first_order_only(primals)
-    best = _found(rounds, solver, domain, inputs, fine=True)
+    known, domain, inputs = first_order_only(primals)
+    best = known or _solve(rounds, domain, *inputs, fine=True)
     still: Any = np.zeros((), jax.dtypes.float0)
     value, action = movement(
         partial(_programme, rounds),
@@ -73,12 +74,6 @@ def _programme(rounds: int, case: tuple[_Inputs, jax.Array], x: jax.Array) -> ja
     excess = jnp.where(budget > 0, total - budget, worst)
     cost = values_at(costs, x, rounds).sum()
     return jnp.where(feasible, jnp.stack([cost, excess]), jnp.stack([total, -1]))
-
-
-def _found(rounds: int, solver: Any, domain: Domain, inputs: _Inputs, fine: bool) -> Hindsight:
-    if solver is None:
-        return _solve(rounds, domain, *inputs, fine)
-    return _closed_form(rounds, solver, *inputs)
 
 
 def _closed_form(

@@ -5,7 +5,6 @@ plain pytree that can be paused.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ import numpy as np
 
 from cocojax.analysis.best_expert import ExpertLedger
 from cocojax.analysis.hindsight import Hindsight
-from cocojax.engine.lanes import plain_scan
+from cocojax.engine.lanes import lean_scan
 from cocojax.engine.record import Record, Recorder
 from cocojax.engine.score import Score
 from cocojax.kernels.summation import Total
@@ -63,7 +62,7 @@ class Schedule:
     rescale: bool = static()
     comparator: bool = static()
     on_experts: bool = static()
-    scan: Callable[..., Any] = static(default=plain_scan)
+    scan: Callable[..., Any] = static(default=lean_scan)
 
     @property
     def full_chunks(self) -> int:
@@ -120,44 +119,25 @@ class Game:
     def advance(self, run: Run, first: Any, last: Any) -> Run:
         """Play the full chunks from `first` up to, but not including, `last`."""
         size = self.schedule.chunk
-        return jax.lax.fori_loop(first, last, lambda i, run: self._play(run, i * size, size), run)
-
-    def advance_checkpointed(self, run: Run) -> Run:
-        """Play all the full chunks, such that a gradient needs memory of order √T.
-
-        The backward pass keeps the run between stretches of about √T rounds, and plays each again.
-        """
-        chunks, wanted = self.schedule.full_chunks, math.isqrt(self.schedule.horizon)
-        stretch = divisor_near(chunks, math.ceil(2 * wanted / self.schedule.chunk))
-
-        @partial(jax.checkpoint, prevent_cse=False)
-        def play_stretch(index: jax.Array, run: Run) -> Run:
-            def play_chunk(offset: Any, run: Run) -> Run:
-                return self._play(run, (index * stretch + offset) * size, size)
-
-            return (
-                jax.lax.fori_loop(0, stretch, play_chunk, run)
-                if stretch > 1
-                else play_chunk(0, run)
-            )
-
-        size, whole = self.schedule.chunk, chunks // stretch
-        run = jax.lax.fori_loop(0, whole, play_stretch, run)
-        return self.advance(run, whole * stretch, chunks) if chunks % stretch else run
+        return jax.lax.fori_loop(
+            first, last, lambda i, run: self.play_rounds(run, i * size, size), run
+        )
 
     def conclude(self, run: Run) -> Run:
         """Play the rounds that follow the last full chunk."""
         left = self.schedule.horizon % self.schedule.chunk
-        return self._play(run, self.schedule.horizon - left, left) if left else run
+        return self.play_rounds(run, self.schedule.horizon - left, left) if left else run
 
     def sampling_keys(self, indices: jax.Array) -> jax.Array:
         return _round_keys(self.key, _SAMPLING_STREAM, indices)
 
-    def _play(self, run: Run, first_index: Any, length: int) -> Run:
+    def play_rounds(self, run: Run, first_index: Any, length: int, drawn: Any = None) -> Run:
+        """Play one chunk, on its draws if they are given."""
         first_index = jnp.asarray(first_index).astype(jnp.int32)
         players = (self.policy, self.adversary if is_adaptive(self.adversary) else None)
         step = partial(_round, self.schedule, run.moves is not None)
-        drawn = draws(self.adversary, self.key, self.schedule.horizon, first_index, length)
+        if drawn is None:
+            drawn = draws(self.adversary, self.key, self.schedule.horizon, first_index, length)
         position, (snapshots, moves) = self.schedule.scan(step, players, run.position, drawn)
         if self.schedule.recorder is not None:
             snapshots = self.schedule.recorder.write(run.snapshots, snapshots, first_index)

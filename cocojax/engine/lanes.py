@@ -39,6 +39,11 @@ def plain_scan(step: Step, parameters: Any, carry: Any, xs: Any) -> tuple[Any, A
     return lax.scan(partial(step, parameters), carry, xs)
 
 
+def lean_scan(step: Step, parameters: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
+    """`plain_scan`, whose gradient keeps only the carry: a round is quicker to redo than store."""
+    return plain_scan(jax.checkpoint(step, prevent_cse=False), parameters, carry, xs)
+
+
 def lane_scan(step: Step, parameters: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
     """`plain_scan`, with the axis of each enclosing `vmap` last; the outermost is contiguous.
 

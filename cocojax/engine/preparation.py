@@ -19,7 +19,7 @@ from cocojax.validation import check_parameters, checked_count
 # A chunk is long enough to spread the outer loop's cost, and its draws fit in cache.
 _CHUNK_ROUNDS = 256
 _CHUNK_VALUES = 2**17
-# A gradient keeps several copies of the policy's state for each round of a chunk.
+# A gradient keeps the policy's state for each round of a chunk.
 _CHUNK_STATE_VALUES = 2**22
 
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 
+from cocojax.engine.checkpoints import has_traced_rounds, play
 from cocojax.engine.game import Game
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.preparation import (
@@ -18,11 +19,10 @@ from cocojax.engine.preparation import (
 )
 from cocojax.engine.record import Record
 from cocojax.engine.reporting import warn_of_failures
-from cocojax.engine.verdict import play
 from cocojax.protocols import Adversary, Policy
 from cocojax.pytree import in_working_precision, is_concrete
 
-_play = jax.jit(play)
+_play = jax.jit(play, static_argnums=1)
 
 
 def simulate(
@@ -63,7 +63,8 @@ def simulate(
     game = Game(prepared(policy, problem), adversary, checked_key(key), planned())
     game = in_working_precision(game)
     schedule = planned(state_values=footprint(game)[0])
-    outcome: Outcome = _play(dataclasses.replace(game, schedule=schedule))
+    draw_ahead = has_traced_rounds(adversary, problem.horizon)
+    outcome: Outcome = _play(dataclasses.replace(game, schedule=schedule), draw_ahead)
     if is_concrete(outcome):
         warn_of_failures(outcome.status, outcome.min_budget)
     return outcome

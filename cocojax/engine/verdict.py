@@ -17,11 +17,6 @@ from cocojax.protocols import Bounds, Certificate, Evidence, budget_of
 from cocojax.validation import parameters_valid
 
 
-def play(game: Game) -> Outcome:
-    """A whole run."""
-    return finish(game, game.advance_checkpointed(game.start()))
-
-
 def finish(game: Game, run: Run) -> Outcome:
     """The outcome of a run whose full chunks have all been played."""
     run, schedule = game.conclude(run), game.schedule

@@ -20,7 +20,7 @@ from cocojax.geometry.tangents import (
     with_sharp_boundary,
 )
 from cocojax.kernels.cuts import Cuts, Programme, ascend
-from cocojax.kernels.sensitivity import Contact, first_order_only
+from cocojax.kernels.sensitivity import Contact, first_order_only, without_closure
 from cocojax.protocols import Domain, Function
 from cocojax.safe import safe_norm
 
@@ -93,6 +93,7 @@ def contact(programme: Programme) -> Contact:
 
 def _programme(domain: Domain, target: jax.Array, rounds: Any, weights: jax.Array) -> Programme:
     count = jax.eval_shape(lambda g: jax.tree.map(lambda leaf: leaf[0], g)(target), rounds).size
+    rounds = without_closure(rounds, len(weights), target)
     return Programme(domain, target, rounds, jnp.broadcast_to(weights, (len(weights), count)))
 
 

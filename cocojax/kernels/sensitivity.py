@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.errors import InputError
+from cocojax.geometry.functions import Custom
 from cocojax.geometry.tangents import weighted_sum
 from cocojax.kernels.cuts import Cuts, Programme
+from cocojax.pytree import is_concrete
 from cocojax.safe import safe_divide, safe_norm, unit
 
 
@@ -107,6 +109,24 @@ def _pieces(programme: Programme, cuts: Cuts) -> tuple[jax.Array, jax.Array]:
         return jnp.ravel(g(x))[owner % count]
 
     return jax.vmap(jax.value_and_grad(value))(cuts.points, jnp.maximum(cuts.owners, 0))
+
+
+def without_closure(rounds: Any, count: int, x: jax.Array) -> Any:
+    """`count` stacked functions, with any traced values that they close over among their leaves.
+
+    A rule for a derivative sees only its arguments.
+    """
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rounds)
+    traced = jax.make_jaxpr(lambda g, x: g(x))(one, x)
+    if is_concrete(traced.consts):
+        return rounds
+    jaxpr = traced.jaxpr
+
+    def evaluate(x: jax.Array, data: Any) -> jax.Array:
+        return jax.core.eval_jaxpr(jaxpr, data[0], *data[1], x)[0]
+
+    held = [jnp.broadcast_to(value, (count, *jnp.shape(value))) for value in traced.consts]
+    return Custom(evaluate, (held, jax.tree.leaves(rounds)))
 
 
 @jax.custom_jvp

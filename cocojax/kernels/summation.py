@@ -19,10 +19,10 @@ class Total(NamedTuple):
         return cls(jnp.zeros(shape), jnp.zeros(shape))
 
     def plus(self, term: jax.Array) -> "Total":
-        """Kahan's step."""
+        """Kahan's step. The error is zero but for rounding, so it has no derivative to carry."""
         term = term + self.error
         value = self.value + term
-        return Total(value, term - (value - self.value))
+        return Total(value, jax.lax.stop_gradient(term - (value - self.value)))
 
     def plus_unsettled(self, term: jax.Array) -> "Total":
         """A single addition, into `error`. Good to 10⁻⁵ if `settled` follows every few hundred."""

@@ -1,0 +1,1 @@
+"""The worst cases that `attack` finds: `make attacks` writes docs/worst-cases.md."""

@@ -1,0 +1,50 @@
+"""Playing a run such that its gradient needs memory of order √T.
+
+The backward pass keeps the run between stretches of about √T rounds, and plays each again.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.engine.game import Game, Run, divisor_near, draws
+from cocojax.engine.outcome import Outcome
+from cocojax.engine.verdict import finish
+
+
+def play(game: Game, draw_ahead: bool) -> Outcome:
+    """A whole run.
+
+    With `draw_ahead` all rounds are drawn first, which suits stored data: if each chunk read its
+    own rows, the backward pass would build a whole table's gradient for each.
+    """
+    schedule, run = game.schedule, game.start()
+    chunks, size = schedule.full_chunks, schedule.chunk
+    stretch = divisor_near(chunks, math.ceil(2 * math.isqrt(schedule.horizon) / size))
+    whole = chunks // stretch
+
+    def by_chunk(rounds: jax.Array) -> jax.Array:
+        return rounds.reshape(whole, stretch, size, *rounds.shape[1:])
+
+    def play_chunk(run: Run, chunk: Any) -> tuple[Run, None]:
+        first_index, drawn = chunk
+        return game.play_rounds(run, first_index, size, drawn), None
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def play_stretch(run: Run, chunks: Any) -> tuple[Run, None]:
+        return jax.lax.scan(play_chunk, run, chunks)
+
+    firsts, drawn = size * jnp.arange(whole * stretch).reshape(whole, stretch), None
+    if draw_ahead:
+        drawn = draws(game.adversary, game.key, schedule.horizon, 0, firsts.size * size)
+    run, _ = jax.lax.scan(play_stretch, run, (firsts, jax.tree.map(by_chunk, drawn)))
+    return finish(game, game.advance(run, firsts.size, chunks) if chunks % stretch else run)
+
+
+def has_traced_rounds(adversary: Any, horizon: int) -> bool:
+    """Whether a gradient could be asked of an array that has a row for each round."""
+    leaves = jax.tree.leaves(adversary)
+    return any(isinstance(x, jax.core.Tracer) and x.ndim and len(x) >= horizon for x in leaves)
