@@ -6,7 +6,7 @@ The public interface is what `__all__` lists here and in the submodules that it 
 from cocojax import adversaries, covers, domains, functions, policies
 from cocojax.comparison.compare import Comparison, compare
 from cocojax.comparison.conformance import check_conformance
-from cocojax.comparison.growth import growth_rates, sweep_horizons
+from cocojax.comparison.growth import growth_rates
 from cocojax.comparison.report import Report
 from cocojax.comparison.rivals import rivals
 from cocojax.comparison.summary import summary
@@ -17,13 +17,15 @@ from cocojax.engine.simulate import simulate
 from cocojax.errors import ConformanceError, InputError, RunWarning
 from cocojax.geometry.functions import violation
 from cocojax.guarantees import Assumption, Guarantee, Rate
+from cocojax.io.experiments import Experiment
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
 from cocojax.search.attack import Attack, attack
 from cocojax.search.choose_beta import choose_beta
 from cocojax.search.tune import Tuning, tune
+from cocojax.storage.result_files import load, save
+from cocojax.sweeps.horizons import sweep_horizons
 from cocojax.sweeps.sweep import sweep
-
-__version__ = "0.1.0"
+from cocojax.version import __version__ as __version__
 
 __all__ = [
     "AdaptiveAdversary",
@@ -33,6 +35,7 @@ __all__ = [
     "Comparison",
     "ConformanceError",
     "Curves",
+    "Experiment",
     "Guarantee",
     "InputError",
     "Outcome",
@@ -54,8 +57,10 @@ __all__ = [
     "domains",
     "functions",
     "growth_rates",
+    "load",
     "policies",
     "rivals",
+    "save",
     "simulate",
     "summary",
     "sweep",

@@ -54,10 +54,15 @@ def available_cores() -> int:
 
 
 def available_memory() -> int:
-    """The bytes that the default device has in all, within any limit on this container."""
+    """The bytes that the default device has in all."""
     if default_platform() != "cpu":
-        statistics = jax.devices(default_platform())[0].memory_stats() or {}
+        statistics = jax.local_devices(backend=default_platform())[0].memory_stats() or {}
         return statistics.get("bytes_limit", _ASSUMED_BYTES)
+    return host_memory()
+
+
+def host_memory() -> int:
+    """The bytes that this machine has in all, within any limit on this container."""
     if not hasattr(os, "sysconf"):
         return _ASSUMED_BYTES
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -8,6 +8,20 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The message gives the cause and the remedy."""
 
 
+class FormatTooNew(InputError):
+    """A file is from a later release."""
+
+    def __init__(self, path: object, version: object, known: int) -> None:
+        super().__init__(
+            f"{path} has format version {version}, but this release reads up to {known}. "
+            "Upgrade cocojax."
+        )
+
+
+class HostLost(RuntimeError):
+    """A sweep over several hosts cannot go on."""
+
+
 class ConformanceError(AssertionError):
     """A policy breaks one of the rules that `check_conformance` tests."""
 

@@ -80,6 +80,13 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(value: Any) -> bool:
+    """Whether it is an array of JAX's random keys, or stands for one."""
+    return isinstance(value, jax.Array | jax.ShapeDtypeStruct) and jnp.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+
+
 def working_dtype() -> np.dtype:
     """float64 if JAX's x64 mode is on, else float32."""
     return jax.dtypes.canonicalize_dtype(np.float64)

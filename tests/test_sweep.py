@@ -160,7 +160,7 @@ def test_progress_goes_to_standard_error_on_long_work_only(capsys, monkeypatch):
 def test_tiles_cover_the_grid_once(counts, state_values, cores, on_cpu):
     counts = (counts[0], counts[1] % 4 + 1, counts[2])
     tiling, visits = (
-        choose_tiling(counts, state_values, 4 * state_values, cores, on_cpu),
+        choose_tiling(counts, state_values, 4 * state_values, cores, on_cpu, 2**33),
         np.zeros(counts),
     )
     for tile in tiling.tiles():

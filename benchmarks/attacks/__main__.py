@@ -7,7 +7,7 @@ from benchmarks.attacks import experiment, page
 from cocojax.configuration import available_cores
 
 if __name__ == "__main__":
-    cases = list(itertools.product(experiment.ALGORITHMS, ("ccv", "regret"), experiment.HORIZONS))
+    cases = list(itertools.product((1, 2, 3), ("ccv", "regret"), experiment.HORIZONS))
     cases.sort(key=lambda case: -case[2])
     rows = []
     with ProcessPoolExecutor(available_cores(), multiprocessing.get_context("spawn")) as pool:

@@ -11,17 +11,17 @@ import cocojax as cj
 
 BETAS = (0.6, 0.75, 0.9)
 HORIZONS = (125, 500, 2000)
-STEPS, RESTARTS, SEGMENTS, COVER_POINTS = 300, 8, 50, 256
+STEPS, RESTARTS, SEGMENTS, COVER_POINTS = 200, 8, 50, 128
 _BATCH = 16
 
-ALGORITHMS = {
-    1: (cj.policies.LyapunovHedge(), cj.adversaries.PiecewiseExperts(8, segments=SEGMENTS)),
-    2: (
-        cj.policies.CoverHedge(points=COVER_POINTS),
-        cj.adversaries.PiecewiseConvex(cj.domains.Box(-1, 1), smooth=False, segments=SEGMENTS),
-    ),
-    3: (cj.policies.SmoothOGD(), cj.adversaries.PiecewiseConvex(2, segments=SEGMENTS)),
-}
+
+def _players(algorithm: int) -> tuple:
+    if algorithm == 1:
+        return cj.policies.LyapunovHedge(), cj.adversaries.PiecewiseExperts(8, segments=SEGMENTS)
+    if algorithm == 2:
+        line = cj.adversaries.PiecewiseConvex(cj.domains.Box(-1, 1), False, segments=SEGMENTS)
+        return cj.policies.CoverHedge(points=COVER_POINTS), line
+    return cj.policies.SmoothOGD(), cj.adversaries.PiecewiseConvex(2, segments=SEGMENTS)
 
 
 def measure(case: tuple[int, str, int]) -> list[dict]:
@@ -30,7 +30,7 @@ def measure(case: tuple[int, str, int]) -> list[dict]:
         jax.config.update("jax_enable_x64", True)
         cj.configure()
     algorithm, objective, horizon = case
-    policy, family = ALGORITHMS[algorithm]
+    policy, family = _players(algorithm)
     options = {"objective": objective, "steps": STEPS, "restarts": RESTARTS, "progress": False}
 
     @jax.jit

@@ -53,7 +53,7 @@ def _findings(frame: pd.DataFrame) -> str:
         )
     lead = (frame.found - frame.random) / frame.found.abs()
     lines.append(
-        f"Of {len(frame)} cases, the gradient search leads by over 1% in {(lead > 0.01).sum()}, and "
+        f"Of {len(frame)} cases, the attack leads by over 1% in {(lead > 0.01).sum()}, and "
         f"random search in {(lead < -0.01).sum()}. That had {frame.draws.min():,} to "
         f"{frame.draws.max():,} draws."
     )

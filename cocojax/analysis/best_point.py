@@ -40,20 +40,20 @@ def best_point(adversary: Any, moves: Any, rounds: int, budget: Scalar) -> Hinds
     domain = in_working_precision(adversary.problem(rounds).domain)
     budget, known = jnp.asarray(budget, dtype=float), None
     if hasattr(adversary, "best_action"):
-        known = jax.lax.stop_gradient(_closed_form(rounds, adversary, *moves, budget))
+        known = jax.lax.stop_gradient(_closed_form(rounds, adversary, moves, budget))
     costs, constraints = (without_closure(h, rounds, domain.center) for h in moves)
     return _best_point(rounds, known, domain, _Inputs(costs, constraints, budget))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _best_point(rounds: int, known: Hindsight | None, domain: Domain, inputs: _Inputs) -> Hindsight:
-    return known or _solve(rounds, domain, *inputs, fine=False)
+    return known or _solve(rounds, domain, inputs, fine=False)
 
 
 @_best_point.defjvp
 def _best_point_and_movement(rounds: int, primals: Any, tangents: Any) -> tuple[Hindsight, Any]:
     known, domain, inputs = first_order_only(primals)
-    best = known or _solve(rounds, domain, *inputs, fine=True)
+    best = known or _solve(rounds, domain, inputs, fine=True)
     still: Any = np.zeros((), jax.dtypes.float0)
     value, action = movement(
         partial(_programme, rounds),
@@ -76,17 +76,15 @@ def _programme(rounds: int, case: tuple[_Inputs, jax.Array], x: jax.Array) -> ja
     return jnp.where(feasible, jnp.stack([cost, excess]), jnp.stack([total, -1]))
 
 
-def _closed_form(
-    rounds: int, adversary: Any, costs: Any, constraints: Any, budget: jax.Array
-) -> Hindsight:
+def _closed_form(rounds: int, adversary: Any, moves: Any, budget: jax.Array) -> Hindsight:
+    costs, constraints = moves
     action, min_budget = adversary.best_action(costs, constraints, budget)
     cost = Total(values_at(costs, action, rounds).sum(), jnp.zeros(()))
     return Hindsight(action, cost, min_budget <= budget, min_budget, jnp.zeros(()), jnp.bool(True))
 
 
-def _solve(
-    rounds: int, domain: Domain, costs: Any, constraints: Any, budget: jax.Array, fine: bool
-) -> Hindsight:
+def _solve(rounds: int, domain: Domain, inputs: _Inputs, fine: bool) -> Hindsight:
+    costs, constraints, budget = inputs
     allowance = budget * (1 + 16 * jnp.finfo(budget.dtype).eps)
 
     def oracle(x: jax.Array, least_violation: jax.Array) -> Answer:

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import cocojax as cj
-from cocojax.cli.options import add_precision, chosen_policies, precision
-from cocojax.cli.output import make_writable, writing
+from cocojax.cli.options import add_format, add_precision, chosen_policies, precision
+from cocojax.cli.output import make_writable, save_figure, writing
 from cocojax.cli.text import plain
 from cocojax.comparison.rows import METRICS
 from cocojax.validation import checked_count
@@ -44,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     count("--restarts", 8, "searches side by side")
     count("--seed", 0, "for their starts")
     add("--out", type=Path, default="results", metavar="DIR", help="(default: results)")
+    add_format(parser)
     add_precision(parser)
     add("--json", action="store_true", help="print only a JSON list that holds the run found")
 
@@ -67,8 +68,7 @@ def execute(arguments: argparse.Namespace) -> None:
             record=cj.Record(actions=True, functions=True),
         )
         tables = _saved_tables(found.outcome, arguments.out) if family in _EXPERTS else {}
-        with writing(arguments.out / "attack.png") as figure:
-            plots.attack(found).savefig(figure, dpi=150)
+        figure = save_figure(plots.attack(found), arguments.out / f"attack.{arguments.format}")
     scores = {n: getattr(found.outcome, n)[0].item() for n in ("cost", "ccv", "regret", "feasible")}
     if arguments.json:
         run = {"policy": name, "beta": getattr(policy, "beta", None), "seed": 0, **scores}

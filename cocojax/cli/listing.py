@@ -7,9 +7,9 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from cocojax.cli.names import ADVERSARIES, POLICIES
 from cocojax.comparison.rows import METRICS
 from cocojax.guarantees import Guarantee
+from cocojax.io.names import ADVERSARIES, POLICIES
 
 _KINDS = {"policies": POLICIES, "adversaries": ADVERSARIES}
 

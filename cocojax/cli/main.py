@@ -9,9 +9,17 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import cocojax as cj
-from cocojax.cli import attack, listing, paper, run
+from cocojax.cli import attack, export, listing, paper, plot, run, sweep
 
-_COMMANDS = {"paper": paper, "run": run, "attack": attack, "list": listing}
+_COMMANDS = {
+    "paper": paper,
+    "run": run,
+    "sweep": sweep,
+    "plot": plot,
+    "export": export,
+    "attack": attack,
+    "list": listing,
+}
 _BAD_INPUT, _INTERRUPTED, _READER_LEFT = 2, 130, 141
 
 

@@ -2,12 +2,16 @@
 
 import argparse
 import dataclasses
+import math
+from pathlib import Path
 from typing import Any
 
 import jax
+import xarray as xr
 
-from cocojax.cli.names import POLICIES, policy_name
-from cocojax.errors import InputError
+from cocojax.errors import InputError, suggest
+from cocojax.io.names import POLICIES, known_name
+from cocojax.storage.result_files import load
 
 
 def add_precision(parser: argparse.ArgumentParser) -> None:
@@ -19,11 +23,55 @@ def precision(arguments: argparse.Namespace) -> Any:
     return jax.enable_x64(arguments.x64 or jax.config.read("jax_enable_x64"))
 
 
+def add_format(parser: argparse.ArgumentParser) -> None:
+    formats = ["png", "pdf", "svg"]
+    parser.add_argument("--format", choices=formats, default="png", help="of the figures")
+
+
+def add_selection(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, metavar="RESULT", help="a result file, or its folder")
+    parser.add_argument(
+        "--select",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="DIM=LABEL",
+        help="keep only these, as in beta=0.9; repeat a dimension to keep several",
+    )
+
+
+def selected_results(arguments: argparse.Namespace) -> xr.Dataset:
+    results = load(arguments.result)
+    chosen: dict[str, dict[int, None]] = {}
+    for choice in arguments.select:
+        dim, _, label = choice.partition("=")
+        if dim not in results.indexes:
+            raise InputError(
+                f"There is no dimension {dim!r}. {suggest(dim, map(str, results.indexes))}"
+            )
+        labels = results[dim].values.tolist()
+        places = [i for i, known in enumerate(labels) if _is_label(label, known)]
+        if not places:
+            raise InputError(
+                f"There is no {dim} {label!r}. {suggest(label, map(str, labels[:50]))}"
+            )
+        chosen.setdefault(dim, {}).update(dict.fromkeys(places))
+    return results.isel({dim: list(places) for dim, places in chosen.items()})
+
+
+def _is_label(typed: str, known: Any) -> bool:
+    try:
+        return typed == known if isinstance(known, str) else math.isclose(float(typed), known)
+    except ValueError:
+        return False
+
+
 def chosen_policies(
     typed: list[str], beta: list[float] | None, budget: float | None
 ) -> dict[str, Any]:
     """The policies by name, with the budget and the first β where they have those."""
-    policies = {name: POLICIES[name]() for name in map(policy_name, typed)}
+    names = [known_name(name, POLICIES, "policy") for name in typed]
+    policies = {name: POLICIES[name]() for name in names}
     for field, value in {"beta": beta and beta[0], "budget": budget}.items():
         if value is None:
             continue

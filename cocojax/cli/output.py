@@ -4,6 +4,7 @@ import contextlib
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from cocojax.errors import InputError
 
@@ -13,6 +14,16 @@ def make_writable(folder: Path) -> None:
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
+
+
+def save_figure(figure: Any, path: Path) -> Path:
+    """In the format that the suffix names."""
+    import matplotlib
+
+    # Journals refuse the Type 3 fonts that matplotlib embeds by default.
+    with writing(path), matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(path, dpi=150)
+    return path
 
 
 @contextlib.contextmanager

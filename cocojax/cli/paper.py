@@ -8,7 +8,8 @@ import xarray as xr
 
 import cocojax as cj
 from cocojax.analysis.statistics import mean_and_margin
-from cocojax.cli.output import make_writable, writing
+from cocojax.cli.options import add_format
+from cocojax.cli.output import make_writable, save_figure
 from cocojax.cli.text import columns
 from cocojax.sweeps.compiler import hurried
 from cocojax.validation import checked_count
@@ -34,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for the figures (default: results)",
     )
     add("--seeds", type=int, default=64, metavar="N", help="how many to average over (default: 64)")
+    add_format(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -61,13 +63,14 @@ def execute(arguments: argparse.Namespace) -> None:
         "it takes a lower c to settle on the best feasible expert quickly."
     )
     figures = {
-        "comparison.png": plots.comparison(results.sel(beta=[_COMPARED_BETA])),
-        "beta_sweep.png": plots.beta_sweep(results.sel(policy=list(_HEDGES))),
+        "comparison": plots.comparison(results.sel(beta=[_COMPARED_BETA])),
+        "beta_sweep": plots.beta_sweep(results.sel(policy=list(_HEDGES))),
     }
-    for name, figure in figures.items():
-        with writing(arguments.out / name) as path:
-            figure.savefig(path, dpi=150)
-    print(f"\nFigures: {', '.join(str(arguments.out / name) for name in figures)}")
+    paths = [
+        save_figure(figure, arguments.out / f"{name}.{arguments.format}")
+        for name, figure in figures.items()
+    ]
+    print(f"\nFigures: {', '.join(map(str, paths))}")
 
 
 def _summary(results: xr.Dataset) -> str:

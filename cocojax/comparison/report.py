@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from cocojax.storage.spreadsheets import csv_text
+
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*"},  # They would extend a row's \\.
@@ -49,7 +51,7 @@ class Report:
 
     def to_csv(self) -> str:
         """`frame`. A name that a spreadsheet would take for a formula gains an apostrophe."""
-        return self.frame.map(_inert).to_csv(index=False, lineterminator="\n")
+        return csv_text(self.frame)
 
     def __repr__(self) -> str:
         rows = self._rows(str)
@@ -82,8 +84,3 @@ def interval(mean: float, margin: float, most_decimals: int = 6) -> str:
 
 def _decimals(value: float, digits: int) -> int:
     return digits - 1 - math.floor(math.log10(abs(value))) if 0 < abs(value) < math.inf else 99
-
-
-def _inert(value: object) -> object:
-    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if is_formula else value

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cocojax.engine.game import Game, Run, divisor_near, draws
+from cocojax.engine.game import Game, Run, divisor_near, draws, full_precision
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.verdict import finish
 
@@ -21,6 +21,11 @@ def play(game: Game, draw_ahead: bool) -> Outcome:
     With `draw_ahead` all rounds are drawn first, which suits stored data: if each chunk read its
     own rows, the backward pass would build a whole table's gradient for each.
     """
+    with full_precision():
+        return finish(game, _full_chunks(game, draw_ahead))
+
+
+def _full_chunks(game: Game, draw_ahead: bool) -> Run:
     schedule, run = game.schedule, game.start()
     chunks, size = schedule.full_chunks, schedule.chunk
     stretch = divisor_near(chunks, math.ceil(2 * math.isqrt(schedule.horizon) / size))
@@ -41,7 +46,7 @@ def play(game: Game, draw_ahead: bool) -> Outcome:
     if draw_ahead:
         drawn = draws(game.adversary, game.key, schedule.horizon, 0, firsts.size * size)
     run, _ = jax.lax.scan(play_stretch, run, (firsts, jax.tree.map(by_chunk, drawn)))
-    return finish(game, game.advance(run, firsts.size, chunks) if chunks % stretch else run)
+    return game.advance(run, firsts.size, chunks) if chunks % stretch else run
 
 
 def has_traced_rounds(adversary: Any, horizon: int) -> bool:

@@ -146,6 +146,11 @@ class Game:
         return Run(position, snapshots, jax.tree.map(store, run.moves, moves))
 
 
+def full_precision() -> Any:
+    """A context in which a GPU does not round a user's matrix products to TF32."""
+    return jax.default_matmul_precision("highest")
+
+
 def divisor_near(count: int, most: int) -> int:
     """A size of up to `most`, which divides `count` if it can: a remainder needs a second loop."""
     most = min(most, count)

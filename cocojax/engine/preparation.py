@@ -14,6 +14,7 @@ from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.simplex import Simplex
 from cocojax.protocols import Domain, Problem
+from cocojax.pytree import is_key
 from cocojax.validation import check_parameters, checked_count
 
 # A chunk is long enough to spread the outer loop's cost, and its draws fit in cache.
@@ -50,11 +51,7 @@ def checked_key(key: jax.Array | None) -> jax.Array:
         return jax.random.key(0)
     if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(key)
-    if (
-        isinstance(key, jax.Array)
-        and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        and not key.shape
-    ):
+    if is_key(key) and not key.shape:
         return key
     raise InputError(
         f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}. "
@@ -82,7 +79,7 @@ def plan(
     on_experts = all(isinstance(function, PerExpert) for function in move)
     if record.samples and not isinstance(problem.domain, Simplex):
         raise InputError("samples draws experts, so it needs a Simplex. Record actions instead.")
-    dimension = _center.eval_shape(problem.domain).size
+    dimension = dimension_of(problem)
     searched = comparator and not on_experts and not hasattr(adversary, "best_action")
     if searched and dimension > MOST_DIMENSIONS:
         raise InputError(
@@ -102,6 +99,11 @@ def plan(
         comparator=bool(comparator),
         on_experts=on_experts,
     )
+
+
+def dimension_of(problem: Problem) -> int:
+    """The number of coordinates, found without computing anything."""
+    return _center.eval_shape(problem.domain).size
 
 
 def footprint(game: Game) -> tuple[int, int]:

@@ -76,8 +76,16 @@ def lattice(domain: Domain, delta: float | None = None, *, points: int | None = 
     Raises:
         InputError: Before anything is allocated, if it would not fit in memory.
     """
+    return fitted_lattice(domain, delta, points, devices=1)
+
+
+def fitted_lattice(
+    domain: Domain, delta: float | None = None, points: int | None = None, *, devices: int
+) -> Cover:
+    """`lattice`, for a run that has the memory of that many devices."""
     with jax.ensure_compile_time_eval():
-        return _built(ByValue(_known(domain)), delta, points, working_dtype())
+        memory = devices * available_memory()
+        return _built(ByValue(_known(domain)), delta, points, working_dtype(), memory)
 
 
 def greedy(domain: Domain, delta: float) -> Cover:
@@ -129,9 +137,10 @@ def _plan(domain: ConvexSet, delta: float | None, points: int | None) -> tuple[L
 
 
 @functools.lru_cache(maxsize=2)  # A sweep asks for the same cover at every β.
-def _built(domain: ByValue, delta: float | None, points: int | None, dtype: np.dtype) -> Cover:
+def _built(
+    domain: ByValue, delta: float | None, points: int | None, dtype: np.dtype, memory: int
+) -> Cover:
     plan, size = _plan(domain.tree, delta, points)
-    memory = available_memory()
 
     def fits(candidate: Lattice) -> bool:
         return _bytes(candidate, domain.tree) <= memory and candidate.candidates <= _MOST_CANDIDATES

@@ -3,7 +3,6 @@
 Nothing is guessed: a cell that is not plainly a number is an error that names its place.
 """
 
-import codecs
 import csv
 import io
 import math
@@ -18,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from cocojax.errors import InputError
+from cocojax.io.files import decoded, read_bytes
 from cocojax.validation import checked_array
 
 _CSV_ADVICE = "Save it as comma-separated numbers in UTF-8, or as .npy."
@@ -58,13 +58,14 @@ def read_tables(costs_path: Path, constraints_path: Path) -> tuple[TableFile, Ta
 
 def read_table(path: Path) -> TableFile:
     """Read a .npy file, or a CSV file with or without a header."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    content = read_bytes(path)
     if content.startswith(np.lib.format.MAGIC_PREFIX):
         return _read_npy(path, content)
-    return _read_csv(path, _decoded(path, content))
+    return _read_csv(path, decoded(path, content))
+
+
+def read_array(path: Path) -> np.ndarray:
+    return read_table(path).values
 
 
 def _describe(table: TableFile) -> str:
@@ -85,17 +86,6 @@ def _read_npy(path: Path, content: bytes) -> TableFile:
             "each expert, and may not be empty."
         )
     return TableFile(path, np.asarray(checked_array(str(path), array.reshape(len(array), -1))))
-
-
-def _decoded(path: Path, content: bytes) -> str:
-    utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = content.decode("utf-16" if utf16 else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = None
-    if text is None or "\0" in text:
-        raise InputError(f"{path} is neither UTF-8 text nor a .npy file. {_CSV_ADVICE}")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _read_csv(path: Path, text: str) -> TableFile:

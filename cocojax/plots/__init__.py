@@ -3,6 +3,16 @@
 from cocojax.plots.curves import beta_sweep, comparison
 from cocojax.plots.plane import cover_weights, path
 from cocojax.plots.rivals import frontier, rates
+from cocojax.plots.scores import scores
 from cocojax.plots.search import attack
 
-__all__ = ["attack", "beta_sweep", "comparison", "cover_weights", "frontier", "path", "rates"]
+__all__ = [
+    "attack",
+    "beta_sweep",
+    "comparison",
+    "cover_weights",
+    "frontier",
+    "path",
+    "rates",
+    "scores",
+]

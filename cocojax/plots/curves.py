@@ -11,9 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 
 from cocojax.analysis.statistics import mean_and_margin
-from cocojax.plots.shared import COLOURS, literal, narrowed
+from cocojax.plots.shared import COLOURS, DASHES, literal, narrowed
 
-_DASHES = ["-", "--", "-.", ":"]
 _CURVES = {"regret_curve": "regret", "ccv_curve": "cumulative constraint violation"}
 
 
@@ -83,7 +82,7 @@ def _caption(results: xr.Dataset) -> str:
 def _draw_curves(
     pair: Iterable[Axes], cell: xr.Dataset, label: str, colour: ColorType, index: int
 ) -> None:
-    dashes = _DASHES[index % len(_DASHES)]  # Curves often coincide.
+    dashes = DASHES[index % len(DASHES)]  # Curves often coincide.
     for axes, (name, quantity) in zip(pair, _CURVES.items(), strict=True):
         mean, margin = mean_and_margin(cell[name])
         axes.plot(cell["round"], mean, dashes, color=colour, label=label, linewidth=1.6)

@@ -14,9 +14,8 @@ from cocojax.comparison.growth import growth_rates
 from cocojax.comparison.rows import METRICS
 from cocojax.comparison.summary import summary
 from cocojax.errors import InputError
-from cocojax.plots.shared import COLOURS, literal, narrowed
+from cocojax.plots.shared import COLOURS, MARKERS, literal, narrowed
 
-_MARKERS = "osD^v"
 _PANELS_ACROSS = 4
 
 
@@ -40,7 +39,7 @@ def frontier(results: xr.Dataset) -> Figure:
         axes.plot(
             curve.ccv,
             curve.regret,
-            marker=_MARKERS[index % len(_MARKERS)],
+            marker=MARKERS[index % len(MARKERS)],
             markerfacecolor="white" if curve.unmet.any() else colour,
             linestyle="-" if len(curve) > 1 else "none",
             label=literal(policy) + _betas(curve.beta),

@@ -8,6 +8,8 @@ from cocojax.errors import InputError
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
 COLOURS = ["#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+DASHES = ["-", "--", "-.", ":"]
+MARKERS = "osD^v"
 
 
 def literal(name: object) -> str:

@@ -1,12 +1,13 @@
 """Algorithm 2 of the paper."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from cocojax.geometry.covers import Cover
+from cocojax.geometry.covers import Cover, fitted_lattice
 from cocojax.geometry.points import average, evaluate, weighted_mean
+from cocojax.geometry.splitting import checked_split, shares, spread
 from cocojax.guarantees import Guarantee, paper_guarantee
 from cocojax.kernels.constrained_hedge import PAPER_C, ConstrainedHedge, hedge_bounds, hedge_rate
 from cocojax.kernels.units import Units, check_unit_range
@@ -53,6 +54,7 @@ class CoverHedge(OnCover):
         points: In place of `delta`, the most points that the lattice may have.
         cover: In place of either, a cover from `cocojax.covers`, built for the same domain.
         c: The constant in λ. A lower c reacts to violations sooner, but may lose the bounds.
+        split: Spread the cover over all devices, or over those given. The results are the same.
     """
 
     beta: Scalar = parameter(0.75, UNIT)
@@ -61,6 +63,11 @@ class CoverHedge(OnCover):
     points: int | None = static(default=None)
     cover: Cover | None = None
     c: Scalar = parameter(PAPER_C, POSITIVE)
+    split: bool | tuple[Any, ...] = static(default=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(split=checked_split(self.split))
 
     @property
     def guarantee(self) -> Guarantee:
@@ -70,7 +77,7 @@ class CoverHedge(OnCover):
         cover = self._cover(problem)
         unknown_range = problem.cost_range is None or problem.max_violation is None
         return State(
-            ConstrainedHedge.start(cover.layout.shape, self._rate(problem)),
+            self._spread(ConstrainedHedge.start(cover.layout.shape, self._rate(problem))),
             cover,
             jnp.asarray(self._slack(problem)),
             Units.of(problem),
@@ -88,7 +95,7 @@ class CoverHedge(OnCover):
             in_range &= at_most(jnp.max(jnp.maximum(jnp.abs(2 * costs - 1), violations)), 1)
         own_cost = units.cost(average(f, points, state.mean))
         learner = state.learner.update(costs, violations, own_cost, state.mean(violations))
-        return state._replace(learner=learner, values_in_range=in_range)
+        return state._replace(learner=self._spread(learner), values_in_range=in_range)
 
     def check(self, problem: Problem) -> None:
         self._check_cover(problem)
@@ -106,6 +113,14 @@ class CoverHedge(OnCover):
         return Certificate(
             self.bounds(problem), in_range if watched is None else in_range & watched
         )
+
+    def _spread(self, learner: ConstrainedHedge) -> ConstrainedHedge:
+        """Where the losses lie, the rest follows. Hedge's minimum and sums become collectives."""
+        losses = spread(learner.hedge.losses, self.split)
+        return learner._replace(hedge=learner.hedge._replace(losses=losses))
+
+    def _lattice(self, problem: Problem, **size: Any) -> Cover:
+        return fitted_lattice(problem.domain, devices=shares(self.split), **size)
 
     def _rate(self, problem: Problem) -> jax.Array:
         budget = self.budget / Units.of(problem).violation_unit

@@ -53,8 +53,11 @@ class OnCover(Validated):
         if self.cover is not None:
             return self.cover
         if self.points is not None:
-            return lattice(problem.domain, points=self.points)
-        return lattice(problem.domain, self.delta or 1 / problem.horizon)
+            return self._lattice(problem, points=self.points)
+        return self._lattice(problem, delta=self.delta or 1 / problem.horizon)
+
+    def _lattice(self, problem: Problem, **size: Any) -> Cover:
+        return lattice(problem.domain, **size)
 
     def _slack(self, problem: Problem) -> Scalar:
         """Gδ, in the mapped units."""

@@ -1,6 +1,7 @@
 """One stack of policies against one stack of adversaries, under every seed."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -10,29 +11,45 @@ import jax
 import numpy as np
 
 from cocojax.analysis.hindsight import Hindsight
-from cocojax.configuration import default_platform
+from cocojax.configuration import available_memory
 from cocojax.engine.game import Game, first_move
 from cocojax.engine.lanes import lane_scan
-from cocojax.engine.outcome import Outcome
 from cocojax.engine.preparation import footprint, plan
 from cocojax.engine.record import Record
 from cocojax.geometry.functions import Custom
+from cocojax.policies import CoverHedge
 from cocojax.protocols import Problem, budget_of, is_adaptive
 from cocojax.sweeps.comparators import Comparators
 from cocojax.sweeps.compiler import sweep_options
+from cocojax.sweeps.devices import Placement
 from cocojax.sweeps.programs import Layout, programs
 from cocojax.sweeps.stacks import Stack, batch
-from cocojax.sweeps.tiling import ADVERSARY, SEED, Tile, choose_tiling
+from cocojax.sweeps.tiling import (
+    ADVERSARY,
+    PEAK_OVER_RESIDENT,
+    SEED,
+    Tile,
+    Tiling,
+    choose_tiling,
+    tiles_per_call,
+)
 
 # A tile with more work than this, about a second's, is played in segments. That keeps the
-# progress bar moving and lets Ctrl-C through. A round costs at least what a few hundred do.
+# progress bar moving, lets Ctrl-C through, and gives a long run a place to be saved.
 _SEGMENT_UPDATES = 2**30
+# A round costs at least what a few hundred updates do.
 _LEAST_ROUND_UPDATES = 256
-_PEAK_OVER_RESIDENT = 8
 
 
 class Block:
-    """The runs that share one compilation, cut into tiles."""
+    """The runs that share one compilation, cut into tiles, which are played in batches.
+
+    Attributes:
+        splits_runs: Whether each run is spread over the devices, in place of the tiles.
+        batch_size: How many tiles one call plays, on all devices together.
+        batch_bytes: About how much memory that takes on one device.
+        segment_chunks: How many chunks of rounds one call plays.
+    """
 
     def __init__(
         self,
@@ -42,80 +59,136 @@ class Block:
         problem: Problem,
         record: Record | None,
         comparators: Comparators | None,
-        workers: int,
+        placement: Placement,
     ) -> None:
         self.policies, self.adversaries, self._seeds = policies, adversaries, seeds.astype(np.int32)
-        self._on_cpu = default_platform() == "cpu"
         policy, adversary = policies.players[0], adversaries.players[0]
+        split = policy.split if isinstance(policy, CoverHedge) else ()
+        self.splits_runs, self.placement = bool(split), Placement.of(split) if split else placement
         planned = partial(plan, adversary, problem, record, comparators is not None)
-        self._has_custom = _has_custom(first_move.eval_shape(adversary, problem))
-        one_run = Game(policy, adversary, jax.random.key(0), planned())
-        state_values, run_bytes = footprint(one_run)
-        counts = (len(policies), len(adversaries), len(seeds))
+        move = first_move.eval_shape(adversary, problem)
+        self._has_custom, schedule = _has_custom(move), planned()
+        state_values, run_bytes = footprint(Game(policy, adversary, jax.random.key(0), schedule))
         run_bytes += policies.bytes_per_variant + adversaries.bytes_per_variant
-        self.tiling = choose_tiling(counts, state_values, run_bytes, workers, self._on_cpu)
+        if schedule.searches and schedule.recorder is not None:  # Regret's curve needs every cost.
+            run_bytes += problem.horizon * sum(
+                x.size * x.dtype.itemsize for x in jax.tree.leaves(move)
+            )
+        counts = (len(policies), len(adversaries), len(seeds))
+        self.tiling = Tiling(counts, (1, 1, 1), ())
+        if not self.splits_runs:
+            room = (placement.workers, placement.on_cpu, available_memory())
+            self.tiling = choose_tiling(counts, state_values, run_bytes, *room)
 
         shape = self.tiling.shape
-        self.tile_bytes = _PEAK_OVER_RESIDENT * run_bytes * math.prod(shape)
-        self.schedule = planned(instances=shape[ADVERSARY] * shape[SEED])
+        self.schedule = planned(shape[ADVERSARY] * shape[SEED], state_values)
         # An adaptive adversary's functions are known only within each run.
         ahead = self.schedule.searches and not is_adaptive(adversary)
         self._comparators = comparators if ahead else None
-        if self._on_cpu:
+        if placement.on_cpu and not self.splits_runs:
             self.schedule = dataclasses.replace(self.schedule, scan=lane_scan)
         round_updates = max(math.prod(shape) * state_values, _LEAST_ROUND_UPDATES)
-        self._segment_chunks = max(1, _SEGMENT_UPDATES // (round_updates * self.schedule.chunk))
+        self.segment_chunks = max(1, _SEGMENT_UPDATES // (round_updates * self.schedule.chunk))
 
-        self._layout = Layout(self.tiling.axes, policies.batched, adversaries.batched)
-        self._example = jax.tree.map(_shape_of, self._game(next(self.tiling.tiles())))
-        if self._comparators is not None:
-            shapes = self._comparators.shapes([shape[axis] for axis in self.tiling.axes])
-            self._example = dataclasses.replace(self._example, hindsight=shapes)
+        mesh, tile_bytes = (
+            None if self.splits_runs else placement.mesh,
+            run_bytes * math.prod(shape),
+        )
+        each = 1
+        if not (self.in_segments or self.splits_runs):
+            work = round_updates * problem.horizon
+            each = tiles_per_call(self.tiling.size, work, tile_bytes, placement.workers)
+        self.batch_size = each * (1 if mesh is None else mesh.size)
+        self.batch_bytes = (PEAK_OVER_RESIDENT + each - 1) * tile_bytes
+        self._layout = Layout(self.tiling.axes, policies.batched, adversaries.batched, mesh)
+
+    @property
+    def in_segments(self) -> bool:
+        return self.schedule.full_chunks > self.segment_chunks
 
     @property
     def signature(self) -> Hashable:
         """Equal for blocks that can share their compiled programs."""
         leaves, structure = jax.tree.flatten(self._example)
-        return self._layout, structure, tuple(leaves)
+        return self._layout, self.in_segments, structure, tuple(leaves)
 
-    def lower(self) -> list[jax.stages.Lowered]:
-        """The programs that `play` needs, traced under the caller's JAX settings."""
+    def lower(self) -> list[Any]:
+        """The programs that play it, traced under the caller's JAX settings.
+
+        They are `play`, or else `start`, `advance` and `finish`. For runs that are split they are
+        left to compile when called, since XLA chooses how the state lies between them.
+        """
         options = sweep_options(many_sums=bool(self._layout.axes) or self._has_custom)
         jitted, example = programs(self._layout, options), self._example
-        if self.schedule.full_chunks <= self._segment_chunks:
-            return [jitted.play.lower(example)]
-        start = jitted.start.lower(example)
-        advance = jitted.advance.lower(example, start.out_info, np.int32(0), np.int32(0))
-        return [start, advance, jitted.finish.lower(example, start.out_info)]
+        if self.splits_runs:
+            return list(jitted[1:] if self.in_segments else jitted[:1])
+        if not self.in_segments:
+            return [jitted.play.lower(*example)]
+        run = self._placed(self.run_shapes, split=True)
+        return [
+            jitted.start.lower(*example),
+            jitted.advance.lower(*example, run, np.zeros(2, np.int32)),
+            jitted.finish.lower(*example, run),
+        ]
 
-    def play(
-        self, compiled: Sequence[jax.stages.Compiled], tile: Tile, report: Callable[[int], None]
-    ) -> Outcome:
-        """Play a tile with the compiled programs, and report its rounds as they pass."""
-        game, runs = self._game(tile), math.prod(map(len, tile))
-        if self._comparators is not None:
-            game = dataclasses.replace(game, hindsight=self._hindsight(self._comparators, tile))
-        if len(compiled) == 1:
-            outcome, reported = compiled[0](game), 0
-        else:
-            start, advance, finish = compiled
-            game = jax.device_put(game)
-            run, chunks = start(game), self.schedule.full_chunks
-            for first in range(0, chunks, self._segment_chunks):
-                last = min(first + self._segment_chunks, chunks)
-                run = jax.block_until_ready(advance(game, run, np.int32(first), np.int32(last)))
-                report(runs * (last - first) * self.schedule.chunk)
-            outcome, reported = finish(game, run), chunks * self.schedule.chunk
-        # Drop the runs that only filled the tile up.
-        members = tuple(slice(len(along_axis)) for along_axis in tile)
-        outcome = jax.tree.map(lambda leaf: np.asarray(leaf)[members], outcome)
-        report(runs * (self.schedule.horizon - reported))
-        return outcome
+    @functools.cached_property
+    def run_shapes(self) -> Any:
+        """Those of a batch's runs between two segments."""
+        return programs(self._layout, ()).start.eval_shape(*self._example)
 
-    def cells(self, tile: Tile) -> Tile:
-        """A tile's place in the whole sweep, whose stacks lie end to end."""
-        offsets = (self.policies.offset, self.adversaries.offset, 0)
-        return tuple(range(r.start + o, r.stop + o) for r, o in zip(tile, offsets, strict=True))
+    def arguments(self, tiles: Sequence[Tile]) -> tuple[Any, Any]:
+        """The programs' first two, on the devices. A short batch repeats its last tile."""
+        own = [
+            self._layout.parted(self._game(tiles[min(row, len(tiles) - 1)], self._hindsight))[0]
+            for row in self._own_rows
+        ]
+        return self._put(jax.tree.map(lambda *rows: _stacked(rows), *own)), self._common
+
+    def put_rows(self, batch: Any) -> Any:
+        """Arrays with a row for each tile of a batch, on the devices."""
+        rows = self._own_rows
+        return self._put(jax.tree.map(lambda leaf: leaf[rows.start : rows.stop], batch))
+
+    def runs(self, tiles: Sequence[Tile], counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Which places of those tiles hold a run, and its flat index among all the sweep's."""
+        starts = np.array([[members.start for members in tile] for tile in tiles])
+        places = starts.T[:, :, None, None, None] + np.indices(self.tiling.shape)[:, None]
+        real = (self.tiling.counts > places.T).T.all(axis=0)
+        policy, adversary, seed = places[:, real]
+        variants = (
+            np.take(self.policies.indices, policy),
+            np.take(self.adversaries.indices, adversary),
+        )
+        return real, np.ravel_multi_index((*variants, seed), counts)
+
+    @functools.cached_property
+    def _example(self) -> tuple[Any, Any]:
+        def shapes(comparators: Comparators, _: Tile) -> Hindsight:
+            return comparators.shapes([self.tiling.shape[axis] for axis in self.tiling.axes])
+
+        own, common = self._layout.parted(self._game(next(self.tiling.tiles()), shapes))
+        own = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((self.batch_size, *x.shape), x.dtype), own
+        )
+        return self._placed(own, split=not self.splits_runs), self._placed(common, split=False)
+
+    @functools.cached_property
+    def _common(self) -> Any:
+        game = self._game(next(self.tiling.tiles()), self._hindsight)
+        return self.placement.put(self._layout.parted(game)[1], split=False)
+
+    @property
+    def _own_rows(self) -> range:
+        return range(1) if self.splits_runs else self.placement.own_rows(self.batch_size)
+
+    def _put(self, own_rows: Any) -> Any:
+        return self.placement.put(own_rows, split=not self.splits_runs)
+
+    def _placed(self, tree: Any, split: bool) -> Any:
+        sharding = self.placement.sharding(split)
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree
+        )
 
     def _hindsight(self, comparators: Comparators, tile: Tile) -> Hindsight:
         """Each run's comparator, batched along the tile's axes."""
@@ -132,21 +205,23 @@ class Block:
         batch_shape = [shape[axis] for axis in axes]
         return jax.tree.map(lambda *x: np.reshape(x, (*batch_shape, *x[0].shape)), *solved)
 
-    def _game(self, tile: Tile) -> Game:
+    def _game(self, tile: Tile, hindsight: Callable[[Comparators, Tile], Hindsight]) -> Game:
         policies, adversaries, seeds = zip(tile, self.tiling.shape, strict=True)
         return Game(
             self.policies.take(*policies),
             self.adversaries.take(*adversaries),
             cast(jax.Array, batch(self._seeds, *seeds)),
             self.schedule,
+            None if self._comparators is None else hindsight(self._comparators, tile),
         )
+
+
+def _stacked(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """A lone table is not copied."""
+    return np.asarray(rows[0])[None] if len(rows) == 1 else np.stack(rows)
 
 
 def _has_custom(functions: Any) -> bool:
     """On a cover, a user's function takes a short sum at every point."""
     nodes = jax.tree.leaves(functions, is_leaf=lambda node: isinstance(node, Custom))
     return any(isinstance(node, Custom) for node in nodes)
-
-
-def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cocojax.analysis.best_point import best_point
 from cocojax.analysis.hindsight import Hindsight
-from cocojax.engine.game import draws
+from cocojax.engine.game import draws, full_precision
 from cocojax.pytree import working_dtype
 from cocojax.sweeps.compiler import Options, sweep_options
 from cocojax.sweeps.stacks import Stack
@@ -54,5 +54,6 @@ def _jitted(options: Options) -> Any:
 
 
 def _solve(adversary: Any, seed: jax.Array, budget: jax.Array, horizon: int) -> Hindsight:
-    moves = draws(adversary, jax.random.key(seed), horizon)
-    return best_point(adversary, moves, horizon, budget)
+    with full_precision():
+        moves = draws(adversary, jax.random.key(seed), horizon)
+        return best_point(adversary, moves, horizon, budget)

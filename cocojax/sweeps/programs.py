@@ -1,31 +1,68 @@
-"""The compiled programs that play a tile of runs."""
+"""The compiled programs that play a batch of tiles."""
 
+import collections
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
 
-from cocojax.engine.game import Game, Run
+from cocojax.engine.game import Game, Run, full_precision
 from cocojax.engine.verdict import finish
 from cocojax.sweeps.compiler import Options
+from cocojax.sweeps.devices import TILES
 from cocojax.sweeps.tiling import POLICY
 
 
 class Layout(NamedTuple):
-    """A tile's batch axes, the contiguous one first, and which leaves of its players vary."""
+    """A tile's batch axes, the contiguous one first, and which leaves of its players vary.
+
+    Attributes:
+        mesh: The devices that share out a batch, if there are several.
+    """
 
     axes: tuple[int, ...]
     policy_leaves: tuple[bool, ...]
     adversary_leaves: tuple[bool, ...]
+    mesh: Mesh | None
+
+    def parted(self, tile: Game) -> tuple[Any, Any]:
+        """The leaves that differ between tiles, and those that all share."""
+        leaves, structure = jax.tree.flatten(tile)
+        varied = [*self.policy_leaves, *self.adversary_leaves, True]
+        varied += [False] * len(jax.tree.leaves(tile.schedule))
+        varied += [True] * len(jax.tree.leaves(tile.hindsight))
+        own = [leaf if varies else None for leaf, varies in zip(leaves, varied, strict=True)]
+        common = [None if varies else leaf for leaf, varies in zip(leaves, varied, strict=True)]
+        return own, _Common(common, structure)
+
+
+@jax.tree_util.register_pytree_node_class
+class _Common:
+    """The shared leaves of a tile, with None in place of the others, and its structure."""
+
+    def __init__(self, leaves: list[Any], structure: Any) -> None:
+        self.leaves, self.structure = leaves, structure
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return self.leaves, self.structure
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, leaves: Any) -> "_Common":
+        return cls(list(leaves), structure)
+
+    def joined(self, own: list[Any]) -> Game:
+        pairs = zip(own, self.leaves, strict=True)
+        return jax.tree.unflatten(self.structure, [b if a is None else a for a, b in pairs])
 
 
 class Programs(NamedTuple):
-    """Jitted functions of a tile, which is a `Game` with seeds in place of its key.
+    """Jitted functions of the two parts of a tile, which is a `Game` with seeds for its key.
 
-    `play` is the whole of it. The other three play it in segments, with a `Run` between them.
-    An outcome's leading axes are policy, adversary and seed.
+    The first part, the `Run` and the results have a leading axis of tiles. `play` is the whole of
+    it. The other three play it in segments. A result's next axes are policy, adversary and seed.
     """
 
     play: Any
@@ -38,33 +75,71 @@ class Programs(NamedTuple):
 def programs(layout: Layout, options: Options) -> Programs:
     jit = functools.partial(jax.jit, compiler_options=dict(options))
 
-    def play_tile(tile: Game) -> Any:
-        def play(game: Game, _: None) -> Any:
-            return finish(game, game.advance(game.start(), 0, game.schedule.full_chunks))
+    def play(game: Game, _: None) -> Any:
+        return _variables(game, game.advance(game.start(), 0, game.schedule.full_chunks))
 
-        return _arranged(_over_tile(play, layout, tile), layout)
+    def play_tiles(own: Any, common: _Common) -> Any:
+        return _over_batch(play, layout, own, common)
 
-    def start_tile(tile: Game) -> Run:
-        return _over_tile(lambda game, _: game.start(), layout, tile, returns_run=True)
+    def start_tiles(own: Any, common: _Common) -> Run:
+        return _over_batch(lambda game, _: game.start(), layout, own, common, returns_run=True)
 
-    def advance_tile(tile: Game, run: Run, first: jax.Array, last: jax.Array) -> Run:
-        advance = functools.partial(Game.advance, first=first, last=last)
-        return _over_tile(advance, layout, tile, run, returns_run=True)
+    def advance_tiles(own: Any, common: _Common, run: Run, span: jax.Array) -> Run:
+        return _over_batch(Game.advance, layout, own, common, run, *span, returns_run=True)
 
-    def finish_tile(tile: Game, run: Run) -> Any:
-        return _arranged(_over_tile(finish, layout, tile, run), layout)
+    def finish_tiles(own: Any, common: _Common, run: Run) -> Any:
+        return _over_batch(_variables, layout, own, common, run)
 
     return Programs(
-        jit(play_tile), jit(start_tile), jit(advance_tile, donate_argnums=1), jit(finish_tile)
+        jit(play_tiles), jit(start_tiles), jit(advance_tiles, donate_argnums=2), jit(finish_tiles)
     )
+
+
+def _variables(game: Game, run: Run) -> dict[str, jax.Array]:
+    """The outcome's arrays, under their names in a Dataset."""
+    found = dict(vars(finish(game, run)))
+    del found["rounds"]
+    if curves := found.pop("curves"):
+        found |= {f"{name}_curve": curve for name, curve in vars(curves).items()}
+    return collections.OrderedDict((k, v) for k, v in found.items() if v is not None)
+
+
+def _over_batch(
+    function: Callable[..., Any],
+    layout: Layout,
+    own: Any,
+    common: _Common,
+    run: Run | None = None,
+    *scalars: jax.Array,
+    returns_run: bool = False,
+) -> Any:
+    """Each device plays its share of the tiles, one after another."""
+
+    def on_one_device(tiles: Any, common: _Common, scalars: Any) -> Any:
+        def one_tile(tile: Any) -> Any:
+            game, run = common.joined(tile[0]), tile[1]
+            found = _over_tile(lambda *a: function(*a, *scalars), layout, game, run, returns_run)
+            return found if returns_run else _arranged(found, layout)
+
+        if len(jax.tree.leaves(tiles)[0]) > 1:
+            return jax.lax.map(one_tile, tiles)
+        return jax.tree.map(lambda x: x[None], one_tile(jax.tree.map(lambda x: x[0], tiles)))
+
+    mapped: Any = on_one_device
+    if layout.mesh is not None:
+        split, whole = PartitionSpec(TILES), PartitionSpec()
+        specs: Any = {"in_specs": (split, whole, whole), "out_specs": split}
+        mapped = jax.shard_map(mapped, mesh=layout.mesh, check_vma=False, **specs)
+    with full_precision():
+        return mapped((own, run), common, scalars)
 
 
 def _over_tile(
     function: Callable[[Game, Any], Any],
     layout: Layout,
     tile: Game,
-    run: Run | None = None,
-    returns_run: bool = False,
+    run: Run | None,
+    returns_run: bool,
 ) -> Any:
     def one_run(policy: Any, adversary: Any, seed: jax.Array, best: Any, run: Run | None) -> Any:
         return function(Game(policy, adversary, jax.random.key(seed), tile.schedule, best), run)

@@ -1,18 +1,20 @@
 """Gathering tiles' outcomes into a labelled Dataset."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cocojax.engine.outcome import Curves, Outcome, Status
+from cocojax.engine.record import Record
 from cocojax.errors import InputError
 from cocojax.geometry.simplex import Simplex
 from cocojax.protocols import Problem
+from cocojax.pytree import working_dtype
 from cocojax.sweeps.claims import CLAIMS, claims, reduced
 from cocojax.sweeps.grid import Grid
-from cocojax.sweeps.stacks import Stack
-from cocojax.sweeps.tiling import Tile
+from cocojax.sweeps.journal import Piece
 
 _ROUND, _EXPERT, _COORDINATE = "round", "expert", "coordinate"
 _CURVES = [f"{name}_curve" for name in Curves.__annotations__]
@@ -37,7 +39,7 @@ _TAKEN_NAMES = {
 class Results:
     """A table for each variable, by policy variant, adversary variant and seed."""
 
-    def __init__(self, grid: Grid, problems: Sequence[Problem]) -> None:
+    def __init__(self, grid: Grid, problems: Sequence[Problem], rounds: np.ndarray | None) -> None:
         if taken := _TAKEN_NAMES & grid.coordinates.keys():
             name = taken.pop()
             raise InputError(
@@ -47,45 +49,37 @@ class Results:
         self._grid, self._claims = grid, claims(grid, problems)
         self._on_simplices = all(isinstance(problem.domain, Simplex) for problem in problems)
         self._horizons = np.array([problem.horizon for problem in problems])
-        self._counts = (len(grid.policies.variants), len(problems), len(grid.seeds))
+        self.counts = (len(grid.policies.variants), len(problems), len(grid.seeds))
         self._tables: dict[str, np.ndarray] = {}
-        self._rounds = np.zeros(0, int)
+        self._rounds, self.done = rounds, np.zeros(self.counts, bool)
 
-    def add(self, cells: Tile, outcome: Outcome) -> None:
-        """Store a tile's outcome."""
-        variables = dict(vars(outcome))
-        rounds, curves = variables.pop("rounds"), variables.pop("curves")
-        if rounds is not None:
-            self._rounds = max(self._rounds, rounds[0, 0, 0], key=len)
-            variables |= {f"{name}_curve": curve for name, curve in vars(curves).items()}
-        index = [slice(cell.start, cell.stop) for cell in cells]
-        for name, values in variables.items():
-            if values is not None:
-                self._table(name, values)[(*index, *map(slice, values.shape[3:]))] = values
+    def add(self, piece: Piece) -> None:
+        index = np.unravel_index(piece.runs, self.counts)
+        self.done[index] = True
+        for name, values in piece.variables.items():
+            cells: Any = (*index, *map(slice, values.shape[1:]))
+            self._table(name, values)[cells] = values
 
-    def dataset(self, policies: Sequence[Stack], adversaries: Sequence[Stack]) -> xr.Dataset:
+    def dataset(self) -> xr.Dataset:
+        """The tables move into it, so that no more than one is held twice."""
         grid, dims = self._grid, tuple(self._grid.coordinates)
         seeds = np.arange(len(grid.seeds)).reshape([-1 if dim == "seed" else 1 for dim in dims])
-        cells = (
-            _rows(policies)[grid.policies.cells],
-            _rows(adversaries)[grid.adversaries.cells],
-            seeds,
-        )
+        cells = (grid.policies.cells, grid.adversaries.cells, seeds)
         variables = {
-            name: ((*dims, *_EXTRA_DIMS.get(name, ())), table[cells])
-            for name, table in self._tables.items()
+            name: ((*dims, *_EXTRA_DIMS.get(name, ())), self._tables.pop(name)[cells])
+            for name in list(self._tables)
         }
         coordinates = {
             **grid.coordinates,
-            _EXPERT: np.arange(self._tables["best_action"].shape[-1]),
+            _EXPERT: np.arange(variables["best_action"][1].shape[-1]),
         }
-        if self._rounds.size:
+        if self._rounds is not None:
             coordinates[_ROUND] = self._rounds
         horizons = xr.Variable(dims, self._horizons[grid.adversaries.cells])
         coordinates |= {"horizon": reduced(horizons, keep=["adversary"]), **self._claims}
         dataset = xr.Dataset(variables, coordinates)
         dataset.status.attrs.update(
-            flag_values=[int(status) for status in Status],
+            flag_values=np.array(list(Status), np.int8),
             flag_meanings=" ".join(status.name.lower() for status in Status),
         )
         return dataset if self._on_simplices else dataset.rename({_EXPERT: _COORDINATE})
@@ -94,16 +88,20 @@ class Results:
         """The variable's table, padded with NaN or −1 where adversaries differ in size."""
         old = self._tables.get(name)
         extra = (
-            values.shape[3:] if old is None else tuple(map(max, old.shape[3:], values.shape[3:]))
+            values.shape[1:] if old is None else tuple(map(max, old.shape[3:], values.shape[1:]))
         )
         if old is None or extra != old.shape[3:]:
             blank = np.nan if values.dtype.kind == "f" else -1
-            self._tables[name] = np.full((*self._counts, *extra), blank, values.dtype)
+            self._tables[name] = np.full((*self.counts, *extra), blank, values.dtype)
             if old is not None:
                 self._tables[name][tuple(map(slice, old.shape))] = old
         return self._tables[name]
 
 
-def _rows(stacks: Sequence[Stack]) -> np.ndarray:
-    """Each variant's row in the tables, where the stacks lie end to end."""
-    return np.argsort(np.concatenate([stack.indices for stack in stacks]))
+def bytes_per_run(dimension: int, rounds: np.ndarray | None, record: Record) -> int:
+    """What one run takes in a Dataset."""
+    size, count = working_dtype().itemsize, 0 if rounds is None else len(rounds)
+    action = size * dimension
+    # Ten scores and an expert, with a byte each for `feasible` and `status`.
+    fixed = 11 * size + 2 + action * (1 + record.mean_action)
+    return fixed + count * (len(_CURVES) * size + action * record.actions + 4 * record.samples)

@@ -21,13 +21,12 @@ class Stack:
 
     Attributes:
         indices: The variants' places among all those of their side.
-        offset: How many variants the stacks before this one hold.
         players: The variants' players.
         batched: For each leaf, whether it differs between the variants.
     """
 
-    def __init__(self, variants: Sequence[Variant], indices: Sequence[int], offset: int) -> None:
-        self.indices, self.offset = indices, offset
+    def __init__(self, variants: Sequence[Variant], indices: Sequence[int]) -> None:
+        self.indices = indices
         self._variants, members = variants, [variants[index] for index in indices]
         self.players = [member.player for member in members]
         paths_and_leaves, self._structure = jax.tree.flatten_with_path(self.players[0])
@@ -49,7 +48,7 @@ class Stack:
         variants = list(self._variants)
         for index, player in zip(self.indices, self.players, strict=True):
             variants[index] = variants[index]._replace(player=prepared(player, problem))
-        return Stack(variants, self.indices, self.offset)
+        return Stack(variants, self.indices)
 
     @property
     def bytes_per_variant(self) -> int:
@@ -80,8 +79,7 @@ def stacks(variants: Sequence[Variant], keys: Sequence[Any]) -> list[Stack]:
         leaves, structure = jax.tree.flatten(variant.player)
         shapes = tuple((np.shape(leaf), np.result_type(leaf).kind) for leaf in leaves)
         groups[key, structure, shapes].append(index)
-    offsets = np.cumsum([0, *map(len, groups.values())]).tolist()
-    return [Stack(variants, *group) for group in zip(groups.values(), offsets, strict=False)]
+    return [Stack(variants, indices) for indices in groups.values()]
 
 
 def _prepared(column: Sequence[Any], batched: bool) -> Any:

@@ -22,7 +22,11 @@ _LANES = 64
 _UNFUSED_LANES = 256
 _CPU_STATE_VALUES = 2**17
 _ACCELERATOR_STATE_VALUES = 2**22
-_TILE_BYTES = 2**28
+_CPU_TILE_BYTES = 2**28
+PEAK_OVER_RESIDENT = 8
+# One call plays several small tiles, up to about a third of a second's work. That spreads the cost
+# of the call and of its file, while each worker still gets enough calls to finish with the others.
+_CALL_UPDATES, _CALL_BYTES, _CALL_TILES, _CALLS_A_WORKER = 2**27, 2**25, 64, 16
 
 
 class Tiling(NamedTuple):
@@ -38,6 +42,13 @@ class Tiling(NamedTuple):
     shape: tuple[int, ...]
     axes: tuple[int, ...]
 
+    @property
+    def size(self) -> int:
+        """The number of tiles."""
+        return math.prod(
+            -(-count // size) for count, size in zip(self.counts, self.shape, strict=True)
+        )
+
     def tiles(self) -> Iterator[Tile]:
         """Every tile. The last along an axis may be short."""
         along_axes = (
@@ -48,14 +59,21 @@ class Tiling(NamedTuple):
 
 
 def choose_tiling(
-    counts: tuple[int, int, int], state_values: int, run_bytes: int, workers: int, on_cpu: bool
+    counts: tuple[int, int, int],
+    state_values: int,
+    run_bytes: int,
+    workers: int,
+    on_cpu: bool,
+    memory: int,
 ) -> Tiling:
     """Tile a block whose runs each update `state_values` numbers and hold `run_bytes`."""
+    tile_bytes = memory // (2 * PEAK_OVER_RESIDENT)  # One is played while another is fetched.
+    tile_bytes = min(tile_bytes, _CPU_TILE_BYTES) if on_cpu else tile_bytes
     room = (_CPU_STATE_VALUES if on_cpu else _ACCELERATOR_STATE_VALUES) // state_values
     per_worker = math.ceil(math.prod(counts) / workers)
     if state_values <= _LANES and max(counts) >= _LEAST_VECTORISED:
         per_worker = max(per_worker, _LEAST_VECTORISED)  # Any narrower takes just as long.
-    room = min(room, _TILE_BYTES // run_bytes, per_worker)
+    room = min(room, tile_bytes // run_bytes, per_worker)
     if on_cpu:
         room = min(room, _LANES if loops_are_fused() else _UNFUSED_LANES)
     if on_cpu and state_values * _LEAST_VECTORISED > _CPU_STATE_VALUES:
@@ -72,6 +90,12 @@ def choose_tiling(
     for axis in (POLICY, contiguous, SEED, ADVERSARY):
         shape[axis] = _even_share(counts[axis], room * shape[axis] // math.prod(shape))
     return Tiling(counts, tuple(shape), tuple(axis for axis in order if shape[axis] > 1))
+
+
+def tiles_per_call(tiles: int, tile_updates: int, tile_bytes: int, workers: int) -> int:
+    """How many of those tiles a device plays in one call."""
+    most = (_CALL_UPDATES // tile_updates, _CALL_BYTES // tile_bytes, _CALL_TILES)
+    return max(1, min(*most, tiles // (_CALLS_A_WORKER * workers)))
 
 
 def _even_share(count: int, most: int) -> int:

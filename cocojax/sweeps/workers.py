@@ -1,82 +1,124 @@
-"""Playing tiles on every core. A scan uses one core, so each core gets a thread."""
+"""Playing batches of tiles. A scan uses one core, so on a CPU each core gets a thread."""
 
+import itertools
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
-from functools import partial
 from typing import Any
 
 import jax
 from tqdm.auto import tqdm
 
-from cocojax.configuration import available_cores, available_memory, default_platform
-from cocojax.engine.outcome import Outcome
+from cocojax.configuration import available_cores, available_memory
 from cocojax.sweeps.block import Block
+from cocojax.sweeps.journal import Journal, Piece
+from cocojax.sweeps.results import Results
+from cocojax.sweeps.segments import play_in_segments
 from cocojax.sweeps.tiling import Tile
 
 _PROGRESS_DELAY_SECONDS = 2.0
 
 
-def count_workers() -> int:
-    return available_cores() if default_platform() == "cpu" else 1
+def count_threads(blocks: Sequence[Block]) -> int:
+    """How many batches are under way at once."""
+    placement = blocks[0].placement
+    if any(block.placement.spans_hosts or block.splits_runs for block in blocks):
+        return 1  # Collectives must meet in the same order.
+    # The spare one keeps a device busy while another fetches its results.
+    threads = (placement.workers if placement.mesh is None else 1) + 1
+    return max(1, min(threads, available_memory() // max(block.batch_bytes for block in blocks)))
 
 
 def play_blocks(
-    blocks: Sequence[Block], store: Callable[[Tile, Outcome], None], progress: bool
+    blocks: Sequence[Block], results: Results, journal: Journal, progress: bool
 ) -> None:
-    """Hand each tile's cells and outcome to `store`, one at a time. An error stops all workers."""
-    threads = count_workers() + 1  # The spare one keeps a core busy while another fetches a tile.
-    largest = max(block.tile_bytes for block in blocks)
-    threads = max(1, min(threads, available_memory() // largest))
+    """Play the tiles that `results` lacks. An error stops all workers, and loses no tile."""
+    placement, threads = blocks[0].placement, count_threads(blocks)
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     stopped, lock = threading.Event(), threading.Lock()
+    pending = [(block, tiles) for block in blocks if (tiles := _unplayed(block, results))]
+    total = sum(math.prod(block.tiling.counts) * block.schedule.horizon for block in blocks)
+    left = sum(math.prod(map(len, t)) * b.schedule.horizon for b, tiles in pending for t in tiles)
     bar = tqdm(
-        total=sum(math.prod(block.tiling.counts) * block.schedule.horizon for block in blocks),
+        total=total,
+        initial=total - left,
         unit=" rounds",
         unit_scale=True,
         delay=_PROGRESS_DELAY_SECONDS,
         leave=False,
-        disable=not progress,
+        disable=not (progress and placement.leads),
     )
 
-    def report(rounds: int) -> None:
-        if stopped.is_set():
-            raise CancelledError
-        with lock:
-            bar.update(rounds)
+    def in_thread(job: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            with jax.enable_x64(x64), placement.in_use():  # These settings belong to the thread.
+                return job(*arguments)
+        except CancelledError:
+            return None
+        except BaseException:
+            stopped.set()
+            raise
 
-    def compile_(program: jax.stages.Lowered) -> jax.stages.Compiled:
-        with jax.enable_x64(x64):  # The setting belongs to the thread.
-            return program.compile()
+    def play(block: Block, compiled: list[Any], tiles: list[Tile]) -> None:
+        (real, runs), arguments = block.runs(tiles, results.counts), block.arguments(tiles)
+
+        def report(rounds: int) -> None:
+            with lock:
+                bar.update(rounds * len(runs))
+            if stopped.is_set():
+                raise CancelledError
+
+        if block.in_segments:
+            found, reported = play_in_segments(block, compiled, arguments, runs, journal, report)
+        else:
+            found, reported = compiled[0](*arguments), 0
+        # Drop the runs that only filled a tile or the batch up.
+        variables = {
+            name: rows[: len(tiles)][real] for name, rows in block.placement.fetch(found).items()
+        }
+        journal.finish(piece := Piece(runs, variables))
+        with lock:
+            results.add(piece)
+        report(block.schedule.horizon - reported)
 
     def work(block: Block, compiling: list[Future[Any]], tiles: Iterator[Tile]) -> None:
         compiled = [program.result() for program in compiling]
-        with jax.enable_x64(x64):
-            while True:
-                with lock:
-                    tile = next(tiles, None)
-                if tile is None:
-                    return
-                outcome = block.play(compiled, tile, report)
-                with lock:
-                    store(block.cells(tile), outcome)
+        while not stopped.is_set():
+            with lock:
+                batch = list(itertools.islice(tiles, block.batch_size))
+            if not batch:
+                return
+            play(block, compiled, batch)
 
-    compiler, pool = ThreadPoolExecutor(threads), ThreadPoolExecutor(threads)
+    compiler, pool = ThreadPoolExecutor(available_cores() + 1), ThreadPoolExecutor(threads)
     compilations: dict[Hashable, list[Future[Any]]] = {}
     try:
         jobs = []
-        for block in blocks:  # Each is traced while those before it compile and play.
-            if block.signature not in compilations:
-                compilations[block.signature] = [
-                    compiler.submit(compile_, p) for p in block.lower()
-                ]
-            drain = partial(work, block, compilations[block.signature], block.tiling.tiles())
-            jobs += [pool.submit(drain) for _ in range(threads)]
-        for job in as_completed(jobs):
-            job.result()
+        for block, tiles in pending:  # Each is traced while those before it compile and play.
+            if stopped.is_set():
+                break
+            if (signature := block.signature) not in compilations:
+                lowered = block.lower()
+                compilations[signature] = [compiler.submit(in_thread, _compile, p) for p in lowered]
+            job = (in_thread, work, block, compilations[signature], iter(tiles))
+            jobs += [pool.submit(*job) for _ in range(threads)]
+        for done in as_completed(jobs):
+            done.result()
     finally:
         stopped.set()
         compiler.shutdown(cancel_futures=True)
         pool.shutdown(cancel_futures=True)
         bar.close()
+
+
+def _compile(program: Any) -> Any:
+    return program.compile() if isinstance(program, jax.stages.Lowered) else program
+
+
+def _unplayed(block: Block, results: Results) -> list[Tile]:
+    done = results.done[list(block.policies.indices)][:, list(block.adversaries.indices)]
+    if not done.any():
+        return list(block.tiling.tiles())
+    tiles = block.tiling.tiles()
+    return [t for t in tiles if not done[tuple(slice(r.start, r.stop) for r in t)].all()]

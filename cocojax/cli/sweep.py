@@ -1,0 +1,53 @@
+"""Run the sweep in an experiment file. The same command resumes it."""
+
+import argparse
+from pathlib import Path
+
+import jax
+import xarray as xr
+from tqdm import tqdm
+
+import cocojax as cj
+from cocojax.cli import cluster
+from cocojax.sweeps.devices import named_devices
+
+_MOST_ROWS = 40
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("experiment", type=Path, metavar="EXPERIMENT.toml")
+    add("--out", type=Path, metavar="DIR", help="keeps finished work, and at the end result.nc")
+    add("--dry-run", action="store_true", help="print the runs, memory and disk, and play nothing")
+    add(
+        "--device",
+        metavar="NAME",
+        help="such as cpu, gpu or gpu:1 (default: every GPU, or the CPU)",
+    )
+    cluster.add_arguments(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    if arguments.out is None and not arguments.dry_run:
+        raise cj.InputError("Give --out DIR for the results, or --dry-run.")
+    with cluster.joined(arguments) as distributed:
+        experiment, devices = cj.Experiment(arguments.experiment), arguments.device
+        if distributed:
+            devices = named_devices(devices, everywhere=True) if devices else jax.devices()
+        if arguments.dry_run:
+            runs, *sizes = experiment.estimate(devices)
+            memory, disk = (tqdm.format_sizeof(size, "B") for size in sizes)
+            report = f"runs:   {runs:,}\nmemory: about {memory}\ndisk:   about {disk}"
+        else:
+            results = experiment.run(arguments.out, devices=devices)
+            report = f"{_overview(results)}\n\nResults: {arguments.out / 'result.nc'}"
+    if jax.process_index() == 0:
+        print(report)
+
+
+def _overview(results: xr.Dataset) -> str:
+    grid = " × ".join(f"{size} {dim}" for dim, size in results.cost.sizes.items())
+    heading = f"{grid}, in {results.attrs['precision']} on {results.attrs['device']}."
+    if results.cost.size > _MOST_ROWS * results.sizes["seed"]:
+        return f"{heading} 'cocojax export' and 'cocojax plot' summarise them."
+    return f"{heading}\n\n{cj.summary(results)!r}"

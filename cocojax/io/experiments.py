@@ -1,0 +1,162 @@
+"""Experiment files: a whole sweep, in TOML."""
+
+import dataclasses
+import os
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import xarray as xr
+
+from cocojax.engine.record import Record
+from cocojax.engine.reporting import warn_of_failures
+from cocojax.errors import FormatTooNew, InputError
+from cocojax.io.files import decoded, read_bytes
+from cocojax.io.players import built, check_keys
+from cocojax.sweeps.devices import Devices, Placement
+from cocojax.sweeps.horizons import study_horizons
+from cocojax.sweeps.plan import Plan
+from cocojax.sweeps.study import Estimate, Out, Study
+from cocojax.validation import checked_count
+
+_VERSION = 1
+_SETTINGS = ("horizon", "seeds", "beta", "axes", "record", "rescale", "comparator", "precision")
+_SWITCHES = ("actions", "samples", "mean_action")
+
+
+class Experiment:
+    """The sweep in an experiment file. The files that it names are relative to its folder.
+
+    Attributes:
+        policies: The policies, by name.
+        adversaries: The adversaries, by name.
+
+    Raises:
+        InputError: If the file, or one that it names, cannot be used.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = Path(path)
+        self._text = decoded(self._path, read_bytes(self._path))
+        try:
+            document = tomllib.loads(self._text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"{path} is not valid TOML: {error}. Text goes in quotes, and a Windows path in "
+                "single quotes."
+            ) from None
+        version = document.get("version", _VERSION)
+        if type(version) is int and version > _VERSION:
+            raise FormatTooNew(path, version, _VERSION)
+        try:
+            self._read(document)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def estimate(self, devices: Devices = None) -> Estimate:
+        """The number of `runs`, and about how many bytes of `memory` and `disk` they need."""
+        with self._precision():
+            return self._study(devices).estimate()
+
+    def run(self, out: Out = None, *, devices: Devices = None, progress: bool = True) -> xr.Dataset:
+        """Play it. The arguments and the result are those of `sweep`."""
+        with self._precision():
+            dataset = self._study(devices).run(out, progress, {"experiment_file": self._text})
+        warn_of_failures(dataset.status.values, dataset.min_budget.values)
+        return dataset
+
+    def _read(self, document: dict[str, Any]) -> None:
+        check_keys(document, ("version", "policies", "adversaries", *_SETTINGS), "the top level")
+        checked_count("version", document.get("version", _VERSION), most=_VERSION)
+        if document.get("precision", "float32") not in ("float32", "float64"):
+            raise InputError('precision must be "float32" or "float64".')
+        self._x64 = document.get("precision") == "float64"
+        with self._precision():
+            self.policies = self._players(document, "policies", "policy")
+            self.adversaries = self._players(document, "adversaries", "adversary")
+        horizon = _numbers(document.get("horizon"), "horizon")
+        listed = horizon if isinstance(horizon, list) else [horizon]
+        self._horizons = sorted({checked_count("horizon", T) for T in listed if T is not None})
+        self._seeds = _numbers(document.get("seeds", 1), "seeds")
+        self._beta = _numbers(document.get("beta"), "beta")
+        self._options = {
+            "axes": dict(_axes(_table(document, "axes"))),
+            "rescale": _switch(document, "rescale", False),
+            "comparator": _switch(document, "comparator", True),
+        }
+        self._read_record(_table(document, "record"))
+
+    def _players(self, document: dict[str, Any], key: str, kind: str) -> dict[str, Any]:
+        if not (tables := _table(document, key)):
+            raise InputError(f"There is no {kind}. Add a table such as [{key}.mine], with a type.")
+        for name, table in tables.items():
+            if not isinstance(table, dict):
+                raise InputError(f"Each {kind} needs a name. Write its keys under [{key}.NAME].")
+            if stray := [k for k in table if k in ("horizon", "seeds", "precision", "rescale")]:
+                raise InputError(f"{stray[0]} is under [{key}.{name}]. Move it above all tables.")
+        folder = self._path.parent
+        return {name: built(kind, table, f"{key}.{name}", folder) for name, table in tables.items()}
+
+    def _read_record(self, table: dict[str, Any]) -> None:
+        check_keys(table, ("rounds", "every", *_SWITCHES), "record")
+        self._every = checked_count("record.every", table["every"]) if "every" in table else None
+        if self._every and ("rounds" in table or not self._horizons):
+            raise InputError("record.every needs a horizon, and takes the place of record.rounds.")
+        switches = {name: _switch(table, name, False) for name in _SWITCHES}
+        rounds: Any = table.get("rounds")
+        rounds = rounds if isinstance(rounds, str) else _numbers(rounds, "record.rounds")
+        self._record = Record(rounds=rounds, **switches)
+
+    def _record_at(self, horizon: int | None) -> Record:
+        if not (self._every and horizon):
+            return self._record
+        rounds = [*range(self._every, horizon, self._every), horizon]
+        return dataclasses.replace(self._record, rounds=rounds)
+
+    def _precision(self) -> Any:
+        # The file alone decides, so that it means the same everywhere.
+        return jax.enable_x64(self._x64)
+
+    def _study(self, devices: Devices) -> Study:
+        placement, players = Placement.of(devices), (self.policies, self.adversaries)
+        grid, options = (self._seeds, self._beta), dict(self._options)
+        try:
+            if len(self._horizons) > 1:
+                options["record"] = self._record_at
+                return study_horizons(placement, *players, self._horizons, *grid, options)
+            horizon = self._horizons[0] if self._horizons else None
+            options["record"] = self._record_at(horizon)
+            with placement.in_use():
+                return Study(placement, [Plan(placement, *players, horizon, *grid, **options)])
+        except InputError as error:
+            raise InputError(f"{self._path}: {error}") from None
+
+
+def _table(document: dict[str, Any], key: str) -> dict[str, Any]:
+    if not isinstance(table := document.get(key, {}), dict):
+        raise InputError(f"{key} must be a table. Write it with single brackets, as [{key}].")
+    return table
+
+
+def _switch(table: dict[str, Any], key: str, default: bool) -> Any:
+    if not isinstance(value := table.get(key, default), bool):
+        raise InputError(f"{key} must be true or false, but is {value!r}.")
+    return value
+
+
+def _numbers(value: Any, key: str) -> Any:
+    listed = value if isinstance(value, list) else [value]
+    if value is not None and not (listed and all(type(item) in (int, float) for item in listed)):
+        raise InputError(f"{key} must be a number or a list of numbers, but is {value!r:.60}.")
+    return value
+
+
+def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML nests a key such as policy.c."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _axes(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, _numbers(value, f"axes.{prefix}{key}")

@@ -1,0 +1,105 @@
+"""Policies, adversaries and their parts, from the tables of an experiment file."""
+
+import dataclasses
+import inspect
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cocojax import adversaries, covers
+from cocojax.errors import InputError, suggest
+from cocojax.io.names import ADVERSARIES, DOMAINS, FUNCTIONS, POLICIES, known_name
+from cocojax.io.tables import read_array, read_tables
+
+_KINDS: dict[str, Mapping[str, Any]] = {
+    "policy": POLICIES,
+    "adversary": ADVERSARIES,
+    "domain": DOMAINS,
+    "function": FUNCTIONS,
+    "cover": {"lattice": covers.lattice, "greedy": covers.greedy},
+}
+# The arguments that are built from tables of their own, and what those are.
+_NESTED = {
+    "source": "adversary",
+    "domain": "domain",
+    "costs": "function",
+    "constraints": "function",
+    "cover": "cover",
+}
+# Arrays that keep two axes even if their file has one column.
+_MATRICES = ("a", "center")
+
+
+def built(kind: str, table: Any, place: str, folder: Path) -> Any:
+    """What `table` describes. `place` is its key in the file, and `folder` where files start."""
+    if not isinstance(table, dict):
+        raise InputError(f"{place} must be a table that has a type. Write it as [{place}].")
+    known, arguments = _KINDS[kind], dict(table)
+    if not isinstance(typed := arguments.pop("type", None), str):
+        guess = suggest(place.rpartition(".")[2], known)
+        raise InputError(f'{place} needs a line type = "...". {guess}')
+    make = known[_at(place, known_name, typed, known, kind)]
+    if make is adversaries.Table and isinstance(arguments.get("costs"), str):
+        return _table_from_files(arguments, place, folder)
+    parameters = inspect.signature(make).parameters
+    check_keys(arguments, parameters, place)
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in arguments:
+            raise InputError(f"{place} needs a value for {name}.")
+    for name, value in arguments.items():
+        keeps_axes = kind == "function" and name in _MATRICES
+        arguments[name] = _argument(make, name, value, f"{place}.{name}", folder, keeps_axes)
+    return _at(place, make, **arguments)
+
+
+def check_keys(table: Iterable[str], known: Iterable[str], place: str) -> None:
+    for key in table:
+        if key not in known:
+            raise InputError(f"{place} has an unknown key {key!r}. {suggest(key, known)}")
+
+
+def _at(place: str, make: Any, /, *arguments: Any, **options: Any) -> Any:
+    try:
+        return make(*arguments, **options)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _argument(make: Any, name: str, value: Any, place: str, folder: Path, keeps_axes: bool) -> Any:
+    if name in _NESTED and make is not adversaries.Table and type(value) is not int:
+        if isinstance(value, list) and name == "constraints":
+            return [built("function", v, f"{place}[{i}]", folder) for i, v in enumerate(value)]
+        return built(_NESTED[name], value, place, folder)
+    fields = dataclasses.fields(make) if dataclasses.is_dataclass(make) else ()
+    field = next((field for field in fields if field.name == name), None)
+    is_switch = field is not None and isinstance(field.default, bool)
+    takes_arrays = field is not None and any(w in str(field.type) for w in ("ndarray", "tuple"))
+    if is_switch != isinstance(value, bool):
+        wanted = "true or false" if is_switch else "a number"
+        raise InputError(f"{place} must be {wanted}, but is {value!r}.")
+    if isinstance(value, str) and takes_arrays:
+        array = _at(place, read_array, folder / value)
+        return array[:, 0] if array.shape[1:] == (1,) and not keeps_axes else array
+    if isinstance(value, list) and takes_arrays and _all_numbers(value):
+        return _at(place, np.array, value, float)
+    if not isinstance(value, int | float):
+        more = ", a list of numbers or a file's name" if takes_arrays else ""
+        where = "above all tables" if name == "beta" else "under [axes]"
+        tip = f" To try several, put {name} {where}." * (isinstance(value, list) and not more)
+        raise InputError(f"{place} must be a number{more}, but is {value!r:.60}.{tip}")
+    return value
+
+
+def _all_numbers(value: Any) -> bool:
+    return all(map(_all_numbers, value)) if isinstance(value, list) else type(value) in (int, float)
+
+
+def _table_from_files(arguments: dict[str, Any], place: str, folder: Path) -> adversaries.Table:
+    check_keys(arguments, ("costs", "constraints"), place)
+    if not isinstance(arguments.get("constraints"), str):
+        raise InputError(f"{place} needs the name of a file for constraints, as it has for costs.")
+    paths = folder / arguments["costs"], folder / arguments["constraints"]
+    costs, constraints = _at(place, read_tables, *paths)
+    return adversaries.Table(costs.values, constraints.values)

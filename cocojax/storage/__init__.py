@@ -1,0 +1,1 @@
+"""The files that cocojax writes, and reads back in any later release."""

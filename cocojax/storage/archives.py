@@ -1,0 +1,69 @@
+"""Named arrays under a header, as a .npz file. Nothing is pickled, and damage is noticed."""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cocojax.pytree import is_key
+
+_HEADER = "header.json"
+
+
+class Archive(NamedTuple):
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    def to_bytes(self) -> bytes:
+        buffer = io.BytesIO()
+        with zipfile.ZipFile(buffer, "w") as bundle:
+            bundle.writestr(_HEADER, json.dumps(self.header | {"arrays": list(self.arrays)}))
+            for name, array in self.arrays.items():
+                with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "Archive | None":
+        """None if it is damaged. Each member is read to its end, which checks its CRC."""
+        try:
+            with zipfile.ZipFile(io.BytesIO(content)) as bundle:
+                header = json.loads(bundle.read(_HEADER))
+                members = {name: bundle.read(f"{name}.npy") for name in header.pop("arrays")}
+            return cls(header, {name: np.load(io.BytesIO(raw)) for name, raw in members.items()})
+        except Exception:  # A flipped bit surfaces as nearly any error.
+            return None
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """A pytree's leaves by their paths, with random keys as their numbers."""
+    return {
+        "tree" + jax.tree_util.keystr(path): jax.random.key_data(leaf) if is_key(leaf) else leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def misfit(like: Any, arrays: Mapping[str, np.ndarray]) -> str | None:
+    """The first way in which `arrays` are not the named leaves of a tree like that one."""
+    wanted, found = (
+        {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in leaves.items()}
+        for leaves in (jax.eval_shape(named_leaves, like), arrays)
+    )
+    for name in wanted | found:
+        if wanted.get(name) != found.get(name):
+            return f"{name} is {found.get(name, 'absent')}, not {wanted.get(name, 'absent')}"
+    return None
+
+
+def rebuilt(like: Any, arrays: Mapping[str, Any]) -> Any:
+    """The inverse of `named_leaves`, for arrays that fit."""
+
+    def leaf(path: Any, example: Any) -> Any:
+        array = arrays["tree" + jax.tree_util.keystr(path)]
+        return jax.random.wrap_key_data(array, dtype=example.dtype) if is_key(example) else array
+
+    return jax.tree.map_with_path(leaf, like)

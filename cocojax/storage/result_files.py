@@ -1,0 +1,80 @@
+"""A sweep's Dataset as a netCDF file, or as CSV."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from cocojax.errors import FormatTooNew, InputError
+from cocojax.storage.atomic import write_atomically
+from cocojax.storage.spreadsheets import csv_text
+
+_FORMAT, _VERSION = "cocojax result", 1
+_REMEDY = "Check the folder and its free space. Any earlier file there is unchanged."
+
+
+def save(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write a Dataset as netCDF, which `load` and plain xarray open. It replaces `path` atomically.
+
+    A path that ends in .csv gets a row for each run, with its labels and its scores at the
+    horizon. That is for other programs: it has no curves or actions, and `load` does not read it.
+    """
+    path = Path(path)
+    if not isinstance(results, xr.Dataset):
+        raise InputError(f"save takes the Dataset of a sweep, not a {type(results).__name__}.")
+    content = _csv(results).encode() if path.suffix.lower() == ".csv" else _netcdf(results)
+    write_atomically(path, content, _REMEDY)
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """The Dataset in a file from `save` or `cocojax sweep`, or in the folder that holds one."""
+    path = Path(path)
+    path = path / "result.nc" if path.is_dir() else path
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror}. Check the path, and that the sweep finished."
+        ) from None
+    with file:
+        try:
+            results = xr.load_dataset(file, engine="h5netcdf").drop_encoding()
+        except Exception as error:  # HDF5 reports damage in many ways.
+            raise InputError(
+                f"{path} is not a result file, or is damaged ({error}). If it is in a sweep's "
+                "folder, run the sweep again to rebuild it."
+            ) from None
+    kind, version = results.attrs.pop("format", None), results.attrs.pop("format_version", None)
+    if kind != _FORMAT or not isinstance(version, int | np.integer):
+        raise InputError(f"{path} was not written by cocojax. Open it with xarray.open_dataset.")
+    if version > _VERSION:
+        raise FormatTooNew(path, version, _VERSION)
+    return results
+
+
+def _netcdf(results: xr.Dataset) -> memoryview:
+    marked = results.drop_encoding().assign_attrs(format=_FORMAT, format_version=_VERSION)
+    numeric = [
+        n for n, v in marked.variables.items() if v.size and v.ndim and v.dtype.kind in "biuf"
+    ]
+    checksums = {name: {"fletcher32": True} for name in numeric}
+    try:
+        # In memory first: HDF5 does not recover from a full disk.
+        return marked.to_netcdf(engine="h5netcdf", encoding=checksums)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"netCDF cannot hold these results: {error}. Labels must be all text or all numbers."
+        ) from None
+
+
+def _csv(results: xr.Dataset) -> str:
+    scores = results.drop_dims(["round", "expert", "coordinate"], errors="ignore")
+    if not scores.data_vars:
+        raise InputError("These results have no score at the horizon. Save them as netCDF.")
+    dims = list(dict.fromkeys(dim for values in scores.values() for dim in values.dims))
+    scores = scores.drop_dims([dim for dim in scores.dims if dim not in dims])
+    frame = (scores if dims else scores.expand_dims("run")).to_dataframe(dims or None).reset_index()
+    if meanings := ("status" in scores and scores.status.attrs.get("flag_meanings")):
+        frame["status"] = frame.status.map(dict(enumerate(meanings.split())))
+    return csv_text(frame)

@@ -1,0 +1,114 @@
+"""An experiment as JSON, by which a result says what it is and a folder knows its own."""
+
+import ast
+import dataclasses
+import functools
+import hashlib
+import inspect
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from cocojax.pytree import is_key
+
+_MOST_LISTED = 1024
+
+
+def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
+    """`value` in JSON's types. Large arrays and users' code appear as `digests`, if at all.
+
+    A built-in class's fields are left out at their defaults, so that a later release may add some.
+    """
+    if id(value) in within:
+        return "itself"
+    inner = functools.partial(described, digests=digests, within=(*within, id(value)))
+    if value is None or isinstance(value, str | bool | int):
+        return value
+    if isinstance(value, float):
+        return int(value) if value.is_integer() else value if np.isfinite(value) else str(value)
+    if is_key(value):
+        return inner(jax.random.key_data(value))
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        if value.size <= _MOST_LISTED:
+            return inner(np.asarray(value).tolist())
+        array = {"shape": list(value.shape), "dtype": str(value.dtype)}
+        return array | ({"sha256": _digest(np.ascontiguousarray(value).data)} if digests else {})
+    if isinstance(value, Mapping):
+        return {str(key): inner(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range) and not hasattr(value, "_fields"):
+        numbers = len(value) > _MOST_LISTED and all(type(item) in (int, float) for item in value)
+        return inner(np.array(value)) if numbers else list(map(inner, value))
+    owner = value if inspect.isroutine(value) or inspect.isclass(value) else type(value)
+    code = {"code": _code_digest(owner)} if digests and not _is_library(owner) else {}
+    return {"class": getattr(owner, "__name__", "")} | code | inner(dict(_parts(value)))
+
+
+def difference(stored: Any, ours: Any) -> list[str] | None:
+    """The path to the first place where two descriptions differ."""
+    if isinstance(stored, list) and isinstance(ours, list) and len(stored) == len(ours):
+        paths = (path for pair in zip(stored, ours, strict=True) if (path := difference(*pair)))
+        return next(paths, None if stored == ours else [])
+    if not (isinstance(stored, dict) and isinstance(ours, dict)):
+        return None if stored == ours else []
+    for key in stored | ours:
+        if (path := difference(stored.get(key), ours.get(key))) is not None:
+            return [key, *path]
+    return None if list(stored) == list(ours) else ["their order"]
+
+
+def _parts(value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, functools.partial):
+        yield from {"function": value.func, "args": value.args, **value.keywords}.items()
+    elif hasattr(value, "__wrapped__"):
+        yield "function", value.__wrapped__
+    elif inspect.ismethod(value):
+        yield from {"function": value.__func__, "self": value.__self__}.items()
+    elif inspect.isfunction(value) and not _is_library(value):
+        yield from inspect.getclosurevars(value).nonlocals.items()
+        yield "defaults", value.__defaults__
+    elif inspect.isclass(value) or inspect.isroutine(value):
+        return
+    elif dataclasses.is_dataclass(value):
+        for field in dataclasses.fields(value):
+            held = getattr(value, field.name)
+            is_default = type(held) is type(field.default) and held == field.default
+            # `split` says where a cover lies, which does not change the experiment.
+            left_out = (is_default or field.name == "split") and _is_library(type(value))
+            if field.init and not left_out:
+                yield field.name, held
+    elif hasattr(value, "_asdict"):
+        yield from value._asdict().items()
+    elif not jax.tree_util.all_leaves([value]):
+        yield "leaves", jax.tree.leaves(value)
+
+
+def _is_library(owner: Any) -> bool:
+    package = (getattr(owner, "__module__", None) or "builtins").partition(".")[0]
+    return package in ("builtins", "cocojax", "functools", "jax", "jaxlib", "numpy")
+
+
+def _code_digest(owner: Any) -> str:
+    """Of a function, or of a class's methods, where the source is known. Comments do not count."""
+    functions = [owner]
+    if inspect.isclass(owner):
+        bases = [base for base in owner.__mro__ if not _is_library(base)]
+        members = [(n, member) for base in bases for n, member in sorted(vars(base).items())]
+        own = (getattr(m, "fget", m) for n, m in members if n == "__call__" or n[:2] != "__")
+        functions = list(filter(inspect.isfunction, own))
+    return _digest("\n".join(map(_source, functions)).encode())
+
+
+def _source(function: Any) -> str:
+    try:
+        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function))))
+    except SyntaxError:  # A lambda in the middle of an expression.
+        return inspect.getsource(function).strip()
+    except (OSError, TypeError):
+        return function.__name__
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(content).hexdigest()

@@ -1,0 +1,48 @@
+"""Playing a batch of long runs a segment at a time, and saving it between segments."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from cocojax.storage.archives import misfit, named_leaves, rebuilt
+from cocojax.sweeps.block import Block
+from cocojax.sweeps.journal import Journal
+
+# About what a disk writes in a twentieth of a segment's time. Larger runs are saved less often.
+_BYTES_A_SEGMENT = 2**24
+
+
+def play_in_segments(
+    block: Block,
+    compiled: Sequence[Callable[..., Any]],
+    arguments: tuple[Any, Any],
+    runs: np.ndarray,
+    journal: Journal,
+    report: Callable[[int], None],
+) -> tuple[Any, int]:
+    """The batch's results, and how many rounds of each run have been reported."""
+    start, advance, finish = compiled
+    chunks, size, shapes = block.schedule.full_chunks, block.schedule.chunk, block.run_shapes
+    layout = {"chunk": size, "shape": list(block.tiling.shape), "axes": list(block.tiling.axes)}
+    saved = journal.paused(runs)
+    if saved and saved.header["layout"] == layout and not misfit(shapes, saved.arrays):
+        run, played = rebuilt(shapes, block.put_rows(saved.arrays)), saved.header["chunks"]
+        report(played * size)
+    else:
+        run, played = start(*arguments), 0
+
+    run_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    interval = math.ceil(run_bytes / _BYTES_A_SEGMENT)
+    for count, first in enumerate(range(played, chunks, block.segment_chunks), start=1):
+        last = min(first + block.segment_chunks, chunks)
+        run = jax.block_until_ready(advance(*arguments, run, np.array([first, last], np.int32)))
+        if journal.keeps and last < chunks and count % interval == 0:
+            arrays = block.placement.fetch(named_leaves(run))
+            journal.pause(runs, {"layout": layout, "chunks": last}, arrays)
+        if last < chunks:
+            report((last - first) * size)
+            played = last
+    return finish(*arguments, run), played * size
