@@ -1,31 +1,44 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+# Packages are installed uncompiled, and without this each process would compile them again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: paper test test-all lint bench attacks table1
+.PHONY: paper test test-all test-versions test-install pytest lint notebooks bench attacks table1
 
 paper: $(VENV)/.core
 	$(BIN)/cocojax paper
 
-test: lint
-	$(PYTEST)
+test: lint pytest
 
 test-all: lint
 	$(PYTEST) --thorough
+
+test-versions:
+	$(MAKE) pytest VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) PINS="'jax==0.10.*'"
+	$(MAKE) pytest VENV=.venv-newest PYTHON=$(NEWEST_PYTHON) PINS="--upgrade jax"
+
+test-install:
+	PYTHON=$(PYTHON) tests/install.sh
+
+pytest: $(VENV)/.test
+	$(PYTEST)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+notebooks: $(VENV)/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.policies
-	$(BIN)/python -m benchmarks.memory
-	$(BIN)/python -m benchmarks.cover_scaling
-	$(BIN)/python -m benchmarks.comparator
-	$(BIN)/python -m benchmarks.gradient
+	for name in speed policies memory cover_scaling comparator gradient scale reading device; do \
+		$(BIN)/python -m benchmarks.$$name || exit; \
+	done
 
 attacks: $(VENV)/.core
 	$(BIN)/python -m benchmarks.attacks
@@ -40,6 +53,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+$(VENV)/.test $(VENV)/.bench $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]' $(PINS)
 	touch $@

@@ -1,15 +1,13 @@
 """A gradient's time and memory: `python -m benchmarks.gradient`. Each case is a new process."""
 
-import multiprocessing
 import statistics
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
 
 import cocojax as cj
-from benchmarks.memory import peak_megabytes
+from benchmarks.processes import in_new_process, peak_megabytes
 
 
 def _table(horizon: int) -> cj.adversaries.Table:
@@ -47,13 +45,10 @@ def _measure(case: str) -> tuple[float, float, float]:
 
 def main() -> None:
     print("| case | forward s | gradient s | ratio | peak MB |\n|---|--:|--:|--:|--:|")
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        for case in _CASES:
-            forward, gradient, peak = pool.submit(_measure, case).result()
-            cells = f"{forward:.2f} | {gradient:.2f} | {gradient / forward:.1f} | {peak:.0f}"
-            print(f"| {case} | {cells} |", flush=True)
+    for case in _CASES:
+        forward, gradient, peak = in_new_process(_measure, case)
+        cells = f"{forward:.2f} | {gradient:.2f} | {gradient / forward:.1f} | {peak:.0f}"
+        print(f"| {case} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,7 @@
 """Peak memory: `python -m benchmarks.memory`. Each case is a new process."""
 
-import multiprocessing
-import resource
-import sys
-import time
-from concurrent.futures import ProcessPoolExecutor
-
 import cocojax as cj
+from benchmarks.processes import in_new_process, peak_megabytes, seconds_of
 
 
 def _generated(adversary: str, horizon: int) -> None:
@@ -32,27 +27,18 @@ _CASES = {
 }
 
 
-def peak_megabytes() -> float:
-    """The most memory that this process has held."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
-
-
 def _measure(case: str) -> tuple[float, float]:
     cj.configure()
     run, *arguments = _CASES[case]
-    start = time.perf_counter()
-    run(*arguments)
-    return peak_megabytes(), time.perf_counter() - start
+    seconds = seconds_of(lambda: run(*arguments))
+    return peak_megabytes(), seconds
 
 
 def main() -> None:
     print("| case | peak MB | seconds |\n|---|--:|--:|")
-    spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
-        for case in _CASES:
-            megabytes, seconds = pool.submit(_measure, case).result()
-            print(f"| {case} | {megabytes:.0f} | {seconds:.1f} |", flush=True)
+    for case in _CASES:
+        megabytes, seconds = in_new_process(_measure, case)
+        print(f"| {case} | {megabytes:.0f} | {seconds:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

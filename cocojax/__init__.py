@@ -14,10 +14,11 @@ from cocojax.configuration import configure
 from cocojax.engine.outcome import Curves, Outcome, Status
 from cocojax.engine.record import Record
 from cocojax.engine.simulate import simulate
-from cocojax.errors import ConformanceError, InputError, RunWarning
+from cocojax.errors import ConformanceError, HostLost, InputError, RunWarning
+from cocojax.experiments.experiment import Experiment
 from cocojax.geometry.functions import violation
 from cocojax.guarantees import Assumption, Guarantee, Rate
-from cocojax.io.experiments import Experiment
+from cocojax.live import Learner
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
 from cocojax.search.attack import Attack, attack
 from cocojax.search.choose_beta import choose_beta
@@ -25,6 +26,7 @@ from cocojax.search.tune import Tuning, tune
 from cocojax.storage.result_files import load, save
 from cocojax.sweeps.horizons import sweep_horizons
 from cocojax.sweeps.sweep import sweep
+from cocojax.tables.reading import read_table, read_tables
 from cocojax.version import __version__ as __version__
 
 __all__ = [
@@ -37,7 +39,9 @@ __all__ = [
     "Curves",
     "Experiment",
     "Guarantee",
+    "HostLost",
     "InputError",
+    "Learner",
     "Outcome",
     "Policy",
     "Problem",
@@ -59,6 +63,8 @@ __all__ = [
     "growth_rates",
     "load",
     "policies",
+    "read_table",
+    "read_tables",
     "rivals",
     "save",
     "simulate",

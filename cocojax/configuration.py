@@ -13,6 +13,8 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LOOP_BYTES = 1_000_000_000
 _ASSUMED_BYTES = 8 * 2**30
+# From this many values, XLA hands a floating reduction on a CPU to a vectorised library.
+LIBRARY_REDUCTION = 4096
 
 
 def configure() -> None:

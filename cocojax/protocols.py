@@ -132,6 +132,7 @@ class Adversary(Protocol):
     The engine also uses these, where an adversary has them:
 
     - `horizon`: the default number of rounds.
+    - `expert_names`: what results and figures call the experts.
     - `draw_once(key, horizon)`: what a whole run shares. `draw` gets it as a third argument.
     - `best_action(costs, constraints, budget)`: the comparator in closed form, from the stacked
       functions. It returns the action, and the least total violation of any action.

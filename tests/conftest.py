@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 import cocojax as cj
 
+jax.config.update("jax_num_cpu_devices", 4)
 cj.configure()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Walking pytest's deep stack for each operation, and its large heap for cycles, slows tracing.

@@ -52,7 +52,7 @@ def affine_constraints(planted, rounds, rng, **options):
     return fn.Affine(a, b), lambda x: cp.maximum(a[:, 0] @ x + b[:, 0], a[:, 1] @ x + b[:, 1])
 
 
-# Each pair compiles, so this is a sample. benchmarks/comparator.py runs them all.
+# Each pair compiles, so this is a sample. benchmarks/comparator.py runs them all, at T = 200.
 @pytest.mark.parametrize(("family", "kind"), list(zip(FAMILIES, DOMAINS * 2, strict=False)))
 @pytest.mark.slow(keep=3)
 def test_every_family_as_a_cost(family, kind):

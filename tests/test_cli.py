@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import cocojax as cj
 from cocojax.cli.main import main
-from cocojax.io.names import POLICIES
+from cocojax.experiments.names import POLICIES
 from tests import reference
 from tests.instances import random_tables
 from tests.public_data import public_file

@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
+from cocojax import progress
 from cocojax.adversaries import ConstraintSatisfaction, PaperExperts, PunishFavourite, Table
 from cocojax.engine.lanes import lane_scan, plain_scan
 from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024
-from cocojax.sweeps import block, workers
+from cocojax.sweeps import block
 from cocojax.sweeps.tiling import choose_tiling
 from tests.instances import PenalisedOGD, RootCosts, random_table, random_tables
 
@@ -143,9 +144,9 @@ def test_one_bad_run_does_not_end_a_sweep():
 
 
 def test_progress_goes_to_standard_error_on_long_work_only(capsys, monkeypatch):
-    monkeypatch.setattr(workers, "_PROGRESS_DELAY_SECONDS", 1e6)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 1e6)
     cj.sweep(LyapunovHedge(), random_table(3))
-    monkeypatch.setattr(workers, "_PROGRESS_DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     cj.sweep(LyapunovHedge(), random_table(3), progress=False)
     assert capsys.readouterr() == ("", "")
     cj.sweep(LyapunovHedge(), random_table(3))

@@ -25,6 +25,10 @@ the true worst case from below. CCV and regret are attacked separately.
 The search has {SEGMENTS} segments, {RESTARTS} restarts and {STEPS} steps, in float64. Random search
 draws from the same family for the same time on the same core, compiling apart. Its angles are
 partly shared between segments and often extreme, since independent ones average out.
+
+CCV cannot exceed T, so a bound above T is out of reach. And an instance changes only between
+segments, whatever T is. Regret against a gradient policy needs frequent changes, so the figures for
+Algorithm 3's regret show this family's limit more than the bound's slack.
 """
 
 

@@ -9,7 +9,9 @@ import cocojax as cj
 from benchmarks.workloads import Scores, Workload
 
 
-def prepare(workload: Workload, configured: bool, convex_regret: bool) -> Callable[[], Scores]:
+def prepare(
+    workload: Workload, configured: bool, convex_regret: bool, devices: str | None = None
+) -> Callable[[], Scores]:
     if configured:
         cj.configure()
     policy, adversaries = _players(workload)
@@ -18,7 +20,12 @@ def prepare(workload: Workload, configured: bool, convex_regret: bool) -> Callab
 
     def run() -> Scores:
         ds = cj.sweep(
-            policy, adversaries, *grid, comparator=on_experts or convex_regret, progress=False
+            policy,
+            adversaries,
+            *grid,
+            comparator=on_experts or convex_regret,
+            progress=False,
+            devices=devices,
         )
         cells = ds[["regret" if on_experts else "cost", "ccv"]].transpose(..., "beta")
         return Scores(*(cells[name].values.reshape(workload.instances, -1) for name in cells))

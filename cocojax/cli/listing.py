@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from cocojax.comparison.rows import METRICS
+from cocojax.experiments.names import ADVERSARIES, POLICIES
 from cocojax.guarantees import Guarantee
-from cocojax.io.names import ADVERSARIES, POLICIES
 
 _KINDS = {"policies": POLICIES, "adversaries": ADVERSARIES}
 

@@ -10,7 +10,7 @@ import jax
 import xarray as xr
 
 from cocojax.errors import InputError, suggest
-from cocojax.io.names import POLICIES, known_name
+from cocojax.experiments.names import POLICIES, known_name
 from cocojax.storage.result_files import load
 
 

@@ -18,10 +18,7 @@ def make_writable(folder: Path) -> None:
 
 def save_figure(figure: Any, path: Path) -> Path:
     """In the format that the suffix names."""
-    import matplotlib
-
-    # Journals refuse the Type 3 fonts that matplotlib embeds by default.
-    with writing(path), matplotlib.rc_context({"pdf.fonttype": 42}):
+    with writing(path):
         figure.savefig(path, dpi=150)
     return path
 

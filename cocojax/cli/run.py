@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,26 @@ import xarray as xr
 import cocojax as cj
 from cocojax.cli.options import add_precision, chosen_policies, precision
 from cocojax.cli.text import columns, number, plain
-from cocojax.io.tables import read_tables
+from cocojax.tables.options import OPTION_NAMES
+
+_READING_FLAGS = {
+    "drop": ("COLUMN", "leave these out"),
+    "columns": ("COLUMN", "keep only these"),
+    "labels": ("COLUMN", "columns of numbers that label the rows, or none"),
+    "header": ("yes|no", "whether the first row holds names"),
+    "skip": ("LINES", "pass over so many at the top"),
+    "delimiter": ("CHARACTER", "or tab, or space"),
+    "decimal": ("MARK", "a point or a comma"),
+    "encoding": ("NAME", "such as cp1250"),
+    "sheet": ("NAME", "of a workbook; or an array of a .npz or .mat file"),
+}
+_HEADER_WORDS = {"yes": True, "no": False, "auto": None}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     table: dict[str, Any] = {"type": Path, "required": True, "metavar": "FILE"}
-    add("--costs", **table, help="CSV or .npy: a row for each round, a column for each expert")
+    add("--costs", **table, help="text, .xlsx, .npy, .npz or .mat: rounds down, experts across")
     add("--constraints", **table, help="of the same shape; an entry's violation is max(0, entry)")
     add(
         "--policy",
@@ -40,26 +54,56 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rescale", action="store_true", help="map values into [0, 1]; report in your units")
     add_precision(parser)
     add("--json", action="store_true", help="print only a JSON list, with one object a run")
+    _add_reading_arguments(parser)
+
+
+def _add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading the files",
+        "Needed only where a message asks. Columns go by name, or by number from 1. The flags from "
+        "--header on take one value for both files, or one for each, which may be auto.",
+    ).add_argument
+    add("--match", choices=["name", "position"], default="name", help="how to pair the two")
+    for name, (metavar, meaning) in _READING_FLAGS.items():
+        add(f"--{name}", nargs="+", action="extend", metavar=metavar, help=meaning)
+
+
+def _reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = {name: given for name in OPTION_NAMES if (given := getattr(arguments, name))}
+    if "header" in options:
+        if stray := set(options["header"]) - _HEADER_WORDS.keys():
+            raise cj.InputError(f"--header must be yes, no or auto, but is {stray.pop()!r}.")
+        options["header"] = [_HEADER_WORDS[word] for word in options["header"]]
+    if "skip" in options:
+        options["skip"] = [int(word) if word.isdecimal() else word for word in options["skip"]]
+    return options | ({"labels": []} if arguments.labels == ["none"] else {})
 
 
 def execute(arguments: argparse.Namespace) -> None:
     policies = chosen_policies(
         arguments.policy or ["lyapunov-hedge"], arguments.beta, arguments.budget
     )
-    costs, constraints = read_tables(arguments.costs, arguments.constraints)
-    table = cj.adversaries.Table(costs.values, constraints.values)
+    files = arguments.costs, arguments.constraints
+    frames: Any = cj.read_tables(*files, match=arguments.match, **_reading_options(arguments))
+    table = cj.adversaries.Table(*frames)
     with precision(arguments):
         results = cj.sweep(
             policies, table, arguments.horizon, beta=arguments.beta, rescale=arguments.rescale
         )
     runs = list(_runs(results, policies, swept=arguments.beta is not None))
+    names, descriptions = table.expert_names, [frame.attrs["description"] for frame in frames]
     if arguments.json:
+        # A plain file's description is a single sentence, and is not worth the noise.
+        sys.stderr.writelines(f"{line}\n" for line in descriptions if ". " in line)
+        for run in runs if names else ():
+            best = run["best_expert"]
+            run["best_expert_name"] = names[best] if names and best >= 0 else None
         print(json.dumps(runs, indent=2, allow_nan=False))
         return
-    names = costs.names or constraints.names
+    print(*descriptions, sep="\n")
     print(
-        f"Played {results.horizon.item()} rounds on {results.sizes['expert']} experts"
-        f"{', named by the header,' if names else ''} in {results.cost.dtype}.\n"
+        f"Played {results.horizon.item()} rounds on {results.sizes['expert']} experts "
+        f"in {results.cost.dtype}.\n"
     )
     print(_summary(runs, decimals=6 if results.cost.dtype == np.float64 else 4), end="\n\n")
     for run in {run["budget"]: run for run in runs}.values():
@@ -105,7 +149,7 @@ def _score(value: float | None, decimals: int) -> str:
     return number(value, f".{decimals - 1}e" if tiny else f".{decimals}f")
 
 
-def _comparator(run: dict[str, Any], names: list[str] | None) -> str:
+def _comparator(run: dict[str, Any], names: tuple[str, ...] | None) -> str:
     start = f"With a budget of {run['budget']:g}"
     if not run["feasible"] or run["best_cost"] is None:
         return f"{start}, no expert is feasible."

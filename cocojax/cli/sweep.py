@@ -42,7 +42,7 @@ def execute(arguments: argparse.Namespace) -> None:
             results = experiment.run(arguments.out, devices=devices)
             report = f"{_overview(results)}\n\nResults: {arguments.out / 'result.nc'}"
     if jax.process_index() == 0:
-        print(report)
+        print(*dict.fromkeys(experiment.files_read), report, sep="\n")
 
 
 def _overview(results: xr.Dataset) -> str:

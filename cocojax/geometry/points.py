@@ -20,9 +20,12 @@ class Points(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*(coordinate.shape for coordinate in self.coordinates))
 
+    def columns(self) -> jax.Array:
+        """The points as a (d, N) array."""
+        return jnp.stack([axis.ravel() for axis in jnp.broadcast_arrays(*self.coordinates)])
+
     def rows(self) -> jax.Array:
-        """The points as an (N, d) array."""
-        return jnp.stack([axis.ravel() for axis in jnp.broadcast_arrays(*self.coordinates)], axis=1)
+        return self.columns().T
 
 
 class _Averaged(NamedTuple):
@@ -68,8 +71,7 @@ def evaluate(function: Any, points: Points) -> jax.Array:
         values = jnp.max(values, axis=range(jnp.ndim(values) - len(points.shape)))
         return jnp.broadcast_to(values, points.shape)
     # Columns vectorise better than rows, and the barrier stops XLA from evaluating twice.
-    columns = jnp.stack([axis.ravel() for axis in jnp.broadcast_arrays(*points.coordinates)])
-    values = jax.vmap(lambda x: jnp.max(function(x)), in_axes=1)(columns)
+    values = jax.vmap(lambda x: jnp.max(function(x)), in_axes=1)(points.columns())
     return jax.lax.optimization_barrier(values.reshape(points.shape))
 
 

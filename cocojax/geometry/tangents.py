@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from cocojax.configuration import LIBRARY_REDUCTION
 from cocojax.geometry.functions import Affine, Several, SquaredHinge
 from cocojax.protocols import Function
 from cocojax.safe import safe_sqrt
 
-# From this size XLA hands a sum to a library, which is several times slower on short rows.
-_LIBRARY_VALUES, _SHORT_ROW = 4096, 32
+# XLA's library for sums is several times slower on rows this short.
+_SHORT_ROW = 32
 
 
 def tangents(g: Function, x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -45,7 +46,7 @@ def _offsets(g: Any) -> jax.Array:
 
 
 def _row_sums(matrix: jax.Array) -> jax.Array:
-    if matrix.size < _LIBRARY_VALUES or matrix.shape[1] > _SHORT_ROW:
+    if matrix.size < LIBRARY_REDUCTION or matrix.shape[1] > _SHORT_ROW:
         return jnp.sum(matrix, axis=1)
     return sum((matrix[:, column] for column in range(1, matrix.shape[1])), matrix[:, 0])
 

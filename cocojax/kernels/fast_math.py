@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from cocojax.configuration import LIBRARY_REDUCTION
+
 LN2 = math.log(2)
 _MANTISSA_BITS = 23
-# From this size XLA hands a floating reduction to a vectorised library, which is faster still.
-_LIBRARY_REDUCTION = 4096
 _UNDERFLOW = np.float32(128).view(np.int32)
 
 # 2^r ≈ (r² + Ar + C) / (r² − Br + C) on |r| ≤ ½: the Padé approximant, moved to minimise its
@@ -38,7 +38,7 @@ def half_to_the(x: jax.Array) -> jax.Array:
 def least_non_negative(values: jax.Array) -> jax.Array:
     """The minimum of values that are not negative. It has no gradient."""
     values = lax.stop_gradient(values)
-    if values.dtype != jnp.float32 or values.size >= _LIBRARY_REDUCTION:
+    if values.dtype != jnp.float32 or values.size >= LIBRARY_REDUCTION:  # Faster still.
         return jnp.min(values)
     return _as_float(jnp.min(_as_bits(values)))
 

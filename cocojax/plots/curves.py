@@ -6,14 +6,15 @@ import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 
 from cocojax.analysis.statistics import mean_and_margin
+from cocojax.plots.figure import Figure
 from cocojax.plots.shared import COLOURS, DASHES, literal, narrowed
 
 _CURVES = {"regret_curve": "regret", "ccv_curve": "cumulative constraint violation"}
+_MOST_NAMES = 24
 
 
 def comparison(results: xr.Dataset) -> Figure:
@@ -23,7 +24,7 @@ def comparison(results: xr.Dataset) -> Figure:
     """
     results = narrowed(results, keep=["policy"], variables=[*_CURVES, "mean_action"])
     policies = results.policy.values
-    figure = Figure(figsize=(max(11, 3 * len(policies)), 7), layout="constrained")
+    figure = Figure(figsize=(max(11, 3 * len(policies)), 7))
     rows = figure.add_gridspec(2, 1, height_ratios=[4, 3])
     top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     curve_axes = top.subplots(1, 2)
@@ -52,7 +53,7 @@ def beta_sweep(results: xr.Dataset) -> Figure:
     """
     results = narrowed(results, keep=["policy", "beta"], variables=_CURVES)
     policies, betas = results.policy.values, results.beta.values
-    figure = Figure(figsize=(11, 0.6 + 3.4 * len(policies)), layout="constrained")
+    figure = Figure(figsize=(11, 0.6 + 3.4 * len(policies)))
     grid = figure.subplots(len(policies), 2, squeeze=False)
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(betas)))
     for row, (policy, pair) in enumerate(zip(policies, grid, strict=True)):
@@ -99,6 +100,11 @@ def _draw_weights(axes: Axes, cell: xr.Dataset, colour: ColorType) -> None:
     best = np.unique(cell.best_expert)
     if len(best) == 1 and best[0] >= 0:
         top = (best[0], mean.sel(expert=best[0]).item())
-        axes.annotate("best feasible", top, (0, 4), textcoords="offset points", ha="center")
-    axes.set(xlabel="expert", ylim=(0, 1.1))
+        line = {"arrowstyle": "-", "linewidth": 0.6}
+        axes.annotate("best feasible", top, (best[0], 1.06), arrowprops=line, ha="center")
+    axes.set(xlabel="expert", ylim=(0, 1.2))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if "expert_name" in cell.coords and any(cell.expert_name.values):
+        shown = cell.isel(expert=slice(None, None, -(-cell.sizes["expert"] // _MOST_NAMES)))
+        names = map(literal, shown.expert_name.values)
+        axes.set_xticks(shown.expert, names, rotation=45, ha="right", rotation_mode="anchor")

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from cocojax.engine.outcome import Outcome
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.points import Points, evaluate
+from cocojax.plots.figure import Figure
 from cocojax.plots.shared import COLOURS
 from cocojax.protocols import Domain
 
@@ -39,7 +39,7 @@ def path(domain: Domain, outcome: Outcome) -> Figure:
     ).T
     outside, infeasible = _outside(region, outcome.constraints, Points((across[None], up[:, None])))
 
-    figure = Figure(figsize=(6.4, 6), layout="constrained")
+    figure = Figure(figsize=(6.4, 6))
     axes = figure.subplots()
     for mask, colour in ((outside, _DOMAIN_COLOUR), (outside | infeasible, _FEASIBLE_COLOUR)):
         axes.contourf(across, up, np.asarray(mask, float), [-1, 0.5], colors=[colour])
@@ -71,7 +71,7 @@ def cover_weights(state: Any) -> Figure:
     coordinates = [np.ravel(axis) for axis in layout.coordinates]
     if len(coordinates) > 2:
         raise InputError(f"cover_weights draws one or two dimensions, not {len(coordinates)}.")
-    figure = Figure(figsize=(6.4, 5.2), layout="constrained")
+    figure = Figure(figsize=(6.4, 5.2))
     axes = figure.subplots()
     axes.set_title(f"{weights.size:,} points, δ = {float(state.cover.delta):.3g}")
     if len(coordinates) == 1:

@@ -1,12 +1,12 @@
 """Figures that set many policies side by side. Bars are 95% intervals of the mean over seeds."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
@@ -14,9 +14,11 @@ from cocojax.comparison.growth import growth_rates
 from cocojax.comparison.rows import METRICS
 from cocojax.comparison.summary import summary
 from cocojax.errors import InputError
+from cocojax.plots.figure import Figure
 from cocojax.plots.shared import COLOURS, MARKERS, literal, narrowed
 
 _PANELS_ACROSS = 4
+_BAND = {"lw": 4, "alpha": 0.5, "zorder": 1}
 
 
 def frontier(results: xr.Dataset) -> Figure:
@@ -27,7 +29,7 @@ def frontier(results: xr.Dataset) -> Figure:
     frame = summary(narrowed(results, keep=["policy", "beta"])).frame
     if frame.regret.isna().all():
         raise InputError("No run has a regret. Sweep a feasible problem, with the comparator on.")
-    figure = Figure(figsize=(10, 6), layout="constrained")
+    figure = Figure(figsize=(10, 6))
     axes = figure.subplots()
     axes.axhline(0, color="0.6", linewidth=0.8)
     for index, (policy, curve) in enumerate(frame.groupby("policy", sort=False)):
@@ -71,7 +73,7 @@ def rates(results: xr.Dataset) -> Figure:
     fits, means = growth_rates(results), summary(results).frame
     across = min(len(fits.frame), _PANELS_ACROSS)
     down = math.ceil(len(fits.frame) / across)
-    figure = Figure(figsize=(max(3 * across, 6), 0.9 + 2.5 * down), layout="constrained")
+    figure = Figure(figsize=(max(3 * across, 6), 0.9 + 2.5 * down))
     panels = figure.subplots(down, across, squeeze=False).ravel()
     runs = means.groupby(["policy", "beta"], sort=False, dropna=False)
     for axes, (_, fit), (_, scores) in zip(panels, fits.frame.iterrows(), runs, strict=False):
@@ -81,7 +83,7 @@ def rates(results: xr.Dataset) -> Figure:
     keys = [
         _key("regret", color=COLOURS[0], linestyle="-"),
         _key("CCV", color=COLOURS[2], linestyle="-"),
-        _key("another sum that is bounded", color=COLOURS[1], linestyle="-"),
+        _key("another sum that is bounded", color=COLOURS[1], linestyle="-", **_BAND),
         _key("claimed slope", linestyle="--"),
         _key("negative", marker="o"),
     ]
@@ -108,10 +110,12 @@ def _draw_rates(axes: Axes, fit: pd.Series, scores: pd.DataFrame) -> None:
         if note in ("zero", "unknown"):
             continue
         size = scores[name].abs().replace(0, np.nan).to_numpy()
-        axes.plot(horizons, size, color=colour, linewidth=1.2)
+        # The other sum may equal the CCV, and then shows as a band behind it.
+        style: dict[str, Any] = {"lw": 1.2} if name in ("regret", "ccv") else _BAND
+        axes.plot(horizons, size, color=colour, **style)
         axes.errorbar(horizons, size, scores[f"{name}_margin"], fmt="none", color=colour, alpha=0.4)
         faces = np.where(scores[name] < 0, "white", colour)
-        axes.scatter(horizons, size, 20, faces, edgecolors=colour, zorder=3)
+        axes.scatter(horizons, size, 20, faces, edgecolors=colour, zorder=style.get("zorder", 3))
         if not note and not np.isnan(slope := claims.get(name, np.nan)):
             claimed = size[0] * (horizons / horizons[0]) ** slope
             axes.plot(horizons, claimed, "--", color=colour, linewidth=1)

@@ -3,9 +3,9 @@
 from typing import Any
 
 import xarray as xr
-from matplotlib.figure import Figure
 
 from cocojax.comparison.summary import summary
+from cocojax.plots.figure import Figure
 from cocojax.plots.shared import COLOURS, DASHES, MARKERS, literal, narrowed
 
 _MOST_MARKED = 16
@@ -18,7 +18,7 @@ def scores(results: xr.Dataset) -> Figure:
     """
     frame = summary(narrowed(results, keep=["policy", "beta"])).frame
     first = "cost" if frame.regret.isna().all() else "regret"
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    figure = Figure(figsize=(11, 4.2))
     pair = figure.subplots(1, 2)
     titles = {first: first, "ccv": "cumulative constraint violation"}
     for axes, (name, title) in zip(pair, titles.items(), strict=True):

@@ -2,12 +2,12 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cocojax.comparison.rows import METRICS
 from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
+from cocojax.plots.figure import Figure
 from cocojax.plots.shared import COLOURS
 from cocojax.search.attack import Attack
 
@@ -21,7 +21,7 @@ def attack(found: Attack) -> Figure:
     if out.actions is None or out.rounds is None or out.curves is None or out.costs is None:
         raise InputError("Attack with record=Record(actions=True, functions=True).")
     rounds, actions = np.asarray(out.rounds[0]), np.asarray(out.actions[0])
-    figure = Figure(figsize=(11, 7), layout="constrained")
+    figure = Figure(figsize=(11, 7))
     grid = figure.add_gridspec(2, 1)
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     search, scores = top.subplots(1, 2)

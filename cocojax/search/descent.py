@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
 from cocojax.errors import InputError
+from cocojax.progress import progress_bar
 from cocojax.pytree import in_working_precision
 from cocojax.search.coordinates import Coordinates
 from cocojax.validation import NON_NEGATIVE, checked_count, checked_number
 
-_PROGRESS_DELAY_SECONDS = 2.0
 _LEARNING_RATE = 0.2
 # The penalty finds its own scale: it rises while an excess grows, and falls while there is none.
 _PENALTY_RISE, _PENALTY_FALL, _PENALTY_RANGE = 1.3, 1.1, 1e9
@@ -87,14 +86,7 @@ def descend(
     descent = Descent(judge, coordinates, optimizer)
     given = jax.device_put(in_working_precision((player, context)))
     walkers, trials = _start(descent, given[0], spread * (np.arange(restarts) > 0), key), []
-    bar = tqdm(
-        range(steps),
-        unit=" steps",
-        delay=_PROGRESS_DELAY_SECONDS,
-        leave=False,
-        disable=not progress,
-    )
-    for _ in bar:
+    for _ in progress_bar("steps", progress, iterable=range(steps)):
         walkers, trial = _step(descent, walkers, *given)
         trials.append(jax.device_get(trial))
     history = jax.tree.map(lambda *values: np.stack(values, axis=1), *trials)

@@ -70,6 +70,9 @@ def _netcdf(results: xr.Dataset) -> memoryview:
 
 def _csv(results: xr.Dataset) -> str:
     scores = results.drop_dims(["round", "expert", "coordinate"], errors="ignore")
+    if {"expert_name", "best_expert"} <= set(results.variables) and "expert" in results.dims:
+        chosen = results.expert_name.astype(object).where(results.expert == results.best_expert, "")
+        scores["best_expert_name"] = chosen.reduce(np.sum, "expert").variable
     if not scores.data_vars:
         raise InputError("These results have no score at the horizon. Save them as netCDF.")
     dims = list(dict.fromkeys(dim for values in scores.values() for dim in values.dims))

@@ -13,8 +13,8 @@ import xarray as xr
 from cocojax.errors import FormatTooNew, InputError
 from cocojax.storage.archives import Archive
 from cocojax.storage.atomic import UNFINISHED, write_atomically
+from cocojax.storage.description import difference
 from cocojax.storage.result_files import load, save
-from cocojax.sweeps.description import difference
 
 _FORMAT, _VERSION = "cocojax sweep", 1
 _ANOTHER = "It was left as it is. Give this sweep another folder."

@@ -15,9 +15,9 @@ from cocojax.errors import InputError
 from cocojax.policies import CoverHedge
 from cocojax.protocols import Problem
 from cocojax.pytree import ByValue, is_concrete, working_dtype
+from cocojax.storage.description import described
 from cocojax.sweeps.block import Block
 from cocojax.sweeps.comparators import Comparators
-from cocojax.sweeps.description import described
 from cocojax.sweeps.devices import Placement, named_devices
 from cocojax.sweeps.grid import Grid, Variant, by_name
 from cocojax.sweeps.journal import Journal

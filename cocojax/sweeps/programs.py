@@ -123,7 +123,8 @@ def _over_batch(
 
         if len(jax.tree.leaves(tiles)[0]) > 1:
             return jax.lax.map(one_tile, tiles)
-        return jax.tree.map(lambda x: x[None], one_tile(jax.tree.map(lambda x: x[0], tiles)))
+        found = one_tile(jax.tree.map(lambda x: x[0], tiles))
+        return jax.tree.map(lambda x: jnp.expand_dims(x, 0), found)
 
     mapped: Any = on_one_device
     if layout.mesh is not None:

@@ -33,6 +33,7 @@ _TAKEN_NAMES = {
     _EXPERT,
     _COORDINATE,
     "horizon",
+    "expert_name",
 }
 
 
@@ -77,12 +78,21 @@ class Results:
             coordinates[_ROUND] = self._rounds
         horizons = xr.Variable(dims, self._horizons[grid.adversaries.cells])
         coordinates |= {"horizon": reduced(horizons, keep=["adversary"]), **self._claims}
+        if (names := self._expert_names(len(coordinates[_EXPERT]))) is not None:
+            named = xr.Variable((*dims, _EXPERT), names[grid.adversaries.cells])
+            coordinates["expert_name"] = reduced(named, keep=["adversary", _EXPERT])
         dataset = xr.Dataset(variables, coordinates)
         dataset.status.attrs.update(
             flag_values=np.array(list(Status), np.int8),
             flag_meanings=" ".join(status.name.lower() for status in Status),
         )
         return dataset if self._on_simplices else dataset.rename({_EXPERT: _COORDINATE})
+
+    def _expert_names(self, experts: int) -> np.ndarray | None:
+        """A row for each adversary, if any names its experts. A missing name is empty."""
+        players = (variant.player for variant in self._grid.adversaries.variants)
+        rows = [list(getattr(player, "expert_names", None) or ()) for player in players]
+        return np.array([r + [""] * (experts - len(r)) for r in rows]) if any(rows) else None
 
     def _table(self, name: str, values: np.ndarray) -> np.ndarray:
         """The variable's table, padded with NaN or −1 where adversaries differ in size."""

@@ -8,16 +8,14 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_co
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
 
 from cocojax.configuration import available_cores, available_memory
+from cocojax.progress import progress_bar
 from cocojax.sweeps.block import Block
 from cocojax.sweeps.journal import Journal, Piece
 from cocojax.sweeps.results import Results
 from cocojax.sweeps.segments import play_in_segments
 from cocojax.sweeps.tiling import Tile
-
-_PROGRESS_DELAY_SECONDS = 2.0
 
 
 def count_threads(blocks: Sequence[Block]) -> int:
@@ -40,15 +38,8 @@ def play_blocks(
     pending = [(block, tiles) for block in blocks if (tiles := _unplayed(block, results))]
     total = sum(math.prod(block.tiling.counts) * block.schedule.horizon for block in blocks)
     left = sum(math.prod(map(len, t)) * b.schedule.horizon for b, tiles in pending for t in tiles)
-    bar = tqdm(
-        total=total,
-        initial=total - left,
-        unit=" rounds",
-        unit_scale=True,
-        delay=_PROGRESS_DELAY_SECONDS,
-        leave=False,
-        disable=not (progress and placement.leads),
-    )
+    shown = progress and placement.leads
+    bar = progress_bar("rounds", shown, total=total, initial=total - left, unit_scale=True)
 
     def in_thread(job: Callable[..., Any], *arguments: Any) -> Any:
         try:

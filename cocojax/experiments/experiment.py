@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,12 +14,12 @@ import xarray as xr
 from cocojax.engine.record import Record
 from cocojax.engine.reporting import warn_of_failures
 from cocojax.errors import FormatTooNew, InputError
-from cocojax.io.files import decoded, read_bytes
-from cocojax.io.players import built, check_keys
+from cocojax.experiments.players import Files, built, check_keys
 from cocojax.sweeps.devices import Devices, Placement
 from cocojax.sweeps.horizons import study_horizons
 from cocojax.sweeps.plan import Plan
 from cocojax.sweeps.study import Estimate, Out, Study
+from cocojax.tables.files import as_utf8, read_bytes
 from cocojax.validation import checked_count
 
 _VERSION = 1
@@ -32,6 +33,7 @@ class Experiment:
     Attributes:
         policies: The policies, by name.
         adversaries: The adversaries, by name.
+        files_read: For each table file, a line on what was read and what was set aside.
 
     Raises:
         InputError: If the file, or one that it names, cannot be used.
@@ -39,7 +41,11 @@ class Experiment:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = Path(path)
-        self._text = decoded(self._path, read_bytes(self._path))
+        content, assumed = as_utf8(self._path, read_bytes(self._path))
+        if assumed:
+            raise InputError(f"{path} is not in UTF-8, as TOML must be. Save it in UTF-8.")
+        self._text = re.sub(r"\r*\n|\r", "\n", content.decode())
+        self.files_read: list[str] = []
         try:
             document = tomllib.loads(self._text)
         except tomllib.TOMLDecodeError as error:
@@ -96,8 +102,8 @@ class Experiment:
                 raise InputError(f"Each {kind} needs a name. Write its keys under [{key}.NAME].")
             if stray := [k for k in table if k in ("horizon", "seeds", "precision", "rescale")]:
                 raise InputError(f"{stray[0]} is under [{key}.{name}]. Move it above all tables.")
-        folder = self._path.parent
-        return {name: built(kind, table, f"{key}.{name}", folder) for name, table in tables.items()}
+        files = Files(self._path.parent, self.files_read)
+        return {name: built(kind, table, f"{key}.{name}", files) for name, table in tables.items()}
 
     def _read_record(self, table: dict[str, Any]) -> None:
         check_keys(table, ("rounds", "every", *_SWITCHES), "record")

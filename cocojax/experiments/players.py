@@ -4,14 +4,15 @@ import dataclasses
 import inspect
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cocojax import adversaries, covers
 from cocojax.errors import InputError, suggest
-from cocojax.io.names import ADVERSARIES, DOMAINS, FUNCTIONS, POLICIES, known_name
-from cocojax.io.tables import read_array, read_tables
+from cocojax.experiments.names import ADVERSARIES, DOMAINS, FUNCTIONS, POLICIES, known_name
+from cocojax.tables.options import OPTION_NAMES, Options
+from cocojax.tables.reading import read_array, read_tables
 
 _KINDS: dict[str, Mapping[str, Any]] = {
     "policy": POLICIES,
@@ -32,8 +33,15 @@ _NESTED = {
 _MATRICES = ("a", "center")
 
 
-def built(kind: str, table: Any, place: str, folder: Path) -> Any:
-    """What `table` describes. `place` is its key in the file, and `folder` where files start."""
+class Files(NamedTuple):
+    """The folder from which paths start, and a description of each file that has been read."""
+
+    folder: Path
+    read: list[str]
+
+
+def built(kind: str, table: Any, place: str, files: Files) -> Any:
+    """What `table` describes. `place` is its key in the file."""
     if not isinstance(table, dict):
         raise InputError(f"{place} must be a table that has a type. Write it as [{place}].")
     known, arguments = _KINDS[kind], dict(table)
@@ -42,7 +50,7 @@ def built(kind: str, table: Any, place: str, folder: Path) -> Any:
         raise InputError(f'{place} needs a line type = "...". {guess}')
     make = known[_at(place, known_name, typed, known, kind)]
     if make is adversaries.Table and isinstance(arguments.get("costs"), str):
-        return _table_from_files(arguments, place, folder)
+        return _table_from_files(arguments, place, files)
     parameters = inspect.signature(make).parameters
     check_keys(arguments, parameters, place)
     for name, parameter in parameters.items():
@@ -50,7 +58,7 @@ def built(kind: str, table: Any, place: str, folder: Path) -> Any:
             raise InputError(f"{place} needs a value for {name}.")
     for name, value in arguments.items():
         keeps_axes = kind == "function" and name in _MATRICES
-        arguments[name] = _argument(make, name, value, f"{place}.{name}", folder, keeps_axes)
+        arguments[name] = _argument(make, name, value, f"{place}.{name}", files, keeps_axes)
     return _at(place, make, **arguments)
 
 
@@ -67,11 +75,11 @@ def _at(place: str, make: Any, /, *arguments: Any, **options: Any) -> Any:
         raise InputError(f"{place}: {error}") from None
 
 
-def _argument(make: Any, name: str, value: Any, place: str, folder: Path, keeps_axes: bool) -> Any:
+def _argument(make: Any, name: str, value: Any, place: str, files: Files, keeps_axes: bool) -> Any:
     if name in _NESTED and make is not adversaries.Table and type(value) is not int:
         if isinstance(value, list) and name == "constraints":
-            return [built("function", v, f"{place}[{i}]", folder) for i, v in enumerate(value)]
-        return built(_NESTED[name], value, place, folder)
+            return [built("function", v, f"{place}[{i}]", files) for i, v in enumerate(value)]
+        return built(_NESTED[name], value, place, files)
     fields = dataclasses.fields(make) if dataclasses.is_dataclass(make) else ()
     field = next((field for field in fields if field.name == name), None)
     is_switch = field is not None and isinstance(field.default, bool)
@@ -79,8 +87,10 @@ def _argument(make: Any, name: str, value: Any, place: str, folder: Path, keeps_
     if is_switch != isinstance(value, bool):
         wanted = "true or false" if is_switch else "a number"
         raise InputError(f"{place} must be {wanted}, but is {value!r}.")
-    if isinstance(value, str) and takes_arrays:
-        array = _at(place, read_array, folder / value)
+    if name == "expert_names":
+        return value
+    if isinstance(value, str | dict) and takes_arrays:
+        array = _array_from_file({"file": value} if isinstance(value, str) else value, place, files)
         return array[:, 0] if array.shape[1:] == (1,) and not keeps_axes else array
     if isinstance(value, list) and takes_arrays and _all_numbers(value):
         return _at(place, np.array, value, float)
@@ -96,10 +106,24 @@ def _all_numbers(value: Any) -> bool:
     return all(map(_all_numbers, value)) if isinstance(value, list) else type(value) in (int, float)
 
 
-def _table_from_files(arguments: dict[str, Any], place: str, folder: Path) -> adversaries.Table:
-    check_keys(arguments, ("costs", "constraints"), place)
+def _array_from_file(table: dict[str, Any], place: str, files: Files) -> np.ndarray:
+    check_keys(table, ("file", *OPTION_NAMES), place)
+    options = dict(table)
+    if not isinstance(name := options.pop("file", None), str):
+        raise InputError(f'{place} needs a line file = "...".')
+    array, description = _at(
+        place, read_array, files.folder / name, _at(place, Options.of, options)
+    )
+    files.read.append(description)
+    return array
+
+
+def _table_from_files(arguments: dict[str, Any], place: str, files: Files) -> adversaries.Table:
+    check_keys(arguments, ("costs", "constraints", "expert_names", "match", *OPTION_NAMES), place)
     if not isinstance(arguments.get("constraints"), str):
         raise InputError(f"{place} needs the name of a file for constraints, as it has for costs.")
-    paths = folder / arguments["costs"], folder / arguments["constraints"]
-    costs, constraints = _at(place, read_tables, *paths)
-    return adversaries.Table(costs.values, constraints.values)
+    paths = [files.folder / arguments.pop(role) for role in ("costs", "constraints")]
+    names = arguments.pop("expert_names", None)
+    frames = _at(place, read_tables, *paths, **arguments)
+    files.read.extend(frame.attrs["description"] for frame in frames)
+    return _at(place, adversaries.Table, *frames, names)

@@ -1,0 +1,1 @@
+"""Every workload on one kind of device: `python -m benchmarks.device [--device gpu]`."""

@@ -1,0 +1,38 @@
+"""A live learner's state, as an archive."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from cocojax.errors import FormatTooNew, InputError
+from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt
+from cocojax.storage.atomic import write_atomically
+from cocojax.storage.description import difference
+
+_FORMAT, _VERSION = "cocojax state", 1
+
+
+def save_state(path: Path, setting: dict[str, Any], rounds: int, tree: Any) -> None:
+    header = {"format": _FORMAT, "version": _VERSION, "setting": setting, "rounds": rounds}
+    content = Archive(header, jax.device_get(named_leaves(tree))).to_bytes()
+    write_atomically(path, content, "Any earlier file there is unchanged.")
+
+
+def load_state(path: Path, setting: dict[str, Any], like: Any) -> tuple[int, Any]:
+    """The rounds played and the tree, if they were saved in that setting."""
+    try:
+        archive = Archive.from_bytes(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if archive is None or archive.header.get("format") != _FORMAT:
+        raise InputError(f"{path} is not a learner's state, or is damaged. Use another copy.")
+    if archive.header["version"] > _VERSION:
+        raise FormatTooNew(path, archive.header["version"], _VERSION)
+    place = difference(archive.header["setting"], setting)
+    if fault := f"{' › '.join(place)} differs" if place else misfit(like, archive.arrays):
+        raise InputError(
+            f"{path} was saved by another learner: {fault}. Make this one with the same policy, "
+            "problem and precision."
+        )
+    return archive.header["rounds"], rebuilt(like, archive.arrays)

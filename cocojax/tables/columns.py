@@ -1,0 +1,163 @@
+"""Which columns are experts, which label the rows, and the DataFrame that results."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cocojax.errors import InputError, suggest
+from cocojax.tables.cells import is_date
+from cocojax.tables.options import Column, Options, spelled
+
+_UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
+_INDEX_NAME = re.compile(
+    r"index|idx|id|row|round|step|iter(ation)?|period|epoch|time(stamp)?|date(time)?|day|week"
+    r"|month|year|t|n|no\.?",
+    re.IGNORECASE,
+)
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average)\W*", re.IGNORECASE)
+_MOST_LISTED = 8
+
+
+@dataclasses.dataclass
+class Columns:
+    """The part that each of a table's columns plays. Here they count from 0, in messages from 1.
+
+    Attributes:
+        stated: The labels that the user named.
+        notes: What else the description is to say.
+    """
+
+    source: str
+    names: list[str] | None
+    width: int
+    experts: list[int]
+    labels: list[int]
+    stated: list[int]
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        source: str,
+        names: list[str] | None,
+        width: int,
+        options: Options,
+        holds_labels: Callable[[int], bool] = lambda column: False,
+    ) -> "Columns":
+        """An unknown name in `drop` or `labels` is passed over: the other table may have it."""
+        table = cls(source, names, width, [], [], [])
+        dropped, stated = (table._places(chosen or ()) for chosen in (options.drop, options.labels))
+        kept = table._places(options.columns or (), strict=names is not None)
+        free = [c for c in range(width) if c not in dropped and c not in stated]
+        found = [c for c in free if c not in kept and holds_labels(c)]
+        table.labels, table.stated = stated + found, stated
+        table.experts = [c for c in kept or free if c not in dropped and c not in table.labels]
+        if not table.experts:
+            raise InputError(f"{source} has no column of numbers left. Keep at least one expert.")
+        return table
+
+    def place(self, column: int) -> str:
+        name = self.names[column] if self.names else ""
+        return f"column {column + 1}" + f" ({name!r})" * bool(name)
+
+    def frame(self, values: np.ndarray, labels: dict[int, Any], index: Any = None) -> pd.DataFrame:
+        """The experts' `values`, indexed by the first column of `labels` that tells rows apart."""
+        # A column of remarks on the right is not one of those.
+        telling = (
+            c
+            for c in self.labels
+            if c in self.stated or c < min(self.experts) or is_date(str(labels[c][0]))
+        )
+        candidates = [pd.Index(labels[c], name=self._name(c) or None) for c in telling]
+        candidates = [i for i in (index, *candidates) if i is not None and not counts_rows(i)]
+        for found in candidates:
+            if _TOTAL.fullmatch(str(found[-1])):
+                raise InputError(
+                    f"{self.source}: the last row is labelled {found[-1]!r}, so it is no round. "
+                    "Remove it."
+                )
+        names = [self._name(c) or f"column {c + 1}" for c in self.experts] if self.names else None
+        frame = pd.DataFrame(values, candidates[0] if candidates else None, names, copy=False)
+        frame.attrs["description"] = self._description(len(frame))
+        return frame
+
+    def without_numeric_labels(
+        self, values: np.ndarray, labels: dict[int, Any], first_line: int | None
+    ) -> np.ndarray:
+        """Move leading columns that number the rows to `labels`. Only text has a `first_line`."""
+        while len(self.experts) > 1 and self._numbers_rows(values, first_line):
+            column, numbers = self.experts.pop(0), values[:, 0]
+            self.labels.append(column)
+            labels[column] = numbers.astype(np.int64) if _are_whole(numbers) else numbers.copy()
+            values = values[:, 1:]
+        return values
+
+    def _numbers_rows(self, values: np.ndarray, first_line: int | None) -> bool:
+        column, numbers = self.experts[0], values[:, 0]
+        if self.names and not self._name(column):
+            return True
+        whole, steps = _are_whole(numbers), np.diff(numbers)
+        rising = len(numbers) > 1 and (steps > 0).all()
+        if _INDEX_NAME.fullmatch(name := self._name(column)):
+            varies = len(name) > 1 and len(np.unique(numbers)) > 2
+            if (rising and (whole or len(numbers) >= 10)) or (whole and varies):
+                return True
+        stands_out = len(numbers) >= 10 or (len(numbers) >= 3 and not _are_whole(values))
+        if first_line is None or not (whole and rising and stands_out):
+            return False
+        if (steps == 1).all():
+            return True
+        raise InputError(
+            f"{self.source}, row {first_line}, {self.place(column)}: the column holds rising whole "
+            f"numbers, so it may label the rows. If so pass {spelled('labels', column + 1)}, and "
+            f"if it is an expert {spelled('labels', [])}."
+        )
+
+    def _name(self, column: int) -> str:
+        name = self.names[column] if self.names else ""
+        return "" if _UNNAMED.fullmatch(name) else name
+
+    def _places(self, chosen: Iterable[Column], strict: bool = False) -> list[int]:
+        places = []
+        for column in chosen:
+            if named := [c for c, name in enumerate(self.names or ()) if name == column]:
+                places += named
+            elif str(column).isdecimal() and 1 <= int(column) <= self.width:
+                places.append(int(column) - 1)
+            elif strict:
+                raise no_such_column(self.source, column, self.names or ())
+        return list(dict.fromkeys(places))
+
+    def _description(self, rows: int) -> str:
+        aside = sorted(set(range(self.width)) - set(self.experts))
+        listed = [self.place(column) for column in aside[:_MOST_LISTED]]
+        listed += [f"{len(aside) - _MOST_LISTED} more"] * (len(aside) > _MOST_LISTED)
+        size = f"{_counted(rows, 'row')} and {_counted(len(self.experts), 'expert')}"
+        parts = [f"{self.source}: {size}{', named by the header' * bool(self.names)}."]
+        return " ".join(parts + [f"Set aside: {', '.join(listed)}."] * bool(aside) + self.notes)
+
+
+def no_such_column(source: str, column: Column, names: Sequence[str]) -> InputError:
+    remedy = suggest(str(column), names[:200]) if names else "Give its number, counted from 1."
+    return InputError(f"There is no column {column!r} in {source}. {remedy}")
+
+
+def counts_rows(index: pd.Index) -> bool:
+    """Whether it merely counts from 0 or 1, and so says nothing of which round a row is."""
+    start = str(index[0]) if len(index) else "0"
+    if start not in ("0", "1"):
+        return False
+    counted = pd.RangeIndex(int(start), int(start) + len(index))
+    return index.equals(counted) or index.astype(str).equals(counted.astype(str))
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool((values[:100] % 1 == 0).all() and (values % 1 == 0).all() and values.max() < 2**63)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

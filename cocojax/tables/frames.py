@@ -1,0 +1,77 @@
+"""A table that is in memory already: an array or a DataFrame."""
+
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cocojax.errors import InputError
+from cocojax.tables.cells import are_labels
+from cocojax.tables.columns import Columns
+from cocojax.tables.options import Options, spelled
+
+_TOP_ROWS = 300
+
+
+def read_frame(source: str, table: Any, options: Options) -> tuple[Columns, pd.DataFrame]:
+    frame = _as_frame(source, table)
+    names = column_names(frame)
+
+    def holds_labels(column: int) -> bool:
+        top = frame.iloc[:_TOP_ROWS, column].dropna()
+        return top.dtype.kind in "mM" or (top.dtype.kind == "O" and are_labels(list(map(str, top))))
+
+    columns = Columns.of(source, names, frame.shape[1], options, holds_labels)
+    values = _numbers(frame, columns)
+    labels = {column: frame.iloc[:, column].to_numpy() for column in columns.labels}
+    was_read = "description" in frame.attrs  # Its reader has settled which are experts.
+    if options.labels is None and options.columns is None and not was_read:
+        values = columns.without_numeric_labels(values, labels, first_line=None)
+    return columns, columns.frame(values, labels, frame.index)
+
+
+def column_names(frame: pd.DataFrame) -> list[str] | None:
+    """None if they are pandas' default."""
+    parts = (name if isinstance(name, tuple) else (name,) for name in frame.columns)
+    names = [unicodedata.normalize("NFC", " ".join(map(str, name)).strip()) for name in parts]
+    return None if names == [str(index) for index in range(len(names))] else names
+
+
+def _as_frame(source: str, table: Any) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        try:
+            table = table if np.ma.isMaskedArray(table) else np.asarray(table)
+        except ValueError as error:
+            raise InputError(f"{source} must be a rectangular array of numbers: {error}") from None
+    if table.ndim not in (1, 2) or table.size == 0:
+        raise InputError(
+            f"{source} has shape {table.shape}. It needs a row for each round and a column for "
+            "each expert, and may not be empty."
+        )
+    return table if isinstance(table, pd.DataFrame) else pd.DataFrame(table, copy=False)
+
+
+def _numbers(frame: pd.DataFrame, columns: Columns) -> np.ndarray:
+    chosen = frame.iloc[:, columns.experts]
+    if all(dtype.kind in "biuf" for dtype in chosen.dtypes):
+        single = all(dtype == np.float32 for dtype in chosen.dtypes)
+        values = chosen.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    else:
+        values = chosen.astype(object).map(_number).to_numpy(float)
+    if not (finite := np.isfinite(values)).all():
+        row, place = map(int, np.unravel_index(finite.argmin(), values.shape))
+        column = columns.experts[place]
+        raise InputError(
+            f"{columns.source}, row {row + 1}, {columns.place(column)}, counted from 1: "
+            f"{str(chosen.iat[row, place])[:40]!r} is not a finite number. Put a number there, "
+            f"remove the row, or leave the column out with {spelled('drop', column + 1)}."
+        )
+    return values
+
+
+def _number(value: Any) -> float:
+    try:
+        return np.nan if np.iscomplexobj(value) else float(value)
+    except (TypeError, ValueError):
+        return np.nan

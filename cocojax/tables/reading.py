@@ -1,0 +1,134 @@
+"""The public readers."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from cocojax.errors import InputError
+from cocojax.tables.columns import Columns, no_such_column
+from cocojax.tables.containers import unpacked
+from cocojax.tables.files import as_utf8, read_bytes
+from cocojax.tables.frames import read_frame
+from cocojax.tables.matching import matched
+from cocojax.tables.options import Column, Options, spelled
+from cocojax.tables.text import read_text
+
+Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray
+
+
+def read_table(
+    source: Source,
+    *,
+    header: bool | None = None,
+    skip: int | None = None,
+    labels: Column | Sequence[Column] | None = None,
+    drop: Column | Sequence[Column] | None = None,
+    columns: Column | Sequence[Column] | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """A table of finite numbers, with a row for each round and a column for each expert.
+
+    The layout is worked out from the content. Where it is in doubt, the error names the option
+    that settles it. Options give a column by its name, or by its number counted from 1.
+
+    Args:
+        source: A DataFrame, an array, or a file: delimited text, .xlsx, .npy, .npz or .mat, which
+            may be packed with gzip, of up to 2 GB.
+        header: Whether the first row under any title names the columns.
+        skip: How many lines at the top to pass over.
+        labels: The columns of numbers that label the rows, or [] for none.
+        drop: Columns to leave out.
+        columns: The only columns to keep, in this order.
+        delimiter: A character, "tab" or "space".
+        decimal: "." or ",". The other may then set off thousands.
+        encoding: Of text with no byte-order mark. By default UTF-8, or failing that Windows-1252.
+        sheet: The name of a workbook's sheet, or of an array in a .npz or .mat file.
+
+    Returns:
+        The numbers, under the file's names and row labels. `attrs["description"]` says what was
+        read and what was set aside.
+    """
+    given = {"header": header, "skip": skip, "labels": labels, "drop": drop, "columns": columns}
+    given |= {"delimiter": delimiter, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    options = Options.of(given)
+    found, frame = _read(source, options, None)
+    _check_used(options, [found])
+    return frame
+
+
+def read_tables(
+    costs: Source,
+    constraints: Source,
+    *,
+    match: Literal["name", "position"] = "name",
+    **options: Any,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Two tables with the same rounds and experts, for `Table(*read_tables(...))`.
+
+    Args:
+        costs: As in `read_table`, like `constraints`. In a file that holds several tables, those
+            named costs and constraints are taken.
+        match: By "name", columns are paired by name where both have names, and row labels must
+            agree. By "position", neither is looked at.
+        options: Those of `read_table`, for both. One that takes a single value may have a pair.
+            A column in `drop` or `labels` need be in only one of the two.
+    """
+    if match not in ("name", "position"):
+        raise InputError(f"match must be 'name' or 'position', but is {match!r}.")
+    each = Options.pair(options)
+    found, frames = zip(
+        *map(_read, (costs, constraints), each, ("costs", "constraints")), strict=True
+    )
+    _check_used(each[0], found)
+    return matched(frames[0], frames[1], [table.source for table in found], match == "name")
+
+
+def read_array(path: Path, options: Options) -> tuple[np.ndarray, str]:
+    """A table, or an array with more axes, and a description of it."""
+    source, part = unpacked(str(path), content := read_bytes(path), options)
+    if isinstance(part, np.ndarray) and options == Options(sheet=options.sheet):
+        return part, f"{source}: an array of shape {part.shape}."
+    found, frame = _parsed(path, source, content if part is None else part, options)
+    _check_used(options, [found])
+    return frame.to_numpy(), frame.attrs["description"].replace(" expert", " column", 1)
+
+
+def _read(source: Source, options: Options, role: str | None) -> tuple[Columns, pd.DataFrame]:
+    if not isinstance(source, str | os.PathLike):
+        return read_frame(role or "The table", source, options)
+    path = Path(source)
+    name, part = unpacked(str(path), content := read_bytes(path), options, role)
+    return _parsed(path, name, content if part is None else part, options)
+
+
+def _parsed(
+    path: Path, source: str, part: np.ndarray | str | bytes, options: Options
+) -> tuple[Columns, pd.DataFrame]:
+    if isinstance(part, np.ndarray):
+        return read_frame(source, part, options)
+    if isinstance(part, str):
+        return read_text(source, part.encode(), dataclasses.replace(options, delimiter="\t"))
+    content, assumed = as_utf8(path, part, options.encoding)
+    found, frame = read_text(source, content, options)
+    if assumed:
+        tip = spelled("encoding", "cp1250")
+        frame.attrs["description"] += (
+            f" Taken as Windows-1252; for another code page, pass one like {tip}."
+        )
+    return found, frame
+
+
+def _check_used(options: Options, tables: Sequence[Columns]) -> None:
+    names = [name for table in tables for name in table.names or () if name]
+    widest = max(table.width for table in tables)
+    for column in (*(options.drop or ()), *(options.labels or ()), *(options.columns or ())):
+        if column not in names and not (str(column).isdecimal() and 1 <= int(column) <= widest):
+            raise no_such_column(" or ".join(table.source for table in tables), column, names)

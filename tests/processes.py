@@ -1,0 +1,46 @@
+"""`cocojax sweep` as a process of its own."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+
+_PATIENCE_SECONDS = 240
+
+
+@contextlib.contextmanager
+def sweeping(*arguments):
+    # A proxy would carry the processes' traffic off this machine.
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    command = [sys.executable, "-m", "cocojax", "sweep", *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=environment, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_until(condition, *processes):
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while not condition():
+        for process in processes:
+            assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def finished(process):
+    """Its status, output and errors."""
+    streams = process.communicate(timeout=_PATIENCE_SECONDS)
+    return process.returncode, *streams
+
+
+def pieces(folder, kind="done"):
+    """Each piece's identity on the disk, which writing it again would change."""
+    found = {}
+    for path in folder.glob(f"pieces/{kind}-*.npz"):
+        with contextlib.suppress(FileNotFoundError):
+            found[path.name] = (path.stat().st_ino, path.stat().st_mtime_ns)
+    return found

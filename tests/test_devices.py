@@ -1,0 +1,188 @@
+"""The same results on one device, on four, and on two processes; and programs fit for a GPU."""
+
+import contextlib
+import ipaddress
+import re
+import socket
+
+import jax
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import cocojax as cj
+from cocojax.adversaries import CutOff, PaperExperts, PlantedSmooth
+from cocojax.policies import CoverHedge, LyapunovHedge, SmoothOGD
+from cocojax.sweeps import block
+from cocojax.sweeps.devices import Placement
+from cocojax.sweeps.plan import Plan
+from cocojax.sweeps.programs import programs
+from tests.instances import PenalisedOGD, random_table
+from tests.processes import finished, pieces, sweeping, wait_until
+
+EXPERIMENT = """
+horizon = 1500
+seeds = 2501
+beta = [0.6, 0.75, 0.9]
+policies.hedge.type = "lyapunov-hedge"
+adversaries.paper.type = "paper-experts"
+"""
+
+
+@pytest.mark.parametrize(
+    ("policy", "adversaries", "options"),
+    [
+        (LyapunovHedge(), [random_table(50, seed=s) for s in range(3)], {"seeds": 1}),
+        (LyapunovHedge(), PaperExperts(), {"seeds": 71, "record": cj.Record(rounds=[7, 50])}),
+        (SmoothOGD(), [PlantedSmooth(), CutOff()], {"seeds": 3}),
+    ],
+)
+@pytest.mark.slow(keep=1)
+def test_four_devices_agree_with_one_on_a_grid_that_they_do_not_divide(
+    policy, adversaries, options, x64
+):
+    one, four = (
+        cj.sweep(policy, adversaries, 50, beta=[0.5, 0.7, 1], devices=devices, **options)
+        for devices in ("cpu:0", "cpu")
+    )
+    assert (one.attrs["device"], four.attrs["device"]) == ("1 × cpu", "4 × cpu")
+    xr.testing.assert_allclose(four, one, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_long_runs_are_played_in_segments_on_four_devices(monkeypatch, tmp_path, x64):
+    monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
+    grid = (LyapunovHedge(), PaperExperts(), 2001, 5)
+    four = cj.sweep(*grid, devices="cpu", out=tmp_path)
+    xr.testing.assert_allclose(four, cj.sweep(*grid), rtol=1e-9)
+
+
+@pytest.fixture
+def loopback():
+    """Flags for a pair of processes. A loopback coordinator turns cluster detection off."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    return ["--coordinator", f"127.0.0.1:{port}", "--bind", "127.0.0.1", "--processes", 2]
+
+
+def assert_listens_on_loopback_alone(process):
+    sockets = psutil.Process(process.pid).net_connections()
+    listening = [ipaddress.ip_address(s.laddr.ip) for s in sockets if s.status == "LISTEN"]
+    assert listening
+    assert all((getattr(ip, "ipv4_mapped", None) or ip).is_loopback for ip in listening)
+
+
+@pytest.mark.parametrize("dying", [1, 0])
+@pytest.mark.optimised
+@pytest.mark.slow(keep=1)
+def test_two_processes_agree_with_one_and_survive_a_death(dying, tmp_path, loopback):
+    file, out = tmp_path / "study.toml", tmp_path / "out"
+    file.write_text(EXPERIMENT)
+    with contextlib.ExitStack() as stack:
+        pair = [
+            stack.enter_context(sweeping(file, "--out", out, *loopback, "--process-id", index))
+            for index in range(2)
+        ]
+        wait_until(lambda: len(pieces(out)) >= 3, *pair)
+        for process in pair:
+            assert_listens_on_loopback_alone(process)
+        pair[dying].kill()
+        status, _, message = finished(pair[1 - dying])
+    assert status > 0
+    assert "cocojax: error: The sweep stopped" in message
+
+    resumed = cj.Experiment(file).run(out)
+    assert re.fullmatch(r"1 × cpu; \d+ × cpu on 2 hosts", resumed.attrs["device"])
+    xr.testing.assert_allclose(resumed, cj.Experiment(file).run(), rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("policy", ['"lyapunov-hedge"', '"cover-hedge", points=999, split=true'])
+@pytest.mark.slow
+def test_two_processes_finish_together(policy, tmp_path, loopback):
+    file, out = tmp_path / "study.toml", tmp_path / "out"
+    adversary = "paper-experts" if "lyapunov" in policy else "planted-non-smooth"
+    file.write_text(
+        f'horizon = 60\nseeds = 7\nprecision = "float64"\npolicies.p = {{type = {policy}}}\n'
+        f'adversaries.a.type = "{adversary}"'
+    )
+    flags = (file, "--out", out, *loopback, "--process-id")
+    with sweeping(*flags, 0) as first, sweeping(*flags, 1) as second:
+        ends = finished(first), finished(second)
+    assert [(status, "result.nc" in printed) for status, printed, _ in ends] == [(0, 1), (0, 0)]
+    xr.testing.assert_allclose(cj.load(out), cj.Experiment(file).run(), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("domain", "points"),
+    [(cj.domains.Box([0, 0], [1, 1]), 32**2), (cj.domains.Box(0, 1), 1001), (2, 777)],
+    ids=["even", "uneven", "a ball"],
+)
+@pytest.mark.slow(keep=1)
+def test_a_split_cover_gives_the_unsplit_answer(domain, points, x64):
+    adversary, record = cj.adversaries.PlantedNonSmooth(domain), cj.Record(actions=True, state=True)
+    whole, split = (
+        cj.simulate(
+            CoverHedge(1, points=points, split=s), adversary, 40, record=record, comparator=False
+        )
+        for s in (False, True)
+    )
+    assert_allclose(split.actions, whole.actions, rtol=1e-10, atol=1e-12)
+    assert_allclose([split.cost, split.ccv], [whole.cost, whole.ccv], rtol=1e-10)
+    if points % 4 == 0:
+        losses = split.state.learner.hedge.losses
+        assert [shard.data.size for shard in losses.addressable_shards] == [points // 4] * 4
+
+
+@pytest.mark.slow
+def test_a_split_cover_in_a_sweep_of_segments(monkeypatch, tmp_path, x64):
+    monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
+    policies = {str(split): CoverHedge(points=501, split=split) for split in (False, True)}
+    ds = cj.sweep(policies, PlantedSmooth(1), 700, 2, [0.6, 1], out=tmp_path)
+    xr.testing.assert_allclose(*(ds.isel(policy=i, drop=True) for i in (0, 1)), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("devices", "message"),
+    [("tpu", "finds no device 'tpu'"), ("cpu:4", "'cpu:0' to 'cpu:3'"), ([], "devices must be")],
+)
+def test_an_absent_device_is_a_clear_error(devices, message):
+    with pytest.raises(cj.InputError, match=message):
+        cj.sweep(LyapunovHedge(), PaperExperts(), devices=devices)
+
+
+def lowered_for_cuda(policy, adversary, monkeypatch):
+    """The text of the program that a sweep on a GPU would compile."""
+    monkeypatch.setattr(Placement, "on_cpu", False)
+    grid = (policy, adversary, 16, 2, None)
+    (only,) = Plan(Placement.of(None), *grid, comparator=isinstance(adversary, PaperExperts)).blocks
+    play = programs(only._layout, ()).play
+    return jax.export.export(play, platforms=["cuda"])(*only._example).mlir_module()
+
+
+def faults(text):
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    rounded = [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
+    return rounded + re.findall(r"\w*callback\w*|stablehlo\.(?:send|recv)|xb?f16>|tf32", text)
+
+
+@pytest.mark.parametrize("name", cj.policies.__all__)
+def test_every_policy_lowers_for_cuda_with_no_callback_or_rounding(name, monkeypatch):
+    on_experts = name in ("LyapunovHedge", "AdaptiveHedge", "SurvivorHedge")
+    adversary = PaperExperts() if on_experts else PlantedSmooth(constraints=2)
+    text = lowered_for_cuda(getattr(cj.policies, name)(), adversary, monkeypatch)
+    assert "stablehlo.while" in text
+    assert not faults(text)
+
+
+def test_a_users_products_and_the_comparators_keep_full_precision():
+    rows = np.random.default_rng(0).random((16, 2, 2))
+    squares = cj.functions.Custom(lambda x, a: (a @ x) @ (a @ x), rows)
+    replay = cj.adversaries.Replay(cj.domains.Box([0, 0], 1), squares, squares)
+    text = jax.export.export(jax.jit(cj.simulate), platforms=["cuda"])(PenalisedOGD(), replay)
+    assert "dot_general" in text.mlir_module()
+    assert not faults(text.mlir_module())
+    assert faults(jax.jit(lambda a: a @ a).lower(rows[0]).as_text())
+    assert faults(jax.jit(lambda: jax.debug.print("")).lower().as_text())

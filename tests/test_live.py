@@ -1,0 +1,92 @@
+"""`Learner` plays as `simulate` does, compiles once, and goes on from a file."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import cocojax as cj
+from cocojax.adversaries import expert_problem
+from cocojax.functions import Affine, SquaredDistance
+from cocojax.policies import LyapunovHedge
+from tests import reference
+from tests.instances import random_tables
+
+PROBLEM = expert_problem(6, 300)
+
+
+def play(learner, rounds):
+    actions = []
+    for round_ in rounds:
+        actions.append(learner.act())
+        learner.update(*round_)
+    return np.array(actions)
+
+
+def test_on_experts_it_follows_the_papers_loop_and_compiles_once(x64, compilations, tmp_path):
+    costs, violations = random_tables()
+    learner = cj.Learner(LyapunovHedge(0.9), PROBLEM)
+    rounds = [(f.tolist(), g - (g == 0)) for f, g in zip(costs, violations, strict=True)]
+    first = play(learner, rounds[:1])
+    learner.save(tmp_path / "state.npz")
+    learner.restore(tmp_path / "state.npz")
+    compilations.clear()
+    actions = np.concatenate([first, play(learner, rounds[1:])])
+    assert not compilations
+    assert_allclose(actions, reference.algorithm_1(costs, violations, 0.9, 0), rtol=1e-9)
+    assert_allclose([learner.cost, learner.ccv], (actions * [costs, violations]).sum((1, 2)))
+
+
+@pytest.mark.parametrize("name", [n for n in cj.policies.__all__ if n[:4] not in ("Lyap", "Adap")])
+@pytest.mark.slow(keep=1)
+def test_on_a_box_a_restored_learner_plays_as_simulate_does(name, tmp_path, x64, compilations):
+    centers, a = np.random.default_rng(0).uniform(0.2, 0.6, (2, 12, 2))
+    box, policy = cj.domains.Box([0, 0], [1, 1]), getattr(cj.policies, name)()
+    replay = cj.adversaries.Replay(box, SquaredDistance(centers, 0.5), Affine(a, -0.3))
+    rounds = [
+        (SquaredDistance(c, 0.5), Affine(row, -0.3)) for c, row in zip(centers, a, strict=True)
+    ]
+    problem = dataclasses.replace(replay.problem(12), constraint=rounds[0][1])
+    first, second = cj.Learner(policy, problem), cj.Learner(policy, problem)
+    early = play(first, rounds[:5])
+    first.save(tmp_path / "state.npz")
+    compilations.clear()
+    second.restore(tmp_path / "state.npz")
+    actions = np.concatenate([early, play(second, rounds[5:])])
+    assert not compilations
+    out = cj.simulate(policy, replay, record=cj.Record(actions=True), comparator=False)
+    assert_allclose(actions, out.actions, atol=1e-7)
+    assert_allclose([second.rounds, second.cost, second.ccv], [12, out.cost, out.ccv], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("cost", "message"),
+    [
+        ([np.nan] * 6, "cost holds nan"),
+        ([0.5] * 5, "each of the 6 experts"),
+        ([0.5] * 5 + [1.1], "costs from 0.5 to 1.1"),
+    ],
+)
+def test_a_bad_round_is_refused_and_changes_nothing(cost, message):
+    learner = cj.Learner(LyapunovHedge(), PROBLEM)
+    with pytest.raises(cj.InputError, match=message):
+        learner.update(cost, np.zeros(6))
+    with pytest.raises(cj.InputError, match="it was not counted"):
+        learner.update(*[cj.functions.Custom(lambda x, _: jax.numpy.log(-x.sum()), ())] * 2)
+    assert (learner.rounds, learner.cost) == (0, 0)
+    assert_array_equal(learner.act(), np.full(6, 1 / 6, np.float32))
+
+
+def test_it_stops_at_the_horizon_and_refuses_another_learners_file(tmp_path):
+    learner, path = cj.Learner(LyapunovHedge(), PROBLEM), tmp_path / "state.npz"
+    play(learner, zip(*random_tables(), strict=True))
+    with pytest.raises(cj.InputError, match="All 300 rounds"):
+        learner.update(np.zeros(6), np.zeros(6))
+    learner.save(path)
+    with pytest.raises(cj.InputError, match="policy › beta differs"):
+        cj.Learner(LyapunovHedge(0.5), PROBLEM).restore(path)
+    path.write_bytes(path.read_bytes()[:-50])
+    with pytest.raises(cj.InputError, match="damaged"):
+        learner.restore(path)

@@ -1,0 +1,210 @@
+"""A sweep with a folder loses no finished work, and never mixes two experiments."""
+
+import dataclasses
+import errno
+import os
+import signal
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import cocojax as cj
+from cocojax.adversaries import PaperExperts, PunishFavourite, Table
+from cocojax.policies import LyapunovHedge
+from cocojax.sweeps import block
+from cocojax.sweeps.journal import Journal
+from tests.instances import PenalisedOGD, random_tables
+from tests.processes import finished, pieces, sweeping, wait_until
+
+EXPERIMENT = """
+horizon = 1500
+seeds = 1536
+beta = [0.6, 0.9]
+policies.hedge.type = "lyapunov-hedge"
+adversaries.paper.type = "paper-experts"
+"""
+RUNS = 1024
+
+
+def sweep(out=None, policy=None, adversary=None, **options):
+    players = policy or LyapunovHedge(), adversary or Table(*random_tables(400))
+    return cj.sweep(*players, **{"seeds": RUNS, "out": out} | options)
+
+
+def assert_same_bits(ours, theirs):
+    xr.testing.assert_equal(ours, theirs)
+    assert all(ours[name].values.tobytes() == theirs[name].values.tobytes() for name in theirs)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def has_pieces(folder, count):
+    return (folder / "experiment.json").exists() and len(pieces(folder)) >= count
+
+
+def runs_in(folder):
+    return sum(len(np.load(folder / "pieces" / name)["runs"]) for name in pieces(folder))
+
+
+@pytest.fixture
+def played(monkeypatch):
+    """A list that gains each run as it is finished in this process."""
+    runs, finish = [], Journal.finish
+
+    def counting(journal, piece):
+        runs.extend(piece.runs.tolist())
+        finish(journal, piece)
+
+    monkeypatch.setattr(Journal, "finish", counting)
+    return runs
+
+
+@pytest.mark.parametrize(
+    "stops",
+    [
+        [(signal.SIGKILL, 0), (signal.SIGKILL, 1), (signal.SIGKILL, 9)],
+        [(signal.SIGINT, 2), (signal.SIGTERM, 3), (signal.SIGKILL, 3)],
+    ],
+    ids=["killed", "interrupted"],
+)
+@pytest.mark.optimised
+@pytest.mark.slow(keep=1)
+def test_a_stopped_sweep_resumes_bit_for_bit(stops, tmp_path, played):
+    file, out, kept = tmp_path / "study.toml", tmp_path / "out", {}
+    file.write_text(EXPERIMENT)
+    for stop, more in stops:
+        with sweeping(file, "--out", out) as process:
+            wait_until(partial(has_pieces, out, len(kept) + more), process)
+            process.send_signal(signal.SIGSTOP)
+            with pytest.raises(cj.InputError, match="Another sweep is writing"):
+                cj.Experiment(file).run(out)
+            process.send_signal(stop)
+            process.send_signal(signal.SIGCONT)
+            assert finished(process)[0] == (130 if stop == signal.SIGINT else -stop)
+        assert kept.items() <= pieces(out).items()
+        kept = pieces(out)
+
+    left = 2 * 1536 - runs_in(out)
+    resumed = cj.Experiment(file).run(out)
+    assert len(played) == left > 0
+    assert kept.items() <= pieces(out).items()
+    assert_same_bits(resumed, cj.Experiment(file).run())
+    xr.testing.assert_identical(cj.load(out), resumed)
+
+
+@pytest.mark.parametrize("adversary", [PunishFavourite(), PaperExperts()])
+@pytest.mark.slow(keep=1)
+def test_one_long_run_goes_on_from_where_it_was_saved(adversary, tmp_path, monkeypatch):
+    monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
+    record = cj.Record(rounds=[1, 700, 3001], samples=True)
+    options = {"adversary": adversary, "horizon": 3001, "seeds": 1, "record": record}
+    saved, pause = [], Journal.pause
+
+    def interrupt_once(journal, runs, header, arrays):
+        pause(journal, runs, header, arrays)
+        saved.append(header["chunks"])
+        if len(saved) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Journal, "pause", interrupt_once)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(tmp_path, **options)
+    assert len(pieces(tmp_path, "paused")) == 1
+    assert_same_bits(sweep(tmp_path, **options), sweep(**options))
+    assert saved == [2, 4, 6, 8, 10]
+    assert not pieces(tmp_path, "paused")
+
+
+def test_a_full_disk_is_a_message_and_the_sweep_goes_on_after_it(tmp_path, monkeypatch, played):
+    room = iter(range(4))
+
+    def fsync(descriptor):
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as full:
+        full.setattr(os, "fsync", fsync)
+        with pytest.raises(cj.InputError, match=r"No space left.*make room"):
+            sweep(tmp_path)
+    assert len(list((tmp_path / "pieces").iterdir())) == len(pieces(tmp_path)) == 3
+    played.clear()
+    left, resumed = RUNS - runs_in(tmp_path), sweep(tmp_path)
+    assert len(played) == left
+    assert_same_bits(resumed, sweep())
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b"", lambda b: b[:-30], lambda b: b[:900] + bytes([b[900] ^ 1]) + b[901:]],
+    ids=["emptied", "cut", "one bit"],
+)
+def test_only_a_damaged_piece_is_played_again(damage, tmp_path, played):
+    whole = sweep(tmp_path)
+    piece = tmp_path / "pieces" / min(pieces(tmp_path))
+    lost = np.load(piece)["runs"].tolist()
+    piece.write_bytes(damage(piece.read_bytes()))
+    (tmp_path / "result.nc").write_bytes((tmp_path / "result.nc").read_bytes()[:5000])
+    played.clear()
+    assert_same_bits(sweep(tmp_path), whole)
+    assert played == lost
+    xr.testing.assert_identical(cj.load(tmp_path), whole)
+
+
+def test_a_finished_sweep_plays_nothing_even_without_its_pieces(tmp_path, played):
+    whole = sweep(tmp_path)
+    for name in pieces(tmp_path):
+        (tmp_path / "pieces" / name).unlink()
+    played.clear()
+    xr.testing.assert_identical(sweep(tmp_path), whole)
+    assert not played
+
+
+def changed_table():
+    costs, violations = random_tables(400)
+    costs[123, 4] = np.nextafter(costs[123, 4], 1)
+    return Table(costs, violations)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seeds": 5}, "seeds has changed"),
+        ({"beta": [0.5]}, "beta has changed"),
+        ({"policy": LyapunovHedge(c=1)}, "LyapunovHedge › c has changed"),
+        ({"adversary": changed_table()}, "the data of adversaries › Table › costs has changed"),
+    ],
+)
+def test_another_experiment_is_refused_and_the_folder_left_as_it_is(change, message, tmp_path):
+    sweep(tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(cj.InputError, match=message):
+        sweep(tmp_path, **change)
+    assert contents(tmp_path) == before
+    for clue in ("experiment.json", "result.nc"):  # Either of the others would tell.
+        (tmp_path / clue).unlink()
+        with pytest.raises(cj.InputError, match="left as it is"):
+            sweep(tmp_path, **change)
+
+
+def test_another_precision_is_refused(tmp_path):
+    sweep(tmp_path)
+    with jax.enable_x64(True), pytest.raises(cj.InputError, match="precision has changed"):
+        sweep(tmp_path)
+
+
+def test_a_users_policy_whose_code_changed_is_refused(tmp_path):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Edited(PenalisedOGD):
+        def update(self, state, f, g):
+            return state
+
+    Edited.__name__ = "PenalisedOGD"
+    sweep(tmp_path, PenalisedOGD(), seeds=1)
+    with pytest.raises(cj.InputError, match="the code of policies › PenalisedOGD has changed"):
+        sweep(tmp_path, Edited(), seeds=1)

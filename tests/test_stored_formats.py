@@ -1,0 +1,65 @@
+"""What a release stored still opens whole."""
+
+import dataclasses
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import cocojax as cj
+from cocojax.storage.archives import named_leaves
+from tests import reference
+
+V1 = Path(__file__).parent / "fixtures" / "v1"
+COSTS = np.array([[0.1, 0.6], [0.3, 0.5], [0.2, 0.9], [0, 0.7]])
+VIOLATIONS = np.array([[0.5, 0], [1, 0], [0, 0], [0.25, 0]])
+WEIGHTS = reference.algorithm_1(COSTS, VIOLATIONS, beta=1, c=1)
+
+
+def test_a_version_1_result_file():
+    results = cj.load(V1 / "result.nc")
+    cell = results.sel({"beta": 1, "policy.c": 1, "seed": 3}).squeeze()
+    assert_allclose(cell.actions, WEIGHTS[1::2])
+    assert_allclose(cell.ccv_curve, (WEIGHTS * VIOLATIONS).sum(1).cumsum()[1::2])
+    assert cell.expert_name[cell.best_expert] == "safe"
+    assert results.attrs["experiment_file"] == (V1 / "experiment.toml").read_text("utf-8")
+    assert len(cj.summary(results).frame) == 4
+
+
+def test_a_version_1_experiment_file_resumes_its_folder_with_nothing_to_play(
+    tmp_path, compilations
+):
+    shutil.copytree(V1 / "folder", tmp_path / "out")
+    results = cj.Experiment(V1 / "experiment.toml").run(tmp_path / "out")
+    xr.testing.assert_equal(results, cj.load(V1 / "result.nc"))
+    assert not [event for event in compilations if "tiles" in event["fun_name"]]
+
+
+def test_a_version_1_learner(x64):
+    learner = cj.Learner(cj.policies.LyapunovHedge(1, c=1), cj.adversaries.expert_problem(2, 4))
+    learner.restore(V1 / "learner.npz")
+    learner.update(COSTS[2], VIOLATIONS[2])
+    assert_allclose(learner.act(), WEIGHTS[3])
+    assert_allclose([learner.rounds, learner.cost], [3, (WEIGHTS * COSTS)[:3].sum()])
+
+
+def state_layout(name):
+    experts = cj.adversaries.expert_problem(2, 4), cj.adversaries.expert_round(*np.ones((2, 2)))[1]
+    convex = cj.adversaries.PlantedSmooth().problem(4), cj.functions.Affine(np.ones((3, 2)))
+    problem, g = experts if name in ("LyapunovHedge", "AdaptiveHedge", "SurvivorHedge") else convex
+    problem, policy = dataclasses.replace(problem, constraint=g), getattr(cj.policies, name)()
+    policy = policy.prepare(problem) if hasattr(policy, "prepare") else policy
+    leaves = jax.eval_shape(lambda: named_leaves(policy.init(problem)))
+    return " ".join(f"{path[5:]}:{x.dtype}{list(x.shape)}" for path, x in sorted(leaves.items()))
+
+
+@pytest.mark.parametrize(
+    ("name", "layout"), json.loads((V1 / "state_layouts.json").read_text()).items()
+)
+def test_each_policys_state_is_laid_out_as_in_version_1(name, layout):
+    assert state_layout(name) == layout
