@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from cocojax import InputError, read_table, read_tables
 from cocojax.adversaries import Table
-from cocojax.tables import files, text
+from cocojax.tables import body, files
 from tests.public_data import public_file
 
 NAMES = ["café", "b c", "x7"]
@@ -132,7 +132,7 @@ def test_data_frames(frame):
 
 @given(st.integers(0, 2**32), st.sampled_from([",.", ";,", ";.", "\t,", " ."]), st.integers(0, 15))
 def test_every_digit_survives_any_dialect_across_blocks(saved, monkeypatch, seed, marks, traits):
-    monkeypatch.setattr(text, "_BLOCK_BYTES", 200)
+    monkeypatch.setattr(body, "_BLOCK_BYTES", 200)
     rng = np.random.default_rng(seed)
     values = rng.normal(size=(rng.integers(4, 30), 3)) * 10.0 ** rng.integers(-9, 9, 3)
     header, index, quoted, broken = (bool(traits >> bit & 1) for bit in range(4))
@@ -224,6 +224,20 @@ def test_faults_are_named(saved, content, message):
 def test_marks_that_first_appear_late_or_group_thousands(saved):
     assert read_table(saved("0;0\n" * 999 + "0,5;1\n")).iloc[-1, 0] == 0.5
     assert_array_equal(read_table(saved("1.234,5;1 000\n0,5;2\n")), [[1234.5, 1000], [0.5, 2]])
+
+
+@pytest.mark.parametrize("top", ["", "Costs\n\n", '"Two\nlines"\n', "\ufeff"])
+def test_a_large_file_is_read_from_the_disk_with_the_same_care(saved, monkeypatch, top):
+    monkeypatch.setattr(files, "_LARGE_BYTES", 20_000)
+    frame = pd.concat([DATED] * 300)
+    content = top + frame.to_csv(sep=";", decimal=",")
+    assert_array_equal(read_table(saved(content)), frame)
+    assert (
+        read_table(saved((content + "Jänner;1;2;3").encode("cp1252", "ignore"))).index[-1]
+        == "Jänner"
+    )
+    with pytest.raises(InputError, match=f"row {content.count(chr(10)) + 1}, column 3: the cell"):
+        read_table(saved(content + "2024-03-01;1;;2"))
 
 
 def test_the_description_says_what_was_read_and_assumed(saved):

@@ -101,7 +101,10 @@ def _draw_weights(axes: Axes, cell: xr.Dataset, colour: ColorType) -> None:
     if len(best) == 1 and best[0] >= 0:
         top = (best[0], mean.sel(expert=best[0]).item())
         line = {"arrowstyle": "-", "linewidth": 0.6}
-        axes.annotate("best feasible", top, (best[0], 1.06), arrowprops=line, ha="center")
+        third = 3 * int((cell.expert < best[0]).sum()) // cell.sizes["expert"]
+        side = ("left", "center", "right")[third]
+        axes.annotate("", top, (best[0], 1.05), arrowprops=line)
+        axes.text(best[0], 1.06, "best feasible", ha=side)
     axes.set(xlabel="expert", ylim=(0, 1.2))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if "expert_name" in cell.coords and any(cell.expert_name.values):

@@ -64,7 +64,9 @@ class Columns:
         name = self.names[column] if self.names else ""
         return f"column {column + 1}" + f" ({name!r})" * bool(name)
 
-    def frame(self, values: np.ndarray, labels: dict[int, Any], index: Any = None) -> pd.DataFrame:
+    def frame(
+        self, values: pd.DataFrame, labels: dict[int, Any], index: Any = None
+    ) -> pd.DataFrame:
         """The experts' `values`, indexed by the first column of `labels` that tells rows apart."""
         # A column of remarks on the right is not one of those.
         telling = (
@@ -81,23 +83,24 @@ class Columns:
                     "Remove it."
                 )
         names = [self._name(c) or f"column {c + 1}" for c in self.experts] if self.names else None
-        frame = pd.DataFrame(values, candidates[0] if candidates else None, names, copy=False)
+        frame = values.set_axis(candidates[0] if candidates else range(len(values)))
+        frame = frame.set_axis(names or range(len(self.experts)), axis=1)
         frame.attrs["description"] = self._description(len(frame))
         return frame
 
     def without_numeric_labels(
-        self, values: np.ndarray, labels: dict[int, Any], first_line: int | None
-    ) -> np.ndarray:
+        self, values: pd.DataFrame, labels: dict[int, Any], first_line: int | None
+    ) -> pd.DataFrame:
         """Move leading columns that number the rows to `labels`. Only text has a `first_line`."""
         while len(self.experts) > 1 and self._numbers_rows(values, first_line):
-            column, numbers = self.experts.pop(0), values[:, 0]
+            column, numbers = self.experts.pop(0), values.iloc[:, 0].to_numpy()
             self.labels.append(column)
             labels[column] = numbers.astype(np.int64) if _are_whole(numbers) else numbers.copy()
-            values = values[:, 1:]
+            values = values.iloc[:, 1:]
         return values
 
-    def _numbers_rows(self, values: np.ndarray, first_line: int | None) -> bool:
-        column, numbers = self.experts[0], values[:, 0]
+    def _numbers_rows(self, values: pd.DataFrame, first_line: int | None) -> bool:
+        column, numbers = self.experts[0], values.iloc[:, 0].to_numpy()
         if self.names and not self._name(column):
             return True
         whole, steps = _are_whole(numbers), np.diff(numbers)
@@ -106,7 +109,9 @@ class Columns:
             varies = len(name) > 1 and len(np.unique(numbers)) > 2
             if (rising and (whole or len(numbers) >= 10)) or (whole and varies):
                 return True
-        stands_out = len(numbers) >= 10 or (len(numbers) >= 3 and not _are_whole(values))
+        stands_out = len(numbers) >= 10 or (
+            len(numbers) >= 3 and not _are_whole(values[:10].to_numpy())
+        )
         if first_line is None or not (whole and rising and stands_out):
             return False
         if (steps == 1).all():

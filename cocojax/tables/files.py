@@ -1,6 +1,7 @@
 """A user's file as bytes, within a size limit, and as UTF-8."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import zlib
@@ -10,7 +11,7 @@ from typing import BinaryIO
 from cocojax.errors import InputError
 
 MOST_BYTES = 2 * 10**9
-_GZIP, _READ_BYTES = b"\x1f\x8b", 2**26
+_GZIP, _READ_BYTES, _LARGE_BYTES = b"\x1f\x8b", 2**26, 2**22
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -42,6 +43,16 @@ def read_bytes(path: Path) -> bytes:
         return _bounded(path, gzip.GzipFile(fileobj=io.BytesIO(content)))
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None
+
+
+def first_lines(path: Path) -> bytes:
+    """Those of a large file that starts as UTF-8 text, and otherwise none."""
+    with contextlib.suppress(OSError, UnicodeDecodeError):
+        if _LARGE_BYTES < path.stat().st_size <= MOST_BYTES:
+            with path.open("rb") as file:
+                lines = file.read(_LARGE_BYTES).rpartition(b"\n")[0].decode("utf-8-sig")
+            return b"" if "\0" in lines else lines.encode()
+    return b""
 
 
 def as_utf8(path: Path, content: bytes, encoding: str | None = None) -> tuple[bytes, bool]:

@@ -23,7 +23,7 @@ def read_frame(source: str, table: Any, options: Options) -> tuple[Columns, pd.D
         return top.dtype.kind in "mM" or (top.dtype.kind == "O" and are_labels(list(map(str, top))))
 
     columns = Columns.of(source, names, frame.shape[1], options, holds_labels)
-    values = _numbers(frame, columns)
+    values = pd.DataFrame(_numbers(frame, columns), copy=False)
     labels = {column: frame.iloc[:, column].to_numpy() for column in columns.labels}
     was_read = "description" in frame.attrs  # Its reader has settled which are experts.
     if options.labels is None and options.columns is None and not was_read:

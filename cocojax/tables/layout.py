@@ -12,6 +12,7 @@ from cocojax.tables.rows import Row
 
 # So many rows without a whole number make a first row that has nothing else look like names.
 _TELLING_ROWS = 8
+_TELLING_MARKS = 200
 
 
 class Layout(NamedTuple):
@@ -65,8 +66,9 @@ def find_layout(source: str, rows: list[Row], delimiter: str, options: Options) 
 def find_decimal(source: str, rows: list[Row], columns: list[int], delimiter: str) -> str | None:
     """The decimal mark of the numbers in those columns, or None if they have none."""
     places = [(row, column) for row in rows for column in columns]
-    marks = collections.Counter(cells.decimal_mark(row.cell(column)) for row, column in places)
-    if marks["."] or marks[","]:
+    shown = filter(None, (cells.decimal_mark(row.cell(column)) for row, column in places))
+    marks = collections.Counter(itertools.islice(shown, _TELLING_MARKS))
+    if marks:
         return "," if marks[","] > marks["."] else "."
     for row, column in places:
         if cells.may_be_grouped(cell := row.cell(column)):

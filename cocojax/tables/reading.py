@@ -12,11 +12,11 @@ import pandas as pd
 from cocojax.errors import InputError
 from cocojax.tables.columns import Columns, no_such_column
 from cocojax.tables.containers import unpacked
-from cocojax.tables.files import as_utf8, read_bytes
+from cocojax.tables.files import as_utf8, first_lines, read_bytes
 from cocojax.tables.frames import read_frame
 from cocojax.tables.matching import matched
 from cocojax.tables.options import Column, Options, spelled
-from cocojax.tables.text import read_text
+from cocojax.tables.text import read_plain_text, read_text
 
 Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray
 
@@ -105,6 +105,8 @@ def _read(source: Source, options: Options, role: str | None) -> tuple[Columns, 
     if not isinstance(source, str | os.PathLike):
         return read_frame(role or "The table", source, options)
     path = Path(source)
+    if not options.encoding and (plain := read_plain_text(path, first_lines(path), options)):
+        return plain
     name, part = unpacked(str(path), content := read_bytes(path), options, role)
     return _parsed(path, name, content if part is None else part, options)
 

@@ -75,3 +75,11 @@ def find_delimiter(source: str, text: str) -> str:
     if best == "\t" and is_even(WHITESPACE) and not is_even("\t"):
         return WHITESPACE  # Tabs that only align.
     return best
+
+
+def line_start(content: bytes, line: int, start: int = 0) -> int:
+    """The offset of that line, counted from 1 at `start`, or else the end."""
+    for _ in range(line - 1):
+        if not (start := content.find(b"\n", start) + 1):
+            return len(content)
+    return start
