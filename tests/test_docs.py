@@ -3,8 +3,11 @@
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
+import cocojax as cj
 from tests.public_data import public_file
 
 ROOT = Path(__file__).parents[1]
@@ -22,6 +25,18 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for name in re.findall(r'(?:read_csv|loadtxt)\("(.*?)"', code_of(page)):
         (tmp_path / name).symlink_to(public_file(name))
     exec(compile(code_of(page), page.name, "exec"), {"__name__": __name__})
+
+
+def test_the_experiment_files_are_read(tmp_path):
+    frame = pd.DataFrame({"remarks": "fine", "a": [0.1, 0.2], "b": 0.0})
+    frame.to_excel(tmp_path / "costs.xlsx", index=False)
+    np.save(tmp_path / "targets.npy", frame[["a", "b"]])
+    for name in ("delays.csv", "normals.csv"):
+        frame.to_csv(tmp_path / name, index=False)
+    page = (ROOT / "docs/file-formats.md").read_text("utf-8")
+    (tmp_path / "study.toml").write_text("".join(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)))
+    adversaries = cj.Experiment(tmp_path / "study.toml").adversaries
+    assert [adversary.horizon for adversary in adversaries.values()] == [2, 2]
 
 
 def test_the_links_resolve():

@@ -6,6 +6,7 @@ import re
 import statistics
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import cocojax as cj
@@ -48,6 +49,7 @@ def batches(device: str) -> list[dict]:
     """The seeds workload with 1, 4, 16, … runs, until one call takes a second."""
     rows = []
     for power in range(_MOST_POWER + 1):
+        jax.clear_caches()  # Two sizes may share a program.
         rows.append(_timed(_batch(4**power), device))
         if rows[-1]["seconds"] > _PATIENCE_SECONDS:
             break
