@@ -40,6 +40,12 @@ def workbook(file, **sheets):
             book.sheets[name]["A1"] = "Costs, 2024"
 
 
+def with_read_me(file):
+    with pd.ExcelWriter(file, engine="openpyxl") as book:
+        pd.DataFrame({"About": ["Exported on 2024-02-03"]}).to_excel(book, index=False)
+        FRAME.to_excel(book, sheet_name="May", index=False)
+
+
 @pytest.fixture
 def saved(tmp_path):
     def save(content, name="table.csv"):
@@ -58,6 +64,7 @@ NAMED_FORMS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "xlsx": written(FRAME.to_excel, index=False, engine="openpyxl"),
     "xlsx with a title and dates": written(workbook, only=DATED),
+    "xlsx behind a read-me": written(with_read_me),
     "records in npy": npy(FRAME.to_records(index=False)),
     "pandas' index": FRAME.to_csv(),
     "pandas' index, read and saved again": pd.read_csv(io.StringIO(FRAME.to_csv())).to_csv(),

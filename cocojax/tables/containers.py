@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from cocojax.errors import InputError, suggest
+from cocojax.tables.cells import is_label
 from cocojax.tables.files import check_size
 from cocojax.tables.options import Options, spelled
 
@@ -69,7 +70,7 @@ def _reading(source: str, kind: str) -> Iterator[None]:
 
 def _chosen(source: str, names: Sequence[str], options: Options, role: str | None) -> str:
     if not names:
-        raise InputError(f"{source} holds no table. {_FORMATS}")
+        raise InputError(f"{source} holds no table of numbers. {_FORMATS}")
     if options.sheet is not None and options.sheet not in names:
         raise InputError(
             f"{source} has no table {options.sheet!r}. {suggest(options.sheet, names)}"
@@ -108,11 +109,13 @@ def _workbook(source: str, file: io.BytesIO, options: Options, role: str | None)
         sheet.reset_dimensions()  # The stated ones may be wrong, or vast.
         return sheet.iter_rows(values_only=True)
 
+    def may_be_meant(sheet: Any) -> bool:
+        """A sheet of words alone, such as a read-me, is no table."""
+        filled = filter(None, (written(value) for row in rows(sheet) for value in row))
+        return sheet.title == options.sheet or not all(map(is_label, filled))
+
     with contextlib.closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-        filled = [
-            s.title for s in book.worksheets if any(v is not None for r in rows(s) for v in r)
-        ]
-        name = _chosen(source, filled, options, role)
+        name = _chosen(source, [s.title for s in book.worksheets if may_be_meant(s)], options, role)
         cells = [list(map(written, row)) for row in rows(book[name])]
     # A sheet leaves out the empty cells at the end of a row.
     width = max((index + 1 for row in cells for index, cell in enumerate(row) if cell), default=0)

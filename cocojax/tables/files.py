@@ -72,7 +72,7 @@ def as_utf8(path: Path, content: bytes, encoding: str | None = None) -> tuple[by
         raise InputError(f"There is no encoding {encoding!r}. Try one such as cp1250.") from None
     except UnicodeError as error:
         reason = f"is not {known or 'UTF-8 or Windows-1252'} text"
-        remedy = "Save it in UTF-8, or name its encoding"
+        remedy = "Save it in UTF-8, or if it is a table name its encoding"
         raise InputError(f"{path} {reason} ({error}). {remedy}.") from None
     if b"\0" in content:
         raise InputError(f"{path} is not text. Save it as text in UTF-8.")

@@ -1,6 +1,7 @@
 """What a user may say about a table, where the file itself leaves a doubt."""
 
 import dataclasses
+import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -60,9 +61,12 @@ def spelled(name: str, value: Any) -> str:
 
     >>> spelled("decimal", ","), spelled("header", False)
     ("--decimal , (decimal=',')", '--header no (header=False)')
+    >>> print(spelled("drop", "ring road"))
+    --drop 'ring road' (drop='ring road')
     """
     typed = ("yes" if value else "no") if isinstance(value, bool) else value
-    return f"--{name} {'none' if value == [] else typed} ({name}={value!r})"
+    typed = "none" if value == [] else shlex.quote(str(typed))
+    return f"--{name} {typed} ({name}={value!r})"
 
 
 def _checked(name: str, value: Any) -> Any:
