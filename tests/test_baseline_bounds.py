@@ -124,6 +124,7 @@ def test_survivor_hedge_on_experts():
     assert ((results.regret <= results.regret_bound) & (results.ccv <= results.ccv_bound)).all()
 
 
+@pytest.mark.slow
 def test_survivor_hedge_on_a_cover():
     adversary = cj.adversaries.CutOff(Box(0, 1), smooth=False)
     results = cj.sweep(policies.SurvivorHedge(), adversary, T, axes={"depth": [0.1, 0.5, 1]})

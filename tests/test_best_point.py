@@ -133,6 +133,7 @@ def test_ten_thousand_rounds_in_fifty_dimensions():
     assert_matches(domain, holds, cost, constraint, 10**4, [0.0])
 
 
+@pytest.mark.slow
 def test_infeasibility_is_recognised_under_vmap_with_the_budget_that_would_do():
     def run(gap):
         apart = fn.Affine(np.array([[1.0, 1], [-1, -1]]), jnp.array([-1, 1 + gap]))

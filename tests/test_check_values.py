@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import cocojax as cj
@@ -22,6 +23,7 @@ CHECK_VALUES = {
 }
 
 
+@pytest.mark.slow
 def test_the_check_values(x64):
     slopes = (-0.6 + 0.4 * np.cos(np.arange(1, 1001)))[:, None]
     constraint = Affine(np.ones((1000, 1)), -0.25)

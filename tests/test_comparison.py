@@ -98,6 +98,14 @@ def test_the_frontier_joins_each_policys_means_over_beta(results):
     plots.frontier(last).savefig(io.BytesIO())
 
 
+@pytest.mark.parametrize("largest", [7, 90, 700, 10**5])
+def test_the_frontier_has_ticks_whatever_its_range(results, largest):
+    last = results.sel(horizon=80)
+    (axes,) = plots.frontier(scored(last, ccv=last.beta.copy(data=[largest, 6]))).axes
+    low, high = axes.get_xlim()
+    assert sum(low <= tick <= high for tick in axes.get_xticks()) >= 2
+
+
 def test_a_rate_plot_has_the_claimed_slope(results):
     figure = plots.rates(results)
     assert len(figure.axes) == 5

@@ -139,7 +139,7 @@ def test_the_cover_bounds_are_algorithm_1s_plus_the_covers_error():
         (SinhaVaze2024(), PlantedNonSmooth(Simplex(3))),
     ],
 )
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow(keep=1)
 def test_no_run_exceeds_its_bounds(policy, adversary):
     @settings(max_examples=12)
     @given(st.floats(0.6, 1), st.just(0.0) | st.floats(0, 20), st.floats(0, 1), st.integers(0, 99))

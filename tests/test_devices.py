@@ -77,7 +77,7 @@ def assert_listens_on_loopback_alone(process):
 
 @pytest.mark.parametrize("dying", [1, 0])
 @pytest.mark.optimised
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_two_processes_agree_with_one_and_survive_a_death(dying, tmp_path, loopback):
     file, out = tmp_path / "study.toml", tmp_path / "out"
     file.write_text(EXPERIMENT)

@@ -52,6 +52,7 @@ def test_the_other_examples_are_planned(name, runs):
     assert estimate.memory < 2e9
 
 
+@pytest.mark.slow
 def test_several_horizons_are_those_of_sweep_horizons_and_the_disk_is_foreseen(
     experiment, tmp_path
 ):

@@ -87,7 +87,7 @@ for name in cj.policies.__all__[4:-1]:
 
 
 @pytest.mark.parametrize("name", CONVEX_POLICIES)
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_replay_whose_constraints_hold_the_comparator(name, x64):
     policy, adversary = CONVEX_POLICIES[name], linear_problem()
     if name == "CoverHedge":  # Moving the cover's points is no use.
@@ -185,9 +185,9 @@ def _hard_places():
     losing = Table(np.tile([0.0, 1.0], (9000, 1)), np.zeros((9000, 2)))
     smooth, ball, box = SmoothOGD(smoothness=1.0), Ball([0, 0], 1), Box([-1, -1], [1, 1])
     return {
-        "zero gradients, slack": (smooth, Replay(ball, at_centre, slack)),
         "a vanishing weight": (LyapunovHedge(), losing),
         "an overflowing queue": (LyapunovHedge(1.0, c=0.1), hopeless),
+        "zero gradients, slack": (smooth, Replay(ball, at_centre, slack)),
         "all zero": (SinhaVaze2024(), Replay(ball, flat, flat)),
         "a ball's boundary": (smooth, Replay(ball, pull, slack)),
         "a box's boundary": (cj.policies.Yi2021(), Replay(box, pull, slack)),

@@ -32,4 +32,5 @@ def test_the_public_names_are_those_of_the_api_page(module):
     page = (ROOT / "docs/api.md").read_text("utf-8")
     section = page.partition(f"## `cocojax{module}`\n")[2].partition("\n## ")[0]
     listed = re.findall(r"`(\w+)", " ".join(re.findall(r"^\| (`.*?) \|", section, re.M)))
+    listed += [] if module else re.findall(r"^## `cocojax\.(?!plots)(\w+)`", page, re.M)
     assert sorted(listed) == sorted(importlib.import_module(f"cocojax{module}").__all__)

@@ -28,7 +28,7 @@ def long_table(kind):
     return Table(costs, violations)
 
 
-@pytest.mark.parametrize("kind", ["uniform", "paper", "constant"])
+@pytest.mark.parametrize("kind", ["constant", "uniform", "paper"])
 @pytest.mark.slow(keep=1)
 def test_float32_follows_float64_for_a_million_rounds(kind):
     table = long_table(kind)

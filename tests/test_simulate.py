@@ -102,7 +102,7 @@ def test_new_values_compile_nothing(compilations):
 
 
 @pytest.mark.parametrize("policy", [LyapunovHedge(budget=30), AdaptiveHedge(), SinhaVaze2024()])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_gradients_match_central_differences(policy, x64):
     costs, violations = random_tables(200)
 

@@ -64,7 +64,7 @@ def test_ragged_tiles_in_float32(betas, seeds):
 
 
 @pytest.mark.parametrize("adversary", [PaperExperts(), PunishFavourite()])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_long_tile_is_played_in_segments_with_its_record(adversary, monkeypatch, x64):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
     record = cj.Record(rounds=[1, 300, 1009], actions=True, samples=True, mean_action=True)

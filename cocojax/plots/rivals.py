@@ -51,8 +51,9 @@ def frontier(results: xr.Dataset) -> Figure:
         if len(curve) > 1:
             end = curve.iloc[-1]
             axes.plot(end.ccv, end.regret, "o", markersize=13, fillstyle="none", color=colour)
-    # Linear near zero, and logarithmic over the three decades below the largest value.
-    axes.set_xscale("symlog", linthresh=_decade(frame.ccv) / 1000, linscale=0.5)
+    if frame.ccv.max() > 100 * frame.ccv.min():  # A narrower range might get no ticks.
+        # Linear near zero, and logarithmic over the three decades below the largest value.
+        axes.set_xscale("symlog", linthresh=_decade(frame.ccv) / 1000, linscale=0.5)
     axes.set(xlabel="cumulative constraint violation", ylabel="regret")
     axes.set_title(f"{literal(frame.adversary[0])}, T = {results.horizon.item()}")
     axes.grid(alpha=0.25)
