@@ -4,7 +4,7 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -16,6 +16,8 @@ from cocojax.sweeps.journal import Journal, Piece
 from cocojax.sweeps.results import Results
 from cocojax.sweeps.segments import play_in_segments
 from cocojax.sweeps.tiling import Tile
+
+_WAKE_SECONDS = 0.1
 
 
 def count_threads(blocks: Sequence[Block]) -> int:
@@ -85,7 +87,7 @@ def play_blocks(
     compiler, pool = ThreadPoolExecutor(available_cores() + 1), ThreadPoolExecutor(threads)
     compilations: dict[Hashable, list[Future[Any]]] = {}
     try:
-        jobs = []
+        jobs: set[Future[Any]] = set()
         for block, tiles in pending:  # Each is traced while those before it compile and play.
             if stopped.is_set():
                 break
@@ -93,9 +95,11 @@ def play_blocks(
                 lowered = block.lower()
                 compilations[signature] = [compiler.submit(in_thread, _compile, p) for p in lowered]
             job = (in_thread, work, block, compilations[signature], iter(tiles))
-            jobs += [pool.submit(*job) for _ in range(threads)]
-        for done in as_completed(jobs):
-            done.result()
+            jobs |= {pool.submit(*job) for _ in range(threads)}
+        while jobs:  # An endless wait would miss a Ctrl-C that the system gave to another thread.
+            done, jobs = wait(jobs, _WAKE_SECONDS)
+            for each in done:
+                each.result()
     finally:
         stopped.set()
         compiler.shutdown(cancel_futures=True)
