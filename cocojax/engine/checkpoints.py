@@ -14,6 +14,9 @@ from cocojax.engine.game import Game, Run, divisor_near, draws, full_precision
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.verdict import finish
 
+# A run, and how many rounds it has played.
+_Place = tuple[Run, jax.Array]
+
 
 def play(game: Game, draw_ahead: bool) -> Outcome:
     """A whole run.
@@ -34,19 +37,20 @@ def _full_chunks(game: Game, draw_ahead: bool) -> Run:
     def by_chunk(rounds: jax.Array) -> jax.Array:
         return rounds.reshape(whole, stretch, size, *rounds.shape[1:])
 
-    def play_chunk(run: Run, chunk: Any) -> tuple[Run, None]:
-        first_index, drawn = chunk
-        return game.play_rounds(run, first_index, size, drawn), None
+    def play_chunk(place: _Place, drawn: Any) -> tuple[_Place, None]:
+        run, played = place
+        return (game.play_rounds(run, played, size, drawn), played + size), None
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def play_stretch(run: Run, chunks: Any) -> tuple[Run, None]:
-        return jax.lax.scan(play_chunk, run, chunks)
+    def play_stretch(place: _Place, drawn: Any) -> tuple[_Place, None]:
+        return jax.lax.scan(play_chunk, place, drawn, length=stretch)
 
-    firsts, drawn = size * jnp.arange(whole * stretch).reshape(whole, stretch), None
+    covered, drawn = whole * stretch, None
     if draw_ahead:
-        drawn = draws(game.adversary, game.key, schedule.horizon, 0, firsts.size * size)
-    run, _ = jax.lax.scan(play_stretch, run, (firsts, jax.tree.map(by_chunk, drawn)))
-    return game.advance(run, firsts.size, chunks) if chunks % stretch else run
+        drawn = draws(game.adversary, game.key, schedule.horizon, 0, covered * size)
+    start = (run, jnp.zeros((), int))
+    (run, _), _ = jax.lax.scan(play_stretch, start, jax.tree.map(by_chunk, drawn), length=whole)
+    return game.advance(run, covered, chunks) if chunks % stretch else run
 
 
 def has_traced_rounds(adversary: Any, horizon: int) -> bool:
