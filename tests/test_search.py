@@ -176,6 +176,15 @@ def test_tuning_finds_the_best_beta_of_a_fine_grid():
 
 
 @pytest.mark.slow
+def test_tuning_reaches_a_limit_from_where_the_ccv_is_nearly_flat():
+    lure = Table(np.tile([1.0, 0.0], (200, 1)), np.tile([0.0, 1.0], (200, 1)))
+    policy = LyapunovHedge(0.6)
+    assert cj.simulate(policy, lure).ccv > 190
+    tuned = cj.tune(policy, lure, 100.0, steps=30, restarts=1)
+    assert cj.simulate(tuned.policy, lure).ccv <= 100.001
+
+
+@pytest.mark.slow
 def test_tuning_a_users_policy_and_never_the_budget():
     table = random_table(100)
     tuned = cj.tune(PenalisedOGD(), table, 10.0, move={"rate": (0.001, 1), "weight": (0, 9)})

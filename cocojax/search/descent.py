@@ -130,7 +130,9 @@ def _step(descent: Descent, walkers: _Walker, player: Any, context: Any) -> tupl
     def step(walker: _Walker) -> tuple[_Walker, Trial]:
         def penalised(point: list[jax.Array]) -> tuple[jax.Array, Trial]:
             trial = descent.judge(descent.coordinates.player(player, point), context)
-            return trial.loss + walker.penalty * jax.nn.relu(trial.excess), trial
+            # Until it has kept the limit once, the loss could lead it to where the excess is flat.
+            loss = jnp.where((trial.excess > 0) & jnp.isinf(walker.best_loss), 0, trial.loss)
+            return loss + walker.penalty * jax.nn.relu(trial.excess), trial
 
         (value, trial), gradient = jax.value_and_grad(penalised, has_aux=True)(walker.point)
         updates, state = optax.with_extra_args_support(descent.optimizer).update(
@@ -147,7 +149,7 @@ def _step(descent: Descent, walkers: _Walker, player: Any, context: Any) -> tupl
         sound = jnp.isfinite(value) & jnp.stack([jnp.isfinite(x).all() for x in point]).all()
         point, state = _choose(sound, (point, state), (back, walker.state))
 
-        trial = trial._replace(valid=trial.valid & jnp.isfinite(value))
+        trial = trial._replace(valid=trial.valid & jnp.isfinite(value + trial.loss))
         better = trial.valid & (trial.excess <= 0) & (trial.loss < walker.best_loss)
         best = _choose(better, (walker.point, trial.loss), (walker.best_point, walker.best_loss))
         rise = jnp.where(trial.excess >= walker.excess, _PENALTY_RISE, 1)
