@@ -177,6 +177,18 @@ def test_what_the_smooth_theorem_does_not_cover_is_played_but_not_certified():
     assert np.isnan([out.regret_bound, out.ccv_bound]).all()
 
 
+@pytest.mark.slow
+def test_custom_functions_on_a_large_cover_sweep_as_built_in_ones_do():
+    centers, a, b = instance(SQUARE)
+    adversaries = [
+        Replay(SQUARE, costs, fn.Affine(a, b), lipschitz=0.7)
+        for costs in (fn.Custom(distance, centers), fn.SquaredDistance(centers, 0.1))
+    ]
+    ds = cj.sweep(CoverHedge(points=400**2), adversaries, comparator=False)
+    for name in ("cost", "ccv"):
+        assert_allclose(*ds[name].values.ravel(), **EXACT)
+
+
 def test_a_cover_watches_the_range_of_custom_functions():
     centers, a, b = instance(SQUARE)
     adversary = Replay(SQUARE, fn.Custom(distance, 9 * centers), fn.Affine(a, b), lipschitz=3)

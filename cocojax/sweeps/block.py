@@ -39,6 +39,8 @@ from cocojax.sweeps.tiling import (
 _SEGMENT_UPDATES = 2**30
 # A round costs at least what a few hundred updates do.
 _LEAST_ROUND_UPDATES = 256
+# On a cover this large, a user's function takes long enough a round to share out among the cores.
+_HEAVY_POINTS = 2**17
 
 
 class Block:
@@ -67,7 +69,7 @@ class Block:
         self.splits_runs, self.placement = bool(split), Placement.of(split) if split else placement
         planned = partial(plan, adversary, problem, record, comparators is not None)
         move = first_move.eval_shape(adversary, problem)
-        self._has_custom, schedule = _has_custom(move), planned()
+        has_custom, schedule = _has_custom(move), planned()
         state_values, run_bytes = footprint(Game(policy, adversary, jax.random.key(0), schedule))
         run_bytes += policies.bytes_per_variant + adversaries.bytes_per_variant
         if schedule.searches and schedule.recorder is not None:  # Regret's curve needs every cost.
@@ -101,6 +103,12 @@ class Block:
         self.batch_size = each * (1 if mesh is None else mesh.size)
         self.batch_bytes = (PEAK_OVER_RESIDENT + each - 1) * tile_bytes
         self._layout = Layout(self.tiling.axes, policies.batched, adversaries.batched, mesh)
+        self._traits = {
+            "many_sums": bool(self.tiling.axes) or has_custom,
+            "heavy_rounds": has_custom
+            and isinstance(policy, CoverHedge)
+            and state_values >= _HEAVY_POINTS,
+        }
 
     @property
     def in_segments(self) -> bool:
@@ -118,7 +126,7 @@ class Block:
         They are `play`, or else `start`, `advance` and `finish`. For runs that are split they are
         left to compile when called, since XLA chooses how the state lies between them.
         """
-        options = sweep_options(many_sums=bool(self._layout.axes) or self._has_custom)
+        options = sweep_options(**self._traits)
         jitted, example = programs(self._layout, options), self._example
         if self.splits_runs:
             return list(jitted[1:] if self.in_segments else jitted[:1])
