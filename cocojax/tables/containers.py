@@ -70,7 +70,7 @@ def _reading(source: str, kind: str) -> Iterator[None]:
 
 def _chosen(source: str, names: Sequence[str], options: Options, role: str | None) -> str:
     if not names:
-        raise InputError(f"{source} holds no table of numbers. {_FORMATS}")
+        raise InputError(f"{source} holds no table of numbers. Give at least one round.")
     if options.sheet is not None and options.sheet not in names:
         raise InputError(
             f"{source} has no table {options.sheet!r}. {suggest(options.sheet, names)}"
