@@ -95,9 +95,10 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.json:
         # A plain file's description is a single sentence, and is not worth the noise.
         sys.stderr.writelines(f"{line}\n" for line in descriptions if ". " in line)
-        for run in runs if names else ():
-            best = run["best_expert"]
-            run["best_expert_name"] = names[best] if names and best >= 0 else None
+        if names:
+            for run in runs:
+                best = run["best_expert"]
+                run["best_expert_name"] = names[best] if best >= 0 else None
         print(json.dumps(runs, indent=2, allow_nan=False))
         return
     print(*descriptions, sep="\n")

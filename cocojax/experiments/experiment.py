@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,7 +18,7 @@ from cocojax.sweeps.devices import Devices, Placement
 from cocojax.sweeps.horizons import study_horizons
 from cocojax.sweeps.plan import Plan
 from cocojax.sweeps.study import Estimate, Out, Study
-from cocojax.tables.files import as_utf8, read_bytes
+from cocojax.tables.files import as_utf8, read_bytes, with_line_feeds
 from cocojax.validation import checked_count
 
 _VERSION = 1
@@ -44,7 +43,7 @@ class Experiment:
         content, assumed = as_utf8(self._path, read_bytes(self._path))
         if assumed:
             raise InputError(f"{path} is not in UTF-8, as TOML must be. Save it in UTF-8.")
-        self._text = re.sub(r"\r*\n|\r", "\n", content.decode())
+        self._text = with_line_feeds(content).decode()
         self.files_read: list[str] = []
         try:
             document = tomllib.loads(self._text)

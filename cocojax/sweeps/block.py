@@ -103,12 +103,9 @@ class Block:
         self.batch_size = each * (1 if mesh is None else mesh.size)
         self.batch_bytes = (PEAK_OVER_RESIDENT + each - 1) * tile_bytes
         self._layout = Layout(self.tiling.axes, policies.batched, adversaries.batched, mesh)
-        self._traits = {
-            "many_sums": bool(self.tiling.axes) or has_custom,
-            "heavy_rounds": has_custom
-            and isinstance(policy, CoverHedge)
-            and state_values >= _HEAVY_POINTS,
-        }
+        self._many_sums = bool(self.tiling.axes) or has_custom
+        large_cover = isinstance(policy, CoverHedge) and state_values >= _HEAVY_POINTS
+        self._heavy_rounds = has_custom and large_cover
 
     @property
     def in_segments(self) -> bool:
@@ -126,7 +123,7 @@ class Block:
         They are `play`, or else `start`, `advance` and `finish`. For runs that are split they are
         left to compile when called, since XLA chooses how the state lies between them.
         """
-        options = sweep_options(**self._traits)
+        options = sweep_options(self._many_sums, self._heavy_rounds)
         jitted, example = programs(self._layout, options), self._example
         if self.splits_runs:
             return list(jitted[1:] if self.in_segments else jitted[:1])

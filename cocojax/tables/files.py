@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import gzip
 import io
+import re
 import zlib
 from pathlib import Path
 from typing import BinaryIO
@@ -77,6 +78,11 @@ def as_utf8(path: Path, content: bytes, encoding: str | None = None) -> tuple[by
     if b"\0" in content:
         raise InputError(f"{path} is not text. Save it as text in UTF-8.")
     return content, assumed
+
+
+def with_line_feeds(content: bytes) -> bytes:
+    """Every kind of line break becomes one line feed."""
+    return re.sub(rb"\r*\n|\r", b"\n", content)
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

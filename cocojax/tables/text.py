@@ -9,6 +9,7 @@ from cocojax.errors import InputError
 from cocojax.tables import cells
 from cocojax.tables.body import Block, Body
 from cocojax.tables.columns import Columns
+from cocojax.tables.files import with_line_feeds
 from cocojax.tables.layout import Layout, check_commas, find_decimal, find_layout
 from cocojax.tables.options import WHITESPACE, Options
 from cocojax.tables.rows import find_delimiter, line_start, split_rows
@@ -21,7 +22,7 @@ _LONE_RETURN = re.compile(rb"\r(?!\n|\Z)")
 def read_text(source: str, content: bytes, options: Options) -> tuple[Columns, pd.DataFrame]:
     """`content` is UTF-8."""
     if _LONE_RETURN.search(content[:_TOP_BYTES]):
-        content = re.sub(rb"\r*\n|\r", b"\n", content)
+        content = with_line_feeds(content)
     body = _survey(source, content, options)
     return _table(body, body.read())
 
