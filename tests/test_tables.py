@@ -260,7 +260,11 @@ def test_the_description_says_what_was_read_and_assumed(saved):
         read_table(saved(CLEAN), drop="cafe")
 
 
-@pytest.mark.parametrize("content", [BARE * 99, gzip.compress(b"0\n" * 999), BARE_FORMS["xlsx"]])
+@pytest.mark.parametrize(
+    "content",
+    [BARE * 99, gzip.compress(b"0\n" * 999), BARE_FORMS["xlsx"]],
+    ids=["text", "gzip", "xlsx"],  # The bytes hold the time, so workers would disagree on them.
+)
 def test_the_size_limit_counts_what_is_packed(saved, monkeypatch, content):
     monkeypatch.setattr(files, "MOST_BYTES", 1000 if len(content) < 1000 else len(content) - 1)
     with pytest.raises(InputError, match="more than the limit"):
