@@ -4,6 +4,7 @@ The public interface is what `__all__` lists here and in the submodules that it 
 """
 
 from cocojax import adversaries, covers, domains, functions, policies
+from cocojax.certificates.withheld import Withheld
 from cocojax.comparison.compare import Comparison, compare
 from cocojax.comparison.conformance import check_conformance
 from cocojax.comparison.growth import growth_rates
@@ -11,9 +12,10 @@ from cocojax.comparison.report import Report
 from cocojax.comparison.rivals import rivals
 from cocojax.comparison.summary import summary
 from cocojax.configuration import configure
-from cocojax.engine.outcome import Curves, Outcome, Status
+from cocojax.engine.outcome import Curves, Outcome
 from cocojax.engine.record import Record
 from cocojax.engine.simulate import simulate
+from cocojax.engine.status import Status
 from cocojax.errors import ConformanceError, HostLost, InputError, RunWarning
 from cocojax.experiments.experiment import Experiment
 from cocojax.geometry.functions import violation
@@ -51,6 +53,7 @@ __all__ = [
     "RunWarning",
     "Status",
     "Tuning",
+    "Withheld",
     "adversaries",
     "attack",
     "check_conformance",

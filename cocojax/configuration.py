@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -41,6 +42,16 @@ def configure() -> None:
     os.environ["XLA_FLAGS"] = tuned
     if not count_is_set:
         jax.config.update("jax_num_cpu_devices", available_cores())
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """A context in which a GPU does not round matrix products to TF32.
+
+    A rule for a derivative is traced after its function's context has ended, so it needs its own.
+    """
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def loops_are_fused() -> bool:

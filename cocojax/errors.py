@@ -27,7 +27,7 @@ class ConformanceError(AssertionError):
 
 
 class RunWarning(UserWarning):
-    """A run finished, but its status is not `Status.OK`."""
+    """The work goes on, but may not be what was meant: a status that is not OK, say."""
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -74,9 +74,7 @@ def is_stated(assumption: Assumption, policy: Any, problem: Problem) -> Any:
     """Whether `problem` says that the assumption holds. The answer may be traced."""
     if assumption is Assumption.STRONGLY_CONVEX:
         claimed, known = getattr(policy, "strong_convexity", None), problem.strong_convexity
-        if claimed is None:
-            return known is not None and known > 0
-        return known is None or at_most(claimed, known)  # For `Custom` costs, the user's word.
+        return known is not None and (known > 0 if claimed is None else at_most(claimed, known))
     return {
         Assumption.FIXED_CONSTRAINTS: problem.fixed_constraints,
         Assumption.SLATER: problem.slater,

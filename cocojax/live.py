@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.engine.game import full_precision
-from cocojax.engine.preparation import check_fit, check_policy, prepared
+from cocojax.configuration import full_precision
+from cocojax.engine.game import policy_key
+from cocojax.engine.preparation import check_fit, check_policy, checked_key, prepared
 from cocojax.engine.score import Score
 from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
 from cocojax.protocols import Function, Policy, Problem
 from cocojax.pytree import in_working_precision, is_key, working_dtype
-from cocojax.storage.description import described
+from cocojax.storage.description import identity
 from cocojax.storage.state_files import load_state, save_state
 from cocojax.validation import checked_array, checked_count
 
@@ -36,6 +37,7 @@ class Learner:
         policy: Any policy.
         problem: What it is to be told in advance. On experts, `adversaries.expert_problem(N, T)`.
         rescale: As in `simulate`, by the ranges that the problem states.
+        key: As in `simulate`, for a policy that draws random numbers.
 
     >>> import cocojax as cj
     >>> learner = Learner(cj.policies.LyapunovHedge(), cj.adversaries.expert_problem(2, 1000))
@@ -46,7 +48,14 @@ class Learner:
     (1, 0.5, 0.5)
     """
 
-    def __init__(self, policy: Policy, problem: Problem, *, rescale: bool = False) -> None:
+    def __init__(
+        self,
+        policy: Policy,
+        problem: Problem,
+        *,
+        rescale: bool = False,
+        key: jax.Array | None = None,
+    ) -> None:
         check_policy(policy)
         if not isinstance(problem, Problem):
             raise InputError(
@@ -56,13 +65,19 @@ class Learner:
         checked_count("horizon", problem.horizon)
         problem = dataclasses.replace(problem, rescale=True) if rescale else problem
         check_fit(policy, problem)
-        self._setting = {"policy": policy, "problem": dataclasses.replace(problem, constraint=None)}
         self._x64, self._problem, self._rounds = working_dtype() == np.float64, problem, 0
+        self._setting = {
+            "policy": policy,
+            "problem": dataclasses.replace(problem, constraint=None, key=None),
+            "precision": str(working_dtype()),
+        }
         if problem.on_experts and problem.constraint is None:
             problem = dataclasses.replace(
                 problem, constraint=PerExpert(np.zeros(problem.domain.center.size))
             )
         self._policy = jax.device_put(in_working_precision(prepared(policy, problem)))
+        if key is not None or problem.key is None:
+            problem = dataclasses.replace(problem, key=policy_key(checked_key(key)))
         self._position = _start(self._policy, in_working_precision(problem))
 
     @property
@@ -114,17 +129,13 @@ class Learner:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state and the score, atomically and with no pickle."""
-        save_state(Path(path), self._description(), self._rounds, self._position)
+        save_state(Path(path), identity(self._setting), self._rounds, self._position)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Go on from a file that a learner with the same policy, problem and precision saved."""
         with jax.enable_x64(self._x64):
-            self._rounds, position = load_state(Path(path), self._description(), self._position)
+            self._rounds, position = load_state(Path(path), identity(self._setting), self._position)
             self._position = jax.device_put(position)
-
-    def _description(self) -> dict[str, Any]:
-        precision = {"precision": "float64" if self._x64 else "float32"}
-        return described(self._setting | precision, digests=True)
 
     def _functions(self, cost: Any, constraint: Any) -> tuple[Function, Function]:
         if callable(cost) and callable(constraint):

@@ -1,5 +1,6 @@
 """What the engine asks of a policy, an adversary and a domain."""
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -48,7 +49,11 @@ class Problem:
         fixed_constraints: Whether the constraints are known to be the same in every round.
         slater: Whether some action is known to meet them all, with a slack that T does not shrink.
         on_experts: Whether the rounds come from `expert_round`.
-        constraint: A function with the shapes of every round's constraint. The engine fills it in.
+        constraint: A function with the shapes of every round's constraint. The engine fills in
+            this and the next two for `init`.
+        key: The policy's own source of random numbers, which differs from seed to seed.
+        watch_values: Whether a policy on a cover should check the range of the values there,
+            since the engine cannot work it out.
     """
 
     domain: Domain
@@ -67,6 +72,8 @@ class Problem:
     slater: bool | jax.Array = False
     on_experts: bool = static(default=False)
     constraint: Function | None = None
+    key: jax.Array | None = None
+    watch_values: bool = static(default=False)
 
     def example_constraint(self) -> Function:
         """`constraint`, for a policy whose state takes its shape from it."""
@@ -90,8 +97,11 @@ class Bounds(NamedTuple):
     ccv: Scalar
 
 
+NO_BOUNDS = Bounds(math.nan, math.nan)
+
+
 class Evidence(NamedTuple):
-    """What a finished run shows, for a policy to hold against its theorem's assumptions."""
+    """What a finished run shows, for a bound that depends on it."""
 
     state: Any
     best_cost: jax.Array
@@ -101,10 +111,14 @@ class Evidence(NamedTuple):
 
 
 class Certificate(NamedTuple):
-    """A policy's bounds for one run, and whether the values stayed in the range they assume."""
+    """A theorem's formula for one run. It stands only if the engine finds that the premises held.
+
+    Attributes:
+        in_range: Whether the values that the policy itself watched stayed in its range.
+    """
 
     bounds: Bounds
-    in_range: jax.Array
+    in_range: jax.Array | bool = True
 
 
 class Policy(Protocol):
@@ -116,7 +130,8 @@ class Policy(Protocol):
     - `guarantee`: a `Guarantee`, by which a comparison marks runs outside its assumptions.
     - `check(problem)`: raises `InputError` if the problem cannot be played.
     - `prepare(problem)`: the policy with whatever must be built before compiling.
-    - `certify(problem, evidence)`: returns a `Certificate`.
+    - `certify(problem, evidence)`: its theorem's formula, as a `Certificate`.
+    - `premises(problem)`: what that theorem assumes. Without it, the constants that are stated.
     """
 
     def init(self, problem: Problem, /) -> Any: ...
@@ -135,7 +150,8 @@ class Adversary(Protocol):
     - `expert_names`: what results and figures call the experts.
     - `draw_once(key, horizon)`: what a whole run shares. `draw` gets it as a third argument.
     - `best_action(costs, constraints, budget)`: the comparator in closed form, from the stacked
-      functions. It returns the action, and the least total violation of any action.
+      functions. It returns the action, and the least total violation of any action. Both are
+      checked.
     """
 
     def problem(self, horizon: int, /) -> Problem: ...
@@ -159,11 +175,16 @@ def is_adaptive(adversary: Adversary) -> bool:
     return getattr(adversary, "adaptive", hasattr(adversary, "respond"))
 
 
+def is_built_in(player: object) -> bool:
+    """Whether its class is one of the library's own, and not a user's subclass."""
+    return type(player).__module__.startswith("cocojax.")
+
+
 def drawn_once(adversary: Any, key: jax.Array, horizon: int) -> tuple[Any, ...]:
     """The arguments of `draw` that follow the key and the index."""
     return (adversary.draw_once(key, horizon),) if hasattr(adversary, "draw_once") else ()
 
 
-def budget_of(policy: Policy) -> Scalar:
-    """The total violation allowed to the policy's comparator."""
-    return getattr(policy, "budget", 0.0)
+def budget_of(policy: Policy, given: Scalar | None = None) -> Scalar:
+    """The total violation allowed to the comparator: the policy's own, unless one is given."""
+    return getattr(policy, "budget", 0.0) if given is None else given

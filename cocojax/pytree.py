@@ -1,6 +1,7 @@
 """Frozen dataclass pytrees: numbers are leaves, sizes are static."""
 
 import dataclasses
+import inspect
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -78,6 +79,23 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
 def is_concrete(tree: Any) -> bool:
     """Whether every leaf has a value now, as opposed to being traced by a transformation."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def same_values(one: Any, other: Any) -> bool:
+    """Whether two pytrees of known values are equal."""
+    if one is other:
+        return True
+    if len({jax.tree.structure(one), jax.tree.structure(other)}) > 1:
+        return False
+    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
+    return all(a is b or np.array_equal(a, b) for a, b in pairs)
+
+
+def attributes(instance: Any) -> dict[str, Any]:
+    """What an instance of a plain class holds, in its dict or its slots."""
+    slots = [n for n, m in inspect.getmembers(type(instance)) if inspect.ismemberdescriptor(m)]
+    held = {name: getattr(instance, name) for name in slots if hasattr(instance, name)}
+    return held | getattr(instance, "__dict__", {})
 
 
 def is_key(value: Any) -> bool:

@@ -52,6 +52,14 @@ def parameter(default: float | None, limits: Limits) -> Any:
     return dataclasses.field(default=default, metadata={"limits": limits})
 
 
+def limited(limits: Limits | None, **options: Any) -> Any:
+    """A field of numbers or arrays that a search keeps within `limits`, or with None leaves alone.
+
+    Unlike a `parameter`, it is not checked when constructed, but gives a run its status.
+    """
+    return dataclasses.field(metadata={"range": limits}, **options)
+
+
 class Validated:
     """Base of the dataclasses that check their `parameter` fields when constructed."""
 
@@ -128,37 +136,49 @@ def _frozen_copy(array: np.ndarray, dtype: type) -> np.ndarray:
 
 def check_parameters(tree: Any) -> None:
     """Check the parameters of one run again: `jax.tree.map` bypasses constructors."""
-    for name, value, limits in _nested_limited_fields(tree):
-        if np.ndim(value):
-            raise InputError(
-                f"{name} must be a single number, but has shape {np.shape(value)}. "
-                "To try several values, use sweep or jax.vmap."
-            )
-        checked_number(name, value, limits)
+    for node in _dataclasses_in(tree):
+        for name, value, limits in _limited_fields(node):
+            if np.ndim(value):
+                raise InputError(
+                    f"{name} must be a single number, but has shape {np.shape(value)}. "
+                    "To try several values, use sweep or jax.vmap."
+                )
+            checked_number(name, value, limits)
 
 
 def parameters_valid(tree: Any) -> jax.Array:
-    """The traced counterpart of `check_parameters`."""
+    """The traced counterpart of `check_parameters`, which also covers `limited` fields.
+
+    A rule that ties several fields together is a method `_is_valid` of their class.
+    """
     valid = jnp.asarray(True)
-    for _, value, limits in _nested_limited_fields(tree):
-        valid &= limits.admit(value)
+    for node in _dataclasses_in(tree):
+        for _, value, limits in (*_limited_fields(node), *_limited_fields(node, "range")):
+            valid &= jnp.all(limits.admit(value))
+        if hasattr(node, "_is_valid"):
+            valid &= node._is_valid()
     return valid
 
 
-def _limited_fields(node: Any) -> Iterator[tuple[str, Any, Limits]]:
+def has_limits(tree: Any) -> bool:
+    """Whether it has a `limited` field that could be outside its limits."""
+    return any(any(_limited_fields(node, "range")) for node in _dataclasses_in(tree))
+
+
+def _limited_fields(node: Any, kind: str = "limits") -> Iterator[tuple[str, Any, Limits]]:
     for field in dataclasses.fields(node):
-        value = getattr(node, field.name)
-        if "limits" in field.metadata and not (value is None and field.default is None):
-            yield field.name, value, field.metadata["limits"]
+        if limits := field.metadata.get(kind):
+            value = getattr(node, field.name)
+            if not (value is None and field.default is None):
+                yield field.name, value, limits
 
 
-def _nested_limited_fields(tree: Any) -> Iterator[tuple[str, Any, Limits]]:
+def _dataclasses_in(tree: Any) -> Iterator[Any]:
     for node in jax.tree.leaves(tree, is_leaf=dataclasses.is_dataclass):
-        if dataclasses.is_dataclass(node):
-            yield from _limited_fields(node)
-            yield from _nested_limited_fields(
-                [getattr(node, f.name) for f in dataclasses.fields(node)]
-            )
+        if dataclasses.is_dataclass(node) and not isinstance(node, type):
+            yield node
+            held = [getattr(node, field.name, None) for field in dataclasses.fields(node)]
+            yield from _dataclasses_in(held)
 
 
 def check_enough_rounds(horizon: int, rounds: int) -> None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cocojax as cj
+from cocojax.pytree import fixed, pytree_dataclass
 
 
 def random_tables(rounds=300, experts=6, seed=0):
@@ -65,3 +66,33 @@ class RootCosts:
     def draw(self, key, index):
         costs = jnp.sqrt(self.level + jax.random.uniform(key, (3,)))
         return cj.adversaries.expert_round(costs, jnp.array([0.0, 0.5, -1.0]))
+
+
+@pytree_dataclass
+class Stating:
+    """Plays stored functions, and states whatever it is told to."""
+
+    stated: cj.Problem
+    domain: Any = fixed()
+    costs: Any = None
+    constraints: Any = None
+
+    @classmethod
+    def of(cls, problem, costs, constraints):
+        return cls(dataclasses.replace(problem, domain=None), problem.domain, costs, constraints)
+
+    def problem(self, horizon):
+        return dataclasses.replace(self.stated, domain=self.domain, horizon=horizon)
+
+    def draw(self, key, index):
+        functions = self.costs, self.constraints
+        return jax.tree.map(lambda x: jnp.asarray(x)[index] if jnp.ndim(x) else x, functions)
+
+
+def as_custom(function):
+    """The same function, with nothing known about it."""
+    return cj.functions.Custom(_called, function)
+
+
+def _called(x, function):
+    return function(x)

@@ -71,6 +71,12 @@ class _Planted(Validated):
         problem = Problem(domain, horizon, lipschitz, (0.0, 1.0), 1.0, smoothness, self.smooth)
         return dataclasses.replace(problem, strong_convexity=2 * weight if self.smooth else 0.0)
 
+    def _is_valid(self) -> jax.Array | bool:
+        domain = as_convex_set(self.domain)
+        return (
+            self.planted is None or domain.distance(jnp.asarray(self.planted)) <= domain.tolerance
+        )
+
     def _cost(self, site: _Site, key: jax.Array) -> Function:
         center = site.target + site.jitter * noise.symmetric(key, site.target.shape)
         return (SquaredDistance if self.smooth else L1Distance)(center, site.weight)

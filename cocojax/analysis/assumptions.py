@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from cocojax.adversaries.replay import Replay
 from cocojax.adversaries.sequences import rounds_at
-from cocojax.analysis.best_point import values_at
 from cocojax.analysis.ellipsoid import Answer, minimise
 from cocojax.geometry.convex_set import as_convex_set
+from cocojax.geometry.tangents import values_at
 from cocojax.guarantees import Assumption, is_stated
 from cocojax.protocols import Problem
 from cocojax.safe import safe_norm

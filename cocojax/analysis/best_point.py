@@ -10,8 +10,11 @@ import numpy as np
 from cocojax.analysis.ellipsoid import Answer, minimise
 from cocojax.analysis.hindsight import Hindsight
 from cocojax.analysis.movement import movement
+from cocojax.analysis.second_opinion import is_refuted
+from cocojax.configuration import full_precision
+from cocojax.errors import InputError
 from cocojax.geometry.convex_set import as_convex_set
-from cocojax.geometry.tangents import with_sharp_boundary
+from cocojax.geometry.tangents import values_at, with_sharp_boundary
 from cocojax.kernels.sensitivity import first_order_only, without_closure
 from cocojax.kernels.summation import Total
 from cocojax.protocols import Domain
@@ -27,11 +30,6 @@ class _Inputs(NamedTuple):
     budget: jax.Array
 
 
-def values_at(functions: Any, x: jax.Array, rounds: int) -> jax.Array:
-    """Each round's value at x, or its largest, for functions stacked along a leading axis."""
-    return jax.vmap(lambda function: jnp.max(function(x)), axis_size=rounds)(functions)
-
-
 def best_point(adversary: Any, moves: Any, rounds: int, budget: Scalar) -> Hindsight:
     """Minimise the total cost over the points whose total violation is within `budget`.
 
@@ -40,7 +38,7 @@ def best_point(adversary: Any, moves: Any, rounds: int, budget: Scalar) -> Hinds
     domain = in_working_precision(adversary.problem(rounds).domain)
     budget, known = jnp.asarray(budget, dtype=float), None
     if hasattr(adversary, "best_action"):
-        known = jax.lax.stop_gradient(_closed_form(rounds, adversary, moves, budget))
+        known = jax.lax.stop_gradient(_closed_form(rounds, adversary, domain, moves, budget))
     costs, constraints = (without_closure(h, rounds, domain.center) for h in moves)
     return _best_point(rounds, known, domain, _Inputs(costs, constraints, budget))
 
@@ -51,6 +49,7 @@ def _best_point(rounds: int, known: Hindsight | None, domain: Domain, inputs: _I
 
 
 @_best_point.defjvp
+@full_precision()
 def _best_point_and_movement(rounds: int, primals: Any, tangents: Any) -> tuple[Hindsight, Any]:
     known, domain, inputs = first_order_only(primals)
     best = known or _solve(rounds, domain, inputs, fine=True)
@@ -63,7 +62,7 @@ def _best_point_and_movement(rounds: int, primals: Any, tangents: Any) -> tuple[
     )
     cost, min_budget = jnp.where(best.feasible, value, 0), jnp.where(best.feasible, 0, value)
     zero = jnp.zeros(())
-    return best, Hindsight(action, Total(cost, zero), still, min_budget, zero, still)
+    return best, Hindsight(action, Total(cost, zero), still, min_budget, zero, still, still)
 
 
 def _programme(rounds: int, case: tuple[_Inputs, jax.Array], x: jax.Array) -> jax.Array:
@@ -76,11 +75,20 @@ def _programme(rounds: int, case: tuple[_Inputs, jax.Array], x: jax.Array) -> ja
     return jnp.where(feasible, jnp.stack([cost, excess]), jnp.stack([total, -1]))
 
 
-def _closed_form(rounds: int, adversary: Any, moves: Any, budget: jax.Array) -> Hindsight:
-    costs, constraints = moves
-    action, min_budget = adversary.best_action(costs, constraints, budget)
-    cost = Total(values_at(costs, action, rounds).sum(), jnp.zeros(()))
-    return Hindsight(action, cost, min_budget <= budget, min_budget, jnp.zeros(()), jnp.bool(True))
+def _closed_form(
+    rounds: int, adversary: Any, domain: Domain, moves: Any, budget: jax.Array
+) -> Hindsight:
+    action, min_budget = (jnp.asarray(x, float) for x in adversary.best_action(*moves, budget))
+    if action.shape != domain.center.shape or min_budget.shape:
+        raise InputError(
+            f"best_action must return a point of shape {domain.center.shape} and a single number, "
+            f"but their shapes are {action.shape} and {min_budget.shape}."
+        )
+    cost = Total(values_at(moves[0], action, rounds).sum(), jnp.zeros(()))
+    feasible = min_budget <= budget
+    domain, moves, budget, action = jax.lax.stop_gradient((domain, moves, budget, action))
+    refuted = is_refuted(as_convex_set(domain), moves, rounds, budget, action, feasible)
+    return Hindsight(action, cost, feasible, min_budget, jnp.zeros(()), jnp.bool(True), refuted)
 
 
 def _solve(rounds: int, domain: Domain, inputs: _Inputs, fine: bool) -> Hindsight:
@@ -114,4 +122,4 @@ def _solve(rounds: int, domain: Domain, inputs: _Inputs, fine: bool) -> Hindsigh
     min_budget = jnp.where(feasible, jnp.where(budget > 0, jnp.nan, 0), values[1])
     cost = Total(values_at(costs, points[0], rounds).sum(), jnp.zeros(()))
     action = jnp.where(feasible, points[0], points[1])
-    return Hindsight(action, cost, feasible, min_budget, gaps[0], converged.all())
+    return Hindsight(action, cost, feasible, min_budget, gaps[0], converged.all(), jnp.bool(False))

@@ -13,6 +13,7 @@ class Hindsight(NamedTuple):
     Attributes:
         gap: No feasible action is cheaper than `cost` by more than this.
         converged: Whether the search ended by itself. If not, nothing else is settled.
+        refuted: Whether it is an adversary's own answer, and wrong. Then likewise.
     """
 
     action: jax.Array
@@ -21,3 +22,4 @@ class Hindsight(NamedTuple):
     min_budget: jax.Array
     gap: jax.Array
     converged: jax.Array
+    refuted: jax.Array | bool = False

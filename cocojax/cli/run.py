@@ -13,6 +13,7 @@ import xarray as xr
 import cocojax as cj
 from cocojax.cli.options import add_precision, chosen_policies, precision
 from cocojax.cli.text import columns, number, plain
+from cocojax.comparison.rows import regret_title
 from cocojax.tables.options import OPTION_NAMES
 
 _READING_FLAGS = {
@@ -109,6 +110,9 @@ def execute(arguments: argparse.Namespace) -> None:
     print(_summary(runs, decimals=6 if results.cost.dtype == np.float64 else 4), end="\n\n")
     for run in {run["budget"]: run for run in runs}.values():
         print(_comparator(run, names))
+    for policy, reason in dict.fromkeys((run["policy"], run["withheld"]) for run in runs):
+        if message := cj.Withheld[reason.upper()].message:
+            print(f"{policy}: {message}")
 
 
 def _runs(results: xr.Dataset, policies: dict[str, Any], swept: bool) -> Iterator[dict[str, Any]]:
@@ -127,21 +131,26 @@ def _runs(results: xr.Dataset, policies: dict[str, Any], swept: bool) -> Iterato
                 "budget": getattr(policy, "budget", 0.0),
             }
             run |= {str(field): plain(values.values.tolist()) for field, values in cell.items()}
-            yield run | {"status": cj.Status(run["status"]).name.lower()}
+            codes = {"status": cj.Status, "withheld": cj.Withheld}
+            yield run | {field: kind(run[field]).name.lower() for field, kind in codes.items()}
 
 
 def _summary(runs: list[dict[str, Any]], decimals: int) -> str:
+    budgets = sorted({run["budget"] for run in runs})  # Each has a comparator of its own.
     rows = [
         [
             run["policy"],
             number(run["beta"], "g"),
-            *(_score(run[name], decimals) for name in ("cost", "regret", "ccv")),
+            _score(run["cost"], decimals),
+            *(_score(run["regret"], decimals) * (run["budget"] == budget) for budget in budgets),
+            _score(run["ccv"], decimals),
             *(number(run[name], ".6g") for name in ("regret_bound", "ccv_bound")),
             run["status"],
         ]
         for run in runs
     ]
-    header = ["policy", "beta", "cost", "regret", "CCV", "regret bound", "CCV bound", "status"]
+    regrets = map(regret_title, budgets) if len(budgets) > 1 else ["regret"]
+    header = ["policy", "beta", "cost", *regrets, "CCV", "regret bound", "CCV bound", "status"]
     return columns(header, rows)
 
 

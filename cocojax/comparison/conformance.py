@@ -9,7 +9,7 @@ import numpy as np
 
 from cocojax.adversaries import PaperExperts, PlantedSmooth
 from cocojax.comparison.rivals import scalable_problem
-from cocojax.engine.game import draws, with_constraint
+from cocojax.engine.game import completed, draws, first_memory
 from cocojax.engine.preparation import check_fit, check_policy, prepared
 from cocojax.errors import ConformanceError, InputError
 from cocojax.geometry.convex_set import as_convex_set
@@ -48,7 +48,7 @@ def check_conformance(
     problem = scalable_problem(adversary, horizon)
     check_fit(policy, problem)
     policy, adversary = in_working_precision((prepared(policy, problem), adversary))
-    rounds = _Rounds(adversary, with_constraint(adversary, problem))
+    rounds = _Rounds(adversary, completed(adversary, problem, jax.random.key(0)))
     try:
         fault = _type_fault(policy, rounds) or _impurity(policy, rounds) or _misplay(policy, rounds)
     except _NEEDS_VALUES as error:
@@ -69,8 +69,7 @@ class _Rounds:
         self.drawn = [_draws(adversary, jax.random.key(seed), problem.horizon) for seed in (0, 1)]
 
     def start(self, policy: Policy) -> Any:
-        memory = self.adversary.init(self.problem) if is_adaptive(self.adversary) else None
-        return policy.init(self.problem), memory
+        return policy.init(self.problem), first_memory(self.adversary, self.problem)
 
     def step(self, policy: Policy, position: Any, drawn: Any) -> tuple[Any, jax.Array]:
         state, memory = position
@@ -139,7 +138,7 @@ def _impurity(policy: Policy, rounds: _Rounds) -> str | None:
     if first.lower().as_text() != second.lower().as_text():
         return (
             "is not pure: two calls with the same arguments differ. Keep counters in the state, "
-            "and draw random numbers from a JAX key that the state holds."
+            "and draw random numbers from a key in the state, which starts as problem.key."
         )
     return None
 

@@ -6,7 +6,16 @@ import xarray as xr
 
 from cocojax.analysis.statistics import fitted_exponent
 from cocojax.comparison.report import Report, interval
-from cocojax.comparison.rows import METRICS, Results, datasets, label_cells, remarks, rows, stacked
+from cocojax.comparison.rows import (
+    METRICS,
+    Results,
+    datasets,
+    label_cells,
+    regret_cells,
+    remarks,
+    rows,
+    stacked,
+)
 from cocojax.errors import InputError
 
 
@@ -26,7 +35,7 @@ def growth_rates(results: Results) -> Report:
         for name in METRICS
     }
     cells = label_cells(frame, "regret") | {
-        "regret": measured["regret"],
+        **regret_cells(frame, measured["regret"]),
         "claimed regret": list(map(_claimed, frame.claimed_regret)),
         "CCV": measured["ccv"],
         "claimed violation": list(map(_claimed, frame.claimed_violation)),

@@ -1,11 +1,12 @@
 """Which built-in policies can play a problem."""
 
+import dataclasses
 from typing import Any
 
 import jax
 
 from cocojax import policies
-from cocojax.engine.game import with_constraint
+from cocojax.engine.game import completed
 from cocojax.engine.preparation import check_fit, checked_problem, prepared
 from cocojax.errors import InputError
 from cocojax.geometry.covers import estimate
@@ -37,14 +38,16 @@ def scalable_problem(adversary: Adversary, horizon: int | None) -> Problem:
 
 
 def field(
-    adversary: Adversary, problem: Problem, points: int
+    adversary: Adversary, problem: Problem, points: int, budget: float = 0.0
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The policies that can play, and why each of the others cannot."""
     points, able, reasons = checked_count("points", points), {}, {}
-    problem = with_constraint(adversary, problem)
+    problem = completed(adversary, problem, jax.random.key(0))
     for name in policies.__all__:
         try:
             policy = _instance(getattr(policies, name), problem, points)
+            if hasattr(policy, "budget") and not isinstance(policy, policies.SurvivorHedge):
+                policy = dataclasses.replace(policy, budget=budget)
             check_playable(policy, problem)
         except InputError as error:
             reasons[name] = str(error)

@@ -1,5 +1,6 @@
 """From a sweep's Dataset to the rows of a report."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cocojax.engine.outcome import Status
+from cocojax.certificates.withheld import Withheld
+from cocojax.engine.status import Status
 from cocojax.errors import InputError
-from cocojax.sweeps.claims import CLAIMS
+from cocojax.sweeps.claims import BUDGET, CLAIMS
 
 METRICS = {
     "regret": "regret",
@@ -17,6 +19,17 @@ METRICS = {
     "signed_violation": "signed sum",
     "squared_violation": "squared sum",
 }
+
+_BUDGETED = ("LyapunovHedge", "CoverHedge", "SmoothOGD")
+
+# Reasons that neither the status nor the unmet assumptions show, and that a user can remove.
+_REMARKABLE = (
+    Withheld.UNDERSTATED,
+    Withheld.DIAMETER,
+    Withheld.COVER,
+    Withheld.LIPSCHITZ,
+    Withheld.CONVEXITY,
+)
 
 Results = xr.Dataset | Iterable[xr.Dataset] | Mapping[Any, xr.Dataset]
 
@@ -42,9 +55,14 @@ def rows(results: xr.Dataset, columns: Mapping[str, xr.DataArray]) -> pd.DataFra
     labels += [str(dim) for dim in dims if dim not in labels]
     runs = [dim for dim in results.status.dims if dim not in dims]
     failures = xr.apply_ufunc(
-        _failures, results.status, input_core_dims=[runs], vectorize=True, output_dtypes=[object]
+        _failures,
+        results.status,
+        results.get("withheld", 0 * results.status),
+        input_core_dims=[runs, runs],
+        vectorize=True,
+        output_dtypes=[object],
     )
-    claims = {name: results[name] for name in CLAIMS}
+    claims = {name: results[name] for name in CLAIMS} | {BUDGET: _budgets(results)}
     if "horizon" in runs:  # A claim holds over the horizons if it holds at the last.
         claims = {
             name: claim.isel(horizon=-1, missing_dims="ignore") for name, claim in claims.items()
@@ -71,6 +89,22 @@ def label_cells(frame: pd.DataFrame, before: str) -> dict[str, Sequence[str]]:
     }
 
 
+def regret_cells(frame: pd.DataFrame, texts: Sequence[str]) -> dict[str, Sequence[str]]:
+    """A column of regrets for each comparator. A lone one's budget stands beside it, unless 0."""
+    budgets = sorted(set(frame[BUDGET]))
+    if len(budgets) == 1:
+        beside = {"budget": [f"{budgets[0]:g}"] * len(frame)} if budgets[0] else {}
+        return beside | {"regret": texts}
+    return {
+        regret_title(budget): np.where(frame[BUDGET] == budget, texts, "").tolist()
+        for budget in budgets
+    }
+
+
+def regret_title(budget: float) -> str:
+    return f"regret at budget {budget:.12g}"
+
+
 def remarks(frame: pd.DataFrame) -> list[str]:
     """For each row, what its guarantee needs but is not known to have, and which runs failed."""
     return [
@@ -86,10 +120,30 @@ def stacked(frames: Sequence[pd.DataFrame], first_result: str) -> pd.DataFrame:
     return frame[list(dict.fromkeys([*labels, *frame.columns]))]
 
 
-def _failures(status: np.ndarray) -> str:
-    counts = {kind: np.sum(status == kind) for kind in Status if kind != Status.OK}
+def _budgets(results: xr.Dataset) -> xr.DataArray:
+    """Each comparator's. Results from before they were recorded show them in their experiment."""
+    if BUDGET in results.coords:
+        return results[BUDGET]
+    experiment = json.loads(results.attrs.get("experiment", "{}"))
+    experiment = experiment.get("horizons", [experiment])[-1]
+    stored = {} if "withheld" in results else experiment.get("policies", {})
+    axis = next((name for name in ("budget", "policy.budget") if name in results.coords), None)
+
+    def budget(name: str) -> xr.DataArray:
+        policy = stored.get(name, {})
+        has_one = "budget" in policy or policy.get("class") in _BUDGETED
+        if axis and has_one and axis in experiment["axes"]:
+            return xr.DataArray(results[axis].variable.to_base_variable().astype(float))
+        return xr.DataArray(float(policy.get("budget", 0)))
+
+    return xr.concat(xr.broadcast(*map(budget, map(str, results.policy.values))), "policy")
+
+
+def _failures(status: np.ndarray, withheld: np.ndarray) -> str:
+    counts = {kind.name: np.sum(status == kind) for kind in Status if kind != Status.OK}
+    counts |= {f"no bounds ({kind.name})": np.sum(withheld == kind) for kind in _REMARKABLE}
     parts = (
-        f"{kind.name.lower().replace('_', ' ')} in {count} of {status.size} runs"
+        f"{kind.lower().replace('_', ' ')} in {count} of {status.size} runs"
         for kind, count in counts.items()
         if count
     )

@@ -5,14 +5,24 @@ import xarray as xr
 
 from cocojax.analysis.statistics import mean_and_margin
 from cocojax.comparison.report import Report, interval
-from cocojax.comparison.rows import METRICS, Results, datasets, label_cells, remarks, rows, stacked
+from cocojax.comparison.rows import (
+    METRICS,
+    Results,
+    datasets,
+    label_cells,
+    regret_cells,
+    remarks,
+    rows,
+    stacked,
+)
 
 
 def summary(results: Results) -> Report:
     """The mean scores of a sweep, or of several, with their 95% intervals over seeds.
 
     Its remarks mark the policies that were played outside their assumptions, and failed runs.
-    In `frame`, a column such as `ccv_margin` is the half-width of an interval.
+    Regrets against different budgets get different columns. In `frame`, `comparator_budget` tells
+    them apart, and a column such as `ccv_margin` is the half-width of an interval.
 
     >>> import cocojax as cj
     >>> table = cj.adversaries.Table([[0.2, 0.6]], [[1.0, 0.0]])
@@ -23,7 +33,8 @@ def summary(results: Results) -> Report:
     frame = stacked([rows(ds, _means(ds)) for ds in datasets(results)], "regret")
     cells = label_cells(frame, "regret")
     for name, title in METRICS.items():
-        cells[title] = list(map(interval, frame[name], frame[f"{name}_margin"]))
+        texts = list(map(interval, frame[name], frame[f"{name}_margin"]))
+        cells |= regret_cells(frame, texts) if name == "regret" else {title: texts}
     cells["bounds"] = [METRICS.get(metric, "") for metric in frame.bounded_metric]
     return Report(frame, pd.DataFrame(cells | {"remarks": remarks(frame)}))
 

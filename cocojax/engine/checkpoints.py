@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cocojax.engine.game import Game, Run, divisor_near, draws, full_precision
+from cocojax.configuration import full_precision
+from cocojax.engine.finish import finish
+from cocojax.engine.game import Game, Run, divisor_near, draws
 from cocojax.engine.outcome import Outcome
-from cocojax.engine.verdict import finish
 
 # A run, and how many rounds it has played.
 _Place = tuple[Run, jax.Array]

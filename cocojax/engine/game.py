@@ -18,11 +18,14 @@ from cocojax.analysis.hindsight import Hindsight
 from cocojax.engine.lanes import lean_scan
 from cocojax.engine.record import Record, Recorder
 from cocojax.engine.score import Score
+from cocojax.engine.watch import Log, Watch
+from cocojax.geometry.constants import has_exact_constants
+from cocojax.geometry.convex_set import as_convex_set
 from cocojax.kernels.summation import Total
-from cocojax.protocols import Policy, Problem, drawn_once, is_adaptive
-from cocojax.pytree import pytree_dataclass, static
+from cocojax.protocols import Function, Problem, budget_of, drawn_once, is_adaptive
+from cocojax.pytree import Scalar, pytree_dataclass, static
 
-_ADVERSARY_STREAM, _SAMPLING_STREAM, _ONCE_STREAM = 0, 1, 2
+_ADVERSARY_STREAM, _SAMPLING_STREAM, _ONCE_STREAM, _POLICY_STREAM = range(4)
 
 
 class Position(NamedTuple):
@@ -33,6 +36,7 @@ class Position(NamedTuple):
     score: Score
     ledger: ExpertLedger | None
     action_sum: Total | None
+    log: Log
 
 
 class Snapshot(NamedTuple):
@@ -53,15 +57,23 @@ class Run(NamedTuple):
 
 @pytree_dataclass
 class Schedule:
-    """How a run is played and what is kept of it. The recorder has the rounds of `record`."""
+    """How a run is played and what is kept of it.
+
+    Attributes:
+        recorder: It has the rounds of `record`.
+        budget: The comparator's, if it is not the policy's own.
+        fixed_constraints: Whether that was known before the adversary was traced.
+    """
 
     recorder: Recorder | None
+    budget: Scalar | None
     record: Record = static()
     horizon: int = static()
     chunk: int = static()
     rescale: bool = static()
     comparator: bool = static()
     on_experts: bool = static()
+    fixed_constraints: bool = static()
     scan: Callable[..., Any] = static(default=lean_scan)
 
     @property
@@ -87,7 +99,19 @@ class Game:
     @property
     def problem(self) -> Problem:
         problem = pose(self.adversary, self.schedule.horizon, self.schedule.rescale)
-        return with_constraint(self.adversary, problem)
+        if self.schedule.fixed_constraints:
+            problem = dataclasses.replace(problem, fixed_constraints=True)
+        return completed(self.adversary, problem, self.key)
+
+    @property
+    def budget(self) -> Scalar:
+        """The total violation allowed to the comparator."""
+        return budget_of(self.policy, self.schedule.budget)
+
+    @property
+    def watch(self) -> Watch:
+        schedule = self.schedule
+        return Watch.of(self.policy, self.problem, schedule.on_experts, schedule.comparator)
 
     @property
     def policy_axes(self) -> Any:
@@ -95,24 +119,25 @@ class Game:
         shared: Any = 0 if is_adaptive(self.adversary) else None
         own: Any = 0
         snapshots = None if self.schedule.recorder is None else Snapshot(own, shared, own)
-        return Run(Position(own, own, own, shared, own), snapshots, own)
+        return Run(Position(own, own, own, shared, own, own), snapshots, own)
 
     def start(self) -> Run:
         """The run before its first round."""
         problem, schedule = self.problem, self.schedule
         center = jnp.asarray(problem.domain.center, dtype=float)
+        move = blank_move(self.adversary, problem)
         position = Position(
             state=self.policy.init(problem),
-            memory=self.adversary.init(problem) if is_adaptive(self.adversary) else None,
+            memory=first_memory(self.adversary, problem),
             score=Score.start(),
             ledger=ExpertLedger.start(center.size) if schedule.on_experts else None,
             action_sum=Total.zeros(center.shape) if schedule.record.mean_action else None,
+            log=self.watch.start(*move),
         )
         snapshots = moves = None
         if schedule.recorder is not None:
             snapshots = schedule.recorder.start(_snapshot(schedule, position, center))
         if is_adaptive(self.adversary) and (schedule.searches or schedule.record.functions):
-            move = first_move(self.adversary, problem)
             moves = jax.tree.map(lambda x: jnp.zeros((schedule.horizon, *x.shape), x.dtype), move)
         return Run(position, snapshots, moves)
 
@@ -134,8 +159,10 @@ class Game:
     def play_rounds(self, run: Run, first_index: Any, length: int, drawn: Any = None) -> Run:
         """Play one chunk, on its draws if they are given."""
         first_index = jnp.asarray(first_index).astype(jnp.int32)
-        players = (self.policy, self.adversary if is_adaptive(self.adversary) else None)
-        step = partial(_round, self.schedule, run.moves is not None)
+        responder = self.adversary if is_adaptive(self.adversary) else None
+        # As leaves, since batching would rebuild a user's class from its own bookkeeping.
+        players, structure = jax.tree.flatten((self.policy, responder, self.watch))
+        step = partial(_round, self.schedule, run.moves is not None, structure)
         if drawn is None:
             drawn = draws(self.adversary, self.key, self.schedule.horizon, first_index, length)
         position, (snapshots, moves) = self.schedule.scan(step, players, run.position, drawn)
@@ -144,11 +171,6 @@ class Game:
         store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first_index, axis=0)
         position = position._replace(score=position.score.settled())
         return Run(position, snapshots, jax.tree.map(store, run.moves, moves))
-
-
-def full_precision() -> Any:
-    """A context in which a GPU does not round a user's matrix products to TF32."""
-    return jax.default_matmul_precision("highest")
 
 
 def divisor_near(count: int, most: int) -> int:
@@ -163,11 +185,32 @@ def pose(adversary: Any, horizon: int, rescale: bool) -> Problem:
     return dataclasses.replace(problem, rescale=True) if rescale else problem
 
 
-def with_constraint(adversary: Any, problem: Problem) -> Problem:
-    """`problem` with the shapes of the constraints, but none of their values."""
-    shapes = first_move.eval_shape(adversary, problem)[1]
-    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    return dataclasses.replace(problem, constraint=blank)
+def completed(adversary: Any, problem: Problem, key: jax.Array) -> Problem:
+    """`problem` with what the engine fills in, for the run that has this key."""
+    move, domain = blank_move(adversary, problem), as_convex_set(problem.domain)
+    worked_out = all(has_exact_constants(function, domain) for function in move)
+    return dataclasses.replace(
+        problem, constraint=move[1], key=policy_key(key), watch_values=not worked_out
+    )
+
+
+def policy_key(key: jax.Array) -> jax.Array:
+    """The policy's part of a run's key."""
+    return jax.random.fold_in(key, _POLICY_STREAM)
+
+
+def first_memory(adversary: Any, problem: Problem) -> Any:
+    """That of an adaptive adversary, which is not shown the policy's key."""
+    return (
+        adversary.init(dataclasses.replace(problem, key=None)) if is_adaptive(adversary) else None
+    )
+
+
+def blank_move(adversary: Any, problem: Problem) -> tuple[Function, Function]:
+    """A pair (f, g) with the shapes of every round's, but none of their values."""
+    bare = dataclasses.replace(problem, constraint=None, key=None, watch_values=False)
+    shapes = first_move.eval_shape(adversary, bare)
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def draws(
@@ -191,9 +234,14 @@ def first_move(adversary: Any, problem: Problem) -> Any:
 
 
 def _round(
-    schedule: Schedule, keep_move: bool, players: tuple[Policy, Any], position: Position, drawn: Any
+    schedule: Schedule,
+    keep_move: bool,
+    structure: Any,
+    players: Any,
+    position: Position,
+    drawn: Any,
 ) -> tuple[Position, Any]:
-    policy, responder = players
+    policy, responder, watch = jax.tree.unflatten(structure, players)
     x = policy.act(position.state)
     if responder is None:
         memory, (f, g) = None, drawn
@@ -205,6 +253,7 @@ def _round(
         score=position.score.add(f, g, x),
         ledger=None if position.ledger is None else position.ledger.add(f, g),
         action_sum=None if position.action_sum is None else position.action_sum.plus(x),
+        log=watch.add(position.log, f, g, x),
     )
     snapshot = None if schedule.recorder is None else _snapshot(schedule, position, x)
     return position, (snapshot, (f, g) if keep_move else None)

@@ -1,27 +1,13 @@
 """What a run returns."""
 
-import enum
 from typing import Any
 
 import jax
+import numpy as np
 
+from cocojax.certificates.withheld import Withheld
+from cocojax.engine.status import explanations
 from cocojax.pytree import pytree_dataclass
-
-
-class Status(enum.IntEnum):
-    """How a run ended. If several apply, the one listed last is given."""
-
-    OK = 0
-    #: No fixed action is within the budget. Regret is NaN; cost and CCV are right.
-    INFEASIBLE = 1
-    #: Values left the range that the policy assumes. The scores are right but have no bounds.
-    OUT_OF_RANGE = 2
-    #: The search for the best action did not finish. Regret is NaN; cost and CCV are right.
-    NOT_CONVERGED = 3
-    #: A cost, a constraint or an action was NaN or infinite.
-    NON_FINITE = 4
-    #: A traced parameter was outside its limits.
-    INVALID_PARAMETER = 5
 
 
 @pytree_dataclass
@@ -45,14 +31,14 @@ class Outcome:
         ccv: Σ max(0, g_t(x_t)), where g_t is the largest of the round's constraints.
         signed_violation: Σ g_t(x_t).
         squared_violation: Σ max(0, g_t(x_t))².
-        feasible: Whether some fixed action's total violation is within the policy's budget.
+        feasible: Whether some fixed action's total violation is within the budget.
         best_action: The cheapest such action; NaN if there is none.
         best_expert: The heaviest expert in `best_action`; −1 if there is none, or no experts.
         best_cost: The total cost of `best_action`.
         comparator_gap: No feasible action is cheaper than `best_cost` by more than this.
         min_budget: The least total violation of any fixed action. On a convex problem it is NaN
             if a positive budget was enough.
-        regret_bound: Certified; NaN where no theorem applies.
+        regret_bound: Certified; NaN if it is withheld, or the theorem has none.
         ccv_bound: Likewise.
         status: A `Status`.
         rounds: The recorded rounds, counted from 1.
@@ -63,6 +49,7 @@ class Outcome:
         costs: All T costs, as one function whose arrays have a leading axis of rounds.
         constraints: Likewise.
         state: The policy's state after the last round.
+        withheld: A `Withheld`, which says why there are no bounds.
     """
 
     cost: jax.Array
@@ -87,3 +74,10 @@ class Outcome:
     costs: Any = None
     constraints: Any = None
     state: Any = None
+    withheld: jax.Array | Withheld = Withheld.UNRECORDED
+
+    @property
+    def message(self) -> str:
+        """In words, any status but OK and any reason for withholding the bounds."""
+        reasons = [Withheld(code).message for code in np.unique(self.withheld)]
+        return " ".join(filter(None, [*explanations(self.status, self.min_budget), *reasons]))

@@ -14,8 +14,8 @@ from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.simplex import Simplex
 from cocojax.protocols import Domain, Problem
-from cocojax.pytree import is_key
-from cocojax.validation import check_parameters, checked_count
+from cocojax.pytree import Scalar, is_key
+from cocojax.validation import NON_NEGATIVE, check_parameters, checked_count, checked_number
 
 # A chunk is long enough to spread the outer loop's cost, and its draws fit in cache.
 _CHUNK_ROUNDS = 256
@@ -59,6 +59,13 @@ def checked_key(key: jax.Array | None) -> jax.Array:
     )
 
 
+def checked_budget(budget: Scalar) -> Scalar:
+    """One for the comparator."""
+    if np.ndim(budget):
+        raise InputError("budget must be a single number. To try several, use sweep's axes.")
+    return checked_number("budget", budget, NON_NEGATIVE)
+
+
 def prepared(policy: Any, problem: Problem) -> Any:
     """`policy` with whatever it builds ahead, so that this is an argument and not a constant."""
     return policy.prepare(problem) if hasattr(policy, "prepare") else policy
@@ -69,6 +76,7 @@ def plan(
     problem: Problem,
     record: Record | None,
     comparator: bool,
+    budget: Scalar | None,
     instances: int = 1,
     state_values: int = 1,
 ) -> Schedule:
@@ -92,12 +100,14 @@ def plan(
     rounds = record.chosen_rounds(problem.horizon)
     return Schedule(
         recorder=None if rounds is None else Recorder.of(rounds, chunk),
+        budget=None if budget is None else checked_budget(budget),
         record=dataclasses.replace(record, rounds=None),
         horizon=problem.horizon,
         chunk=chunk,
         rescale=problem.rescale,
         comparator=bool(comparator),
         on_experts=on_experts,
+        fixed_constraints=problem.fixed_constraints is True,
     )
 
 

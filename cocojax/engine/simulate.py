@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import jax
 
@@ -18,9 +19,10 @@ from cocojax.engine.preparation import (
     prepared,
 )
 from cocojax.engine.record import Record
-from cocojax.engine.reporting import warn_of_failures
+from cocojax.engine.shards import on_each_shard
+from cocojax.engine.status import warn_of_failures
 from cocojax.protocols import Adversary, Policy
-from cocojax.pytree import in_working_precision, is_concrete
+from cocojax.pytree import Scalar, in_working_precision, is_concrete
 
 _play = jax.jit(play, static_argnums=1)
 
@@ -34,11 +36,12 @@ def simulate(
     record: Record | None = None,
     rescale: bool = False,
     comparator: bool = True,
+    budget: Scalar | None = None,
 ) -> Outcome:
     """Play `policy` against `adversary` and keep the score.
 
-    It is pure, and composes with `jit`, `vmap`, `grad` and `jvp`. Bad input whose value is known
-    raises `InputError`; what is traced shows in the outcome's `status`.
+    It is pure, and composes with `jit`, `vmap`, `shard_map`, `grad` and `jvp`. Bad input whose
+    value is known raises `InputError`; what is traced shows in the outcome's `status`.
 
     Args:
         policy: The learner.
@@ -50,21 +53,44 @@ def simulate(
             budget, stay in the adversary's units.
         comparator: Find the best feasible action in hindsight. Without it regret and the bounds
             are NaN and `feasible` is False, but a convex problem runs much faster.
+        budget: The total violation allowed to the comparator; by default the policy's `budget`,
+            or 0. It does not change how the policy plays.
 
     >>> import cocojax as cj
     >>> out = cj.simulate(cj.policies.LyapunovHedge(beta=0.9), cj.adversaries.PaperExperts())
     >>> int(out.best_expert), bool(out.ccv < out.ccv_bound)
     (12, True)
     """
-    check_policy(policy)
-    problem = checked_problem(adversary, horizon, rescale)
-    check_fit(policy, problem)
-    planned = partial(plan, adversary, problem, record, comparator)
-    game = Game(prepared(policy, problem), adversary, checked_key(key), planned())
-    game = in_working_precision(game)
-    schedule = planned(state_values=footprint(game)[0])
-    draw_ahead = has_traced_rounds(adversary, problem.horizon)
-    outcome: Outcome = _play(dataclasses.replace(game, schedule=schedule), draw_ahead)
+    options: Any = {
+        "horizon": horizon,
+        "record": record,
+        "rescale": rescale,
+        "comparator": comparator,
+    }
+    outcome = on_each_shard(partial(play_quietly, **options), policy, adversary, key, budget)
     if is_concrete(outcome):
         warn_of_failures(outcome.status, outcome.min_budget)
     return outcome
+
+
+def play_quietly(
+    policy: Policy,
+    adversary: Adversary,
+    key: jax.Array | None = None,
+    budget: Scalar | None = None,
+    *,
+    horizon: int | None,
+    record: Record | None = None,
+    rescale: bool,
+    comparator: bool,
+) -> Outcome:
+    """`simulate` without its warnings."""
+    check_policy(policy)
+    problem = checked_problem(adversary, horizon, rescale)
+    check_fit(policy, problem)
+    planned = partial(plan, adversary, problem, record, comparator, budget)
+    game = Game(prepared(policy, problem), adversary, checked_key(key), planned())
+    game = in_working_precision(game)
+    schedule = in_working_precision(planned(state_values=footprint(game)[0]))
+    game = dataclasses.replace(game, schedule=schedule)
+    return _play(game, has_traced_rounds(adversary, problem.horizon))

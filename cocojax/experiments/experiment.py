@@ -11,7 +11,7 @@ import jax
 import xarray as xr
 
 from cocojax.engine.record import Record
-from cocojax.engine.reporting import warn_of_failures
+from cocojax.engine.status import warn_of_failures
 from cocojax.errors import FormatTooNew, InputError
 from cocojax.experiments.players import Files, built, check_keys
 from cocojax.sweeps.devices import Devices, Placement

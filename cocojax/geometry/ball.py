@@ -9,7 +9,7 @@ from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, norm, sample_unit_ball
 from cocojax.pytree import Array, Scalar, pytree_dataclass
 from cocojax.safe import safe_norm
-from cocojax.validation import POSITIVE, checked_number, checked_vector
+from cocojax.validation import POSITIVE, checked_number, checked_vector, limited
 
 # Distances are squared at this scale, so that a far point does not overflow float32.
 _SMALL = 2.0**-40
@@ -24,7 +24,7 @@ class Ball(ConvexSet):
     """
 
     center: Array = (0.0, 0.0)  # type: ignore[assignment]
-    radius: Scalar = 1.0
+    radius: Scalar = limited(POSITIVE, default=1.0)
 
     def __post_init__(self) -> None:
         radius = checked_number("radius", self.radius, POSITIVE)
@@ -35,6 +35,10 @@ class Ball(ConvexSet):
     @property
     def diameter(self) -> Scalar:
         return 2 * self.radius
+
+    @property
+    def exact(self) -> bool:
+        return True
 
     def project(self, x: Array) -> jax.Array:
         offset = jnp.asarray(x, dtype=float) - self.center

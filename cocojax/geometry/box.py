@@ -48,6 +48,10 @@ class Box(ConvexSet):
     def diameter(self) -> jax.Array:
         return safe_norm(self.upper - self.lower)
 
+    @property
+    def exact(self) -> bool:
+        return True
+
     def project(self, x: Array) -> jax.Array:
         return jnp.clip(jnp.asarray(x, dtype=float), self.lower, self.upper)
 
@@ -66,3 +70,6 @@ class Box(ConvexSet):
 
     def span(self) -> jax.Array:
         return jnp.diag(jnp.asarray(self.upper > self.lower, dtype=float))
+
+    def _is_valid(self) -> jax.Array:
+        return jnp.all(self.lower <= self.upper)

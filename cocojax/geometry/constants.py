@@ -50,6 +50,11 @@ def constants_of(function: Any, domain: ConvexSet) -> Constants | None:
     return function.constants(domain) if hasattr(function, "constants") else None
 
 
+def has_exact_constants(function: Any, domain: ConvexSet) -> bool:
+    """Whether the constants that it works out are attained on the domain, and not just bounds."""
+    return domain.exact and getattr(function, "exact_constants", False)
+
+
 def over_rows(method: Any, rows: Any) -> jax.Array:
     """A domain's method of one vector, applied along the last axis of `rows`."""
     return functools.reduce(lambda f, _: jax.vmap(f), rows.shape[1:], method)(jnp.asarray(rows))

@@ -14,6 +14,9 @@ from cocojax.pytree import Array, Scalar, is_concrete, pytree_dataclass, working
 from cocojax.safe import safe_norm, unit
 from cocojax.validation import checked_vector
 
+# An iterative projection is seldom finer than this share of the diameter.
+_TOLERANCE = 1e-5
+
 
 class ConvexSet(abc.ABC):
     """A closed, bounded convex set. A subclass gives `center`, `diameter` and `project`.
@@ -40,6 +43,21 @@ class ConvexSet(abc.ABC):
     def dimension(self) -> int:
         """The number of coordinates."""
         return self.center.size
+
+    @property
+    def exact(self) -> bool:
+        """Whether `diameter`, `support` and `farthest` are known to be attained."""
+        return False
+
+    @property
+    def tolerance(self) -> jax.Array:
+        """The distance within which a computed point counts as being where it should."""
+        size = safe_norm(self.center) + self.diameter
+        return _TOLERANCE * self.diameter + 32 * np.finfo(working_dtype()).eps * size
+
+    def distance(self, x: jax.Array) -> jax.Array:
+        """How far x is from the set, or a lower bound that is positive just where that is."""
+        return safe_norm(x - self.project(x))
 
     def contains(self, x: Array) -> jax.Array:
         """Whether x is in the set, to rounding."""

@@ -17,6 +17,7 @@ from cocojax.geometry.points import Where, aligned, coordinate_sum
 from cocojax.protocols import Function
 from cocojax.pytree import Array, Scalar, array_module, pytree_dataclass, static
 from cocojax.safe import safe_norm
+from cocojax.validation import NON_NEGATIVE, limited
 
 
 class Family:
@@ -26,6 +27,8 @@ class Family:
     takes_points: ClassVar[bool] = True
     # Whether it is a sum of terms that each depend on one coordinate.
     separable: ClassVar[bool] = False
+    # Whether `constants` are attained, on a domain that is `exact`.
+    exact_constants: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -45,6 +48,7 @@ class Affine(Family):
     b: Array | Scalar = 0.0
 
     separable: ClassVar[bool] = True
+    exact_constants: ClassVar[bool] = True
 
     def __call__(self, x: Where) -> jax.Array:
         return coordinate_sum(operator.mul, self.a, x) + aligned(self.b, x)
@@ -63,6 +67,8 @@ class SquaredHinge(Family):
     a: Array
     b: Array | Scalar = 0.0
 
+    exact_constants: ClassVar[bool] = True
+
     def __call__(self, x: Where) -> jax.Array:
         return jax.nn.relu(Affine(self.a, self.b)(x)) ** 2
 
@@ -77,10 +83,11 @@ class SquaredDistance(Family):
     """weight·|x − center|² + offset. With a negative offset, the constraint is a ball."""
 
     center: Array
-    weight: Array | Scalar = 1.0
+    weight: Array | Scalar = limited(NON_NEGATIVE, default=1.0)
     offset: Array | Scalar = 0.0
 
     separable: ClassVar[bool] = True
+    exact_constants: ClassVar[bool] = True
 
     def __call__(self, x: Where) -> jax.Array:
         distance = coordinate_sum(lambda c, x: (x - c) ** 2, self.center, x)
@@ -92,16 +99,21 @@ class SquaredDistance(Family):
         bend = 2 * self.weight
         return Constants(bend * far, bend, self.offset, high, self.offset >= 0, bend)
 
+    def least(self, domain: ConvexSet) -> jax.Array:
+        """Above `constants.low`, if the centre is outside the domain."""
+        return self.weight * jax.nn.relu(over_rows(domain.distance, self.center)) ** 2 + self.offset
+
 
 @pytree_dataclass
 class L1Distance(Family):
     """weight·Σ|x_i − center_i| + offset. It is not smooth."""
 
     center: Array
-    weight: Array | Scalar = 1.0
+    weight: Array | Scalar = limited(NON_NEGATIVE, default=1.0)
     offset: Array | Scalar = 0.0
 
     separable: ClassVar[bool] = True
+    exact_constants: ClassVar[bool] = True
 
     def __call__(self, x: Where) -> jax.Array:
         # Unlike abs, this has slope 0 at the kink, so a minimiser is a resting point.
@@ -113,6 +125,10 @@ class L1Distance(Family):
         lipschitz = self.weight * domain.dimension**0.5
         return Constants(lipschitz, NO_SMOOTHNESS, self.offset, high, self_bounding=False)
 
+    def least(self, domain: ConvexSet) -> jax.Array:
+        """Above `constants.low`, if the centre is outside the domain."""
+        return self.weight * jax.nn.relu(over_rows(domain.distance, self.center)) + self.offset
+
 
 @pytree_dataclass
 class LeastSquares(Family):
@@ -120,7 +136,7 @@ class LeastSquares(Family):
 
     a: Array
     y: Array | Scalar
-    weight: Array | Scalar = 0.5
+    weight: Array | Scalar = limited(NON_NEGATIVE, default=0.5)
 
     def __call__(self, x: Where) -> jax.Array:
         return _sum_examples(Affine(self.a, -self.y)(x) ** 2, self.a) * self.weight
@@ -143,8 +159,8 @@ class Logistic(Family):
     """weight·Σ ln(1 + exp(−y·a·x)), for labels y = ±1 and an `a` of shape (k, d) or (d,)."""
 
     a: Array
-    y: Array | Scalar = 1.0
-    weight: Array | Scalar = 1.0
+    y: Array | Scalar = limited(None, default=1.0)
+    weight: Array | Scalar = limited(NON_NEGATIVE, default=1.0)
 
     def __call__(self, x: Where) -> jax.Array:
         return _sum_examples(jax.nn.softplus(self._errors()(x)), self.a) * self.weight
@@ -183,6 +199,10 @@ class Several:
     """Constraints of different families, side by side."""
 
     parts: tuple[Any, ...]
+
+    @property
+    def exact_constants(self) -> bool:
+        return all(getattr(part, "exact_constants", False) for part in self.parts)
 
     def __call__(self, x: jax.Array) -> jax.Array:
         return jnp.concatenate([jnp.ravel(part(x)) for part in self.parts])

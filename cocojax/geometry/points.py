@@ -1,6 +1,7 @@
 """Many points at once, held coordinate by coordinate so that a lattice is never stored."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,6 +27,30 @@ class Points(NamedTuple):
 
     def rows(self) -> jax.Array:
         return self.columns().T
+
+    def nearest(self, x: jax.Array) -> jax.Array:
+        """The point that is nearest to x."""
+        squares = [(axis - x[i]) ** 2 for i, axis in enumerate(self.coordinates)]
+        if not self._is_product:
+            squares = [functools.reduce(operator.add, squares)] * len(squares)
+        pairs = zip(self.coordinates, squares, strict=True)
+        return jnp.stack([jnp.broadcast_to(a, s.shape).ravel()[s.argmin()] for a, s in pairs])
+
+    def outline(self) -> "Points":
+        """Points with the same convex hull: of a box's lattice, only the corners."""
+        if not self._is_product:
+            return self
+
+        def ends(axis: Array) -> jax.Array:
+            shape = tuple(min(length, 2) for length in axis.shape)
+            return jnp.resize(jnp.stack([jnp.min(axis), jnp.max(axis)]), shape)
+
+        return Points(tuple(map(ends, self.coordinates)))
+
+    @property
+    def _is_product(self) -> bool:
+        """Whether each coordinate varies by itself."""
+        return math.prod(axis.size for axis in self.coordinates) == math.prod(self.shape)
 
 
 class _Averaged(NamedTuple):

@@ -1,6 +1,5 @@
 """Bounded intersections of half-spaces."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,7 @@ from cocojax.geometry.box import Box
 from cocojax.geometry.convex_set import ConvexSet, norm
 from cocojax.geometry.halfspaces import project_on_halfspaces
 from cocojax.pytree import Array, Scalar, is_concrete, pytree_dataclass
-from cocojax.validation import checked_array
+from cocojax.validation import checked_array, limited
 
 # The number of vertices can grow exponentially. Beyond these sizes a bounding box stands in.
 _MOST_DIMENSIONS, _MOST_FACETS = 6, 200
@@ -32,13 +31,13 @@ class Polytope(ConvexSet):
     [1.0, 0.0]
     """
 
-    a: Array
-    b: Array
+    a: Array = limited(None)
+    b: Array = limited(None)
     # Worked out by linear programmes on the host, so they cannot wait until they are traced.
-    _center: Array = dataclasses.field(init=False, repr=False)
-    _diameter: Scalar = dataclasses.field(init=False, repr=False)
-    _box: Box = dataclasses.field(init=False, repr=False)
-    _vertices: Array | None = dataclasses.field(init=False, repr=False)
+    _center: Array = limited(None, init=False, repr=False)
+    _diameter: Scalar = limited(None, init=False, repr=False)
+    _box: Box = limited(None, init=False, repr=False)
+    _vertices: Array | None = limited(None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not is_concrete((self.a, self.b)):
@@ -60,6 +59,14 @@ class Polytope(ConvexSet):
     @property
     def diameter(self) -> Scalar:
         return self._diameter
+
+    @property
+    def exact(self) -> bool:
+        return self._vertices is not None
+
+    def distance(self, x: jax.Array) -> jax.Array:
+        normals, offsets = self._unit_facets()
+        return jnp.max(jnp.sum(x[None] * normals, axis=1) - offsets)
 
     def project(self, x: Array) -> jax.Array:
         return project_on_halfspaces(jnp.asarray(x, dtype=float), *self._unit_facets())

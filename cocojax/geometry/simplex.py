@@ -31,6 +31,13 @@ class Simplex(ConvexSet):
     def diameter(self) -> float:
         return math.sqrt(2) if self.n > 1 else 0.0
 
+    @property
+    def exact(self) -> bool:
+        return True
+
+    def distance(self, x: jax.Array) -> jax.Array:
+        return jnp.maximum(-jnp.min(x), jnp.abs(jnp.sum(x) - 1) / math.sqrt(self.n))
+
     def project(self, x: Array) -> jax.Array:
         """The nearest distribution, max(x − θ, 0). No sort: XLA cannot fuse a loop with one."""
         x = jnp.asarray(x, dtype=float)

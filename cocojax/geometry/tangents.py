@@ -22,6 +22,11 @@ def tangents(g: Function, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return values, gradients.reshape(values.size, x.size)
 
 
+def values_at(functions: Any, x: jax.Array, rounds: int) -> jax.Array:
+    """Each round's value at x, or its largest, for functions stacked along a leading axis."""
+    return jax.vmap(lambda function: jnp.max(function(x)), axis_size=rounds)(functions)
+
+
 def stacked_tangents(
     rounds: Any, count: int, like: jax.Array
 ) -> Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.configuration import full_precision
 from cocojax.geometry.tangents import (
     is_affine,
     stacked_tangents,
@@ -104,6 +105,7 @@ def _solve(programme: Programme, most_steps: int, hard: bool) -> tuple[jax.Array
 
 
 @_solve.defjvp
+@full_precision()
 def _solve_and_move(most_steps: int, hard: bool, primals: Any, tangents: Any) -> Any:
     programme = first_order_only(primals[0])
     x, end = _search(programme, most_steps, hard)

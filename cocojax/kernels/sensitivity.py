@@ -70,13 +70,12 @@ class Contact(NamedTuple):
         """The change in x. If the target follows x, it is that of the minimiser without a prox."""
         size, rest = self.x.size, jnp.zeros(self.x.size + self.held.size)
         conditions = partial(self._conditions, self._weights(programme), target_follows)
-        with jax.default_matmul_precision("highest"):
-            along = jax.linearize(partial(conditions, programme), rest)[1]
-            jacobian = jax.lax.map(along, jnp.eye(rest.size)).T
-            moved = jax.jvp(lambda inputs: conditions(inputs, rest), (programme,), (tangent,))[1]
-            # Several cuts of one curve say the same, and a free slot says nothing.
-            inverse = jnp.linalg.pinv(jacobian, rtol=jnp.finfo(rest.dtype).eps ** (2 / 3))
-            return -inverse[:size] @ moved
+        along = jax.linearize(partial(conditions, programme), rest)[1]
+        jacobian = jax.lax.map(along, jnp.eye(rest.size)).T
+        moved = jax.jvp(lambda inputs: conditions(inputs, rest), (programme,), (tangent,))[1]
+        # Several cuts of one curve say the same, and a free slot says nothing.
+        inverse = jnp.linalg.pinv(jacobian, rtol=jnp.finfo(rest.dtype).eps ** (2 / 3))
+        return -inverse[:size] @ moved
 
     def _conditions(
         self, weights: jax.Array, target_follows: bool, programme: Programme, change: jax.Array

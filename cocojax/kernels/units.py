@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.errors import InputError
-from cocojax.protocols import Bounds, Evidence, Problem
+from cocojax.protocols import Bounds, Problem
 from cocojax.pytree import Scalar, is_concrete, pytree_dataclass, static
 from cocojax.validation import at_most
 
@@ -61,11 +61,14 @@ class Units:
         """Bounds on the mapped problem, in the user's units."""
         return Bounds(bounds.regret * self.cost_unit, bounds.ccv * self.violation_unit)
 
-    def contain(self, evidence: Evidence) -> jax.Array:
-        """Whether a run's mapped values stayed in [0, 1], to rounding, as far as is known."""
-        low, high = map(self.cost, evidence.cost_range or (0.0, 0.0))
-        worst = 0.0 if evidence.max_violation is None else self.violation(evidence.max_violation)
-        return jnp.asarray(at_most(1 - low, 1) & at_most(high, 1) & at_most(worst, 1))
+    def parts(self, constant: Scalar) -> tuple[Scalar, Scalar]:
+        """What a G or M of the mapped problem allows the user's costs and constraints."""
+        return constant * self.cost_unit, constant * self.violation_unit
+
+    @property
+    def cost_range(self) -> tuple[Scalar, Scalar]:
+        """The costs that map into [0, 1]."""
+        return -self.cost_shift * self.cost_unit, (1 - self.cost_shift) * self.cost_unit
 
 
 def check_unit_range(

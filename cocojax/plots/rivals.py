@@ -16,6 +16,7 @@ from cocojax.comparison.summary import summary
 from cocojax.errors import InputError
 from cocojax.plots.figure import Figure
 from cocojax.plots.shared import COLOURS, MARKERS, literal, narrowed
+from cocojax.sweeps.claims import BUDGET
 
 _PANELS_ACROSS = 4
 _BAND = {"lw": 4, "alpha": 0.5, "zorder": 1}
@@ -29,6 +30,8 @@ def frontier(results: xr.Dataset) -> Figure:
     frame = summary(narrowed(results, keep=["policy", "beta"])).frame
     if frame.regret.isna().all():
         raise InputError("No run has a regret. Sweep a feasible problem, with the comparator on.")
+    if frame[BUDGET].nunique() > 1:  # Then a height means something else for each.
+        frame["policy"] = frame.policy.astype(str) + frame[BUDGET].map(", budget {:g}".format)
     figure = Figure(figsize=(10, 6))
     axes = figure.subplots()
     axes.axhline(0, color="0.6", linewidth=0.8)

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.experts import count_experts, expert_costs
 from cocojax.guarantees import PAPER, Assumption, Guarantee, Rate
 from cocojax.kernels.hedge import Hedge, small_loss_bound
-from cocojax.kernels.tradeoff import only_if
 from cocojax.kernels.units import RESCALE_REMEDY, Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.pytree import Array, Scalar, array_module, is_concrete, pytree_dataclass
@@ -93,6 +93,9 @@ class AdaptiveHedge(Validated):
                 "Take its running maximum, or raise gamma."
             )
 
+    def premises(self, problem: Problem) -> Premises:
+        return Premises(on_experts=True, any_budget=True)
+
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
         hedge, units, _, losses_in_range = evidence.state
         best_loss = problem.horizon * units.cost(evidence.best_cost / problem.horizon)
@@ -100,8 +103,7 @@ class AdaptiveHedge(Validated):
             hedge.losses.size, jnp.maximum(best_loss, 0), hedge.loss_bound, self.gamma
         )
         in_range = losses_in_range & self._growth_allowed(problem.horizon).all()
-        bounds = only_if(evidence.on_experts, units.restore(Bounds(regret, jnp.nan)))
-        return Certificate(bounds, in_range)
+        return Certificate(units.restore(Bounds(regret, jnp.nan)), in_range)
 
     def _growth_allowed(self, horizon: int) -> Array:
         """For each round, whether G_(t−1) ≤ G_t ≤ γ·G_(t−1)."""

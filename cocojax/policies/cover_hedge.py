@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.premises import Premises
 from cocojax.geometry.covers import Cover, fitted_lattice
 from cocojax.geometry.points import average, evaluate, weighted_mean
 from cocojax.geometry.splitting import checked_split, shares, spread
@@ -24,7 +25,7 @@ from cocojax.validation import (
 
 
 class State(NamedTuple):
-    """`values_in_range` is None where the problem states its range, so that none is watched."""
+    """`values_in_range` is None where the range is known without watching the cover's values."""
 
     learner: ConstrainedHedge
     cover: Cover
@@ -81,7 +82,7 @@ class CoverHedge(OnCover):
             cover,
             jnp.asarray(self._slack(problem)),
             Units.of(problem),
-            jnp.asarray(True) if unknown_range else None,
+            jnp.asarray(True) if unknown_range or problem.watch_values else None,
         )
 
     def act(self, state: State) -> jax.Array:
@@ -108,11 +109,12 @@ class CoverHedge(OnCover):
         bounds = hedge_bounds(self._rate(problem), budget, problem.horizon, size)
         return units.restore(Bounds(*(b + self._slack(problem) * problem.horizon for b in bounds)))
 
+    def premises(self, problem: Problem) -> Premises:
+        return self._cover_premises(problem, Units.of(problem).violation_unit)
+
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
-        in_range, watched = Units.of(problem).contain(evidence), evidence.state.values_in_range
-        return Certificate(
-            self.bounds(problem), in_range if watched is None else in_range & watched
-        )
+        watched = evidence.state.values_in_range
+        return Certificate(self.bounds(problem), True if watched is None else watched)
 
     def _spread(self, learner: ConstrainedHedge) -> ConstrainedHedge:
         """Where the losses lie, the rest follows. Hedge's minimum and sums become collectives."""

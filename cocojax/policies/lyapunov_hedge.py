@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.premises import Premises
 from cocojax.geometry.experts import count_experts, expert_costs, expert_violations
 from cocojax.guarantees import Assumption, Guarantee, paper_guarantee
 from cocojax.kernels.constrained_hedge import PAPER_C, ConstrainedHedge, hedge_bounds, hedge_rate
-from cocojax.kernels.tradeoff import only_if
 from cocojax.kernels.units import Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.pytree import Scalar, pytree_dataclass
@@ -62,16 +62,18 @@ class LyapunovHedge(Validated):
         check_unit_range(problem, "LyapunovHedge")
 
     def bounds(self, problem: Problem) -> Bounds:
-        """The bounds on any run whose values are in range and that has a feasible expert."""
+        """The bounds on any run that meets the premises and has a feasible expert."""
         units = Units.of(problem)
         budget = self.budget / units.violation_unit
         bounds = hedge_bounds(self._rate(problem), budget, problem.horizon, self._experts(problem))
         return units.restore(bounds)
 
+    def premises(self, problem: Problem) -> Premises:
+        units = Units.of(problem)
+        return Premises(units.cost_range, units.violation_unit, on_experts=True)
+
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
-        # On other functions the comparator may be a mixture that no expert matches.
-        bounds = only_if(evidence.on_experts, self.bounds(problem))
-        return Certificate(bounds, Units.of(problem).contain(evidence))
+        return Certificate(self.bounds(problem))
 
     def _rate(self, problem: Problem) -> jax.Array:
         budget = self.budget / Units.of(problem).violation_unit

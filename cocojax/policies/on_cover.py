@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Self
 
+from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.covers import Cover, lattice
 from cocojax.kernels.units import Units
@@ -59,10 +60,17 @@ class OnCover(Validated):
     def _lattice(self, problem: Problem, **size: Any) -> Cover:
         return lattice(problem.domain, **size)
 
+    def _cover_premises(self, problem: Problem, max_violation: Scalar) -> Premises:
+        units = Units.of(problem)
+        lipschitz = units.parts(self._mapped_lipschitz(problem))
+        return Premises(units.cost_range, max_violation, lipschitz, cover=self._cover(problem))
+
     def _slack(self, problem: Problem) -> Scalar:
         """Gδ, in the mapped units."""
-        lipschitz = Units.of(problem).constant(self._lipschitz(problem), problem.lipschitz_parts)
-        return lipschitz * self._cover(problem).delta
+        return self._mapped_lipschitz(problem) * self._cover(problem).delta
+
+    def _mapped_lipschitz(self, problem: Problem) -> Scalar:
+        return Units.of(problem).constant(self._lipschitz(problem), problem.lipschitz_parts)
 
     def _lipschitz(self, problem: Problem) -> Scalar:
         if problem.lipschitz is None:

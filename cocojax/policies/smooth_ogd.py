@@ -6,16 +6,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.premises import Premises
+from cocojax.certificates.verdict import foresee
 from cocojax.errors import InputError
 from cocojax.geometry.functions import violation
 from cocojax.guarantees import Assumption, Guarantee, paper_guarantee
 from cocojax.kernels.ogd import AdaptiveStep
 from cocojax.kernels.queue import Queue
-from cocojax.kernels.tradeoff import lyapunov_bounds, lyapunov_rate, only_if
+from cocojax.kernels.tradeoff import lyapunov_bounds, lyapunov_rate
 from cocojax.kernels.units import Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Function, Problem
 from cocojax.pytree import Scalar, is_concrete, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, at_most, parameter
+from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, parameter
 
 # The constant of adaptive gradient descent's small-loss bound.
 _PAPER_C = 4.0
@@ -74,19 +76,23 @@ class SmoothOGD(Validated):
         check_unit_range(problem, "SmoothOGD")
 
     def bounds(self, problem: Problem) -> Bounds:
-        """The bounds on any run whose values are in range and that has a feasible action."""
-        if problem.smoothness is None or problem.cost_range is None:
-            return Bounds(jnp.nan, jnp.nan)
+        """The bounds on any feasible run that bears out what the problem states."""
+        return foresee(self.premises(problem), self._formula(problem), problem).bounds
+
+    def premises(self, problem: Problem) -> Premises:
         units = Units.of(problem)
-        budget = self.budget / units.violation_unit
-        bounds = lyapunov_bounds(
-            self._rate(problem), budget, problem.horizon, self._k(problem), _PAPER_C
-        )
-        applies = problem.self_bounding & at_most(problem.smoothness, self._smoothness(problem))
-        return only_if(applies, units.restore(bounds))
+        smoothness = units.parts(self._mapped_smoothness(problem))
+        return Premises(units.cost_range, units.violation_unit, smoothness=smoothness)
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
-        return Certificate(self.bounds(problem), Units.of(problem).contain(evidence))
+        return Certificate(self._formula(problem))
+
+    def _formula(self, problem: Problem) -> Bounds:
+        units = Units.of(problem)
+        budget, k = self.budget / units.violation_unit, self._k(problem)
+        return units.restore(
+            lyapunov_bounds(self._rate(problem), budget, problem.horizon, k, _PAPER_C)
+        )
 
     def _rate(self, problem: Problem) -> jax.Array:
         budget = self.budget / Units.of(problem).violation_unit
@@ -94,11 +100,13 @@ class SmoothOGD(Validated):
 
     def _k(self, problem: Problem) -> jax.Array:
         """D²M, with M in the mapped units."""
-        units, diameter = Units.of(problem), problem.domain.diameter
-        parts = problem.smoothness_parts if self.smoothness is None else None
-        smoothness = units.constant(self._smoothness(problem), parts)
+        diameter = problem.domain.diameter
         # A single point is played whatever λ is.
-        return jnp.where(diameter > 0, diameter**2 * smoothness, 1.0)
+        return jnp.where(diameter > 0, diameter**2 * self._mapped_smoothness(problem), 1.0)
+
+    def _mapped_smoothness(self, problem: Problem) -> jax.Array:
+        parts = problem.smoothness_parts if self.smoothness is None else None
+        return Units.of(problem).constant(self._smoothness(problem), parts)
 
     def _smoothness(self, problem: Problem) -> Scalar:
         smoothness = problem.smoothness if self.smoothness is None else self.smoothness

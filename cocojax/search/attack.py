@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from cocojax.engine.outcome import Outcome, Status
+from cocojax.engine.outcome import Outcome
 from cocojax.engine.preparation import checked_key, prepared
 from cocojax.engine.record import Record
+from cocojax.engine.status import Status, warn_of_failures
 from cocojax.errors import InputError
 from cocojax.protocols import Adversary, Policy
 from cocojax.search.coordinates import Coordinates, Move
@@ -32,7 +33,7 @@ class Attack:
     Attributes:
         adversary: The worst one. Play it at the same horizon.
         value: Its objective, as the mean over seeds.
-        bound: The certified bound on that CCV or regret, or NaN if there is none.
+        bound: The certified bound on that CCV or regret, or NaN: `outcome.message` says why.
         outcome: Its runs, along a leading axis of seeds.
         history: The objective over (restart, step). It is NaN where a run's status was not OK.
     """
@@ -69,8 +70,9 @@ def attack(
 ) -> Attack:
     """Move an adversary's parameters by gradient ascent, to make `policy` do badly.
 
-    Only an instance on which every run's status is OK can be returned, so the search gains nothing
-    by leaving the feasible or the allowed values. It finds a local maximum: a lower bound.
+    Only an instance on which every run's status is OK or BOUND_EXCEEDED can be returned, so the
+    search gains nothing by leaving the feasible or the allowed values. It finds a local maximum:
+    a lower bound.
 
     Args:
         policy: The learner, which stays as it is.
@@ -115,6 +117,7 @@ def attack(
             f"{Status(int(outcome.status.max())).name}. Start from one with a finite objective "
             "that simulate plays without a warning."
         )
+    warn_of_failures(outcome.status, outcome.min_budget)
     name = objective_name(objective)
     bound = np.mean(getattr(outcome, f"{name}_bound", math.nan))
     tried = history(name, -found.trials.loss, found.trials.valid)

@@ -6,15 +6,31 @@ from typing import Any
 import jax
 import numpy as np
 
-from cocojax.engine.preparation import check_fit, check_policy, checked_problem, prepared
+from cocojax.certificates.premises import Premises, premises_of
+from cocojax.certificates.verdict import Verdict, foresee
+from cocojax.certificates.withheld import Withheld
+from cocojax.engine.game import completed
+from cocojax.engine.preparation import (
+    check_fit,
+    check_policy,
+    checked_problem,
+    dimension_of,
+    prepared,
+)
+from cocojax.engine.simulate import play_quietly
+from cocojax.engine.status import Status
 from cocojax.errors import InputError
-from cocojax.kernels.tradeoff import only_if
-from cocojax.protocols import Adversary
-from cocojax.pytree import Array, Scalar
+from cocojax.protocols import Adversary, Problem
+from cocojax.pytree import Array
 from cocojax.validation import NON_NEGATIVE, checked_number
 
+# The trial run is kept to a few seconds: so many updates, and a comparator that is quick to find.
+_TRIAL_UPDATES = 2**27
+_TRIAL_ROUNDS = 10**6
+_TRIAL_DIMENSIONS = 20
 _GRID = 1025
 _REFINEMENTS = 3
+_NONE_CERTIFIED = "No beta has a certified CCV on this problem."
 
 
 def choose_beta(
@@ -25,13 +41,15 @@ def choose_beta(
     *,
     rescale: bool = False,
 ) -> float:
-    """The smallest β whose certified CCV is within `ccv_limit`. No round is played.
+    """The smallest β whose certified CCV is within `ccv_limit`.
 
     A smaller β has a smaller regret bound, so this is the best β that the limit allows. The
-    policy's other parameters are kept. Like the bound, it assumes that an action is feasible.
+    policy's other parameters are kept. A trial run under seed 0, cut short if it would be long,
+    checks that the bound is given. Like the bound, the promise needs a feasible action in each run.
 
     Raises:
-        InputError: If no β will do. The message gives the least CCV that can be certified.
+        InputError: If no β will do. The message gives the least CCV that can be certified, or why
+            none can be.
 
     >>> import cocojax as cj
     >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
@@ -47,14 +65,19 @@ def choose_beta(
             f"{type(policy).__name__} has no beta with a certified CCV. Use Algorithm 1, 2 or 3."
         )
 
-    policy = prepared(policy, problem)
+    policy, problem = prepared(policy, problem), completed(adversary, problem, jax.random.key(0))
 
+    @jax.jit
     @jax.vmap
-    def ccv_bound(beta: Array) -> Scalar:
-        return only_if(problem.trusted, dataclasses.replace(policy, beta=beta).bounds(problem)).ccv
+    def verdicts(beta: Array) -> Verdict:
+        candidate = dataclasses.replace(policy, beta=beta)
+        premises = premises_of(candidate, problem) or Premises()
+        return foresee(premises, candidate.bounds(problem), problem)
 
     betas = np.linspace(0, 1, _GRID)
-    bounds = np.asarray(ccv_bound(betas))
+    (_, bounds), withheld, _ = jax.device_get(verdicts(betas))
+    if np.isnan(bounds).all():
+        raise InputError(f"{_NONE_CERTIFIED} {Withheld(withheld[0]).message}")
     # Leave room for the rounding of the same bound in another compiled program.
     limit = ccv_limit * (1 - 16 * float(np.finfo(bounds.dtype).eps))
     if not (bounds <= limit).any():
@@ -63,16 +86,28 @@ def choose_beta(
     for _ in range(_REFINEMENTS):
         first = int(np.argmax(bounds <= limit))
         betas = np.linspace(betas[max(first - 1, 0)], betas[first], _GRID)
-        bounds = np.asarray(ccv_bound(betas))
-    return float(betas[np.argmax(bounds <= limit)])
+        bounds = np.asarray(verdicts(betas).bounds.ccv)
+    beta = float(betas[np.argmax(bounds <= limit)])
+    _try_out(dataclasses.replace(policy, beta=beta), adversary, problem)
+    return beta
+
+
+def _try_out(policy: Any, adversary: Adversary, problem: Problem) -> None:
+    """Raise if a run contradicts what the problem states."""
+    state = jax.eval_shape(lambda policy: policy.init(problem), policy)
+    updates = sum(leaf.size for leaf in jax.tree.leaves(state))
+    rounds = int(np.clip(_TRIAL_UPDATES // max(updates, 1), 1, min(problem.horizon, _TRIAL_ROUNDS)))
+    comparator = problem.on_experts or dimension_of(problem) <= _TRIAL_DIMENSIONS
+    out = play_quietly(
+        policy, adversary, horizon=rounds, rescale=problem.rescale, comparator=comparator
+    )
+    # These come of the trial's own shortcuts, or of a policy that has only `bounds`.
+    harmless = (Withheld.NOTHING, Withheld.NO_COMPARATOR, Withheld.TUNING, Withheld.NO_THEOREM)
+    if int(out.status) != Status.OK or int(out.withheld) not in harmless:
+        raise InputError(f"{_NONE_CERTIFIED} {out.message}")
 
 
 def _shortfall(betas: np.ndarray, bounds: np.ndarray, ccv_limit: float) -> str:
-    if np.isnan(bounds).all():
-        return (
-            "No beta has a certified CCV on this problem. "
-            "Use the default c, and functions that the policy's theorem covers."
-        )
     best = np.nanargmin(bounds)
     return (
         f"No beta certifies a CCV of {ccv_limit:g} or less. The least certified CCV is "

@@ -60,7 +60,7 @@ class Coordinates:
         leaves = {
             jax.tree_util.keystr(path, simple=True, separator="."): (index, path, leaf)
             for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(player))
-            if np.result_type(leaf).kind == "f"
+            if np.result_type(leaf).kind == "f" and _declared(player, path) is not None
         }
         if move is None:
             move = [name for name, (_, _, leaf) in leaves.items() if by_default(name, leaf)]
@@ -71,11 +71,14 @@ class Coordinates:
             if not names:
                 raise InputError(
                     f"{type(player).__name__} has no parameter {part!r} that can move. A size "
-                    f"cannot, nor a field that is None or an int. {suggest(part, leaves)}"
+                    "cannot, nor a label, a polytope, or a field that is None or an int. "
+                    + suggest(part, leaves)
                 )
             for name in names:
                 index, path, leaf = leaves[name]
-                axes[index] = Axis(index, _limits(name, leaf, _declared(player, path), given))
+                axes[index] = Axis(
+                    index, _limits(name, leaf, _declared(player, path) or FINITE, given)
+                )
         moving = tuple(axis for axis in axes.values() if axis.limits.low < axis.limits.high)
         if not moving:
             raise InputError(
@@ -104,14 +107,17 @@ def _listed(move: str | Iterable[str]) -> Iterable[str]:
     return [move] if isinstance(move, str) else move
 
 
-def _declared(player: Any, path: tuple[Any, ...]) -> Limits:
-    """The limits on the dataclass field at the end of `path`, if it is one."""
-    owner = player
-    for key in path[:-1]:
-        name = getattr(key, "name", None)
-        owner = getattr(owner, name) if name else owner[getattr(key, "idx", getattr(key, "key", 0))]
-    field = getattr(owner, "__dataclass_fields__", {}).get(getattr(path[-1], "name", None))
-    return FINITE if field is None else field.metadata.get("limits", FINITE)
+def _declared(player: Any, path: tuple[Any, ...]) -> Limits | None:
+    """The limits on the field that holds the leaf at `path`, or None if it may not move."""
+    node, limits = player, FINITE
+    for key in path:
+        field = getattr(node, "__dataclass_fields__", {}).get(getattr(key, "name", None))
+        metadata = {} if field is None else field.metadata
+        if (limits := metadata.get("limits", metadata.get("range", FINITE))) is None:
+            return None
+        children = jax.tree.leaves_with_path(node, is_leaf=lambda part, node=node: part is not node)
+        node = next(child for (step,), child in children if step == key)
+    return limits
 
 
 def _limits(name: str, value: Any, declared: Limits, given: Any) -> Limits:

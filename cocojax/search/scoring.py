@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from cocojax.engine.outcome import Curves, Outcome, Status
+from cocojax.engine.outcome import Curves, Outcome
 from cocojax.engine.preparation import check_fit, check_policy, checked_problem
 from cocojax.engine.record import Record
 from cocojax.engine.simulate import simulate
+from cocojax.engine.status import Status
 from cocojax.errors import InputError, suggest
 from cocojax.protocols import Problem
 from cocojax.pytree import is_concrete
@@ -68,7 +69,8 @@ class Scoring:
 
 
 def all_ok(outcomes: Outcome) -> jax.Array:
-    return jnp.all(outcomes.status == Status.OK)
+    """Whether every run counts. One that exceeds its bound is just what an attack looks for."""
+    return jnp.all((outcomes.status == Status.OK) | (outcomes.status == Status.BOUND_EXCEEDED))
 
 
 def history(name: str, values: Any, counted: Any) -> xr.DataArray:

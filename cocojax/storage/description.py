@@ -6,15 +6,53 @@ import functools
 import hashlib
 import inspect
 import textwrap
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from cocojax.errors import RunWarning
 from cocojax.pytree import is_key
+from cocojax.storage.details import DETAILS, details_of, is_library, random_settings
 
 _MOST_LISTED = 1024
+
+
+def identity(setting: Mapping[str, Any]) -> dict[str, Any]:
+    """A description that changes with anything that changes the results."""
+    return described(setting, digests=True) | {DETAILS: random_settings()}
+
+
+def as_stored(stored: Any, ours: Any) -> Any:
+    """`ours`, without its details if `stored` is from a release that kept none."""
+    return without_details(ours) if without_details(stored) == stored else ours
+
+
+def without_details(description: Any) -> Any:
+    if isinstance(description, dict):
+        return {key: without_details(item) for key, item in description.items() if key != DETAILS}
+    return list(map(without_details, description)) if isinstance(description, list) else description
+
+
+def warn_if_unchecked(path: object, stored: Any, ours: Any) -> None:
+    """Say what could not be compared with a description from such a release."""
+    if without_details(stored) == stored and (unchecked := list(_details(ours))):
+        warnings.warn(
+            f"{path} is from a release that did not record {', '.join(unchecked)}. It is resumed; "
+            "start afresh if any of those has changed.",
+            RunWarning,
+            stacklevel=2,
+        )
+
+
+def _details(description: Any) -> Iterator[str]:
+    if isinstance(description, dict):
+        yield from description.get(DETAILS, ())
+        description = [item for key, item in description.items() if key != DETAILS]
+    for item in description if isinstance(description, list) else ():
+        yield from _details(item)
 
 
 def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
@@ -37,13 +75,19 @@ def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
         array = {"shape": list(value.shape), "dtype": str(value.dtype)}
         return array | ({"sha256": _digest(np.ascontiguousarray(value).data)} if digests else {})
     if isinstance(value, Mapping):
-        return {str(key): inner(item) for key, item in value.items()}
+        items = {str(key): inner(item) for key, item in value.items()}
+        # A chex dataclass is a mapping.
+        is_class = digests and dataclasses.is_dataclass(value)
+        return items | ({DETAILS: inner({"type": type(value)})} if is_class else {})
     if isinstance(value, list | tuple | range) and not hasattr(value, "_fields"):
         numbers = len(value) > _MOST_LISTED and all(type(item) in (int, float) for item in value)
         return inner(np.array(value)) if numbers else list(map(inner, value))
     owner = value if inspect.isroutine(value) or inspect.isclass(value) else type(value)
-    code = {"code": _code_digest(owner)} if digests and not _is_library(owner) else {}
-    return {"class": getattr(owner, "__name__", "")} | code | inner(dict(_parts(value)))
+    code = {"code": _code_digest(owner)} if digests and not is_library(owner) else {}
+    parts = dict(_parts(value))
+    if digests and (details := details_of(value, parts)):
+        parts[DETAILS] = details
+    return {"class": getattr(owner, "__name__", "")} | code | inner(parts)
 
 
 def difference(stored: Any, ours: Any) -> list[str] | None:
@@ -54,8 +98,9 @@ def difference(stored: Any, ours: Any) -> list[str] | None:
     if not (isinstance(stored, dict) and isinstance(ours, dict)):
         return None if stored == ours else []
     for key in stored | ours:
-        if (path := difference(stored.get(key), ours.get(key))) is not None:
-            return [key, *path]
+        absent: Any = {} if key == DETAILS else None
+        if (path := difference(stored.get(key, absent), ours.get(key, absent))) is not None:
+            return path if key == DETAILS and path else [key, *path]
     return None if list(stored) == list(ours) else ["their order"]
 
 
@@ -66,7 +111,7 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
         yield "function", value.__wrapped__
     elif inspect.ismethod(value):
         yield from {"function": value.__func__, "self": value.__self__}.items()
-    elif inspect.isfunction(value) and not _is_library(value):
+    elif inspect.isfunction(value) and not is_library(value):
         yield from inspect.getclosurevars(value).nonlocals.items()
         yield "defaults", value.__defaults__
     elif inspect.isclass(value) or inspect.isroutine(value):
@@ -76,7 +121,7 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
             held = getattr(value, field.name)
             is_default = type(held) is type(field.default) and held == field.default
             # `split` says where a cover lies, which does not change the experiment.
-            left_out = (is_default or field.name == "split") and _is_library(type(value))
+            left_out = (is_default or field.name == "split") and is_library(type(value))
             if field.init and not left_out:
                 yield field.name, held
     elif hasattr(value, "_asdict"):
@@ -85,16 +130,11 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
         yield "leaves", jax.tree.leaves(value)
 
 
-def _is_library(owner: Any) -> bool:
-    package = (getattr(owner, "__module__", None) or "builtins").partition(".")[0]
-    return package in ("builtins", "cocojax", "functools", "jax", "jaxlib", "numpy")
-
-
 def _code_digest(owner: Any) -> str:
     """Of a function, or of a class's methods, where the source is known. Comments do not count."""
     functions = [owner]
     if inspect.isclass(owner):
-        bases = [base for base in owner.__mro__ if not _is_library(base)]
+        bases = [base for base in owner.__mro__ if not is_library(base)]
         members = [(n, member) for base in bases for n, member in sorted(vars(base).items())]
         own = (getattr(m, "fget", m) for n, m in members if n == "__call__" or n[:2] != "__")
         functions = list(filter(inspect.isfunction, own))

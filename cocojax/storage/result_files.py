@@ -78,6 +78,8 @@ def _csv(results: xr.Dataset) -> str:
     dims = list(dict.fromkeys(dim for values in scores.values() for dim in values.dims))
     scores = scores.drop_dims([dim for dim in scores.dims if dim not in dims])
     frame = (scores if dims else scores.expand_dims("run")).to_dataframe(dims or None).reset_index()
-    if meanings := ("status" in scores and scores.status.attrs.get("flag_meanings")):
-        frame["status"] = frame.status.map(dict(enumerate(meanings.split())))
+    for name, codes in scores.data_vars.items():
+        if {"flag_values", "flag_meanings"} <= codes.attrs.keys():
+            words = zip(codes.flag_values.tolist(), codes.flag_meanings.split(), strict=True)
+            frame[name] = frame[name].map(dict(words))
     return csv_text(frame)

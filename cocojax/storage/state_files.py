@@ -8,9 +8,9 @@ import jax
 from cocojax.errors import FormatTooNew, InputError
 from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt
 from cocojax.storage.atomic import write_atomically
-from cocojax.storage.description import difference
+from cocojax.storage.description import as_stored, difference, warn_if_unchecked
 
-_FORMAT, _VERSION = "cocojax state", 1
+_FORMAT, _VERSION = "cocojax state", 2
 
 
 def save_state(path: Path, setting: dict[str, Any], rounds: int, tree: Any) -> None:
@@ -29,10 +29,12 @@ def load_state(path: Path, setting: dict[str, Any], like: Any) -> tuple[int, Any
         raise InputError(f"{path} is not a learner's state, or is damaged. Use another copy.")
     if archive.header["version"] > _VERSION:
         raise FormatTooNew(path, archive.header["version"], _VERSION)
-    place = difference(archive.header["setting"], setting)
+    stored = archive.header["setting"]
+    place = difference(stored, as_stored(stored, setting))
     if fault := f"{' › '.join(place)} differs" if place else misfit(like, archive.arrays):
         raise InputError(
             f"{path} was saved by another learner: {fault}. Make this one with the same policy, "
-            "problem and precision."
+            "problem, precision and random settings."
         )
+    warn_if_unchecked(path, stored, setting)
     return archive.header["rounds"], rebuilt(like, archive.arrays)

@@ -61,13 +61,14 @@ class Block:
         problem: Problem,
         record: Record | None,
         comparators: Comparators | None,
+        budget: float | None,
         placement: Placement,
     ) -> None:
         self.policies, self.adversaries, self._seeds = policies, adversaries, seeds.astype(np.int32)
         policy, adversary = policies.players[0], adversaries.players[0]
         split = policy.split if isinstance(policy, CoverHedge) else ()
         self.splits_runs, self.placement = bool(split), Placement.of(split) if split else placement
-        planned = partial(plan, adversary, problem, record, comparators is not None)
+        planned = partial(plan, adversary, problem, record, comparators is not None, budget)
         move = first_move.eval_shape(adversary, problem)
         has_custom, schedule = _has_custom(move), planned()
         state_values, run_bytes = footprint(Game(policy, adversary, jax.random.key(0), schedule))
@@ -205,7 +206,7 @@ class Block:
                 members[min(steps.get(axis, 0), len(members) - 1)]
                 for axis, members in enumerate(tile)
             )
-            budget = float(budget_of(self.policies.players[policy]))
+            budget = float(budget_of(self.policies.players[policy], self.schedule.budget))
             solved.append(comparators.get(adversary, self._seeds[seed], budget))
         batch_shape = [shape[axis] for axis in axes]
         return jax.tree.map(lambda *x: np.reshape(x, (*batch_shape, *x[0].shape)), *solved)

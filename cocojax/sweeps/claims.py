@@ -9,14 +9,16 @@ import xarray as xr
 
 from cocojax.analysis.assumptions import Facts
 from cocojax.guarantees import Guarantee
-from cocojax.protocols import Problem
+from cocojax.protocols import Problem, budget_of
 from cocojax.sweeps.grid import Grid
 
 CLAIMS = ("policy_beta", "bounded_metric", "claimed_regret", "claimed_violation", "unmet")
+# The comparator's. A Dataset has it only if it is not always 0.
+BUDGET = "comparator_budget"
 
 
-def claims(grid: Grid, problems: Sequence[Problem]) -> dict[str, xr.Variable]:
-    """The coordinates in `CLAIMS`, each over the dimensions along which it can change."""
+def claims(grid: Grid, problems: Sequence[Problem], budget: float | None) -> dict[str, xr.Variable]:
+    """The coordinates `CLAIMS` and `BUDGET`, each over the dimensions along which it can change."""
     policies = [variant.player for variant in grid.policies.variants]
     guarantees = [getattr(policy, "guarantee", None) or Guarantee() for policy in policies]
     of_policies: dict[str, list[Any]] = {
@@ -25,6 +27,8 @@ def claims(grid: Grid, problems: Sequence[Problem]) -> dict[str, xr.Variable]:
         "claimed_regret": [_number(g.regret and g.regret.exponent) for g in guarantees],
         "claimed_violation": [_number(g.violation and g.violation.exponent) for g in guarantees],
     }
+    if any(budgets := [float(budget_of(policy, budget)) for policy in policies]):
+        of_policies[BUDGET] = budgets
     dims, cells = tuple(grid.coordinates), grid.policies.cells
     found = {
         name: reduced(xr.Variable(dims, np.array(values)[cells]), keep=["policy"])

@@ -10,7 +10,8 @@ import numpy as np
 
 from cocojax.analysis.best_point import best_point
 from cocojax.analysis.hindsight import Hindsight
-from cocojax.engine.game import draws, full_precision
+from cocojax.configuration import full_precision
+from cocojax.engine.game import draws
 from cocojax.pytree import working_dtype
 from cocojax.sweeps.compiler import Options, sweep_options
 from cocojax.sweeps.stacks import Stack

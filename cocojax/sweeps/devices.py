@@ -123,7 +123,7 @@ class Placement:
     def in_use(self) -> Iterator[None]:
         """Make this process's first device the default, and explain a failure between hosts."""
         try:
-            with jax.default_device(self.local[0]):
+            with jax.default_device(self.local[0]), _without_mesh():
                 yield
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not self.spans_hosts or isinstance(error, InputError):
@@ -152,6 +152,13 @@ def named_devices(name: str, everywhere: bool = False) -> list[Any]:
         last = f"{platform}:{len(devices) - 1}"
         raise InputError(f"There is no device {name!r}. Choose '{platform}:0' to '{last}'.")
     return [devices[int(index)]]
+
+
+def _without_mesh() -> contextlib.AbstractContextManager[None]:
+    """A sweep places its own work, whatever mesh the user has set."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
 
 
 def _identity(tree: Any) -> Any:

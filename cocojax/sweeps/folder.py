@@ -13,10 +13,10 @@ import xarray as xr
 from cocojax.errors import FormatTooNew, InputError
 from cocojax.storage.archives import Archive
 from cocojax.storage.atomic import UNFINISHED, write_atomically
-from cocojax.storage.description import difference
+from cocojax.storage.description import as_stored, difference, warn_if_unchecked, without_details
 from cocojax.storage.result_files import load, save
 
-_FORMAT, _VERSION = "cocojax sweep", 1
+_FORMAT, _VERSION = "cocojax sweep", 2
 _ANOTHER = "It was left as it is. Give this sweep another folder."
 _GO_ON = "Finished work is kept: make room, and start the same sweep again."
 
@@ -26,7 +26,11 @@ class Folder:
 
     def __init__(self, path: Path, experiment: dict[str, Any]) -> None:
         self.path, self._experiment = path, experiment
-        self.fingerprint = hashlib.sha256(json.dumps(experiment).encode()).hexdigest()
+        # Ours, and the one that version 1 gave this experiment.
+        self.fingerprints = [
+            hashlib.sha256(json.dumps(form).encode()).hexdigest()
+            for form in (experiment, without_details(experiment))
+        ]
         self.result, self._manifest = path / "result.nc", path / "experiment.json"
         self._pieces = path / "pieces"
         self._lock = filelock.FileLock(path / ".lock", timeout=0, thread_local=False)
@@ -52,7 +56,10 @@ class Folder:
             raise InputError(
                 f"Cannot use {self.path}: {error.strerror}. Choose another folder."
             ) from None
-        if not self._manifest.exists():
+        stored = self._stored_experiment() if self._manifest.exists() else None
+        if stored is not None:
+            warn_if_unchecked(self.path, stored, self._experiment)
+        if stored != self._experiment:
             manifest = {"format": _FORMAT, "version": _VERSION, "experiment": self._experiment}
             write_atomically(self._manifest, json.dumps(manifest, indent=1).encode(), _GO_ON)
 
@@ -69,7 +76,7 @@ class Folder:
         return None
 
     def write(self, name: str, archive: Archive) -> None:
-        header = archive.header | {"version": _VERSION, "fingerprint": self.fingerprint}
+        header = archive.header | {"version": _VERSION, "fingerprint": self.fingerprints[0]}
         content = Archive(header, archive.arrays).to_bytes()
         write_atomically(self._pieces / f"{name}.npz", content, _GO_ON)
 
@@ -86,6 +93,10 @@ class Folder:
         except InputError:
             return None
 
+    def is_ours(self, results: xr.Dataset) -> bool:
+        stored = json.loads(results.attrs.get("experiment", "null"))
+        return json.dumps(stored) == json.dumps(as_stored(stored, self._experiment))
+
     def finish(self, results: xr.Dataset) -> None:
         save(results, self.result)
 
@@ -95,10 +106,9 @@ class Folder:
             return
         if self.result.exists():
             results = self.finished()
-            text = "null" if results is None else results.attrs.get("experiment", "null")
-            if json.loads(text) != self._experiment:
+            if results is None or not self.is_ours(results):
                 raise InputError(f"{self.result} is there, and is not this sweep's. {_ANOTHER}")
-        if any(other != self.fingerprint for other in self._fingerprints()):
+        if any(other not in self.fingerprints for other in self._fingerprints()):
             raise InputError(f"{self.path} holds pieces of another experiment. {_ANOTHER}")
 
     def _stored_experiment(self) -> Any:
@@ -116,7 +126,7 @@ class Folder:
         )
 
     def _check_same(self, stored: Any) -> None:
-        if (path := difference(stored, self._experiment)) is None:
+        if (path := difference(stored, as_stored(stored, self._experiment))) is None:
             return
         place = " › ".join(path[:-1] if path[-1:] in (["sha256"], ["code"]) else path)
         what = {"sha256": "the data of ", "code": "the code of "}.get("".join(path[-1:]), "")

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cocojax.engine.preparation import check_policy
-from cocojax.errors import InputError, suggest
-from cocojax.sweeps.fields import Path, numeric_fields, replace_field
+from cocojax.errors import InputError
+from cocojax.sweeps.axes import Targets, targets
+from cocojax.sweeps.fields import Path, replace_field
 from cocojax.validation import FINITE, UNIT, checked_count, checked_number
-
-MAIN_DIMS = ("policy", "adversary", "beta", "seed")
 
 
 class Variant(NamedTuple):
@@ -58,26 +57,26 @@ class Grid:
         coordinates: dict[str, Any] = {role: list(named) for role, named in players.items()}
         coordinates["beta"] = _own_beta(players["policy"]) if beta is None else _betas(beta)
         coordinates["seed"] = checked_seeds(seeds)
-        targets: dict[str, tuple[str, Path]]
-        targets = {} if beta is None else {"beta": ("policy", ("beta",))}
-        for name, values in axes.items():
-            targets[name] = _target(name, players)
-            coordinates[name] = _axis_values(name, values)
-        _check_distinct(targets)
+        moved = targets(players, list(axes), sweeps_beta=beta is not None)
+        coordinates |= {name: _axis_values(name, values) for name, values in axes.items()}
         policy_side, adversary_side = (
-            _side(role, named, {d: p for d, (r, p) in targets.items() if r == role}, coordinates)
-            for role, named in players.items()
+            _side(role, named, moved, coordinates) for role, named in players.items()
         )
         return cls(policy_side, adversary_side, coordinates["seed"], coordinates)
 
 
+def is_player(value: Any) -> bool:
+    return hasattr(value, "act") or hasattr(value, "draw")
+
+
 def by_name(players: Any, argument: str) -> dict[str, Any]:
     """Label players by their class, with a position where a class repeats."""
-    if isinstance(players, Mapping):
+    # A chex dataclass is a mapping, and a NamedTuple a tuple.
+    single = is_player(players) or not isinstance(players, Mapping | list | tuple)
+    if isinstance(players, Mapping) and not single:
         named = dict(players)
     else:
-        several = isinstance(players, list | tuple) and not hasattr(players, "_fields")
-        listed = list(players) if several else [players]
+        listed = [players] if single else list(players)
         classes = [type(player).__name__ for player in listed]
         counts = collections.Counter(classes)
         labels = [f"{c}[{i}]" if counts[c] > 1 else c for i, c in enumerate(classes)]
@@ -112,51 +111,21 @@ def _axis_values(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def _target(name: str, players: Mapping[str, Mapping[str, Any]]) -> tuple[str, Path]:
-    """The side that an axis varies, and the end of the path to its field."""
-    if name in MAIN_DIMS:
-        raise InputError(
-            f"{name} is always a dimension. Use sweep's own argument for it, not axes."
-        )
-    fields = {
-        role: {path for player in named.values() for path in numeric_fields(player)}
-        for role, named in players.items()
-    }
-    ending = tuple(name.split("."))
-    if ending[0] in fields and ending[1:]:
-        fields, ending = {ending[0]: fields[ending[0]]}, ending[1:]
-    roles = [role for role, paths in fields.items() if any(_ends(path, ending) for path in paths)]
-    if not roles:
-        known = suggest(ending[-1], (path[-1] for paths in fields.values() for path in paths))
-        raise InputError(f"The axis {name!r} is not a numeric field of any player. {known}")
-    if len(roles) > 1:
-        raise InputError(
-            f"Both a policy and an adversary have a field {name!r}. "
-            f"Name the axis 'policy.{name}' or 'adversary.{name}'."
-        )
-    return roles[0], ending
-
-
-def _check_distinct(targets: Mapping[str, tuple[str, Path]]) -> None:
-    for (a, (role_a, path_a)), (b, (role_b, path_b)) in itertools.permutations(targets.items(), 2):
-        if role_a == role_b and _ends(path_a, path_b):
-            raise InputError(f"The axes {a!r} and {b!r} set the same field. Drop one of them.")
-
-
-def _ends(path: Path, ending: Path) -> bool:
-    return path[-len(ending) :] == ending
-
-
 def _side(
-    role: str, named: Mapping[str, Any], axes: Mapping[str, Path], coordinates: Mapping[str, Any]
+    role: str,
+    named: Mapping[str, Any],
+    moved: Mapping[str, Targets],
+    coordinates: Mapping[str, Any],
 ) -> Side:
+    axes = [dim for dim, players in moved.items() if any(r == role for r, _ in players)]
+
     def shape(dims: Any) -> list[int]:
         return [len(values) if dim in dims else 1 for dim, values in coordinates.items()]
 
     variants: list[Variant] = []
     index = []
     for name, player in named.items():
-        paths = {dim: path for dim in axes if (path := _path(player, name, axes[dim]))}
+        paths = {dim: path for dim in axes if (path := moved[dim].get((role, name)))}
         first = len(variants)
         for values in itertools.product(*(coordinates[dim].tolist() for dim in paths)):
             variant = player
@@ -167,13 +136,3 @@ def _side(
             np.broadcast_to(np.arange(first, len(variants)).reshape(shape(paths)), shape(axes))
         )
     return Side(list(named), variants, np.concatenate(index, axis=list(coordinates).index(role)))
-
-
-def _path(player: Any, name: str, ending: Path) -> Path | None:
-    paths = [path for path in numeric_fields(player) if _ends(path, ending)]
-    if ending in paths:
-        return ending
-    if len(paths) > 1:
-        choices = " or ".join(repr(".".join(path)) for path in paths)
-        raise InputError(f"{name} has several fields {ending[-1]!r}. Name the axis {choices}.")
-    return paths[0] if paths else None

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cocojax.engine.reporting import warn_of_failures
+from cocojax.engine.status import warn_of_failures
 from cocojax.errors import InputError
 from cocojax.sweeps.devices import Devices, Placement
+from cocojax.sweeps.grid import is_player
 from cocojax.sweeps.plan import Plan
 from cocojax.sweeps.study import Out, Study
 from cocojax.validation import checked_count
@@ -68,5 +69,4 @@ def study_horizons(
 
 
 def _at(given: Any, horizon: int) -> Any:
-    is_recipe = callable(given) and not hasattr(given, "act") and not hasattr(given, "draw")
-    return given(horizon) if is_recipe else given
+    return given(horizon) if callable(given) and not is_player(given) else given

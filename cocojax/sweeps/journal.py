@@ -70,7 +70,7 @@ class Journal:
         if (folder := self._folder) is None:
             return None
         archive = Archive.from_bytes(self._placement.from_leader(lambda: folder.read(name)))
-        return archive if archive and archive.header["fingerprint"] == folder.fingerprint else None
+        return archive if archive and archive.header["fingerprint"] in folder.fingerprints else None
 
     def _write(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
         if (folder := self._folder) is not None:

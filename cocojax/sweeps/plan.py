@@ -9,13 +9,13 @@ import jax
 import numpy as np
 import xarray as xr
 
-from cocojax.engine.preparation import check_fit, checked_problem, dimension_of
+from cocojax.engine.preparation import check_fit, checked_budget, checked_problem, dimension_of
 from cocojax.engine.record import Record
 from cocojax.errors import InputError
 from cocojax.policies import CoverHedge
-from cocojax.protocols import Problem
+from cocojax.protocols import Problem, is_built_in
 from cocojax.pytree import ByValue, is_concrete, working_dtype
-from cocojax.storage.description import described
+from cocojax.storage.description import described, identity
 from cocojax.sweeps.block import Block
 from cocojax.sweeps.comparators import Comparators
 from cocojax.sweeps.devices import Placement, named_devices
@@ -42,8 +42,9 @@ class Plan:
         record: Record | None = None,
         rescale: bool = False,
         comparator: bool = True,
+        budget: float | None = None,
     ) -> None:
-        if not is_concrete((policies, adversaries, beta)):
+        if not is_concrete((policies, adversaries, beta, budget)):
             raise InputError("sweep cannot run inside jit, vmap or grad. Use simulate there.")
         if isinstance(record, Record) and (record.functions or record.state):
             raise InputError(
@@ -53,20 +54,33 @@ class Plan:
         problems = _checked_problems(grid, horizon, rescale)
         variants = [_on_devices(variant, placement) for variant in grid.policies.variants]
         policy_stacks = stacks(variants, [variant.name for variant in variants])
-        # Adversaries in a stack share a prepared policy, so they must share a domain.
-        keys = [(problem.horizon, ByValue(problem.domain)) for problem in problems]
+        # Adversaries in a stack share a prepared policy. A built-in one needs only the domain.
+        users_prepare = any(
+            hasattr(v.player, "prepare") and not is_built_in(v.player) for v in variants
+        )
+        keys = [
+            (
+                p.horizon,
+                p.on_experts,
+                p.fixed_constraints is True,
+                ByValue(p if users_prepare else p.domain),
+            )
+            for p in problems
+        ]
+        budget = None if budget is None else float(checked_budget(budget))
         self.blocks, dimension = [], 0
         for theirs in stacks(grid.adversaries.variants, keys):
             problem = problems[theirs.indices[0]]
             dimension = max(dimension, dimension_of(problem))
             best = Comparators(theirs, problem.horizon) if comparator else None
             self.blocks += [
-                Block(ours.prepared(problem), theirs, grid.seeds, problem, record, best, placement)
-                for ours in policy_stacks
+                Block(ours, theirs, grid.seeds, problem, record, best, budget, placement)
+                for stack in policy_stacks
+                for ours in stack.prepared(problem)
             ]
         longest = max(problem.horizon for problem in problems)
         rounds = (record or Record()).chosen_rounds(longest)
-        self._results = Results(grid, problems, rounds)
+        self._results = Results(grid, problems, rounds, budget)
         self.run_bytes = bytes_per_run(dimension, rounds, record or Record())
         counted = np.array_equal(grid.seeds, np.arange(len(grid.seeds)))
         self._arguments = {
@@ -81,7 +95,7 @@ class Plan:
             "comparator": bool(comparator),
             "precision": str(working_dtype()),
             "generator": jax.config.jax_default_prng_impl,  # type: ignore[attr-defined]
-        }
+        } | ({} if budget is None else {"budget": budget})
 
     @property
     def runs(self) -> int:
@@ -94,7 +108,7 @@ class Plan:
         return math.prod(map(len, self.grid.coordinates.values()))
 
     def description(self, digests: bool) -> dict[str, Any]:
-        return described(self._arguments, digests)
+        return identity(self._arguments) if digests else described(self._arguments, digests=False)
 
     def play(self, journal: Journal, progress: bool) -> xr.Dataset:
         """Play what the journal lacks. A plan is played once."""
@@ -117,12 +131,17 @@ def _on_devices(variant: Variant, placement: Placement) -> Variant:
 
 def _checked_problems(grid: Grid, horizon: int | None, rescale: bool) -> list[Problem]:
     """Each adversary's problem, once every policy is known to be able to play it."""
-    policies = {variant.name: variant.player for variant in grid.policies.variants}.values()
+    every = [variant.player for variant in grid.policies.variants]
+    # A built-in policy's objections to a problem do not depend on its numbers.
+    distinct = {
+        variant.name if is_built_in(variant.player) else (variant.name, index): variant.player
+        for index, variant in enumerate(grid.policies.variants)
+    }
     problems = []
     for adversary in grid.adversaries.variants:
         try:
             problems.append(checked_problem(adversary.player, horizon, rescale))
-            for policy in policies:
+            for policy in distinct.values() if len(problems) > 1 else every:
                 check_fit(policy, problems[-1])
         except InputError as error:
             if len(grid.adversaries.names) == 1:

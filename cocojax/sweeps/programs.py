@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from cocojax.engine.game import Game, Run, full_precision
-from cocojax.engine.verdict import finish
+from cocojax.configuration import full_precision
+from cocojax.engine.finish import finish
+from cocojax.engine.game import Game, Run
 from cocojax.sweeps.compiler import Options
 from cocojax.sweeps.devices import TILES
 from cocojax.sweeps.tiling import POLICY
@@ -142,15 +143,21 @@ def _over_tile(
     run: Run | None,
     returns_run: bool,
 ) -> Any:
+    # As leaves, since `vmap` would rebuild a user's class from its axes.
+    policy, policy_structure = jax.tree.flatten(tile.policy)
+    adversary, adversary_structure = jax.tree.flatten(tile.adversary)
+
     def one_run(policy: Any, adversary: Any, seed: jax.Array, best: Any, run: Run | None) -> Any:
+        policy = jax.tree.unflatten(policy_structure, policy)
+        adversary = jax.tree.unflatten(adversary_structure, adversary)
         return function(Game(policy, adversary, jax.random.key(seed), tile.schedule, best), run)
 
-    def axes(player: Any, batched: tuple[bool, ...]) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(player), [0 if b else None for b in batched])
+    def axes(batched: tuple[bool, ...]) -> list[int | None]:
+        return [0 if flag else None for flag in batched]
 
     player_axes = [
-        (axes(tile.policy, layout.policy_leaves), None, None),
-        (None, axes(tile.adversary, layout.adversary_leaves), None),
+        (axes(layout.policy_leaves), None, None),
+        (None, axes(layout.adversary_leaves), None),
         (None, None, 0),
     ]
     mapped: Callable[..., Any] = one_run
@@ -158,7 +165,7 @@ def _over_tile(
         run_axes = tile.policy_axes if axis == POLICY else 0
         in_axes = (*player_axes[axis], 0, None if run is None else run_axes)
         mapped = jax.vmap(mapped, in_axes, out_axes=run_axes if returns_run else 0)
-    return mapped(tile.policy, tile.adversary, tile.key, tile.hindsight, run)
+    return mapped(policy, adversary, tile.key, tile.hindsight, run)
 
 
 def _arranged(outcome: Any, layout: Layout) -> Any:

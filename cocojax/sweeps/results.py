@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cocojax.engine.outcome import Curves, Outcome, Status
+from cocojax.certificates.withheld import Withheld
+from cocojax.engine.outcome import Curves, Outcome
 from cocojax.engine.record import Record
+from cocojax.engine.status import Status
 from cocojax.errors import InputError
 from cocojax.geometry.simplex import Simplex
 from cocojax.protocols import Problem
 from cocojax.pytree import working_dtype
-from cocojax.sweeps.claims import CLAIMS, claims, reduced
+from cocojax.sweeps.claims import BUDGET, CLAIMS, claims, reduced
 from cocojax.sweeps.grid import Grid
 from cocojax.sweeps.journal import Piece
 
@@ -25,10 +27,12 @@ _EXTRA_DIMS = {
     "samples": (_ROUND,),
     **dict.fromkeys(_CURVES, (_ROUND,)),
 }
+_CODES: dict[str, list[Any]] = {"status": sorted(Status), "withheld": sorted(Withheld)}
 _TAKEN_NAMES = {
     *Outcome.__annotations__,
     *_CURVES,
     *CLAIMS,
+    BUDGET,
     _ROUND,
     _EXPERT,
     _COORDINATE,
@@ -40,14 +44,20 @@ _TAKEN_NAMES = {
 class Results:
     """A table for each variable, by policy variant, adversary variant and seed."""
 
-    def __init__(self, grid: Grid, problems: Sequence[Problem], rounds: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        problems: Sequence[Problem],
+        rounds: np.ndarray | None,
+        budget: float | None,
+    ) -> None:
         if taken := _TAKEN_NAMES & grid.coordinates.keys():
             name = taken.pop()
             raise InputError(
                 f"The axis {name!r} has the name of a result. "
                 f"Call it 'policy.{name}' or 'adversary.{name}'."
             )
-        self._grid, self._claims = grid, claims(grid, problems)
+        self._grid, self._claims = grid, claims(grid, problems, budget)
         self._on_simplices = all(isinstance(problem.domain, Simplex) for problem in problems)
         self._horizons = np.array([problem.horizon for problem in problems])
         self.counts = (len(grid.policies.variants), len(problems), len(grid.seeds))
@@ -82,10 +92,12 @@ class Results:
             named = xr.Variable((*dims, _EXPERT), names[grid.adversaries.cells])
             coordinates["expert_name"] = reduced(named, keep=["adversary", _EXPERT])
         dataset = xr.Dataset(variables, coordinates)
-        dataset.status.attrs.update(
-            flag_values=np.array(list(Status), np.int8),
-            flag_meanings=" ".join(status.name.lower() for status in Status),
-        )
+        for name, codes in _CODES.items():
+            if name in dataset:  # An earlier release's pieces have only the first.
+                dataset[name].attrs.update(
+                    flag_values=np.array(codes, np.int8),
+                    flag_meanings=" ".join(code.name.lower() for code in codes),
+                )
         return dataset if self._on_simplices else dataset.rename({_EXPERT: _COORDINATE})
 
     def _expert_names(self, experts: int) -> np.ndarray | None:
@@ -112,6 +124,6 @@ def bytes_per_run(dimension: int, rounds: np.ndarray | None, record: Record) -> 
     """What one run takes in a Dataset."""
     size, count = working_dtype().itemsize, 0 if rounds is None else len(rounds)
     action = size * dimension
-    # Ten scores and an expert, with a byte each for `feasible` and `status`.
-    fixed = 11 * size + 2 + action * (1 + record.mean_action)
+    # Ten scores and an expert, with a byte each for `feasible`, `status` and `withheld`.
+    fixed = 11 * size + 3 + action * (1 + record.mean_action)
     return fixed + count * (len(_CURVES) * size + action * record.actions + 4 * record.samples)

@@ -28,8 +28,9 @@ def play_in_segments(
     chunks, size, shapes = block.schedule.full_chunks, block.schedule.chunk, block.run_shapes
     layout = {"chunk": size, "shape": list(block.tiling.shape), "axes": list(block.tiling.axes)}
     saved = journal.paused(runs)
-    if saved and saved.header["layout"] == layout and not misfit(shapes, saved.arrays):
-        run, played = rebuilt(shapes, block.put_rows(saved.arrays)), saved.header["chunks"]
+    arrays = {} if saved is None else _blank_log(shapes) | saved.arrays
+    if saved and saved.header["layout"] == layout and not misfit(shapes, arrays):
+        run, played = rebuilt(shapes, block.put_rows(arrays)), saved.header["chunks"]
         report(played * size)
     else:
         run, played = start(*arguments), 0
@@ -46,3 +47,13 @@ def play_in_segments(
             report((last - first) * size)
             played = last
     return finish(*arguments, run), played * size
+
+
+def _blank_log(shapes: Any) -> dict[str, np.ndarray]:
+    """A log that knows nothing, for a run that was paused by a release that kept none."""
+    leaves = jax.eval_shape(named_leaves, shapes).items()
+    return {
+        n: np.full(x.shape, np.nan, x.dtype)
+        for n, x in leaves
+        if n.startswith("tree.position.log.")
+    }

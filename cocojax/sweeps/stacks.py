@@ -1,7 +1,7 @@
 """Variants of one shape, ready to be stacked along a batch axis."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,20 +9,20 @@ import numpy as np
 
 from cocojax.engine.preparation import prepared
 from cocojax.protocols import Problem
-from cocojax.pytree import in_working_precision
+from cocojax.pytree import in_working_precision, same_values
 from cocojax.sweeps.grid import Variant
 
 
 class Stack:
     """Variants with one tree structure and equal shapes, which share a compiled program.
 
-    Which leaves are batched depends on the axes, never on the values, so new values do not
-    recompile. The other leaves, a large table say, are placed on the device once.
+    A leaf is batched if its values differ, or might: then new values do not recompile. The other
+    leaves, a large table say, are placed on the device once.
 
     Attributes:
         indices: The variants' places among all those of their side.
         players: The variants' players.
-        batched: For each leaf, whether it differs between the variants.
+        batched: For each leaf, whether it is taken from each variant.
     """
 
     def __init__(self, variants: Sequence[Variant], indices: Sequence[int]) -> None:
@@ -31,24 +31,26 @@ class Stack:
         self.players = [member.player for member in members]
         paths_and_leaves, self._structure = jax.tree.flatten_with_path(self.players[0])
         several_names = len({member.name for member in members}) > 1
+        columns = list(zip(*(jax.tree.leaves(player) for player in self.players), strict=True))
         self.batched = tuple(
-            several_names or tuple(getattr(key, "name", None) for key in path) in members[0].swept
-            for path, _ in paths_and_leaves
+            several_names
+            or tuple(getattr(key, "name", None) for key in path) in members[0].swept
+            or not all(same_values(column[0], leaf) for leaf in column[1:])
+            for (path, _), column in zip(paths_and_leaves, columns, strict=True)
         )
-        columns = zip(*(jax.tree.leaves(player) for player in self.players), strict=True)
         self._columns = list(map(_prepared, columns, self.batched))
 
     def __len__(self) -> int:
         return len(self.indices)
 
-    def prepared(self, problem: Problem) -> "Stack":
-        """This stack of policies, ready for that problem."""
+    def prepared(self, problem: Problem) -> list["Stack"]:
+        """These policies, ready for that problem. What they build may differ in shape."""
         if not hasattr(self.players[0], "prepare"):
-            return self
+            return [self]
         variants = list(self._variants)
         for index, player in zip(self.indices, self.players, strict=True):
             variants[index] = variants[index]._replace(player=prepared(player, problem))
-        return Stack(variants, self.indices)
+        return _grouped(variants, dict.fromkeys(self.indices))
 
     @property
     def bytes_per_variant(self) -> int:
@@ -74,9 +76,13 @@ def batch(column: Any, members: range, size: int) -> np.ndarray:
 
 def stacks(variants: Sequence[Variant], keys: Sequence[Any]) -> list[Stack]:
     """Group the variants that have the same shape and the same key."""
+    return _grouped(variants, dict(enumerate(keys)))
+
+
+def _grouped(variants: Sequence[Variant], keys: Mapping[int, Any]) -> list[Stack]:
     groups = collections.defaultdict(list)
-    for index, (variant, key) in enumerate(zip(variants, keys, strict=True)):
-        leaves, structure = jax.tree.flatten(variant.player)
+    for index, key in keys.items():
+        leaves, structure = jax.tree.flatten(variants[index].player)
         shapes = tuple((np.shape(leaf), np.result_type(leaf).kind) for leaf in leaves)
         groups[key, structure, shapes].append(index)
     return [Stack(variants, indices) for indices in groups.values()]

@@ -91,7 +91,7 @@ class Study:
         def look() -> bytes:
             if (found := folder.finished()) is None:
                 return b""
-            if found.attrs.get("experiment") != attrs["experiment"]:
+            if not folder.is_ours(found):
                 raise InputError(f"{folder.result} is not this sweep's. Move it, and start again.")
             earlier.append(found)
             return b"finished"

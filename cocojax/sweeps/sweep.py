@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cocojax.engine.record import Record
-from cocojax.engine.reporting import warn_of_failures
+from cocojax.engine.status import warn_of_failures
 from cocojax.protocols import Adversary, Policy
 from cocojax.sweeps.devices import Devices, Placement
 from cocojax.sweeps.plan import Plan
@@ -25,6 +25,7 @@ def sweep(
     record: Record | None = None,
     rescale: bool = False,
     comparator: bool = True,
+    budget: float | None = None,
     progress: bool = True,
     out: Out = None,
     devices: Devices = None,
@@ -41,11 +42,13 @@ def sweep(
         seeds: A count n, for seeds 0 to n − 1, or the seeds themselves.
         beta: Values that replace each policy's β. A policy that has none is played once, and
             repeated along this dimension.
-        axes: Further dimensions: values for any numeric field of a policy or an adversary.
+        axes: Further dimensions: values for any numeric field of a policy or an adversary. A name
+            such as "mine.eta" moves that player alone.
         record: What to keep beside the final scores.
         rescale: As in `simulate`.
         comparator: As in `simulate`. Against an oblivious adversary it is found once for each
             seed and budget, whatever the policy and β.
+        budget: As in `simulate`: one comparator for all the policies.
         progress: Show a bar on standard error once the work has taken two seconds.
         out: A folder that keeps each tile as it finishes, and at the end result.nc. The same call
             goes on from there. A folder that holds another experiment is refused.
@@ -64,7 +67,9 @@ def sweep(
     placement = Placement.of(devices)
     options: Any = {"axes": axes, "record": record, "rescale": rescale, "comparator": comparator}
     with placement.in_use():
-        plan = Plan(placement, policies, adversaries, horizon, seeds, beta, **options)
+        plan = Plan(
+            placement, policies, adversaries, horizon, seeds, beta, budget=budget, **options
+        )
     dataset = Study(placement, [plan]).run(out, progress)
     warn_of_failures(dataset.status.values, dataset.min_budget.values)
     return dataset

@@ -35,7 +35,9 @@ def play_blocks(
 ) -> None:
     """Play the tiles that `results` lacks. An error stops all workers, and loses no tile."""
     placement, threads = blocks[0].placement, count_threads(blocks)
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    config: Any = jax.config
+    x64, generator = config.jax_enable_x64, config.jax_default_prng_impl
+    partitionable = config.jax_threefry_partitionable
     stopped, lock = threading.Event(), threading.Lock()
     pending = [(block, tiles) for block in blocks if (tiles := _unplayed(block, results))]
     total = sum(math.prod(block.tiling.counts) * block.schedule.horizon for block in blocks)
@@ -45,7 +47,12 @@ def play_blocks(
 
     def in_thread(job: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            with jax.enable_x64(x64), placement.in_use():  # These settings belong to the thread.
+            with (  # These settings belong to the thread.
+                jax.enable_x64(x64),
+                jax.default_prng_impl(generator),
+                jax.threefry_partitionable(partitionable),
+                placement.in_use(),
+            ):
                 return job(*arguments)
         except CancelledError:
             return None

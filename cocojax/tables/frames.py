@@ -1,12 +1,13 @@
 """A table that is in memory already: an array or a DataFrame."""
 
 import unicodedata
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cocojax.errors import InputError
+from cocojax.errors import InputError, RunWarning
 from cocojax.tables.cells import are_labels
 from cocojax.tables.columns import Columns
 from cocojax.tables.options import Options, spelled
@@ -27,7 +28,15 @@ def read_frame(source: str, table: Any, options: Options) -> tuple[Columns, pd.D
     labels = {column: frame.iloc[:, column].to_numpy() for column in columns.labels}
     was_read = "description" in frame.attrs  # Its reader has settled which are experts.
     if options.labels is None and options.columns is None and not was_read:
+        before = list(columns.experts)
         values = columns.without_numeric_labels(values, labels, first_line=None)
+        if aside := [columns.place(column) for column in before if column not in columns.experts]:
+            warnings.warn(
+                f"{source}: {' and '.join(aside)} seems to label the rows, so it is not played. To "
+                "agree, make it the index. To play it, pass read_table(table, labels=[]).",
+                RunWarning,
+                stacklevel=2,
+            )
     return columns, columns.frame(values, labels, frame.index)
 
 

@@ -7,16 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import checked_point
 from cocojax.guarantees import Rate
 from cocojax.kernels.prox import INNER_STEPS
-from cocojax.kernels.tradeoff import only_if
-from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Problem
+from cocojax.protocols import NO_BOUNDS, Bounds, Certificate, Domain, Evidence, Problem
 from cocojax.pytree import Array, Scalar, pytree_dataclass, static
 from cocojax.validation import POSITIVE, Validated, checked_count, checked_vector, parameter
-
-NO_BOUNDS = Bounds(math.nan, math.nan)
 
 
 class Iterate(NamedTuple):
@@ -64,14 +62,22 @@ class Descent(Validated):
         if self.start is not None:
             checked_point("start", self.start, problem.domain)
 
+    def premises(self, problem: Problem) -> Premises | None:
+        return self._premises(problem)
+
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
-        # A bound is about the functions' own G, whichever one the policy was tuned with.
-        lipschitz = self.lipschitz if problem.lipschitz is None else problem.lipschitz
-        bounds = NO_BOUNDS if lipschitz is None else self._bounds(problem, lipschitz)
-        return Certificate(bounds, in_range=jnp.asarray(True))
+        return Certificate(self._bounds(problem, self._assumed_g(problem)))
+
+    def _premises(self, problem: Problem, **more: Any) -> Premises:
+        return Premises(lipschitz=(self._assumed_g(problem),) * 2, **more)
 
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
         return NO_BOUNDS
+
+    def _assumed_g(self, problem: Problem) -> Scalar:
+        """The G in the bounds. It is the functions' own, whichever the policy was tuned with."""
+        lipschitz = self.lipschitz if problem.lipschitz is None else problem.lipschitz
+        return math.nan if lipschitz is None else lipschitz
 
     def _first(self, problem: Problem) -> Iterate:
         domain = problem.domain
@@ -118,8 +124,8 @@ def one_if_zero(scale: Scalar) -> jax.Array:
     return jnp.where(scale == 0, 1.0, jnp.asarray(scale, dtype=float))
 
 
-def regret_only(regret: Scalar, holds: Any = True) -> Bounds:
-    return only_if(holds, Bounds(regret, math.nan))
+def regret_only(regret: Scalar) -> Bounds:
+    return Bounds(regret, math.nan)
 
 
 def descent_regret(problem: Problem, lipschitz: Scalar, eta: Scalar) -> Scalar:

@@ -71,3 +71,6 @@ class Jenatton2016(Descent):
         ascent = (value / (theta * decay) - multiplier) / (at.round + 1)
         step = eta * decay * (jax.grad(f)(at.x) + multiplier * gradient)
         return State(at.descended(step), jax.nn.relu(multiplier + ascent), eta, theta)
+
+    def premises(self, problem: Problem) -> None:
+        """Its theorem gives only orders of growth."""

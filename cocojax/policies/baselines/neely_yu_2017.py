@@ -63,3 +63,6 @@ class NeelyYu2017(Descent):
         ahead = at.descended(direction / (2 * alpha))
         queues = jax.nn.relu(queues + values + slopes(gradients, ahead.x - at.x))
         return State(ahead, queues, cost_weight, alpha)
+
+    def premises(self, problem: Problem) -> None:
+        """Its theorem gives only orders of growth."""

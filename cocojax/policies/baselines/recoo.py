@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate, is_stated
+from cocojax.certificates.premises import Premises
+from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate
 from cocojax.kernels.prox import hinge_prox
 from cocojax.policies.baselines.descent import Iterate, Proximal, regret_only
 from cocojax.protocols import Bounds, Function, Problem
@@ -66,10 +67,13 @@ class Recoo(Proximal):
         queues += gamma * jax.nn.relu(jnp.ravel(g(x)))
         return State(at.followed_by(x), jnp.maximum(queues, self.floor * jnp.sqrt(t + 1)))
 
+    def premises(self, problem: Problem) -> Premises:
+        mu = self.strong_convexity
+        return self._premises(problem, strong_convexity=mu, tuned=mu is None or self.alpha <= 1)
+
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
         if self.strong_convexity is None:
             size = lipschitz**2 / (2 * self.alpha) + self.alpha * problem.domain.diameter**2
             return regret_only(size * math.sqrt(problem.horizon))
         size = lipschitz**2 / (2 * self.alpha * self.strong_convexity)
-        holds = is_stated(Assumption.STRONGLY_CONVEX, self, problem) & (self.alpha <= 1)
-        return regret_only(size * (1 + math.log(problem.horizon)), holds)
+        return regret_only(size * (1 + math.log(problem.horizon)))

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.functions import violation
-from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate, is_stated
+from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate
 from cocojax.kernels.ogd import AdaptiveStep
 from cocojax.kernels.queue import Queue
 from cocojax.kernels.summation import Total
-from cocojax.kernels.tradeoff import only_if
-from cocojax.policies.baselines.descent import NO_BOUNDS, Descent, Iterate, one_if_zero, otherwise
+from cocojax.policies.baselines.descent import Descent, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import POSITIVE, at_most, parameter
+from cocojax.validation import POSITIVE, parameter
 
 
 class State(NamedTuple):
@@ -98,14 +98,18 @@ class SinhaVaze2024(Descent):
             step = (push + 2 * queue.value * pull) / (curvature * at.round)
         return State(at.descended(step), queue, adaptive, scale, cost_weight)
 
+    def premises(self, problem: Problem) -> Premises:
+        tuned = all(c is None for c in (self.scale, self.cost_weight, self.rate, self.diameter))
+        return self._premises(problem, strong_convexity=self.strong_convexity, tuned=tuned)
+
+    def _assumed_g(self, problem: Problem) -> Scalar:
+        """The proof needs the steps to be scaled by a true G."""
+        return self._g(problem)
+
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
-        if any(c is not None for c in (self.scale, self.cost_weight, self.rate, self.diameter)):
-            return NO_BOUNDS
-        tuned, horizon = self._g(problem), problem.horizon
-        size, holds = tuned * problem.domain.diameter, at_most(lipschitz, tuned)
+        size, horizon = lipschitz * problem.domain.diameter, problem.horizon
         if self.strong_convexity is None:
             ccv = 4 * size * math.sqrt(horizon) * math.log(2 + 4 * horizon)
-            return only_if(holds, Bounds(2 * size * (math.sqrt(horizon) + 1), ccv))
-        regret = tuned**2 * (1 + math.log(horizon)) / self.strong_convexity
-        holds &= is_stated(Assumption.STRONGLY_CONVEX, self, problem)
-        return only_if(holds, Bounds(regret, 4 * jnp.sqrt(size * horizon * regret) + 4 * regret))
+            return Bounds(2 * size * (math.sqrt(horizon) + 1), ccv)
+        regret = lipschitz**2 * (1 + math.log(horizon)) / self.strong_convexity
+        return Bounds(regret, 4 * jnp.sqrt(size * horizon * regret) + 4 * regret)

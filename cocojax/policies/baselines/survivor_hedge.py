@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.covers import Cover
 from cocojax.geometry.experts import expert_costs, expert_violations
 from cocojax.geometry.points import evaluate, weighted_mean
 from cocojax.guarantees import Assumption, Guarantee, Rate
 from cocojax.kernels.hedge import Hedge
-from cocojax.kernels.tradeoff import only_if
 from cocojax.kernels.units import Units, check_unit_range
 from cocojax.policies.on_cover import OnCover
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
@@ -112,15 +112,19 @@ class SurvivorHedge(OnCover):
             self._check_cover(problem)
         check_unit_range(problem, "SurvivorHedge", violations=False)
 
+    def premises(self, problem: Problem) -> Premises:
+        if self._on_experts(problem):
+            return Premises(on_experts=True)
+        return self._cover_premises(problem, max_violation=math.inf)
+
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
-        hedge, cover, slack, units, in_range = evidence.state
+        hedge, _, slack, units, in_range = evidence.state
         size, horizon = hedge.losses.size, problem.horizon
         regret = 2 * math.sqrt(horizon * math.log(size)) + 7 * math.log(size) + slack * horizon
         worst = math.nan if evidence.max_violation is None else evidence.max_violation
         # A round that violates by more than the slack drops at least one survivor.
         ccv = (size - 1) * units.violation(worst) + slack * horizon
-        bounds = units.restore(Bounds(regret, ccv))
-        return Certificate(only_if(evidence.on_experts or cover is not None, bounds), in_range)
+        return Certificate(units.restore(Bounds(regret, ccv)), in_range)
 
     def _on_experts(self, problem: Problem) -> bool:
         return problem.on_experts and self.delta is self.points is self.cover is None

@@ -66,9 +66,12 @@ class Switch(Proximal):
         ccv = state.ccv.plus(violation(g, state.at.x))
         return jax.lax.cond(ccv.value > state.threshold, penalise, project, state._replace(ccv=ccv))
 
+    def _assumed_g(self, problem: Problem) -> Scalar:
+        return jnp.minimum(super()._assumed_g(problem), self._g(problem))
+
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
         first = self._first_rule._bounds(problem, lipschitz)
-        second = self._second_rule._bounds(problem, lipschitz)
+        second = self._second_rule._bounds(problem, self._g(problem))
         return Bounds(jnp.add(first.regret, second.regret), self._threshold(problem) + second.ccv)
 
     def _threshold(self, problem: Problem) -> jax.Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.premises import Premises
 from cocojax.guarantees import Assumption, Guarantee, Rate
 from cocojax.kernels.prox import hinge_prox
 from cocojax.policies.baselines.descent import (
@@ -72,7 +73,10 @@ class Yi2021(Proximal):
         x = hinge_prox(at.domain, target, g, weights, self.inner_steps)
         return State(at.followed_by(x), queues, alpha, gamma)
 
+    def premises(self, problem: Problem) -> Premises:
+        return self._premises(problem, fixed_constraints=True)
+
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
         alpha = self.init(problem).alpha
         regret = problem.domain.diameter**2 / alpha + alpha * lipschitz**2 * problem.horizon / 4
-        return regret_only(regret, problem.fixed_constraints)
+        return regret_only(regret)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.premises import Premises
 from cocojax.geometry.tangents import tangents, weighted_sum
 from cocojax.guarantees import Guarantee, Rate
 from cocojax.policies.baselines.descent import (
@@ -64,12 +65,15 @@ class Yi2023(Descent):
         step = self.alpha * at.round**-self.beta * jax.grad(f)(at.x) + pull
         return State(at.descended(step), gamma)
 
+    def premises(self, problem: Problem) -> Premises:
+        pull = self.init(problem).gamma * problem.constraint_count * self._assumed_g(problem) ** 2
+        return self._premises(problem, tuned=pull <= 1)
+
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
         last_step = self.alpha * float(problem.horizon) ** -self.beta
         all_steps = self.alpha * _power_sum(problem.horizon, self.beta)
         regret = problem.domain.diameter**2 / (2 * last_step) + lipschitz**2 * all_steps
-        gentle = self.init(problem).gamma * problem.constraint_count * lipschitz**2 <= 1
-        return regret_only(regret, gentle)
+        return regret_only(regret)
 
 
 def _power_sum(horizon: int, beta: Scalar) -> jax.Array:

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.premises import Premises
 from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate
 from cocojax.kernels.prox import weighted_prox
 from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise, regret_only
@@ -68,8 +69,14 @@ class YuNeely2020(Proximal):
         x = weighted_prox(at.domain, target, g, weights, self.inner_steps)
         return State(at.followed_by(x), queues, gamma, alpha)
 
+    def premises(self, problem: Problem) -> Premises:
+        tuned = self._margin(problem, self._assumed_g(problem)) > 0
+        return self._premises(problem, fixed_constraints=True, tuned=tuned)
+
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
+        drift = lipschitz**2 * problem.horizon / (2 * self._margin(problem, lipschitz))
+        return regret_only(self.init(problem).alpha * problem.domain.diameter**2 + drift)
+
+    def _margin(self, problem: Problem, lipschitz: Scalar) -> jax.Array:
         _, _, gamma, alpha = self.init(problem)
-        margin = 2 * alpha - problem.constraint_count * (gamma * lipschitz) ** 2
-        regret = alpha * problem.domain.diameter**2 + lipschitz**2 * problem.horizon / (2 * margin)
-        return regret_only(regret, problem.fixed_constraints & (margin > 0))
+        return 2 * alpha - problem.constraint_count * (gamma * lipschitz) ** 2

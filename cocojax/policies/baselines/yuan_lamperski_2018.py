@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.premises import Premises
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.tangents import tangents, weighted_sum
 from cocojax.guarantees import Assumption, Guarantee, Rate
@@ -70,10 +71,15 @@ class YuanLamperski2018(Descent):
         step = eta * jax.grad(f)(at.x) + weighted_sum(jax.nn.relu(values) / sigma, gradients)
         return State(at.descended(step), eta, sigma)
 
+    def premises(self, problem: Problem) -> Premises:
+        squares = (problem.constraint_count + 1) * self._assumed_g(problem) ** 2
+        tuned = 2 * self.init(problem).sigma >= squares
+        return self._premises(problem, fixed_constraints=True, tuned=tuned)
+
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
-        at, eta, sigma = self.init(problem)
+        at, eta, _ = self.init(problem)
         # Not R: on a simplex, say, points lie farther than D/2 from the start.
         reach = as_convex_set(problem.domain).farthest(at.x)
         squares = (problem.constraint_count + 1) * lipschitz**2
         regret = reach**2 / (2 * eta) + eta * problem.horizon * squares / 2
-        return regret_only(regret, problem.fixed_constraints & (2 * sigma >= squares))
+        return regret_only(regret)

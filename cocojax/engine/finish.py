@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.analysis.best_expert import mixture_cost
-from cocojax.analysis.best_point import best_point, values_at
+from cocojax.analysis.best_point import best_point
 from cocojax.analysis.hindsight import Hindsight
-from cocojax.engine.game import Game, Position, Run, draws
-from cocojax.engine.outcome import Curves, Outcome, Status
+from cocojax.certificates.verdict import exceeds
+from cocojax.engine.audit import audit
+from cocojax.engine.game import Game, Run, draws
+from cocojax.engine.outcome import Curves, Outcome
 from cocojax.engine.score import Score
+from cocojax.engine.status import Status, status_of
+from cocojax.geometry.tangents import values_at
 from cocojax.kernels.summation import Total
-from cocojax.kernels.tradeoff import only_if
-from cocojax.protocols import Bounds, Certificate, Evidence, budget_of
 from cocojax.validation import parameters_valid
 
 
@@ -22,29 +24,36 @@ def finish(game: Game, run: Run) -> Outcome:
     run, schedule = game.conclude(run), game.schedule
     position, record = run.position, schedule.record
     best = _hindsight(game, run)
-    known = best.feasible & best.converged
-    certificate = _certificate(game, position, best)
-    status = _first_that_applies(
-        (Status.INVALID_PARAMETER, ~parameters_valid((game.policy, game.adversary))),
-        (Status.NON_FINITE, ~position.score.is_finite()),
-        (Status.NOT_CONVERGED, ~best.converged),
-        (Status.OUT_OF_RANGE, ~certificate.in_range),
-        (Status.INFEASIBLE, ~best.feasible & schedule.comparator),
-    )
-    bounds = only_if((status == Status.OK) & known & game.problem.trusted, certificate.bounds)
+    settled = best.converged & jnp.logical_not(best.refuted)
+    feasible = best.feasible & jnp.logical_not(best.refuted)
+    known = feasible & settled
+    scores = _scores(position.score, best.cost, known)
+    valid = parameters_valid((game.policy, game.adversary, game.problem.domain))
+    failures = {
+        Status.INVALID_PARAMETER: ~valid | (position.log.invalid == 1),
+        Status.NON_FINITE: ~position.score.is_finite(),
+        Status.OUTSIDE_DOMAIN: game.watch.left_the_domain(position.log),
+        Status.WRONG_BEST_ACTION: best.refuted,
+        Status.NOT_CONVERGED: ~best.converged,
+        Status.INFEASIBLE: ~best.feasible & schedule.comparator,
+    }
+    bounds, withheld, out_of_range = audit(game, run, best, status_of(failures) == Status.OK)
+    failures[Status.OUT_OF_RANGE] = out_of_range
+    failures[Status.BOUND_EXCEEDED] = exceeds(bounds, scores.regret, scores.ccv, scores.cost)
     action_sum = position.action_sum
     costs, constraints = _moves(game, run) if record.functions else (None, None)
     return Outcome(
-        **vars(_scores(position.score, best.cost, known)),
-        feasible=best.feasible,
+        **vars(scores),
+        feasible=feasible,
         best_action=jnp.where(known, best.action, jnp.nan),
         best_expert=jnp.where(known & schedule.on_experts, jnp.argmax(best.action), -1),
         best_cost=jnp.where(known, best.cost.value, jnp.nan),
-        comparator_gap=jnp.where(best.feasible, best.gap, jnp.nan),
-        min_budget=jnp.where(best.converged, best.min_budget, jnp.nan),
+        comparator_gap=jnp.where(feasible, best.gap, jnp.nan),
+        min_budget=jnp.where(settled, best.min_budget, jnp.nan),
         regret_bound=jnp.asarray(bounds.regret, dtype=float),
         ccv_bound=jnp.asarray(bounds.ccv, dtype=float),
-        status=status,
+        status=status_of(failures),
+        withheld=withheld,
         mean_action=None if action_sum is None else action_sum.value / schedule.horizon,
         costs=costs,
         constraints=constraints,
@@ -61,7 +70,7 @@ def _moves(game: Game, run: Run) -> Any:
 
 
 def _hindsight(game: Game, run: Run) -> Hindsight:
-    domain, budget = game.problem.domain, budget_of(game.policy)
+    domain, budget = game.problem.domain, game.budget
     if not game.schedule.comparator:
         unknown = jnp.full((), jnp.nan, dtype=float)
         action = jnp.asarray(domain.center, dtype=float)
@@ -71,27 +80,6 @@ def _hindsight(game: Game, run: Run) -> Hindsight:
     if game.hindsight is not None:
         return game.hindsight
     return best_point(game.adversary, _moves(game, run), game.schedule.horizon, budget)
-
-
-def _certificate(game: Game, position: Position, best: Hindsight) -> Certificate:
-    if not hasattr(game.policy, "certify"):
-        return Certificate(Bounds(jnp.nan, jnp.nan), in_range=jnp.asarray(True))
-    problem, ledger = game.problem, position.ledger
-    cost_range, max_violation = problem.cost_range, problem.max_violation
-    if ledger is not None:  # What was seen outranks what was stated.
-        cost_range = (-ledger.peak_gain.max(), ledger.peak_cost.max())
-        max_violation = ledger.peak_violation.max()
-    evidence = Evidence(
-        position.state, best.cost.value, cost_range, max_violation, ledger is not None
-    )
-    return game.policy.certify(problem, evidence)
-
-
-def _first_that_applies(*cases: tuple[Status, jax.Array]) -> jax.Array:
-    status = jnp.int8(Status.OK)
-    for candidate, applies in reversed(cases):
-        status = jnp.where(applies, jnp.int8(candidate), status)
-    return status
 
 
 def _scores(score: Score, best_cost: Total, known: jax.Array) -> Curves:

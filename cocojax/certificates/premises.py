@@ -1,0 +1,65 @@
+"""What a policy's theorem assumes. The policy declares it, and `verdict.py` checks it."""
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.geometry.covers import Cover
+from cocojax.protocols import Policy, Problem
+from cocojax.pytree import Scalar, pytree_dataclass, static
+
+# A constant of the costs, and the same of the constraints.
+Pair = tuple[Scalar, Scalar]
+
+
+@pytree_dataclass
+class Premises:
+    """In the adversary's units. None asks for nothing, and NaN for a constant that nobody gave.
+
+    Every theorem also assumes convex functions, the domain's diameter and a feasible comparator.
+
+    Attributes:
+        cost_range: The costs lie within it.
+        max_violation: No violation is greater.
+        lipschitz: No gradient is longer.
+        smoothness: M, such that each function h has |∇h|² ≤ 2M·h.
+        strong_convexity: The costs are at least so strongly convex.
+        cover: It lies in the domain, and comes within its δ of each point there.
+        tuned: Whether the policy's own constants are among those that the proof allows.
+        on_experts: Each round gives a cost and a violation for each expert.
+        fixed_constraints: They are the same in every round.
+        any_budget: The comparator may violate by more than the policy's own budget.
+    """
+
+    cost_range: tuple[Scalar, Scalar] | None = None
+    max_violation: Scalar | None = None
+    lipschitz: Pair | None = None
+    smoothness: Pair | None = None
+    strong_convexity: Scalar | None = None
+    cover: Cover | None = None
+    tuned: bool | jax.Array = True
+    on_experts: bool = static(default=False)
+    fixed_constraints: bool = static(default=False)
+    any_budget: bool = static(default=False)
+
+
+def premises_of(policy: Policy, problem: Problem) -> Premises | None:
+    """None if the policy has no theorem."""
+    if hasattr(policy, "premises"):
+        return policy.premises(problem)
+    if not hasattr(policy, "certify"):
+        return None
+    # Its formula could rest on any of these.
+    ends = problem.cost_range
+    if ends is not None and problem.on_experts:  # The experts' peaks are taken from zero.
+        ends = jnp.minimum(ends[0], 0), jnp.maximum(ends[1], 0)
+    return Premises(
+        cost_range=ends,
+        max_violation=problem.max_violation,
+        lipschitz=parts_of(problem.lipschitz, problem.lipschitz_parts),
+        strong_convexity=problem.strong_convexity,
+    )
+
+
+def parts_of(whole: Scalar | None, parts: Pair | None) -> Pair | None:
+    """A constant for the costs and for the constraints, if it is stated."""
+    return None if whole is None else parts or (whole, whole)

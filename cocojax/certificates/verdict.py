@@ -1,0 +1,149 @@
+"""The one place that decides whether a theorem's premises held, and so whether its bounds stand.
+
+The scores play no part in that. A score above a bound that stands is reported, and never hidden.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.certificates import probes
+from cocojax.certificates.evidence import Peaks, rounding
+from cocojax.certificates.premises import Premises
+from cocojax.certificates.withheld import Withheld
+from cocojax.geometry.convex_set import as_convex_set
+from cocojax.kernels.tradeoff import only_if
+from cocojax.protocols import Bounds, Problem
+from cocojax.pytree import Scalar
+
+# The rounding of a long sum, in units of that of one constant.
+_SUM_ROUNDINGS = 4
+
+Check = tuple[Withheld, Any]
+
+
+class Findings(NamedTuple):
+    """What is known of a run. The defaults are for one that has not been played.
+
+    Attributes:
+        peaks: Of what was stated and what was seen, whichever is worse.
+        on_experts: Whether the rounds were of that kind.
+        in_range: Whether the values that the policy itself watched stayed in its range.
+        sound: Whether nothing else is wrong with the run, and its comparator was found.
+        best_action: The comparator, or None if it was not asked for.
+        extra_budget: The comparator's budget, less the policy's own.
+        shortfall: See `Lookout.shortfall`.
+    """
+
+    peaks: Peaks
+    on_experts: bool
+    best_action: jax.Array | None
+    in_range: Any = True
+    sound: Any = True
+    extra_budget: Scalar = 0.0
+    shortfall: Scalar = 0.0
+
+
+class Verdict(NamedTuple):
+    """The bounds that stand; a `Withheld`; and whether the run left a range that it had to keep."""
+
+    bounds: Bounds
+    withheld: jax.Array
+    out_of_range: jax.Array
+
+
+def judge(premises: Premises | None, bounds: Bounds, problem: Problem, run: Findings) -> Verdict:
+    """The verdict on a formula's `bounds`."""
+    if premises is None:
+        return Verdict(only_if(False, bounds), jnp.int8(Withheld.NO_THEOREM), jnp.bool(False))
+    checks = list(_checks(premises, bounds, problem, run))
+    withheld = jnp.int8(Withheld.NOTHING)
+    for reason, holds in reversed(checks):
+        withheld = jnp.where(holds, withheld, jnp.int8(reason))
+    # A range that nobody stated only costs the bounds, unless the policy's own play needs it.
+    unstated: Any = {
+        name: None for name in ("cost_range", "max_violation") if vars(problem)[name] is None
+    }
+    kept = _in_range(dataclasses.replace(premises, **unstated), run)
+    return Verdict(only_if(withheld == Withheld.NOTHING, bounds), withheld, ~kept)
+
+
+def foresee(premises: Premises | None, bounds: Bounds, problem: Problem) -> Verdict:
+    """The verdict on any feasible run that bears out what the problem states."""
+    center = jnp.asarray(problem.domain.center, dtype=float)
+    return judge(
+        premises, bounds, problem, Findings(Peaks.stated(problem), problem.on_experts, center)
+    )
+
+
+def exceeds(bounds: Bounds, regret: jax.Array, ccv: jax.Array, cost: jax.Array) -> jax.Array:
+    """Whether a score is above its bound by more than rounding."""
+    too_much_regret = regret - bounds.regret > rounding() * (abs(regret) + abs(cost) / 4)
+    return too_much_regret | (ccv - bounds.ccv > rounding() * ccv)
+
+
+def _checks(premises: Premises, bounds: Bounds, problem: Problem, run: Findings) -> Iterator[Check]:
+    """Each reason to withhold, in their order, with whether the run is clear of it."""
+    if run.best_action is None:
+        yield Withheld.NO_COMPARATOR, False
+        return
+    yield Withheld.RANGE, _in_range(premises, run)
+    yield Withheld.FAILED_RUN, run.sound
+    if not premises.any_budget:
+        yield Withheld.BUDGET, run.extra_budget <= 0
+    if premises.on_experts:
+        yield Withheld.NOT_ON_EXPERTS, run.on_experts
+    yield Withheld.UNDERSTATED, problem.trusted
+    yield from _geometry_checks(premises, problem, run.best_action)
+    yield from _function_checks(premises, problem, run)
+    yield Withheld.TUNING, premises.tuned
+    yield Withheld.TUNING, jnp.isfinite(bounds.regret) | jnp.isfinite(bounds.ccv)
+
+
+def _geometry_checks(premises: Premises, problem: Problem, best: jax.Array) -> Iterator[Check]:
+    domain, cover, best = jax.lax.stop_gradient((problem.domain, premises.cover, best))
+    domain = as_convex_set(domain)
+    if not domain.exact:
+        yield Withheld.DIAMETER, probes.width(domain, best) <= domain.diameter + domain.tolerance
+    if cover is not None:
+        yield (
+            Withheld.COVER,
+            probes.widest_gap(cover, domain, best) <= cover.delta + domain.tolerance,
+        )
+        yield Withheld.COVER, probes.overhang(cover, domain) <= domain.tolerance
+
+
+def _function_checks(premises: Premises, problem: Problem, run: Findings) -> Iterator[Check]:
+    peaks = run.peaks
+    if premises.lipschitz is not None:
+        yield Withheld.LIPSCHITZ, _within(peaks.lipschitz, premises.lipschitz)
+    if premises.smoothness is not None:
+        yield Withheld.SMOOTHNESS, _within(peaks.smoothness, premises.smoothness)
+    if premises.strong_convexity is not None:
+        yield Withheld.CONVEXITY, _within(peaks.flatness, -premises.strong_convexity)
+    yield Withheld.CONVEXITY, _within(run.shortfall, _SUM_ROUNDINGS * rounding())
+    if premises.fixed_constraints:
+        yield Withheld.MOVING_CONSTRAINTS, problem.fixed_constraints
+        if peaks.constraint is not None:
+            yield Withheld.MOVING_CONSTRAINTS, _within(peaks.constraint.sum(axis=0), 0.0)
+
+
+def _in_range(premises: Premises, run: Findings) -> jax.Array:
+    holds, peaks = jnp.asarray(run.in_range), run.peaks
+    if premises.cost_range is not None:
+        low, high = premises.cost_range
+        holds &= _within(peaks.cost, high, high - low)
+        holds &= _within(peaks.gain, -low, high - low)
+    if premises.max_violation is not None:
+        holds &= _within(peaks.violation, premises.max_violation)
+    return holds
+
+
+def _within(peak: Any, limit: Any, scale: Scalar = 0.0) -> jax.Array:
+    """Whether there is a limit, and no known peak is above it by more than rounding."""
+    limit = jnp.asarray(limit, dtype=float)
+    known = jnp.fmax(jnp.nan if peak is None else peak, -jnp.inf)
+    return jnp.all(known <= limit + rounding() * jnp.maximum(abs(limit), scale))

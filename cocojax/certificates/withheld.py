@@ -1,0 +1,80 @@
+"""Why a run has no bounds."""
+
+import enum
+
+
+class Withheld(enum.IntEnum):
+    """Why a run has no bounds. If several reasons apply, the one listed first is given."""
+
+    UNRECORDED = -1
+    NOTHING = 0
+    NO_THEOREM = 1
+    NO_COMPARATOR = 2
+    RANGE = 3
+    FAILED_RUN = 4
+    BUDGET = 5
+    NOT_ON_EXPERTS = 6
+    UNDERSTATED = 7
+    DIAMETER = 8
+    COVER = 9
+    LIPSCHITZ = 10
+    SMOOTHNESS = 11
+    CONVEXITY = 12
+    MOVING_CONSTRAINTS = 13
+    TUNING = 14
+
+    @property
+    def message(self) -> str:
+        """The reason in words, with its remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Withheld.UNRECORDED: "An earlier release played this run, and made fewer checks of its bounds.",
+    Withheld.NOTHING: "",
+    Withheld.NO_THEOREM: "No bounds: the policy has none with explicit constants.",
+    Withheld.NO_COMPARATOR: (
+        "No bounds: they hold only if an action is feasible. Leave comparator=False out."
+    ),
+    Withheld.RANGE: (
+        "No bounds: values left the range that the theorem assumes. "
+        "State the true cost_range and max_violation, and pass rescale=True."
+    ),
+    Withheld.FAILED_RUN: "No bounds: the run's status is not OK.",
+    Withheld.BUDGET: (
+        "No bounds: the comparator has a larger budget than the theorem allows it. "
+        "Give the policy that budget, if it takes one."
+    ),
+    Withheld.NOT_ON_EXPERTS: (
+        "No bounds: the theorem is about experts, and on other functions a mixture can beat them "
+        "all. Use CoverHedge, or rounds from expert_round."
+    ),
+    Withheld.UNDERSTATED: (
+        "No bounds: the adversary states a constant below the one worked out for its functions. "
+        "Leave that constant out."
+    ),
+    Withheld.DIAMETER: "No bounds: the domain is wider than its diameter says. Correct that.",
+    Withheld.COVER: (
+        "No bounds: the cover leaves the domain, or does not come within its delta of all of it. "
+        "Build it from the adversary's domain."
+    ),
+    Withheld.LIPSCHITZ: (
+        "No bounds: the functions are steeper than the Lipschitz constant in use, or none was "
+        "given. Give the adversary a true one, and the policy none that is smaller."
+    ),
+    Withheld.SMOOTHNESS: (
+        "No bounds: the functions are not known to be non-negative and as smooth as the constant "
+        "in use. Use families that are; for Custom ones, state smoothness and self_bounding."
+    ),
+    Withheld.CONVEXITY: (
+        "No bounds: the costs are not convex, or less strongly so than the theorem assumes. "
+        "Check them, and any strong_convexity."
+    ),
+    Withheld.MOVING_CONSTRAINTS: (
+        "No bounds: the theorem needs the same constraints in every round, and these are not, or "
+        "are not stated to be. Choose a policy that does without."
+    ),
+    Withheld.TUNING: (
+        "No bounds: the proof does not cover the policy's own constants. Use their defaults."
+    ),
+}

@@ -1,0 +1,69 @@
+"""Gathering what a finished run shows, for the verdict on its bounds."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.analysis.hindsight import Hindsight
+from cocojax.certificates.evidence import Lookout, Peaks
+from cocojax.certificates.premises import premises_of
+from cocojax.certificates.verdict import Findings, Verdict, judge
+from cocojax.engine.game import Game, Run, draws
+from cocojax.protocols import NO_BOUNDS, Evidence, budget_of
+
+
+def audit(game: Game, run: Run, best: Hindsight, sound: jax.Array) -> Verdict:
+    """The verdict on a run, which is `sound` if nothing else is wrong with it."""
+    problem, position, lookout = game.problem, run.position, game.watch.lookout
+    seen, ledger = position.log.seen, position.ledger
+    peaks = Peaks.stated(problem).joined(seen.peaks)
+    if ledger is not None:  # Every value was seen, so a range that was stated too wide is harmless.
+        peaks = peaks._replace(
+            cost=ledger.peak_cost.max(),
+            gain=ledger.peak_gain.max(),
+            violation=ledger.peak_violation.max(),
+        )
+    if lookout.slopes and problem.watch_values:
+        peaks = peaks.joined(_near_the_comparator(game, run, lookout, best.action))
+
+    premises, bounds, in_range = premises_of(game.policy, problem), NO_BOUNDS, True
+    if premises is not None:
+        worst = None if peaks.violation is None else jnp.maximum(peaks.violation, 0)
+        cost_range = None if problem.cost_range is ledger is None else (-peaks.gain, peaks.cost)
+        evidence = Evidence(position.state, best.cost.value, cost_range, worst, ledger is not None)
+        certificate = game.policy.certify(problem, evidence)
+        bounds, in_range = certificate.bounds, certificate.in_range
+    findings = Findings(
+        peaks,
+        on_experts=ledger is not None,
+        best_action=best.action if game.schedule.comparator else None,
+        in_range=in_range,
+        sound=sound,
+        extra_budget=game.budget - budget_of(game.policy),
+        shortfall=lookout.shortfall(seen, best.action, best.cost.value, problem.horizon),
+    )
+    return judge(premises, bounds, problem, findings)
+
+
+def _near_the_comparator(game: Game, run: Run, lookout: Lookout, best: jax.Array) -> Peaks:
+    """The peaks at the points, other than those played, at which a proof uses the constants.
+
+    They are the comparator, and the point of the cover that stands in for it.
+    """
+    inputs = jax.lax.stop_gradient((game.adversary, run.moves, lookout, best))
+    adversary, kept, lookout, best = inputs
+    cover, size, horizon = lookout.premises.cover, game.schedule.chunk, game.schedule.horizon
+    points = jnp.stack([best] if cover is None else [best, cover.layout.nearest(best)])
+    each_point: Any = jax.vmap(lookout.peaks, (None, None, 0))
+
+    def of_chunk(first: jax.Array) -> Peaks:
+        rows: Any = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
+        moves = jax.tree.map(rows, kept) or draws(adversary, game.key, horizon, first, size)
+        found = jax.vmap(each_point, (0, 0, None), axis_size=size)(*moves, points)
+        return jax.tree.map(partial(jnp.nanmax, axis=(0, 1)), found)
+
+    # The last chunk may overlap the one before it.
+    firsts = jnp.minimum(jnp.arange(0, horizon, size, dtype=jnp.int32), horizon - size)
+    return jax.tree.map(partial(jnp.nanmax, axis=0), jax.lax.map(of_chunk, firsts))

@@ -1,0 +1,102 @@
+"""How a run ended, as a code and in words."""
+
+import decimal
+import enum
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocojax.errors import RunWarning
+from cocojax.pytree import Array
+
+
+class Status(enum.IntEnum):
+    """How a run ended. If several apply, the one listed last is given."""
+
+    OK = 0
+    #: A score is above its certified bound, which is kept. A theorem or its code is wrong.
+    BOUND_EXCEEDED = 6
+    #: No fixed action is within the budget. Regret is NaN; cost and CCV are right.
+    INFEASIBLE = 1
+    #: Values left the range that the policy assumes. The scores are right but have no bounds.
+    OUT_OF_RANGE = 2
+    #: The search for the best action did not finish. Regret is NaN; cost and CCV are right.
+    NOT_CONVERGED = 3
+    #: The adversary's `best_action` failed its check. Regret is NaN; cost and CCV are right.
+    WRONG_BEST_ACTION = 7
+    #: An action was outside the domain. The scores are those of the actions as played.
+    OUTSIDE_DOMAIN = 8
+    #: A cost, a constraint or an action was NaN or infinite.
+    NON_FINITE = 4
+    #: A traced parameter, of a player or of a round's functions, was outside its limits.
+    INVALID_PARAMETER = 5
+
+
+_EXPLANATIONS = {
+    Status.BOUND_EXCEEDED: (
+        "A score is above its certified bound{where}. If the functions are convex, the theorem or "
+        "its code is wrong: check in float64, and report it."
+    ),
+    Status.INFEASIBLE: (
+        "No fixed action is feasible{where}, so regret is NaN; cost and CCV still hold. "
+        "The smallest budget that would do is {budget} (a policy's budget=, or --budget)."
+    ),
+    Status.OUT_OF_RANGE: (
+        "Values left the range that the policy assumes{where}, so no bound is certified. "
+        "Check the adversary's stated range, and any loss_bounds; or pass rescale=True."
+    ),
+    Status.NOT_CONVERGED: (
+        "The search for the best action did not converge{where}, so regret is NaN; cost and CCV "
+        "still hold. Check that the functions are convex and finite, or use float64."
+    ),
+    Status.WRONG_BEST_ACTION: (
+        "The adversary's best_action is outside the domain, over the budget or beaten by another "
+        "action{where}, so regret is NaN; cost and CCV still hold. Correct that method, or remove "
+        "it to have the action searched for."
+    ),
+    Status.OUTSIDE_DOMAIN: (
+        "The policy played an action outside the domain{where}, so its scores cannot be compared "
+        "with others. Pass the action through domain.project, and build any cover on that domain."
+    ),
+    Status.NON_FINITE: (
+        "A cost, constraint or action was NaN or infinite{where}. "
+        "Record(actions=True) shows the round; an overflow may go away in float64, and a "
+        "policy's inner programme may need more inner_steps."
+    ),
+    Status.INVALID_PARAMETER: (
+        "A parameter was outside its limits{where}. Check the players', and that no function has "
+        "a negative weight."
+    ),
+}
+
+
+def status_of(applies: Mapping[Status, Any]) -> jax.Array:
+    """The last that applies."""
+    status = jnp.int8(Status.OK)
+    for candidate in filter(applies.__contains__, Status):
+        status = jnp.where(applies[candidate], jnp.int8(candidate), status)
+    return status
+
+
+def explanations(status: Array, min_budget: Array) -> Iterator[str]:
+    """One for each status, other than OK, among one run or many."""
+    status, min_budget = np.asarray(status), np.asarray(min_budget)
+    for kind, explanation in _EXPLANATIONS.items():
+        if (failed := status == kind).any():
+            where = f" in {failed.sum()} of {status.size} runs" if status.size > 1 else ""
+            yield explanation.format(where=where, budget=_rounded_up(min_budget[failed].max()))
+
+
+def warn_of_failures(status: Array, min_budget: Array) -> None:
+    for message in explanations(status, min_budget):
+        warnings.warn(message, RunWarning, stacklevel=3)
+
+
+def _rounded_up(budget: np.floating) -> str:
+    """Six digits that are enough when typed back in. Feasibility forgives the last bits."""
+    least = float(budget) * (1 - 2 * float(np.finfo(budget.dtype).eps))
+    return f"{float(decimal.Context(6, decimal.ROUND_CEILING).create_decimal(least)):.6g}"

@@ -1,0 +1,63 @@
+"""What the engine checks in every round, beside keeping the score."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.certificates.evidence import Lookout, Seen
+from cocojax.certificates.premises import Premises, premises_of
+from cocojax.geometry.convex_set import as_convex_set
+from cocojax.protocols import Function, Policy, Problem, is_built_in
+from cocojax.pytree import pytree_dataclass, static
+from cocojax.validation import has_limits, parameters_valid
+
+
+class Log(NamedTuple):
+    """What the rounds so far have shown. What is not watched is None, and costs nothing.
+
+    Attributes:
+        seen: The evidence for the certificate.
+        astray: The greatest distance from an action to the domain.
+        invalid: 1 if a function had a parameter outside its limits, such as a negative weight.
+    """
+
+    seen: Seen
+    astray: jax.Array | None
+    invalid: jax.Array | None
+
+
+@pytree_dataclass
+class Watch:
+    """Keeps the log of one policy's run."""
+
+    lookout: Lookout
+    actions: bool = static()
+
+    @classmethod
+    def of(cls, policy: Policy, problem: Problem, has_ledger: bool, comparator: bool) -> "Watch":
+        premises = premises_of(policy, problem) or Premises()
+        # A ledger has the ranges already, and with no comparator there are no bounds to guard.
+        lookout = Lookout.of(premises, as_convex_set(problem.domain), not has_ledger, comparator)
+        # A built-in policy projects its action, or mixes experts. Only its cover is a user's.
+        return cls(lookout, actions=not is_built_in(policy) or premises.cover is not None)
+
+    def start(self, f: Function, g: Function) -> Log:
+        zero = jnp.zeros(())
+        invalid = zero if has_limits((f, g)) else None
+        return Log(self.lookout.start(f, g), zero if self.actions else None, invalid)
+
+    def add(self, log: Log, f: Function, g: Function, x: jax.Array) -> Log:
+        seen, astray, invalid = log
+        if astray is not None:
+            astray = _raised(astray, self.lookout.domain.distance(jax.lax.stop_gradient(x)))
+        if invalid is not None:
+            invalid = _raised(invalid, ~parameters_valid((f, g)))
+        return Log(self.lookout.add(seen, f, g, x), astray, invalid)
+
+    def left_the_domain(self, log: Log) -> Any:
+        return log.astray is not None and log.astray > self.lookout.domain.tolerance
+
+
+def _raised(peak: jax.Array, value: jax.Array) -> jax.Array:
+    return jnp.fmax(peak, jax.lax.stop_gradient(value).astype(peak.dtype))
