@@ -7,12 +7,15 @@ PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 # Packages are installed uncompiled, and without this each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: paper test test-all test-versions test-install pytest lint notebooks bench attacks table1
+.PHONY: paper test test-quick test-all test-versions test-install pytest lint notebooks bench attacks table1
 
 paper: $(VENV)/.core
 	$(BIN)/cocojax paper
 
 test: lint pytest
+
+test-quick: lint
+	$(PYTEST) -m 'not slow'
 
 test-all: lint
 	$(PYTEST) --thorough

@@ -98,6 +98,11 @@ def attributes(instance: Any) -> dict[str, Any]:
     return held | getattr(instance, "__dict__", {})
 
 
+def kind_of(leaf: Any) -> str:
+    """NumPy's letter for its type, such as "f"."""
+    return np.dtype(getattr(leaf, "dtype", type(leaf))).kind
+
+
 def is_key(value: Any) -> bool:
     """Whether it is an array of JAX's random keys, or stands for one."""
     return isinstance(value, jax.Array | jax.ShapeDtypeStruct) and jnp.issubdtype(

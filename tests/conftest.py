@@ -27,7 +27,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--thorough", action="store_true", help="run the slow tests too, and optimise every program"
+        "--thorough", action="store_true", help="run every case, and optimise every program"
     )
 
 
@@ -36,7 +36,7 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         cases[test := item.nodeid.partition("[")[0]] += 1
         slow = item.get_closest_marker("slow")
-        if slow and cases[test] > slow.kwargs.get("keep", 0) and not config.getoption("--thorough"):
+        if slow and cases[test] > slow.kwargs.get("keep", 1) and not config.getoption("--thorough"):
             item.add_marker(pytest.mark.skip(reason="slow; pass --thorough"))
 
 

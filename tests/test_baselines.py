@@ -98,7 +98,7 @@ def test_survivor_hedge_on_a_cover():
 @pytest.mark.parametrize(
     "policy", [policies.VazeSinha2025(), policies.Clasp(), policies.SurvivorHedge()]
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_round_that_leaves_nothing_feasible_is_ignored(policy):
     violations = np.array([[1, 0, 0], [1, 1, 1], [0, 0, 0.0]])
     out = play(policy, Table(np.zeros((3, 3)), violations))

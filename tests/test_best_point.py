@@ -160,3 +160,13 @@ def test_a_search_that_fails_is_a_status():
     assert out.status == cj.Status.NOT_CONVERGED
     assert np.isfinite(out.cost)
     assert np.isnan([out.regret, out.best_cost, out.regret_bound]).all()
+
+
+def test_rounds_that_tie_for_the_worst_are_not_all_overlooked():
+    # Without XLA's optimisations, these values and their maximum are rounded differently.
+    costs = fn.SquaredDistance(np.ones((600, 1)), 10.0)
+    hinge = fn.SquaredHinge(np.full((600, 1), 1.32), np.full(600, 0.9))
+    out = cj.simulate(
+        cj.policies.Yi2023(), cj.adversaries.Replay(cj.domains.Box(-1, 1), costs, hinge)
+    )
+    assert_allclose(out.best_action, -0.9 / 1.32)

@@ -131,3 +131,20 @@ def test_choose_beta_says_when_none_will_do():
         cj.choose_beta(LyapunovHedge(), PaperExperts(), ccv_limit=10)
     with pytest.raises(cj.InputError, match="SinhaVaze2024 has no beta"):
         cj.choose_beta(SinhaVaze2024(), PaperExperts(), ccv_limit=10)
+
+
+def test_algorithm_3s_bounds_as_worked_out_by_hand():
+    # D = 2 and M = ¼, so K = 1. With c = 4 and T = 100, c·√(KT) = 40.
+    bowl = cj.functions.SquaredDistance(np.zeros((100, 1)), 1 / 8)
+    adversary = cj.adversaries.Replay(cj.domains.Box(-1, 1), bowl, bowl)
+
+    def bounds(**options):
+        out = cj.simulate(cj.policies.SmoothOGD(**options), adversary)
+        return out.regret_bound, out.ccv_bound
+
+    # λ = 1/8, m = ½, A = 45 and a² = 200.
+    assert_allclose(bounds(beta=1), [45 + 100, 16 * np.log(200**0.5 + 490**0.5)])
+    # λ = 1/80, m = 0.95, A = 45 and a² = 20.
+    assert_allclose(bounds(beta=0.5), [45 + 20 / 3.8, 160 * np.log((20**0.5 + 571**0.5) / 1.9)])
+    # κ = 20, so λ = 1/40, m = ½, A = 49 and a² = 40.
+    assert_allclose(bounds(beta=1, budget=4), [49 + 20, 80 * np.log(40**0.5 + 338**0.5)])

@@ -103,7 +103,7 @@ def test_algorithm_3(kind):
 
 
 @pytest.mark.parametrize("policy", [CoverHedge(beta=1, delta=0.1), SmoothOGD(beta=1)])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_rescaling_plays_the_mapped_problem(policy):
     centers, a, b = instance(SQUARE)
     large = Replay(SQUARE, fn.SquaredDistance(centers, 30.0), fn.SquaredHinge(40 * a, 40 * b))
@@ -139,7 +139,7 @@ def test_the_cover_bounds_are_algorithm_1s_plus_the_covers_error():
         (SinhaVaze2024(), PlantedNonSmooth(Simplex(3))),
     ],
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_no_run_exceeds_its_bounds(policy, adversary):
     @settings(max_examples=12)
     @given(st.floats(0.6, 1), st.just(0.0) | st.floats(0, 20), st.floats(0, 1), st.integers(0, 99))
@@ -204,7 +204,7 @@ def test_a_cover_watches_the_range_of_custom_functions():
         (SmoothOGD(beta=1), CutOff(5, depth=1)),
     ],
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_with_zero_costs_ccv_is_logarithmic(policy, source):
     short, long = (cj.simulate(policy, ConstraintSatisfaction(source), T) for T in (200, 20_000))
     assert 0 < short.ccv <= short.ccv_bound
@@ -218,7 +218,7 @@ def test_with_zero_costs_ccv_is_logarithmic(policy, source):
 @pytest.mark.parametrize(
     "adversary", [PlantedSmooth(7, constraints=3), PlantedNonSmooth(Simplex(4)), CutOff(SQUARE)]
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_generated_problems_keep_their_promises(adversary):
     record = cj.Record(functions=True, actions=True)
     out = cj.simulate(SinhaVaze2024(), adversary, 100, record=record, comparator=False)

@@ -45,7 +45,7 @@ def test_every_point_is_within_delta_of_a_cover_that_lies_inside(kind, d):
 
 
 @pytest.mark.parametrize("domain", [Box([0, 0, 1], [1, 2, 1]), Simplex(3), Ball([0, 0], 1)])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_cover_by_number_of_points(domain):
     cover, size = cj.covers.lattice(domain, points=5000), cj.covers.estimate(domain, points=5000)
     assert 4500 < cover.size <= size.points <= 5000
@@ -54,7 +54,7 @@ def test_a_cover_by_number_of_points(domain):
 
 
 @pytest.mark.parametrize("domain", [Box(0, [1, 1, 1]), Ball(np.zeros(150), 1), Simplex(20)])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_cover_too_large_is_refused_before_it_is_allocated(domain):
     adversary = cj.adversaries.PlantedSmooth(domain)
     tracemalloc.start()

@@ -39,7 +39,7 @@ adversaries.paper.type = "paper-experts"
         (SmoothOGD(), [PlantedSmooth(), CutOff()], {"seeds": 3}),
     ],
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_four_devices_agree_with_one_on_a_grid_that_they_do_not_divide(
     policy, adversaries, options, x64
 ):
@@ -120,7 +120,7 @@ def test_two_processes_finish_together(policy, tmp_path, loopback):
     [(cj.domains.Box([0, 0], [1, 1]), 32**2), (cj.domains.Box(0, 1), 1001), (2, 777)],
     ids=["even", "uneven", "a ball"],
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_split_cover_gives_the_unsplit_answer(domain, points, x64):
     adversary, record = cj.adversaries.PlantedNonSmooth(domain), cj.Record(actions=True, state=True)
     whole, split = (
@@ -186,3 +186,17 @@ def test_a_users_products_and_the_comparators_keep_full_precision():
     assert not faults(text.mlir_module())
     assert faults(jax.jit(lambda a: a @ a).lower(rows[0]).as_text())
     assert faults(jax.jit(lambda: jax.debug.print("")).lower().as_text())
+
+
+@pytest.mark.parametrize(
+    "policy", [PenalisedOGD(), cj.policies.Recoo()], ids=["comparator", "prox"]
+)
+def test_so_do_the_rules_for_their_derivatives(policy):
+    def regret(rows):
+        squares = cj.functions.Custom(lambda x, a: (a @ x - 1) @ (a @ x - 1) - 1, rows)
+        replay = cj.adversaries.Replay(cj.domains.Box([0, 0], 1), squares, squares)
+        return cj.simulate(policy, replay).regret
+
+    text = jax.jit(jax.grad(regret)).lower(np.ones((16, 2, 2))).as_text()
+    assert "dot_general" in text
+    assert not faults(text)

@@ -19,7 +19,7 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in re.findall(r'(?:read_csv|loadtxt)\("(.*?)"', code_of(page)):

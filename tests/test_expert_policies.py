@@ -123,7 +123,7 @@ def test_one_expert_and_one_round(policy):
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_policy_can_be_driven_by_hand_with_plain_affine_functions(policy):
     costs, violations = random_tables(20)
     table = Table(costs, violations)

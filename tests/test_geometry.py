@@ -63,7 +63,7 @@ def test_projection_on_a_polytope_with_redundant_and_degenerate_facets():
 
 
 @pytest.mark.parametrize("kind", DOMAINS[:4])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_projection_has_the_right_gradient(kind):
     project, x = jax.jit(make_domain(kind)[0].project), np.array([0.9, 0.7, -0.2])
     differences = np.stack([(project(x + h) - project(x - h)) / 2e-6 for h in 1e-6 * np.eye(3)], 1)

@@ -63,7 +63,7 @@ def linear_problem(rounds=30):
     [LyapunovHedge(0.9, 3.0, 0.5), AdaptiveHedge(1.5), PenalisedOGD(), cj.policies.SurvivorHedge()],
     ids=lambda policy: type(policy).__name__,
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_table_entries_and_policy_parameters(policy, x64):
     costs, violations = random_tables(60, 4)
     assert_matches_differences(regret_and_ccv, (policy, Table(0.9 * costs, 0.9 * violations)))
@@ -111,7 +111,7 @@ def test_a_replay_whose_constraints_hold_the_comparator(name, x64):
     ],
     ids=lambda player: type(player).__name__,
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_adversary_parameters(policy, adversary, x64):
     assert_matches_differences(lambda pair: regret_and_ccv(pair, horizon=50), (policy, adversary))
 
@@ -138,7 +138,7 @@ def test_the_comparator_on_every_family_and_domain(family, domain, budget, x64):
     ("constraint", "precision"),
     [("ball", "float64"), ("ball", "float32"), ("hinge", "float64"), ("own hinge", "float64")],
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_the_comparator_moves_as_its_closed_form_does(constraint, precision):
     """The nearest point to (0.6, 0.8) within `limit` of the origin, or along that direction."""
     target = np.array([[0.6, 0.8]])

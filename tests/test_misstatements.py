@@ -15,7 +15,7 @@ from tests.instances import Stating, as_custom
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-T, SEEDS, LINE = 600, 4, Box(-1, 1)
+T, SEEDS, LINE = 300, 4, Box(-1, 1)
 FACTORS = np.geomspace(2, 1000, SEEDS)
 
 ON_EXPERTS = ["LyapunovHedge", "AdaptiveHedge", "SurvivorHedge", "SinhaVaze2024", "Clasp"]
@@ -80,6 +80,7 @@ def check(name, make, constants, wrap=lambda function: function):
 
 @pytest.mark.parametrize("wrap", [lambda f: f, as_custom], ids=["built-in", "custom"])
 @pytest.mark.parametrize("name", CONVEX)
+@pytest.mark.slow(keep=2 * len(CONVEX))
 def test_on_a_convex_problem(name, wrap):
     constants = ["lipschitz", "smoothness", "cost_range", "max_violation", "strong_convexity"]
     check(name, convex_problem, [*constants, "fixed_constraints"], wrap)

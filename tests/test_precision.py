@@ -29,7 +29,7 @@ def long_table(kind):
 
 
 @pytest.mark.parametrize("kind", ["constant", "uniform", "paper"])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_float32_follows_float64_for_a_million_rounds(kind):
     table = long_table(kind)
     for policy in (LyapunovHedge(), AdaptiveHedge(), SinhaVaze2024()):

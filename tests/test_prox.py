@@ -77,7 +77,7 @@ def test_the_projection_on_thousands_of_half_spaces_of_several_families():
 
 
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-7), (False, 2e-3)])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_the_weighted_prox_near_the_origin_where_values_dwarf_the_point(x64, tolerance):
     rng, ball = np.random.default_rng(0), cj.domains.Ball(np.zeros(5), 1)
     targets = rng.normal(size=(500, 5)) * 10 ** rng.uniform(-7, -1, (500, 1))

@@ -1,6 +1,7 @@
 """A sweep with a folder loses no finished work, and never mixes two experiments."""
 
 import dataclasses
+import enum
 import errno
 import os
 import signal
@@ -73,7 +74,7 @@ def played(monkeypatch):
     ids=["killed", "interrupted"],
 )
 @pytest.mark.optimised
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_stopped_sweep_resumes_bit_for_bit(stops, tmp_path, played):
     file, out, kept = tmp_path / "study.toml", tmp_path / "out", {}
     file.write_text(EXPERIMENT)
@@ -98,7 +99,7 @@ def test_a_stopped_sweep_resumes_bit_for_bit(stops, tmp_path, played):
 
 
 @pytest.mark.parametrize("adversary", [PunishFavourite(), PaperExperts()])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_one_long_run_goes_on_from_where_it_was_saved(adversary, tmp_path, monkeypatch):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
     record = cj.Record(rounds=[1, 700, 3001], samples=True)
@@ -208,3 +209,84 @@ def test_a_users_policy_whose_code_changed_is_refused(tmp_path):
     sweep(tmp_path, PenalisedOGD(), seeds=1)
     with pytest.raises(cj.InputError, match="the code of policies › PenalisedOGD has changed"):
         sweep(tmp_path, Edited(), seeds=1)
+
+
+def static_policy(step):
+    @jax.tree_util.register_pytree_node_class
+    class Static(PenalisedOGD):
+        def tree_flatten(self):
+            return (), (self.setting,)
+
+        @classmethod
+        def tree_unflatten(cls, static, leaves):
+            return with_setting(cls(), *static)
+
+    return with_setting(Static(), step)
+
+
+def with_setting(policy, setting):
+    vars(policy)["setting"] = setting
+    return policy
+
+
+def closing_over(step):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Closure(PenalisedOGD):
+        def act(self, state):
+            return state.x + 0 * step
+
+    return Closure()
+
+
+def with_a_constant(step):
+    kind = dataclasses.make_dataclass("Constant", [], bases=(PenalisedOGD,), frozen=True)
+    kind.step = step
+    return jax.tree_util.register_dataclass(kind)()
+
+
+class Settings:
+    def __init__(self, step):
+        self.step = step
+
+
+Mode = enum.Enum("Mode", ["SLOW", "FAST"])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        static_policy,
+        lambda step: static_policy(Mode(step)),
+        lambda step: static_policy(Settings(step)),
+        lambda step: static_policy(frozenset([step])),
+        lambda step: static_policy(np.dtype(f"f{4 * step}")),
+        closing_over,
+        with_a_constant,
+    ],
+    ids=["number", "enum", "object", "set", "dtype", "closure", "class constant"],
+)
+def test_a_change_that_is_no_leaf_is_noticed(make, tmp_path):
+    problem, out = cj.adversaries.expert_problem(2, 4), tmp_path / "out"
+    cj.Learner(make(1), problem).save(tmp_path / "state.npz")
+    cj.Learner(make(1), problem).restore(tmp_path / "state.npz")
+    with pytest.raises(cj.InputError, match=r"policy › \w+.* differs"):
+        cj.Learner(make(2), problem).restore(tmp_path / "state.npz")
+    assert_same_bits(sweep(out, make(1), seeds=1), sweep(out, make(1), seeds=1))
+    with pytest.raises(cj.InputError, match="has changed"):
+        sweep(out, make(2), seeds=1)
+
+
+@pytest.mark.parametrize(
+    "setting", [partial(jax.threefry_partitionable, False), partial(jax.default_prng_impl, "rbg")]
+)
+def test_other_random_settings_are_refused(setting, tmp_path):
+    learner = cj.Learner(LyapunovHedge(), cj.adversaries.expert_problem(2, 4))
+    learner.save(tmp_path / "state.npz")
+    sweep(tmp_path / "out", seeds=1)
+    with setting(), pytest.raises(cj.InputError, match=r"jax_\w+ differs"):
+        learner.restore(tmp_path / "state.npz")
+    for clue in ("experiment.json", "result.nc", ".lock"):  # Either of the others would tell.
+        with setting(), pytest.raises(cj.InputError, match="left as it is"):
+            sweep(tmp_path / "out", seeds=1)
+        (tmp_path / "out" / clue).unlink()

@@ -51,7 +51,7 @@ def test_segments_are_constant_but_for_the_round_that_two_share(x64):
     ],
     ids=lambda player: type(player).__name__,
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_any_parameters_give_a_valid_instance(policy, adversary, x64):
     problem = adversary.problem(30)
     points = problem.domain.sample(jax.random.key(0), 200)
@@ -115,22 +115,27 @@ def test_the_adversary_found_plays_the_same_in_a_sweep(compilations):
 @pytest.mark.parametrize("optimizer", [optax.sgd(1.0), optax.lbfgs()], ids=["sgd", "lbfgs"])
 @pytest.mark.slow
 def test_a_known_maximum_of_ones_own_objective(optimizer):
-    # The one round is played with equal weights.
+    # The one round is played with equal weights, and one of its experts must stay feasible.
     found = cj.attack(
         LyapunovHedge(),
         Table([[0.5, 0.5]], [[0.0, 0.1]]),
-        objective=lambda out: -((out.cost - 0.2) ** 2) - (out.ccv - 0.3) ** 2,
+        objective=lambda out: -((out.cost - 0.2) ** 2) - (out.ccv - 0.02) ** 2,
         move={"costs": (0, 1), "constraints": (0, 1)},
         optimizer=optimizer,
         restarts=1,
     )
-    assert found.adversary.constraints.min() == 0  # It would gain from violating, but may not.
+    assert_allclose(found.adversary.costs.mean(), 0.2, atol=1e-3)
+    assert_allclose(found.adversary.constraints, [[0, 0.04]], atol=1e-3)
+    assert_allclose([found.history[0, 0], found.value], [-(0.3**2 + 0.03**2), 0], atol=1e-6)
     assert np.isnan(found.bound)
-    assert found.value > -(0.3**2 + 0.25**2) - 1e-6
 
 
 @pytest.mark.slow
 def test_an_attack_gains_nothing_from_an_infeasible_instance():
+    start = Table([[0.5, 0.5]], [[0.0, 0.1]])
+    found = cj.attack(LyapunovHedge(), start, move={"constraints": (0, 1)}, steps=5, restarts=1)
+    assert found.history[0, 1:].isnull().all()  # Each step raised both violations.
+    assert_allclose(found.adversary.constraints, start.constraints, atol=1e-7)
     with pytest.raises(cj.InputError, match="status is INFEASIBLE"):
         cj.attack(LyapunovHedge(), Table([[0.5, 0.5]], [[0.5, 0.5]]), move="costs", steps=2)
 

@@ -71,7 +71,7 @@ def test_a_shorter_horizon_plays_the_first_rows():
 
 
 @pytest.mark.parametrize("adversary", [PaperExperts(), PunishFavourite()])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_grid_of_vmaps_is_one_program(adversary, compilations):
     def run(beta, key):
         return cj.simulate(LyapunovHedge(beta=beta), adversary, 400, key)

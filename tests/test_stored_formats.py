@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import cocojax as cj
 from cocojax.storage.archives import named_leaves
+from cocojax.sweeps import block
+from cocojax.sweeps.journal import Journal
 from tests import reference
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
@@ -63,3 +65,45 @@ def state_layout(name):
 )
 def test_each_policys_state_is_laid_out_as_in_version_1(name, layout):
     assert state_layout(name) == layout
+
+
+def test_a_half_finished_version_1_folder_goes_on_and_says_which_runs_are_old(tmp_path):
+    shutil.copytree(V1 / "folder", out := tmp_path / "out")
+    min((out / "pieces").iterdir()).unlink()
+    results, old = cj.Experiment(V1 / "experiment.toml").run(out), cj.load(V1 / "result.nc")
+    xr.testing.assert_allclose(results.drop_vars("withheld"), old)
+    assert (results.withheld == cj.Withheld.UNRECORDED).mean() == 0.5
+    xr.testing.assert_identical(cj.Experiment(V1 / "experiment.toml").run(out), results)
+    # It has gained the details that version 1 lacked.
+    with jax.threefry_partitionable(False), pytest.raises(cj.InputError, match="partitionable"):
+        cj.Experiment(V1 / "experiment.toml").run(out)
+
+
+def test_a_finished_version_1_folder_is_read_even_without_its_manifest(tmp_path):
+    shutil.copy(V1 / "result.nc", tmp_path)
+    results = cj.Experiment(V1 / "experiment.toml").run(tmp_path)
+    xr.testing.assert_identical(results, cj.load(V1 / "result.nc"))
+
+
+def test_what_version_1_did_not_record_is_named(x64):
+    learner = cj.Learner(cj.policies.LyapunovHedge(1, c=1), cj.adversaries.expert_problem(2, 4))
+    with (
+        jax.threefry_partitionable(False),
+        pytest.warns(cj.RunWarning, match="did not record jax_"),
+    ):
+        learner.restore(V1 / "learner.npz")
+    assert learner.rounds == 2
+
+
+def test_a_run_that_version_1_paused_goes_on_from_there(tmp_path, monkeypatch):
+    shutil.copytree(V1.parent / "v1-paused", out := tmp_path / "out")
+    monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
+    saved = []
+    monkeypatch.setattr(
+        Journal, "pause", lambda _, runs, header, arrays: saved.append(header["chunks"])
+    )
+    players = cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth()
+    resumed = cj.sweep(*players, 2048, out=out)
+    assert saved == [6]
+    xr.testing.assert_allclose(resumed, cj.sweep(*players, 2048), rtol=1e-3, atol=1e-3)
+    assert resumed.ccv <= resumed.ccv_bound

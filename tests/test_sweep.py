@@ -19,6 +19,8 @@ from cocojax.sweeps import block
 from cocojax.sweeps.tiling import choose_tiling
 from tests.instances import PenalisedOGD, RootCosts, random_table, random_tables
 
+pytestmark = pytest.mark.optimised
+
 
 def assert_is_the_lone_run(cell, policy, adversary, horizon=None, tolerance=1e-9, **options):
     out = cj.simulate(policy, adversary, horizon, jax.random.key(cell.seed.item()), **options)
@@ -34,7 +36,7 @@ def assert_is_the_lone_run(cell, policy, adversary, horizon=None, tolerance=1e-9
 @pytest.mark.parametrize(
     "policy", [LyapunovHedge(budget=2), AdaptiveHedge(), SinhaVaze2024(), PenalisedOGD()]
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_every_cell_is_a_lone_run(policy, x64):
     adversaries = {
         "table": random_table(40, seed=0),
@@ -77,7 +79,11 @@ def test_a_long_tile_is_played_in_segments_with_its_record(adversary, monkeypatc
 @pytest.mark.slow
 def test_further_axes_reach_policies_adversaries_nested_fields_and_sizes(x64):
     adversaries = [PaperExperts(), ConstraintSatisfaction()]
-    axes = {"budget": [0, 5], "other_violation": [0.3, 0.5, 0.7], "adversary.experts": [13, 15]}
+    axes = {
+        "policy.budget": [0, 5],
+        "adversary.other_violation": [0.3, 0.5, 0.7],
+        "adversary.experts": [13, 15],
+    }
     ds = cj.sweep([LyapunovHedge(), LyapunovHedge(c=1)], adversaries, 30, axes=axes)
     assert ds.ccv.dims == ("policy", "adversary", "beta", "seed", *axes)
     assert ds.policy.values.tolist() == ["LyapunovHedge[0]", "LyapunovHedge[1]"]

@@ -98,8 +98,10 @@ def _solve(rounds: int, domain: Domain, inputs: _Inputs, fine: bool) -> Hindsigh
     def oracle(x: jax.Array, least_violation: jax.Array) -> Answer:
         cost, cost_gradient = jax.value_and_grad(lambda x: values_at(costs, x, rounds).sum())(x)
         signed, pull_back = jax.vjp(lambda x: values_at(constraints, x, rounds), x)
-        # With no budget, the worst round alone gives the deeper cut.
-        counted = (signed > 0) & ((budget > 0) | least_violation | (signed == signed.max()))
+        # With no budget, the worst round alone gives the deeper cut. It is found by its index:
+        # XLA may compute the values twice and round them differently, so none equals their maximum.
+        worst = jnp.arange(rounds) == jnp.argmax(signed)
+        counted = (signed > 0) & ((budget > 0) | least_violation | worst)
         total = jnp.sum(jnp.where(counted | jnp.isnan(signed), signed, 0))
         (gradient,) = pull_back(counted.astype(signed.dtype))
         return jax.tree.map(

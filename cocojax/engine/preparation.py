@@ -14,7 +14,7 @@ from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.simplex import Simplex
 from cocojax.protocols import Domain, Problem
-from cocojax.pytree import Scalar, is_key
+from cocojax.pytree import Scalar, in_working_precision, is_key
 from cocojax.validation import NON_NEGATIVE, check_parameters, checked_count, checked_number
 
 # A chunk is long enough to spread the outer loop's cost, and its draws fit in cache.
@@ -100,7 +100,7 @@ def plan(
     rounds = record.chosen_rounds(problem.horizon)
     return Schedule(
         recorder=None if rounds is None else Recorder.of(rounds, chunk),
-        budget=None if budget is None else checked_budget(budget),
+        budget=None if budget is None else in_working_precision(checked_budget(budget)),
         record=dataclasses.replace(record, rounds=None),
         horizon=problem.horizon,
         chunk=chunk,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError, suggest
+from cocojax.pytree import kind_of
 from cocojax.validation import FINITE, Limits
 
 Move = str | Iterable[str] | Mapping[str, tuple[float, float] | None] | None
@@ -60,7 +61,7 @@ class Coordinates:
         leaves = {
             jax.tree_util.keystr(path, simple=True, separator="."): (index, path, leaf)
             for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(player))
-            if np.result_type(leaf).kind == "f" and _declared(player, path) is not None
+            if kind_of(leaf) == "f" and _declared(player, path) is not None
         }
         if move is None:
             move = [name for name, (_, _, leaf) in leaves.items() if by_default(name, leaf)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from cocojax.engine.preparation import prepared
 from cocojax.protocols import Problem
-from cocojax.pytree import in_working_precision, same_values
+from cocojax.pytree import in_working_precision, kind_of, same_values
 from cocojax.sweeps.grid import Variant
 
 
@@ -83,7 +83,7 @@ def _grouped(variants: Sequence[Variant], keys: Mapping[int, Any]) -> list[Stack
     groups = collections.defaultdict(list)
     for index, key in keys.items():
         leaves, structure = jax.tree.flatten(variants[index].player)
-        shapes = tuple((np.shape(leaf), np.result_type(leaf).kind) for leaf in leaves)
+        shapes = tuple((np.shape(leaf), kind_of(leaf)) for leaf in leaves)
         groups[key, structure, shapes].append(index)
     return [Stack(variants, indices) for indices in groups.values()]
 
