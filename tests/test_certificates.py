@@ -252,6 +252,8 @@ def test_a_bound_holds_only_within_the_budget_of_its_theorem():
     assert beyond.withheld == Withheld.BUDGET
     assert_allclose(beyond.best_cost, play(LyapunovHedge(budget=3), table).best_cost)
     assert beyond.cost == within.cost
+    budgeted = pytree_dataclass(type("Own", (SinhaVaze2024,), {"budget": 3.0}))
+    assert play(budgeted(), table).withheld == Withheld.BUDGET
     unconstrained = play(policies.AdaptiveHedge(), table, budget=T)
     assert_allclose(unconstrained.best_cost, table.costs.sum(0).min(), rtol=1e-6)
     assert unconstrained.regret <= unconstrained.regret_bound

@@ -240,9 +240,12 @@ def closing_over(step):
 
 
 def with_a_constant(step):
-    kind = dataclasses.make_dataclass("Constant", [], bases=(PenalisedOGD,), frozen=True)
-    kind.step = step
-    return jax.tree_util.register_dataclass(kind)()
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Constant(PenalisedOGD):
+        STEP = step
+
+    return Constant()
 
 
 class Settings:
@@ -250,6 +253,7 @@ class Settings:
         self.step = step
 
 
+LAMBDAS = lambda x: x + 1, lambda x: x - 1
 Mode = enum.Enum("Mode", ["SLOW", "FAST"])
 
 
@@ -261,10 +265,11 @@ Mode = enum.Enum("Mode", ["SLOW", "FAST"])
         lambda step: static_policy(Settings(step)),
         lambda step: static_policy(frozenset([step])),
         lambda step: static_policy(np.dtype(f"f{4 * step}")),
+        lambda step: static_policy(LAMBDAS[step - 1]),
         closing_over,
         with_a_constant,
     ],
-    ids=["number", "enum", "object", "set", "dtype", "closure", "class constant"],
+    ids=["number", "enum", "object", "set", "dtype", "lambda", "closure", "class constant"],
 )
 def test_a_change_that_is_no_leaf_is_noticed(make, tmp_path):
     problem, out = cj.adversaries.expert_problem(2, 4), tmp_path / "out"

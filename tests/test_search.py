@@ -133,9 +133,10 @@ def test_a_known_maximum_of_ones_own_objective(optimizer):
 @pytest.mark.slow
 def test_an_attack_gains_nothing_from_an_infeasible_instance():
     start = Table([[0.5, 0.5]], [[0.0, 0.1]])
-    found = cj.attack(LyapunovHedge(), start, move={"constraints": (0, 1)}, steps=5, restarts=1)
-    assert found.history[0, 1:].isnull().all()  # Each step raised both violations.
-    assert_allclose(found.adversary.constraints, start.constraints, atol=1e-7)
+    found = cj.attack(LyapunovHedge(), start, move={"constraints": (0, 1)}, steps=60, restarts=3)
+    assert found.history[1:].isnull().all()  # There both experts violate, for a CCV of up to 1.
+    assert_allclose(found.adversary.constraints, [[0, 1]], atol=1e-6)
+    assert_allclose(found.value, 0.5, atol=1e-6)
     with pytest.raises(cj.InputError, match="status is INFEASIBLE"):
         cj.attack(LyapunovHedge(), Table([[0.5, 0.5]], [[0.5, 0.5]]), move="costs", steps=2)
 

@@ -107,3 +107,13 @@ def test_a_run_that_version_1_paused_goes_on_from_there(tmp_path, monkeypatch):
     assert saved == [6]
     xr.testing.assert_allclose(resumed, cj.sweep(*players, 2048), rtol=1e-3, atol=1e-3)
     assert resumed.ccv <= resumed.ccv_bound
+
+
+def test_a_version_2_folder_and_learner(tmp_path, x64, compilations):
+    shutil.copytree(V1.parent / "v2" / "folder", tmp_path / "out")
+    results = cj.Experiment(V1 / "experiment.toml").run(tmp_path / "out")
+    assert not [event for event in compilations if "tiles" in event["fun_name"]]
+    xr.testing.assert_allclose(results.drop_vars("withheld"), cj.load(V1 / "result.nc"))
+    learner = cj.Learner(cj.policies.LyapunovHedge(1, c=1), cj.adversaries.expert_problem(2, 4))
+    learner.restore(V1.parent / "v2" / "learner.npz")
+    assert_allclose(learner.act(), WEIGHTS[2])

@@ -21,7 +21,7 @@ from cocojax.functions import Affine, Logistic, SquaredDistance, SquaredHinge
 from cocojax.policies import CoverHedge, LyapunovHedge, Recoo, SinhaVaze2024, VazeSinha2025, Yi2023
 from cocojax.pytree import pytree_dataclass
 from tests.convex import DOMAINS, make_domain
-from tests.instances import PenalisedOGD, State, random_table
+from tests.instances import PenalisedOGD, State, Stating, random_table
 
 T = 20
 LINE, ONES = Box(0, 1), np.ones((T, 1))
@@ -218,7 +218,8 @@ def test_regrets_against_different_budgets_are_in_different_columns():
     assert (columns != "").values.tolist() == [[True, False], [False, True]]
     assert report.frame.comparator_budget.tolist() == [0, 5]
     assert (
-        cj.summary(cj.sweep(players, random_table(T), budget=5)).cells.budget.tolist() == ["5"] * 2
+        cj.summary(cj.sweep(players, random_table(T), budget=5)).cells["comparator budget"].tolist()
+        == ["5"] * 2
     )
     # As an earlier release stored it.
     old = cj.summary(ds.drop_vars(["comparator_budget", "withheld"]))
@@ -237,7 +238,7 @@ def test_a_comparison_has_one_budget(monkeypatch):
     table = random_table(T)
     comparison = cj.compare({"mine": LyapunovHedge(0.9, budget=3)}, table, seeds=1)
     ds = comparison.results["Table"].squeeze()
-    assert (comparison.budget, *set(comparison.cells.budget)) == (3, "3")
+    assert (comparison.budget, *set(comparison.cells["comparator budget"])) == (3, "3")
     assert_allclose(ds.best_cost, cj.simulate(LyapunovHedge(budget=3), table).best_cost, rtol=1e-6)
     assert ds.withheld.values.tolist() == [0, 0, cj.Withheld.BUDGET, cj.Withheld.BUDGET]
 
@@ -300,3 +301,9 @@ def test_a_frames_column_of_numbers_is_not_set_aside_in_silence():
     with pytest.warns(cj.RunWarning, match=r"column 1 \('day'\)"):
         Table(frame, frame)
     assert Table(*[cj.read_table(frame, labels=[])] * 2).expert_names == ("day", "night")
+
+
+def test_rounds_on_experts_do_not_make_a_box_a_simplex():
+    rounds = cj.adversaries.expert_round(np.ones((T, 2)), np.zeros((T, 2)))
+    out = cj.simulate(PenalisedOGD(), Stating.of(cj.Problem(Box([0, 0], 1), T), *rounds), T)
+    assert_allclose(out.best_action, 0, atol=1e-5)

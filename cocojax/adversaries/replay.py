@@ -36,7 +36,7 @@ class Replay(Validated):
     """Replays stored costs and constraints on a domain.
 
     The constants are worked out for the built-in families. For `Custom` functions, give those
-    that the policy asks for. A G or M below the one worked out is played, but not certified.
+    that the policy asks for. One that the run contradicts is played, but not certified.
 
     Args:
         domain: The set of actions. It is static: another domain compiles anew.
@@ -48,7 +48,7 @@ class Replay(Validated):
         cost_range: The least and the greatest cost on the domain.
         max_violation: The greatest violation on the domain.
         self_bounding: Your word that `Custom` functions are M-smooth and non-negative on all of
-            R^d. With it and `cost_range`, `SmoothOGD` is certified on them.
+            R^d. With it and `smoothness`, `SmoothOGD` is certified on them.
 
     >>> import cocojax as cj, numpy as np
     >>> demand = np.array([0.3, 0.6, 0.4])

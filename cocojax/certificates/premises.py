@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.geometry.covers import Cover
-from cocojax.protocols import Policy, Problem
+from cocojax.protocols import Policy, Problem, budget_of
 from cocojax.pytree import Scalar, pytree_dataclass, static
 
 # A constant of the costs, and the same of the constraints.
@@ -24,10 +24,10 @@ class Premises:
         smoothness: M, such that each function h has |∇h|² ≤ 2M·h.
         strong_convexity: The costs are at least so strongly convex.
         cover: It lies in the domain, and comes within its δ of each point there.
+        budget: The comparator violates by no more in all.
         tuned: Whether the policy's own constants are among those that the proof allows.
         on_experts: Each round gives a cost and a violation for each expert.
         fixed_constraints: They are the same in every round.
-        any_budget: The comparator may violate by more than the policy's own budget.
     """
 
     cost_range: tuple[Scalar, Scalar] | None = None
@@ -36,10 +36,10 @@ class Premises:
     smoothness: Pair | None = None
     strong_convexity: Scalar | None = None
     cover: Cover | None = None
+    budget: Scalar = 0.0
     tuned: bool | jax.Array = True
     on_experts: bool = static(default=False)
     fixed_constraints: bool = static(default=False)
-    any_budget: bool = static(default=False)
 
 
 def premises_of(policy: Policy, problem: Problem) -> Premises | None:
@@ -57,6 +57,7 @@ def premises_of(policy: Policy, problem: Problem) -> Premises | None:
         max_violation=problem.max_violation,
         lipschitz=parts_of(problem.lipschitz, problem.lipschitz_parts),
         strong_convexity=problem.strong_convexity,
+        budget=budget_of(policy),
     )
 
 

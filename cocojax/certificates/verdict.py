@@ -34,7 +34,7 @@ class Findings(NamedTuple):
         in_range: Whether the values that the policy itself watched stayed in its range.
         sound: Whether nothing else is wrong with the run, and its comparator was found.
         best_action: The comparator, or None if it was not asked for.
-        extra_budget: The comparator's budget, less the policy's own.
+        budget: The comparator's.
         shortfall: See `Lookout.shortfall`.
     """
 
@@ -43,7 +43,7 @@ class Findings(NamedTuple):
     best_action: jax.Array | None
     in_range: Any = True
     sound: Any = True
-    extra_budget: Scalar = 0.0
+    budget: Scalar = 0.0
     shortfall: Scalar = 0.0
 
 
@@ -92,8 +92,7 @@ def _checks(premises: Premises, bounds: Bounds, problem: Problem, run: Findings)
         return
     yield Withheld.RANGE, _in_range(premises, run)
     yield Withheld.FAILED_RUN, run.sound
-    if not premises.any_budget:
-        yield Withheld.BUDGET, run.extra_budget <= 0
+    yield Withheld.BUDGET, run.budget <= premises.budget
     if premises.on_experts:
         yield Withheld.NOT_ON_EXPERTS, run.on_experts
     yield Withheld.UNDERSTATED, problem.trusted

@@ -120,6 +120,6 @@ def _saved_tables(outcome: cj.Outcome, folder: Path) -> dict[str, Path]:
 
 def _verdict(found: cj.Attack) -> str:
     if math.isnan(found.bound):
-        return "certified bound: none"
+        return f"certified bound: none. {found.outcome.message}".strip()
     reached = f"certified bound: {found.bound:.6g}, of which that is {found.ratio:.1%}"
     return reached + ". The bound is EXCEEDED: check with --x64." * (found.ratio > 1)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from cocojax.comparison.report import Report
 from cocojax.comparison.rivals import COVER_POINTS, field, scalable_problem
+from cocojax.comparison.rows import BUDGET_TITLE
 from cocojax.comparison.summary import summary
 from cocojax.engine.preparation import check_fit, check_policy, checked_budget
 from cocojax.protocols import budget_of
@@ -77,6 +78,6 @@ def compare(
         )
     report = summary(results)
     cells = report.cells
-    if "budget" not in cells:  # Even at 0, a comparison says which.
-        cells.insert(list(cells).index("regret"), "budget", "0")
+    if BUDGET_TITLE not in cells:  # Even at 0, a comparison says which.
+        cells.insert(list(cells).index("regret"), BUDGET_TITLE, "0")
     return Comparison(report.frame, cells, results, left_out, budget)

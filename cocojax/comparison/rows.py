@@ -20,6 +20,7 @@ METRICS = {
     "squared_violation": "squared sum",
 }
 
+BUDGET_TITLE = "comparator budget"
 _BUDGETED = ("LyapunovHedge", "CoverHedge", "SmoothOGD")
 
 # Reasons that neither the status nor the unmet assumptions show, and that a user can remove.
@@ -93,7 +94,7 @@ def regret_cells(frame: pd.DataFrame, texts: Sequence[str]) -> dict[str, Sequenc
     """A column of regrets for each comparator. A lone one's budget stands beside it, unless 0."""
     budgets = sorted(set(frame[BUDGET]))
     if len(budgets) == 1:
-        beside = {"budget": [f"{budgets[0]:g}"] * len(frame)} if budgets[0] else {}
+        beside = {BUDGET_TITLE: [f"{budgets[0]:.12g}"] * len(frame)} if budgets[0] else {}
         return beside | {"regret": texts}
     return {
         regret_title(budget): np.where(frame[BUDGET] == budget, texts, "").tolist()

@@ -11,7 +11,7 @@ from cocojax.certificates.evidence import Lookout, Peaks
 from cocojax.certificates.premises import premises_of
 from cocojax.certificates.verdict import Findings, Verdict, judge
 from cocojax.engine.game import Game, Run, draws
-from cocojax.protocols import NO_BOUNDS, Evidence, budget_of
+from cocojax.protocols import NO_BOUNDS, Evidence
 
 
 def audit(game: Game, run: Run, best: Hindsight, sound: jax.Array) -> Verdict:
@@ -25,7 +25,7 @@ def audit(game: Game, run: Run, best: Hindsight, sound: jax.Array) -> Verdict:
             gain=ledger.peak_gain.max(),
             violation=ledger.peak_violation.max(),
         )
-    if lookout.slopes and problem.watch_values:
+    elif lookout.slopes and problem.watch_values:
         peaks = peaks.joined(_near_the_comparator(game, run, lookout, best.action))
 
     premises, bounds, in_range = premises_of(game.policy, problem), NO_BOUNDS, True
@@ -41,7 +41,7 @@ def audit(game: Game, run: Run, best: Hindsight, sound: jax.Array) -> Verdict:
         best_action=best.action if game.schedule.comparator else None,
         in_range=in_range,
         sound=sound,
-        extra_budget=game.budget - budget_of(game.policy),
+        budget=game.budget,
         shortfall=lookout.shortfall(seen, best.action, best.cost.value, problem.horizon),
     )
     return judge(premises, bounds, problem, findings)

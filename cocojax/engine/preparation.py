@@ -13,7 +13,7 @@ from cocojax.engine.record import Record, Recorder
 from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.simplex import Simplex
-from cocojax.protocols import Domain, Problem
+from cocojax.protocols import Domain, Problem, is_built_in
 from cocojax.pytree import Scalar, in_working_precision, is_key
 from cocojax.validation import NON_NEGATIVE, check_parameters, checked_count, checked_number
 
@@ -84,7 +84,9 @@ def plan(
     if not isinstance(record, Record | None):
         raise InputError(f"record must be a cocojax.Record, but is {record!r}.")
     record, move = record or Record(), first_move.eval_shape(adversary, problem)
-    on_experts = all(isinstance(function, PerExpert) for function in move)
+    # On a box or a ball, say, the best action is no mixture of experts.
+    mixes = isinstance(problem.domain, Simplex) or not is_built_in(problem.domain)
+    on_experts = mixes and all(isinstance(function, PerExpert) for function in move)
     if record.samples and not isinstance(problem.domain, Simplex):
         raise InputError("samples draws experts, so it needs a Simplex. Record actions instead.")
     dimension = dimension_of(problem)

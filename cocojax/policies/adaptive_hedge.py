@@ -94,7 +94,7 @@ class AdaptiveHedge(Validated):
             )
 
     def premises(self, problem: Problem) -> Premises:
-        return Premises(on_experts=True, any_budget=True)
+        return Premises(on_experts=True, budget=np.inf)
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
         hedge, units, _, losses_in_range = evidence.state

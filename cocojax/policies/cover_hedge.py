@@ -110,7 +110,7 @@ class CoverHedge(OnCover):
         return units.restore(Bounds(*(b + self._slack(problem) * problem.horizon for b in bounds)))
 
     def premises(self, problem: Problem) -> Premises:
-        return self._cover_premises(problem, Units.of(problem).violation_unit)
+        return self._cover_premises(problem, Units.of(problem).violation_unit, self.budget)
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
         watched = evidence.state.values_in_range

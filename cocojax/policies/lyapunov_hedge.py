@@ -70,7 +70,7 @@ class LyapunovHedge(Validated):
 
     def premises(self, problem: Problem) -> Premises:
         units = Units.of(problem)
-        return Premises(units.cost_range, units.violation_unit, on_experts=True)
+        return Premises(units.cost_range, units.violation_unit, budget=self.budget, on_experts=True)
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
         return Certificate(self.bounds(problem))

@@ -60,10 +60,14 @@ class OnCover(Validated):
     def _lattice(self, problem: Problem, **size: Any) -> Cover:
         return lattice(problem.domain, **size)
 
-    def _cover_premises(self, problem: Problem, max_violation: Scalar) -> Premises:
+    def _cover_premises(
+        self, problem: Problem, max_violation: Scalar, budget: Scalar = 0.0
+    ) -> Premises:
         units = Units.of(problem)
         lipschitz = units.parts(self._mapped_lipschitz(problem))
-        return Premises(units.cost_range, max_violation, lipschitz, cover=self._cover(problem))
+        return Premises(
+            units.cost_range, max_violation, lipschitz, cover=self._cover(problem), budget=budget
+        )
 
     def _slack(self, problem: Problem) -> Scalar:
         """Gδ, in the mapped units."""

@@ -82,7 +82,9 @@ class SmoothOGD(Validated):
     def premises(self, problem: Problem) -> Premises:
         units = Units.of(problem)
         smoothness = units.parts(self._mapped_smoothness(problem))
-        return Premises(units.cost_range, units.violation_unit, smoothness=smoothness)
+        return Premises(
+            units.cost_range, units.violation_unit, smoothness=smoothness, budget=self.budget
+        )
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
         return Certificate(self._formula(problem))

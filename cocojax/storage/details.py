@@ -5,8 +5,10 @@ import dataclasses
 import dis
 import enum
 import functools
+import hashlib
 import inspect
 import numbers
+import sys
 from collections.abc import Iterator, Mapping
 from types import CodeType, FunctionType
 from typing import Any
@@ -26,6 +28,8 @@ _RANDOM_SETTINGS = {
     "jax_high_dynamic_range_gumbel": False,
 }
 _LIBRARIES = ("builtins", "cocojax", "functools", "jax", "jaxlib", "numpy")
+_PYTREE_LIBRARIES = ("chex", "equinox", "flax")
+_BOOKKEEPING = ("__", "_field", "_make", "tree_flatten", "tree_unflatten")
 
 
 def random_settings() -> dict[str, Any]:
@@ -36,7 +40,7 @@ def random_settings() -> dict[str, Any]:
 
 def is_library(owner: Any) -> bool:
     """Whether a class or a function is known by its name alone."""
-    return (getattr(owner, "__module__", None) or "builtins").partition(".")[0] in _LIBRARIES
+    return _package(owner) in _LIBRARIES
 
 
 def details_of(value: Any, shown: Mapping[str, Any]) -> dict[str, Any]:
@@ -49,8 +53,13 @@ def details_of(value: Any, shown: Mapping[str, Any]) -> dict[str, Any]:
         return {"member": value.name, "value": value.value}
     if isinstance(value, set | frozenset):
         return {"members": sorted(value, key=repr)}
+    if inspect.ismodule(value):
+        return {"module": value.__name__}
     if inspect.isroutine(value) or hasattr(value, "__wrapped__"):
         return {}
+    if hasattr(value, "__array__"):  # A DataFrame, say.
+        array = np.asarray(value)
+        return {"values": array.tolist() if array.dtype == object else array}
     found = _class_details(type(value))
     if jax.tree_util.all_leaves([value]):
         found |= _opaque_details(value)
@@ -63,8 +72,8 @@ def _opaque_details(value: Any) -> dict[str, Any]:
     """Of what is no pytree, and so sits in a static field or a closure."""
     if isinstance(value, functools.partial) or dataclasses.is_dataclass(value):
         return _derived_fields(value)
-    if not is_library(type(value)) and (held := attributes(value)):
-        return held
+    if _is_users(type(value)) and (held := attributes(value)):
+        return {name: item for name, item in held.items() if _is_setting(item, type(value))}
     return {} if " at 0x" in repr(value) else {"text": repr(value)}
 
 
@@ -94,15 +103,17 @@ def _class_details(kind: type) -> dict[str, Any]:
     found: dict[str, Any] = {}
     fields = getattr(kind, "__dataclass_fields__", {})
     for base in reversed(kind.__mro__):
-        if is_library(base) or base.__module__.partition(".")[0] in ("equinox", "chex", "typing"):
+        if not _is_users(base):
             continue
         for name, member in vars(base).items():
             is_default = name in fields and fields[name] in dataclasses.fields(kind)
-            if is_default or (name.startswith(("__", "_field")) and name != "__call__"):
+            if is_default or (name.startswith(_BOOKKEEPING) and name != "__call__"):
                 continue
             if inspect.isfunction(method := getattr(member, "fget", member)):
-                found |= {f"{name} › {n}": item for n, item in _read_by(method, {}).items()}
-            elif _is_data(member) or hasattr(member, "__wrapped__"):
+                own = _package(method) == _package(base)
+                read = _read_by(method, {}) if own else {}
+                found |= {f"{name} › {n}": item for n, item in read.items()}
+            elif _is_data(member, base) or hasattr(member, "__wrapped__"):
                 found[name] = member
     return found
 
@@ -113,8 +124,29 @@ def _read_by(function: FunctionType, shown: Mapping[str, Any]) -> dict[str, Any]
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # The cell is empty.
             scope[name] = cell.cell_contents
+    if not _is_known_by_its_source(function):  # This differs between versions of Python.
+        scope["bytecode"] = hashlib.sha256(
+            repr([*_bytecode(function.__code__)]).encode()
+        ).hexdigest()
     scope |= {"defaults": function.__defaults__, **(function.__kwdefaults__ or {})}
-    return {name: item for name, item in scope.items() if name not in shown and _is_data(item)}
+    return {
+        name: item for name, item in scope.items() if name not in shown and _is_data(item, function)
+    }
+
+
+def _bytecode(code: CodeType) -> Iterator[str]:
+    for op in dis.get_instructions(code):
+        nested = isinstance(op.argval, CodeType)
+        yield from _bytecode(op.argval) if nested else [f"{op.opname} {op.argrepr}"]
+
+
+def _is_known_by_its_source(function: FunctionType) -> bool:
+    """Not one typed at a prompt, nor a lambda that shares its line."""
+    try:
+        source = inspect.getsource(function)
+    except OSError:
+        return False
+    return function.__name__ != "<lambda>" or source.count("lambda") == 1
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -126,10 +158,30 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _is_data(value: Any) -> bool:
-    """Not a list or a dict, which may be a log that grows from run to run."""
+def _is_data(value: Any, reader: Any) -> bool:
+    """Not a list or a dict, which may be a log that grows, nor another package's code."""
     if isinstance(value, tuple):
-        return bool(value) and all(map(_is_data, value))
-    if inspect.isfunction(value):
-        return not is_library(value)
+        return bool(value) and all(_is_data(item, reader) for item in value)
+    if inspect.isfunction(inspect.unwrap(value) if callable(value) else value):
+        return _package(value) == _package(reader)
     return isinstance(value, numbers.Number | str | enum.Enum | np.ndarray | np.generic | jax.Array)
+
+
+def _is_setting(value: Any, owner: type) -> bool:
+    """Not another package's object, which may lead anywhere."""
+    if isinstance(value, dict | list | tuple):
+        items = value.values() if isinstance(value, dict) else value
+        return all(_is_setting(item, owner) for item in items)
+    is_known = is_library(type(value)) or _package(type(value)) == _package(owner)
+    return is_known or callable(value) or _is_data(value, owner)
+
+
+def _is_users(kind: type) -> bool:
+    return not is_library(kind) and _package(kind) not in (
+        *_PYTREE_LIBRARIES,
+        *sys.stdlib_module_names,
+    )
+
+
+def _package(owner: Any) -> str:
+    return (getattr(owner, "__module__", None) or "builtins").partition(".")[0]

@@ -9,8 +9,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
+from cocojax.certificates.withheld import Withheld
 from cocojax.configuration import host_memory
 from cocojax.errors import InputError
 from cocojax.pytree import working_dtype
@@ -116,7 +118,9 @@ class Study:
             part.drop_vars("horizon").expand_dims(horizon=[horizon], axis=-1)
             for part, horizon in zip(parts, self._horizons, strict=True)
         ]
-        joined = xr.concat(along, "horizon", "all", "different", "equals", join="outer")
+        # An earlier release may have played a whole horizon.
+        options: Any = {"join": "outer", "fill_value": {"withheld": np.int8(Withheld.UNRECORDED)}}
+        joined = xr.concat(along, "horizon", "all", "different", "equals", **options)
         return joined.assign_attrs(attrs)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cocojax.errors import InputError, RunWarning
 from cocojax.tables.cells import are_labels
-from cocojax.tables.columns import Columns
+from cocojax.tables.columns import Columns, counts_rows
 from cocojax.tables.options import Options, spelled
 
 _TOP_ROWS = 300
@@ -28,7 +28,9 @@ def read_frame(source: str, table: Any, options: Options) -> tuple[Columns, pd.D
     labels = {column: frame.iloc[:, column].to_numpy() for column in columns.labels}
     was_read = "description" in frame.attrs  # Its reader has settled which are experts.
     if options.labels is None and options.columns is None and not was_read:
-        before = list(columns.experts)
+        # What `reset_index` leaves is no column of the user's.
+        was_index = names and names[0] == "index" and counts_rows(pd.Index(frame.iloc[:, 0]))
+        before = columns.experts[bool(was_index) :]
         values = columns.without_numeric_labels(values, labels, first_line=None)
         if aside := [columns.place(column) for column in before if column not in columns.experts]:
             warnings.warn(
