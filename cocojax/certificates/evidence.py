@@ -163,7 +163,9 @@ class Lookout:
         return 0.0 if self.premises.strong_convexity is None else self.premises.strong_convexity
 
     def _measured(self, h: Any, x: jax.Array, scale: Scalar | None) -> _Measures:
-        if has_exact_constants(h, self.domain):
+        # With no bound at stake, the values that the policy used are enough, and far cheaper.
+        whole_domain = self.slopes or self.premises.cover is not None
+        if whole_domain and has_exact_constants(h, self.domain):
             known = h.constants(self.domain).reduced()
             smoothness = jnp.where(known.self_bounding, known.smoothness, jnp.inf)
             low = jnp.min(h.least(self.domain)) if hasattr(h, "least") else known.low

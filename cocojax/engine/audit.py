@@ -11,12 +11,14 @@ from cocojax.certificates.evidence import Lookout, Peaks
 from cocojax.certificates.premises import premises_of
 from cocojax.certificates.verdict import Findings, Verdict, judge
 from cocojax.engine.game import Game, Run, draws
-from cocojax.protocols import NO_BOUNDS, Evidence
+from cocojax.protocols import NO_BOUNDS, Evidence, Problem
 
 
-def audit(game: Game, run: Run, best: Hindsight, sound: jax.Array) -> Verdict:
+def audit(
+    game: Game, problem: Problem, lookout: Lookout, run: Run, best: Hindsight, sound: jax.Array
+) -> Verdict:
     """The verdict on a run, which is `sound` if nothing else is wrong with it."""
-    problem, position, lookout = game.problem, run.position, game.watch.lookout
+    position = run.position
     seen, ledger = position.log.seen, position.ledger
     peaks = Peaks.stated(problem).joined(seen.peaks)
     if ledger is not None:  # Every value was seen, so a range that was stated too wide is harmless.

@@ -16,6 +16,7 @@ from cocojax.engine.score import Score
 from cocojax.engine.status import Status, status_of
 from cocojax.geometry.tangents import values_at
 from cocojax.kernels.summation import Total
+from cocojax.protocols import Domain
 from cocojax.validation import parameters_valid
 
 
@@ -23,21 +24,23 @@ def finish(game: Game, run: Run) -> Outcome:
     """The outcome of a run whose full chunks have all been played."""
     run, schedule = game.conclude(run), game.schedule
     position, record = run.position, schedule.record
-    best = _hindsight(game, run)
+    problem = game.problem
+    watch, best = game.watch(problem), _hindsight(game, problem.domain, run)
     settled = best.converged & jnp.logical_not(best.refuted)
     feasible = best.feasible & jnp.logical_not(best.refuted)
     known = feasible & settled
     scores = _scores(position.score, best.cost, known)
-    valid = parameters_valid((game.policy, game.adversary, game.problem.domain))
+    valid = parameters_valid((game.policy, game.adversary, problem.domain))
     failures = {
         Status.INVALID_PARAMETER: ~valid | (position.log.invalid == 1),
         Status.NON_FINITE: ~position.score.is_finite(),
-        Status.OUTSIDE_DOMAIN: game.watch.left_the_domain(position.log),
+        Status.OUTSIDE_DOMAIN: watch.left_the_domain(position.log),
         Status.WRONG_BEST_ACTION: best.refuted,
         Status.NOT_CONVERGED: ~best.converged,
         Status.INFEASIBLE: ~best.feasible & schedule.comparator,
     }
-    bounds, withheld, out_of_range = audit(game, run, best, status_of(failures) == Status.OK)
+    sound = status_of(failures) == Status.OK
+    bounds, withheld, out_of_range = audit(game, problem, watch.lookout, run, best, sound)
     failures[Status.OUT_OF_RANGE] = out_of_range
     failures[Status.BOUND_EXCEEDED] = exceeds(bounds, scores.regret, scores.ccv, scores.cost)
     action_sum = position.action_sum
@@ -69,17 +72,16 @@ def _moves(game: Game, run: Run) -> Any:
     return draws(game.adversary, game.key, game.schedule.horizon)
 
 
-def _hindsight(game: Game, run: Run) -> Hindsight:
-    domain, budget = game.problem.domain, game.budget
+def _hindsight(game: Game, domain: Domain, run: Run) -> Hindsight:
     if not game.schedule.comparator:
         unknown = jnp.full((), jnp.nan, dtype=float)
         action = jnp.asarray(domain.center, dtype=float)
         return Hindsight(action, Total.zeros(), jnp.bool(False), unknown, unknown, jnp.bool(True))
     if run.position.ledger is not None:
-        return run.position.ledger.solve(budget)
+        return run.position.ledger.solve(game.budget)
     if game.hindsight is not None:
         return game.hindsight
-    return best_point(game.adversary, _moves(game, run), game.schedule.horizon, budget)
+    return best_point(game.adversary, _moves(game, run), game.schedule.horizon, game.budget)
 
 
 def _scores(score: Score, best_cost: Total, known: jax.Array) -> Curves:

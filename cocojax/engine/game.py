@@ -108,10 +108,9 @@ class Game:
         """The total violation allowed to the comparator."""
         return budget_of(self.policy, self.schedule.budget)
 
-    @property
-    def watch(self) -> Watch:
+    def watch(self, problem: Problem) -> Watch:
         schedule = self.schedule
-        return Watch.of(self.policy, self.problem, schedule.on_experts, schedule.comparator)
+        return Watch.of(self.policy, problem, schedule.on_experts, schedule.comparator)
 
     @property
     def policy_axes(self) -> Any:
@@ -132,7 +131,7 @@ class Game:
             score=Score.start(),
             ledger=ExpertLedger.start(center.size) if schedule.on_experts else None,
             action_sum=Total.zeros(center.shape) if schedule.record.mean_action else None,
-            log=self.watch.start(*move),
+            log=self.watch(problem).start(*move),
         )
         snapshots = moves = None
         if schedule.recorder is not None:
@@ -159,12 +158,12 @@ class Game:
     def play_rounds(self, run: Run, first_index: Any, length: int, drawn: Any = None) -> Run:
         """Play one chunk, on its draws if they are given."""
         first_index = jnp.asarray(first_index).astype(jnp.int32)
-        responder = self.adversary if is_adaptive(self.adversary) else None
-        # As leaves, since batching would rebuild a user's class from its own bookkeeping.
-        players, structure = jax.tree.flatten((self.policy, responder, self.watch))
-        step = partial(_round, self.schedule, run.moves is not None, structure)
         if drawn is None:
             drawn = draws(self.adversary, self.key, self.schedule.horizon, first_index, length)
+        responder = self.adversary if is_adaptive(self.adversary) else None
+        # As leaves, since batching would rebuild a user's class from its own bookkeeping.
+        players, structure = jax.tree.flatten((self.policy, responder, self.watch(self.problem)))
+        step = partial(_round, self.schedule, run.moves is not None, structure)
         position, (snapshots, moves) = self.schedule.scan(step, players, run.position, drawn)
         if self.schedule.recorder is not None:
             snapshots = self.schedule.recorder.write(run.snapshots, snapshots, first_index)
