@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 OLDEST_PYTHON ?= python3.11
 NEWEST_PYTHON ?= python3.13
+LOWEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 # Packages are installed uncompiled, and without this each process would compile them again.
@@ -21,7 +22,7 @@ test-all: lint
 	$(PYTEST) --thorough
 
 test-versions:
-	$(MAKE) pytest VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) PINS="'jax==0.10.*'"
+	$(MAKE) pytest VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) PINS="jax==$(LOWEST_JAX) jaxlib==$(LOWEST_JAX)"
 	$(MAKE) pytest VENV=.venv-newest PYTHON=$(NEWEST_PYTHON) PINS="--upgrade jax"
 
 test-install:

@@ -1,13 +1,14 @@
-"""The machine, and process-wide settings. None changes unless `configure` is called."""
+"""Process-wide settings, and the default device. None changes unless `configure` is called."""
 
 import contextlib
 import os
 import re
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
+
+from cocojax.machine import available_cores, host_memory
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # Loops that touch fewer bytes than this compile to one kernel, with no dispatch between steps.
@@ -59,30 +60,12 @@ def loops_are_fused() -> bool:
     return jax.__version_info__ >= (0, 12) or _LOOP_OPTION in os.environ.get("XLA_FLAGS", "")
 
 
-def available_cores() -> int:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def available_memory() -> int:
     """The bytes that the default device has in all."""
     if default_platform() != "cpu":
         statistics = jax.local_devices(backend=default_platform())[0].memory_stats() or {}
         return statistics.get("bytes_limit", _ASSUMED_BYTES)
     return host_memory()
-
-
-def host_memory() -> int:
-    """The bytes that this machine has in all, within any limit on this container."""
-    if not hasattr(os, "sysconf"):
-        return _ASSUMED_BYTES
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            memory = min(memory, int(Path(limit).read_text()))
-    return memory
 
 
 def default_platform() -> str:

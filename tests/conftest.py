@@ -53,6 +53,15 @@ def x64():
 
 
 @pytest.fixture
+def saved(tmp_path):
+    def save(content, name="table.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles, on any thread."""
     events = []

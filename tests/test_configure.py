@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cocojax as cj
-from cocojax.configuration import available_cores
+from cocojax.machine import available_cores
 
 OPTION = "xla_cpu_small_while_loop_byte_threshold"
 

@@ -46,15 +46,6 @@ def with_read_me(file):
         FRAME.to_excel(book, sheet_name="May", index=False)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
-
-
 NAMED_FORMS = {
     "clean": CLEAN,
     "no last line break": CLEAN.rstrip(),
@@ -170,7 +161,7 @@ TENTHS_TEXT = "".join(f"{a},{b}\n" for a, b in TENTHS)
         ("0,5;1.250\n0,1;3\n", "row 1, column 2", {"decimal": ","}, [[0.5, 1250], [0.1, 3]]),
         ("3,0.1\n5,0.2\n9,0.3\n", "column 1.*--labels 1", {"labels": 1}, [[0.1], [0.2], [0.3]]),
         ("3,.1\n5,.2\n9,.3\n", "--labels none", {"labels": []}, [[3, 0.1], [5, 0.2], [9, 0.3]]),
-        ("a,b\n1,5%\n2,7%\n", "row 2, column 2.*--drop 2", {"drop": "b"}, [[1], [2]]),
+        ("a,b\n1,5 kg\n2,7 kg\n", "row 2, column 2.*--drop 2", {"drop": "b"}, [[1], [2]]),
         ("a,2\n0.1,0.2\n", "row 1, column 1.*--header yes", {"header": True}, [[0.1, 0.2]]),
         ("Costs, May\n1,2,3\n", "row 1 has 2 names.*--skip 1", {"skip": 1}, [[1, 2, 3]]),
         ("1.5:2\n", "row 1, column 1.*--delimiter", {"delimiter": ":"}, [[1.5, 2]]),
@@ -202,7 +193,6 @@ def test_a_doubt_names_the_option_that_settles_it(saved, content, message, optio
         ("2024-01-01,,\n2024-01-02,0.1,0.2\n", "row 1, column 2: the cell is empty"),
         ("0.1,oops\n0.3,0.4\n", "row 1, column 2: 'oops'"),
         ("oops,0.2\n0.3,0.4\n0.5,0.6\n", "row 1, column 1: 'oops'"),
-        ("0.1,True\n0.3,False\n", "row 1, column 2: 'True'"),
         ("a,b\n0.1,5 kg\n0.3,7 kg\n", "row 2, column 2: '5 kg'"),
         ("0.1,0.2\n0.3,0.4\n0.5\n", "row 3: it has 1 columns, but the table has 2"),
         ("0.1,0.2\n0.3,0.4\n0.5,0.6,0.7\n", "row 3: it has 3 columns"),
@@ -239,10 +229,11 @@ def test_a_large_file_is_read_from_the_disk_with_the_same_care(saved, monkeypatc
     frame = pd.concat([DATED] * 300)
     content = top + frame.to_csv(sep=";", decimal=",")
     assert_array_equal(read_table(saved(content)), frame)
-    assert (
-        read_table(saved((content + "Jänner;1;2;3").encode("cp1252", "ignore"))).index[-1]
-        == "Jänner"
-    )
+    ending = saved((content + "Jänner;1;2;3").encode("cp1252", "ignore"))
+    assert read_table(ending, footer=0).index[-1] == "Jänner"
+    with pytest.raises(InputError, match=f"row {content.count(chr(10)) + 1}: the last row is"):
+        read_table(saved(content + "Summe;1;2;3"))
+    assert_array_equal(read_table(saved(content + "Source: us")), frame)
     with pytest.raises(InputError, match=f"row {content.count(chr(10)) + 1}, column 3: the cell"):
         read_table(saved(content + "2024-03-01;1;;2"))
 

@@ -4,7 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.attacks import experiment, page
-from cocojax.configuration import available_cores
+from cocojax.machine import available_cores
 
 if __name__ == "__main__":
     cases = list(itertools.product((1, 2, 3), ("ccv", "regret"), experiment.HORIZONS))

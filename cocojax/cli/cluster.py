@@ -5,7 +5,9 @@ import contextlib
 import functools
 import ipaddress
 import os
+import socket
 import sys
+import threading
 import traceback
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +17,9 @@ import jax
 from cocojax.errors import HostLost, InputError
 from cocojax.validation import checked_count
 
+# JAX's own limit comes this much later than ours.
+_GRACE_SECONDS = 60
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("several hosts").add_argument
@@ -23,6 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--processes", type=int, metavar="N", help="how many there are")
     add("--process-id", type=int, metavar="I", help="this one's number, from 0")
     add("--bind", metavar="ADDRESS", help="with --coordinator, listen on this address alone")
+    add(
+        "--timeout", type=int, default=300, metavar="SECONDS", help="for all to join (default: 300)"
+    )
 
 
 @contextlib.contextmanager
@@ -35,7 +43,9 @@ def joined(arguments: argparse.Namespace) -> Iterator[bool]:
     settings = _settings(arguments)
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     try:
-        jax.distributed.initialize(**settings[0])
+        _join(settings[0], checked_count("--timeout", arguments.timeout, most=10**6))
+    except InputError:
+        raise
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"Cannot join the other processes: {error} Launch with srun or mpirun and "
@@ -54,6 +64,51 @@ def joined(arguments: argparse.Namespace) -> Iterator[bool]:
         os._exit(2 if isinstance(error, InputError) else 1)
 
 
+def _join(settings: dict[str, Any], seconds: int) -> None:
+    """JAX aborts the process if it cannot listen, or waits in vain. So both are caught first."""
+    from jaxlib import _jax
+
+    def give_up() -> None:
+        where = settings.get("coordinator_address", "the job's coordinator")
+        print(
+            f"cocojax: error: The processes did not all meet at {where} within {seconds} s. Check "
+            "that each has started and can reach that address, or raise --timeout.",
+            file=sys.stderr,
+            flush=True,
+        )
+        os._exit(2)
+
+    def serve(address: str, *arguments: Any, **options: Any) -> Any:
+        _check_free(address)
+        return start(address, *arguments, **options)
+
+    start, timer = _jax.get_distributed_runtime_service, threading.Timer(seconds, give_up)
+    _jax.get_distributed_runtime_service = serve
+    timer.start()
+    try:
+        jax.distributed.initialize(**settings, initialization_timeout=seconds + _GRACE_SECONDS)
+    finally:
+        timer.cancel()
+        _jax.get_distributed_runtime_service = start
+
+
+def _check_free(address: str) -> None:
+    host, _, port = address.rpartition(":")
+    host = host.strip("[]")
+    everywhere = host == "::"
+    try:
+        family = socket.AF_INET6 if ":" in host and not everywhere else socket.AF_INET
+        with socket.socket(family) as probe:
+            # As the coordinator will, so that the last job's closed connections are no obstacle.
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, os.name == "posix")
+            probe.bind(("" if everywhere else host, int(port)))
+    except OSError as error:
+        raise InputError(
+            f"The coordinator cannot listen on {address}: {error.strerror}. Give --coordinator a "
+            "free port, and --bind an address of this host."
+        ) from None
+
+
 def _settings(arguments: argparse.Namespace) -> tuple[dict[str, Any], str | None]:
     """The arguments of `jax.distributed.initialize`, and the one address to listen on, if any."""
     given = [
@@ -64,7 +119,7 @@ def _settings(arguments: argparse.Namespace) -> tuple[dict[str, Any], str | None
     if not all(given):
         raise InputError("Give --coordinator, --processes and --process-id together.")
     host, _, port = arguments.coordinator.rpartition(":")
-    if not (host and port.isdecimal()):
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise InputError(f"--coordinator must be HOST:PORT, but is {arguments.coordinator!r}.")
     count = checked_count("--processes", arguments.processes)
     settings = {

@@ -22,6 +22,7 @@ _READING_FLAGS = {
     "labels": ("COLUMN", "columns of numbers that label the rows, or none"),
     "header": ("yes|no", "whether the first row holds names"),
     "skip": ("LINES", "pass over so many at the top"),
+    "footer": ("ROWS", "leave out so many totals at the end; 0 plays every row"),
     "delimiter": ("CHARACTER", "or tab, or space"),
     "decimal": ("MARK", "a point or a comma"),
     "encoding": ("NAME", "such as cp1250"),
@@ -75,8 +76,8 @@ def _reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
         if stray := set(options["header"]) - _HEADER_WORDS.keys():
             raise cj.InputError(f"--header must be yes, no or auto, but is {stray.pop()!r}.")
         options["header"] = [_HEADER_WORDS[word] for word in options["header"]]
-    if "skip" in options:
-        options["skip"] = [int(word) if word.isdecimal() else word for word in options["skip"]]
+    for name in options.keys() & {"skip", "footer"}:
+        options[name] = [int(word) if word.isdecimal() else word for word in options[name]]
     return options | ({"labels": []} if arguments.labels == ["none"] else {})
 
 

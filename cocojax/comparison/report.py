@@ -7,21 +7,8 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from cocojax.comparison import latex
 from cocojax.storage.spreadsheets import csv_text
-
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    **{character: f"{{{character}}}" for character in "[]*"},  # They would extend a row's \\.
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "β": r"$\beta$",
-    "±": r"$\pm$",
-    "−": "$-$",
-}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -42,12 +29,12 @@ class Report:
         return "\n".join(lines) + "\n"
 
     def to_latex(self) -> str:
-        """A `tabular`, for a document that uses the package booktabs."""
-        rows = self._rows(lambda text: text.translate(str.maketrans(_LATEX)))
+        """A `tabular`, for a document that uses booktabs and the T1 font encoding."""
+        rows = self._rows(latex.escaped)
         header, *body = (" & ".join(row) + r" \\" for row in rows)
         begin = rf"\begin{{tabular}}{{{'l' * len(rows[0])}}}"
         lines = [begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
-        return "\n".join(lines) + "\n"
+        return latex.with_engine_note("\n".join(lines) + "\n")
 
     def to_csv(self) -> str:
         """`frame`. A name that a spreadsheet would take for a formula gains an apostrophe."""

@@ -195,7 +195,7 @@ def completed(adversary: Any, problem: Problem, key: jax.Array) -> Problem:
 
 def policy_key(key: jax.Array) -> jax.Array:
     """The policy's part of a run's key."""
-    return jax.random.fold_in(key, _POLICY_STREAM)
+    return _stream(key, _POLICY_STREAM)
 
 
 def first_memory(adversary: Any, problem: Problem) -> Any:
@@ -217,7 +217,7 @@ def draws(
 ) -> Any:
     """What the adversary draws for that many rounds, or for all, stacked."""
     indices = first_index + jnp.arange(length or horizon, dtype=jnp.int32)
-    shared = drawn_once(adversary, jax.random.fold_in(key, _ONCE_STREAM), horizon)
+    shared = drawn_once(adversary, _stream(key, _ONCE_STREAM), horizon)
     keys = _round_keys(key, _ADVERSARY_STREAM, indices)
     return jax.vmap(lambda key, index: adversary.draw(key, index, *shared))(keys, indices)
 
@@ -225,7 +225,7 @@ def draws(
 @jax.jit
 def first_move(adversary: Any, problem: Problem) -> Any:
     """A pair (f, g) with the shapes of every round's."""
-    key = jax.random.key(0)
+    key = _stream(jax.random.key(0), _ADVERSARY_STREAM)
     drawn = adversary.draw(key, jnp.int32(0), *drawn_once(adversary, key, problem.horizon))
     if not is_adaptive(adversary):
         return drawn
@@ -266,4 +266,13 @@ def _snapshot(schedule: Schedule, position: Position, x: jax.Array) -> Snapshot:
 
 def _round_keys(key: jax.Array, stream: int, indices: jax.Array) -> jax.Array:
     """Keys that depend on the run's key and the round alone, and so not on the chunking."""
-    return jax.vmap(partial(jax.random.fold_in, jax.random.fold_in(key, stream)))(indices)
+    return jax.vmap(partial(jax.random.fold_in, _stream(key, stream)))(indices)
+
+
+def _stream(key: jax.Array, number: int) -> jax.Array:
+    """Threefry stands in for the rbg generators, which under `vmap` use only the first key."""
+    if "rbg" in str(jax.random.key_impl(key)):
+        first, second = jax.random.key_data(key).reshape(2, 2)
+        # A seed's key has equal halves, so it becomes Threefry's key of that seed.
+        key = jax.random.wrap_key_data(3 * second - 2 * first, impl="threefry2x32")
+    return jax.random.fold_in(key, number)

@@ -50,7 +50,7 @@ def checked_key(key: jax.Array | None) -> jax.Array:
     if key is None:
         return jax.random.key(0)
     if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
     if is_key(key) and not key.shape:
         return key
     raise InputError(

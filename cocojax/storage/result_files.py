@@ -1,9 +1,12 @@
 """A sweep's Dataset as a netCDF file, or as CSV."""
 
+import json
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cocojax.errors import FormatTooNew, InputError
@@ -11,6 +14,8 @@ from cocojax.storage.atomic import write_atomically
 from cocojax.storage.spreadsheets import csv_text
 
 _FORMAT, _VERSION = "cocojax result", 1
+# The attribute that holds, as JSON, those that netCDF has no type for.
+_OTHERS = "json_attributes"
 _REMEDY = "Check the folder and its free space. Any earlier file there is unchanged."
 
 
@@ -23,6 +28,11 @@ def save(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
     path = Path(path)
     if not isinstance(results, xr.Dataset):
         raise InputError(f"save takes the Dataset of a sweep, not a {type(results).__name__}.")
+    if stacked := [n for n in results.dims if isinstance(results.indexes.get(n), pd.MultiIndex)]:
+        raise InputError(
+            f"The dimension {stacked[0]!r} is stacked, which a file cannot hold. Save "
+            f"results.unstack(), or results.reset_index({stacked[0]!r})."
+        )
     content = _csv(results).encode() if path.suffix.lower() == ".csv" else _netcdf(results)
     write_atomically(path, content, _REMEDY)
 
@@ -50,11 +60,49 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError(f"{path} was not written by cocojax. Open it with xarray.open_dataset.")
     if version > _VERSION:
         raise FormatTooNew(path, version, _VERSION)
+    for attrs in _all_attributes(results):
+        attrs.update(json.loads(attrs.pop(_OTHERS, "{}")))
     return results
 
 
+def check_storable(labels: xr.Dataset) -> None:
+    """Raise what `save` would for these coordinates, before there are results to lose."""
+    _netcdf(labels)
+
+
+def _all_attributes(results: xr.Dataset) -> list[dict[Any, Any]]:
+    return [results.attrs, *(variable.attrs for variable in results.variables.values())]
+
+
+def _set_others_apart(attrs: dict[Any, Any]) -> None:
+    names = [name for name, value in attrs.items() if not _is_plain(value)]
+    try:
+        if others := {name: attrs.pop(name) for name in names}:
+            attrs[_OTHERS] = json.dumps(others, default=lambda value: value.tolist())
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(
+            f"Not all of the attributes {', '.join(map(repr, names))} can be stored. Make each "
+            "text, a number, a bool, None, or a list or dict of those."
+        ) from None
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return (
+            all(map(np.isscalar, value))
+            and all(map(_is_plain, value))
+            and len(set(map(type, value))) == 1
+        )
+    return np.asarray(value).dtype.kind in "iufSU" and np.ndim(value) < 2 and "\0" not in str(value)
+
+
 def _netcdf(results: xr.Dataset) -> memoryview:
-    marked = results.drop_encoding().assign_attrs(format=_FORMAT, format_version=_VERSION)
+    for name in (*results.variables, *results.dims):
+        if not isinstance(name, str) or "/" in name or not (name and name.isprintable()):
+            raise InputError(f"netCDF cannot hold the name {name!r}. Use printable text with no /.")
+    marked = results.drop_encoding().copy().assign_attrs(format=_FORMAT, format_version=_VERSION)
+    for attrs in _all_attributes(marked):
+        _set_others_apart(attrs)
     numeric = [
         n for n, v in marked.variables.items() if v.size and v.ndim and v.dtype.kind in "biuf"
     ]
@@ -62,7 +110,7 @@ def _netcdf(results: xr.Dataset) -> memoryview:
     try:
         # In memory first: HDF5 does not recover from a full disk.
         return marked.to_netcdf(engine="h5netcdf", encoding=checksums)
-    except (TypeError, ValueError) as error:
+    except Exception as error:  # xarray and HDF5 object in many ways.
         raise InputError(
             f"netCDF cannot hold these results: {error}. Labels must be all text or all numbers."
         ) from None

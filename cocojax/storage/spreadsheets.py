@@ -1,6 +1,11 @@
 """CSV that is safe to open in a spreadsheet."""
 
+import re
+
 import pandas as pd
+
+# Where a cell may start: another locale's spreadsheet splits at these, even within quotes.
+_FORMULA = re.compile(r"(^|[;\t\n])(?=[\s\"]*[-=+@＝＋－＠])")
 
 
 def csv_text(frame: pd.DataFrame) -> str:
@@ -11,5 +16,7 @@ def csv_text(frame: pd.DataFrame) -> str:
 
 
 def _inert(value: object) -> object:
-    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if is_formula else value
+    if not isinstance(value, str):
+        return value
+    # A lone carriage return would be written without quotes, and so would end the row.
+    return _FORMULA.sub(r"\1'", re.sub(r"\r\n?", "\n", value))

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cocojax.configuration import available_cores, default_platform
+from cocojax.configuration import default_platform
 from cocojax.errors import HostLost, InputError
+from cocojax.machine import available_cores
 
 TILES = "tiles"
 

@@ -3,6 +3,8 @@
 import collections
 import dataclasses
 import itertools
+import math
+import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,9 +12,14 @@ import numpy as np
 
 from cocojax.engine.preparation import check_policy
 from cocojax.errors import InputError
+from cocojax.machine import host_memory
 from cocojax.sweeps.axes import Targets, targets
 from cocojax.sweeps.fields import Path, replace_field
 from cocojax.validation import FINITE, UNIT, checked_count, checked_number
+
+# Fewer runs are planned first, which gives their exact size.
+_MANY_RUNS = 10**8
+_LEAST_RUN_BYTES = 51
 
 
 class Variant(NamedTuple):
@@ -52,13 +59,17 @@ class Grid:
             "policy": by_name(policies, "policies"),
             "adversary": by_name(adversaries, "adversaries"),
         }
+        for role, named in players.items():
+            _check_names(role, list(named))
         for policy in players["policy"].values():
             check_policy(policy)
         coordinates: dict[str, Any] = {role: list(named) for role, named in players.items()}
         coordinates["beta"] = _own_beta(players["policy"]) if beta is None else _betas(beta)
-        coordinates["seed"] = checked_seeds(seeds)
+        values = {name: _axis_values(name, given) for name, given in axes.items()}
+        others = math.prod(map(len, (*coordinates.values(), *values.values())))
+        coordinates["seed"] = checked_seeds(seeds, others)
         moved = targets(players, list(axes), sweeps_beta=beta is not None)
-        coordinates |= {name: _axis_values(name, values) for name, values in axes.items()}
+        coordinates |= values
         policy_side, adversary_side = (
             _side(role, named, moved, coordinates) for role, named in players.items()
         )
@@ -86,6 +97,19 @@ def by_name(players: Any, argument: str) -> dict[str, Any]:
     return named
 
 
+def _check_names(role: str, names: list[Any]) -> None:
+    for name in names:
+        is_text = isinstance(name, str)
+        mixed = is_text != isinstance(names[0], str) or (
+            isinstance(name, numbers.Real) != isinstance(names[0], numbers.Real)
+        )
+        if mixed or isinstance(name, tuple) or (is_text and "\0" in name):
+            raise InputError(
+                f"The {role} name {name!r} cannot label results. Use text with no NUL in it for "
+                "all the names, or numbers for all."
+            )
+
+
 def _own_beta(policies: Mapping[str, Any]) -> np.ndarray:
     """The label of an unswept β: the policies' own if they agree, else NaN."""
     betas = {float(p.beta) for p in policies.values() if getattr(p, "beta", None) is not None}
@@ -96,9 +120,17 @@ def _betas(beta: Any) -> np.ndarray:
     return np.asarray(checked_number("beta", _axis_values("beta", beta), UNIT))
 
 
-def checked_seeds(seeds: Any) -> np.ndarray:
-    """The seeds that a count or a list stands for."""
-    if np.ndim(seeds) == 0:
+def checked_seeds(seeds: Any, runs_each: int = 1) -> np.ndarray:
+    """The seeds that a count or a list stands for. A vast number is refused before it is listed."""
+    is_count = not isinstance(seeds, range) and np.ndim(seeds) == 0
+    runs = runs_each * (checked_count("seeds", seeds, most=2**63) if is_count else len(seeds))
+    if runs > _MANY_RUNS and 2 * runs * _LEAST_RUN_BYTES > host_memory():
+        raise InputError(
+            f"The results of {runs:,} runs would take at least {runs * _LEAST_RUN_BYTES / 1e9:.3g} "
+            f"GB, and twice that must fit in the {host_memory() / 1e9:.3g} GB here. Use fewer "
+            "seeds, or split the grid."
+        )
+    if is_count:
         return np.arange(checked_count("seeds", seeds))
     return np.array([checked_count("A seed", seed, 0) for seed in _axis_values("seeds", seeds)])
 

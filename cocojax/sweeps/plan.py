@@ -44,7 +44,8 @@ class Plan:
         comparator: bool = True,
         budget: float | None = None,
     ) -> None:
-        if not is_concrete((policies, adversaries, beta, budget)):
+        policies, adversaries = by_name(policies, "policies"), by_name(adversaries, "adversaries")
+        if not is_concrete((*policies.values(), *adversaries.values(), beta, budget)):
             raise InputError("sweep cannot run inside jit, vmap or grad. Use simulate there.")
         if isinstance(record, Record) and (record.functions or record.state):
             raise InputError(
@@ -84,8 +85,8 @@ class Plan:
         self.run_bytes = bytes_per_run(dimension, rounds, record or Record())
         counted = np.array_equal(grid.seeds, np.arange(len(grid.seeds)))
         self._arguments = {
-            "policies": by_name(policies, "policies"),
-            "adversaries": by_name(adversaries, "adversaries"),
+            "policies": policies,
+            "adversaries": adversaries,
             "horizon": None if horizon is None else longest,
             "seeds": len(grid.seeds) if counted else grid.seeds,
             "beta": None if beta is None else grid.coordinates["beta"],
@@ -106,6 +107,15 @@ class Plan:
     def cells(self) -> int:
         """How many the Dataset shows, with those that repeat along an axis."""
         return math.prod(map(len, self.grid.coordinates.values()))
+
+    @property
+    def labels(self) -> xr.Dataset:
+        """The names that the results will have."""
+        named = (
+            getattr(v.player, "expert_names", None) or () for v in self.grid.adversaries.variants
+        )
+        experts = np.array(sorted({"", *(name for names in named for name in names)}), object)
+        return xr.Dataset(coords=self.grid.coordinates | {"expert_name": experts})
 
     def description(self, digests: bool) -> dict[str, Any]:
         return identity(self._arguments) if digests else described(self._arguments, digests=False)

@@ -13,9 +13,10 @@ import numpy as np
 import xarray as xr
 
 from cocojax.certificates.withheld import Withheld
-from cocojax.configuration import host_memory
 from cocojax.errors import InputError
+from cocojax.machine import host_memory
 from cocojax.pytree import working_dtype
+from cocojax.storage.result_files import check_storable
 from cocojax.sweeps.devices import Placement
 from cocojax.sweeps.folder import Folder
 from cocojax.sweeps.journal import Journal
@@ -76,6 +77,8 @@ class Study:
                 raise InputError("The hosts were given different experiments. Give all the same.")
             if out is None:
                 return self._played(None, progress, attrs)
+            for plan in self._plans:
+                check_storable(plan.labels)
             folder = Folder(Path(out), experiment)
             try:
                 placement.from_leader(folder.open)

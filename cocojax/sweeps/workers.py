@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 
-from cocojax.configuration import available_cores, available_memory
+from cocojax.configuration import available_memory
+from cocojax.machine import available_cores
 from cocojax.progress import progress_bar
 from cocojax.sweeps.block import Block
 from cocojax.sweeps.journal import Journal, Piece

@@ -19,6 +19,8 @@ from cocojax.tables.options import WHITESPACE, Options, spelled
 from cocojax.tables.rows import Row, line_start, split_rows
 
 _BLOCK_BYTES, _PEEK_BYTES = 2**23, 2**16
+# A table may end in so many rows of totals, means and the like.
+_TOTALS = 5
 # Before 3.1, pandas' default could be wrong in a number's last digits.
 _EXACT: dict[str, Any] = {}
 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
@@ -28,7 +30,7 @@ Block = tuple[pd.DataFrame, dict[int, np.ndarray]]
 
 
 class Body(NamedTuple):
-    """The rows from offset `start` of `content`, and all that is needed to read them."""
+    """The rows of `content` from offset `start`, and all that is needed to read them."""
 
     content: bytes
     start: int
@@ -72,7 +74,7 @@ class Body(NamedTuple):
                 )
         except (ValueError, OverflowError):
             return None
-        if frame.shape[1] < width or any(t.kind not in "iuf" for t in frame.dtypes.iloc[experts]):
+        if frame.shape[1] < width or any(t.kind not in "biuf" for t in frame.dtypes.iloc[experts]):
             return None
         values = frame[experts].astype(float)  # Copying it would take a third as long again.
         finite = all(np.isfinite(column.to_numpy()).all() for _, column in values.items())
@@ -115,6 +117,9 @@ class Body(NamedTuple):
         fault = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
         remedy = "Put a number there, remove the row, or leave the column out with "
         remedy += f"{spelled('drop', column + 1)}.{self._first_row_tip(row)}"
+        if column == 0 and not cells.is_value(cell) and (last := self._rows_from(row)) <= _TOTALS:
+            remedy = f"Put a number there, or if the row is a total pass {spelled('footer', last)}."
+            remedy += self._first_row_tip(row)
         if cells.is_number(cell) and other in cell:
             remedy = f"Use one decimal mark throughout, and name it: {spelled('decimal', other)} "
             remedy += f"or {spelled('decimal', self.decimal)}."
@@ -122,6 +127,9 @@ class Body(NamedTuple):
         return InputError(
             f"{self.columns.source}, row {row.line}, column {column + 1}: {fault}.{name} {remedy}"
         )
+
+    def _rows_from(self, row: Row) -> int:
+        return len(re.findall(rb"\d[^\n]*", self.content[line_start(self.content, row.line) :]))
 
     def _first_row_tip(self, row: Row) -> str:
         if row.line != self.layout.body[0].line or self.layout.header is not None:

@@ -9,16 +9,20 @@ import numpy as np
 import pandas as pd
 
 from cocojax.errors import InputError, suggest
-from cocojax.tables.cells import is_date
+from cocojax.tables.cells import is_date, names_an_index
 from cocojax.tables.options import Column, Options, spelled
 
 _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
-_INDEX_NAME = re.compile(
-    r"index|idx|id|row|round|step|iter(ation)?|period|epoch|time(stamp)?|date(time)?|day|week"
-    r"|month|year|t|n|no\.?",
-    re.IGNORECASE,
+_CALENDAR = {
+    "year": "year|yr|jahr|année|año",
+    "month": "month|monat|mois|mes",
+    "day": "day|tag|jour|día",
+    "other": "quarter|week|hour|minute|second",
+}
+_SPAN = "(s|ms|us|µs|ns|sec|secs|seconds|min|minutes|h|hours|days)"
+_CLOCK = re.compile(
+    rf"(t|time|timestamp|clock|elapsed)([ _]?[ _(\[/]{_SPAN}[)\]]?)?", re.IGNORECASE
 )
-_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average)\W*", re.IGNORECASE)
 _MOST_LISTED = 8
 
 
@@ -75,13 +79,10 @@ class Columns:
             if c in self.stated or c < min(self.experts) or is_date(str(labels[c][0]))
         )
         candidates = [pd.Index(labels[c], name=self._name(c) or None) for c in telling]
-        candidates = [i for i in (index, *candidates) if i is not None and not counts_rows(i)]
-        for found in candidates:
-            if _TOTAL.fullmatch(str(found[-1])):
-                raise InputError(
-                    f"{self.source}: the last row is labelled {found[-1]!r}, so it is no round. "
-                    "Remove it."
-                )
+        dated = self._dates(labels)
+        candidates = [
+            i for i in (index, dated, *candidates) if i is not None and not counts_rows(i)
+        ]
         names = [self._name(c) or f"column {c + 1}" for c in self.experts] if self.names else None
         frame = values.set_axis(candidates[0] if candidates else range(len(values)))
         frame = frame.set_axis(names or range(len(self.experts)), axis=1)
@@ -91,13 +92,51 @@ class Columns:
     def without_numeric_labels(
         self, values: pd.DataFrame, labels: dict[int, Any], first_line: int | None
     ) -> pd.DataFrame:
-        """Move leading columns that number the rows to `labels`. Only text has a `first_line`."""
-        while len(self.experts) > 1 and self._numbers_rows(values, first_line):
-            column, numbers = self.experts.pop(0), values.iloc[:, 0].to_numpy()
-            self.labels.append(column)
+        """Move columns that date or number the rows to `labels`. Only text has a `first_line`."""
+
+        def move(column: int) -> pd.DataFrame:
+            place = self.experts.index(column)
+            numbers = values.iloc[:, place].to_numpy()
+            self.labels.append(self.experts.pop(place))
             labels[column] = numbers.astype(np.int64) if _are_whole(numbers) else numbers.copy()
-            values = values.iloc[:, 1:]
+            kept = [p for p in range(values.shape[1]) if p != place]
+            return values.iloc[:, 1:] if place == 0 else values.iloc[:, kept]
+
+        for column in self._times(values)[: len(self.experts) - 1]:
+            values = move(column)
+        while len(self.experts) > 1 and self._numbers_rows(values, first_line):
+            values = move(self.experts[0])
         return values
+
+    def _times(self, values: pd.DataFrame) -> list[int]:
+        """The columns that are a clock, a year, or two or more parts of a date."""
+        clocks, parts = [], {}
+        for place, column in enumerate(self.experts if self.names else ()):
+            clock, part = _CLOCK.fullmatch(self._name(column)), self._calendar_part(column)
+            if not (clock or part):
+                continue
+            numbers = values.iloc[:, place].to_numpy()
+            steps = np.diff(numbers)
+            if clock and steps.any() and (steps >= 0).all():
+                is_even = len(steps) > 1 and np.allclose(steps, steps[0])
+                clocks += [column] * bool(clock[2] or is_even)
+            elif part and _are_whole(numbers):
+                parts[column] = part == "year" and numbers.min() >= 1000
+        return sorted(clocks + [c for c, is_year in parts.items() if is_year or len(parts) > 1])
+
+    def _calendar_part(self, column: int) -> str | None:
+        name = self._name(column)
+        return next(
+            (part for part, words in _CALENDAR.items() if re.fullmatch(words, name, re.I)), None
+        )
+
+    def _dates(self, labels: dict[int, Any]) -> pd.Index | None:
+        """Those that a year, a month and a day make together."""
+        parts = {self._calendar_part(column): values for column, values in labels.items()}
+        if parts.keys() != {"year", "month", "day"}:
+            return None
+        dates = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
+        return None if dates.isna().any() else pd.Index(dates, name="date")
 
     def _numbers_rows(self, values: pd.DataFrame, first_line: int | None) -> bool:
         column, numbers = self.experts[0], values.iloc[:, 0].to_numpy()
@@ -105,7 +144,7 @@ class Columns:
             return True
         whole, steps = _are_whole(numbers), np.diff(numbers)
         rising = len(numbers) > 1 and (steps > 0).all()
-        if _INDEX_NAME.fullmatch(name := self._name(column)):
+        if names_an_index(name := self._name(column)):
             varies = len(name) > 1 and len(np.unique(numbers)) > 2
             if (rising and (whole or len(numbers) >= 10)) or (whole and varies):
                 return True
@@ -143,7 +182,7 @@ class Columns:
         listed += [f"{len(aside) - _MOST_LISTED} more"] * (len(aside) > _MOST_LISTED)
         size = f"{_counted(rows, 'row')} and {_counted(len(self.experts), 'expert')}"
         parts = [f"{self.source}: {size}{', named by the header' * bool(self.names)}."]
-        return " ".join(parts + [f"Set aside: {', '.join(listed)}."] * bool(aside) + self.notes)
+        return " ".join(parts + [f"Set aside: {', '.join(listed)}."] * bool(aside))
 
 
 def no_such_column(source: str, column: Column, names: Sequence[str]) -> InputError:

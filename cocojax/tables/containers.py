@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -12,18 +13,20 @@ from typing import Any
 import numpy as np
 
 from cocojax.errors import InputError, suggest
-from cocojax.tables.cells import is_label
+from cocojax.tables.cells import SPACES, is_label
 from cocojax.tables.files import check_size
 from cocojax.tables.options import Options, spelled
 
-_ZIP, _MATLAB, _MATLAB_HDF5 = b"PK\x03\x04", b"MATLAB 5.0", b"MATLAB 7.3"
+_ZIP, _MATLAB, _HDF5 = b"PK\x03\x04", b"MATLAB 5.0", b"\x89HDF"
+# MATLAB puts a header of this length before an HDF5 file.
+_MATLAB_HEADER = 512
+_NUMERIC = ("double", "single", "int", "uint", "logical")
 _OTHERS = {
     b"\xd0\xcf\x11\xe0": "an .xls file, or a workbook with a password",
     b"PAR1": "a Parquet file",
-    b"\x89HDF": "an HDF5 file",
+    _HDF5: "an HDF5 file",
     b"BZh9": "packed with bzip2",
     b"\xfd7zXZ": "packed with xz",
-    _MATLAB_HDF5: "in MATLAB's format 7.3; use save -v7",
 }
 _FORMATS = "Save it as CSV, .xlsx, .npy, .npz or .mat."
 
@@ -42,6 +45,9 @@ def unpacked(
     if content.startswith(np.lib.format.MAGIC_PREFIX):
         with _reading(source, "an array of numbers"):
             return source, np.load(file, allow_pickle=False)
+    if content.startswith(_HDF5, _MATLAB_HEADER):
+        with _reading(source, "a whole MATLAB file"):
+            return _matlab_hdf5(source, file, options, role)
     if content.startswith(_MATLAB):
         with _reading(source, "a whole MATLAB file"):
             return _matlab(source, file, options, role)
@@ -89,12 +95,40 @@ def _matlab(source: str, file: io.BytesIO, options: Options, role: str | None) -
     import scipy.io  # Slow to import.
 
     listed = scipy.io.whosmat(file)
-    numeric = ("double", "single", "int", "uint", "logical")
-    sizes = {name: math.prod(shape) for name, shape, kind in listed if kind.startswith(numeric)}
+    sizes = {name: math.prod(shape) for name, shape, kind in listed if kind.startswith(_NUMERIC)}
+    name = _chosen_array(source, sizes, options, role)
+    return f"{source}[{name}]", scipy.io.loadmat(file, variable_names=[name])[name]
+
+
+def _matlab_hdf5(
+    source: str, file: io.BytesIO, options: Options, role: str | None
+) -> tuple[str, Any]:
+    import h5py  # Slow to import.
+
+    def is_array(name: str) -> bool:
+        """And held in this file: a link, or external storage, would read another."""
+        if not isinstance(store.get(name, getlink=True), h5py.HardLink):
+            return False
+        array = store[name]
+        if not isinstance(array, h5py.Dataset) or array.is_virtual or array.external:
+            return False
+        kind = np.bytes_(array.attrs.get("MATLAB_class", "double")).decode()
+        return kind.startswith(_NUMERIC) and "MATLAB_empty" not in array.attrs
+
+    with h5py.File(file) as store:
+        sizes = {name: store[name].size for name in filter(is_array, store)}
+        name = _chosen_array(source, sizes, options, role)
+        if store[name].dtype.names:
+            raise InputError(f"{source}[{name}] holds complex numbers. Save real ones.")
+        return f"{source}[{name}]", np.transpose(store[name][()])  # MATLAB stores by columns.
+
+
+def _chosen_array(source: str, sizes: dict[str, int], options: Options, role: str | None) -> str:
+    """A single number is taken only if there is nothing else."""
     tables = [name for name, size in sizes.items() if size > 1 or name == options.sheet]
     name = _chosen(source, tables or list(sizes), options, role)
     check_size(source, 8 * sizes[name])
-    return f"{source}[{name}]", scipy.io.loadmat(file, variable_names=[name])[name]
+    return name
 
 
 def _workbook(source: str, file: io.BytesIO, options: Options, role: str | None) -> tuple[str, str]:
@@ -103,19 +137,38 @@ def _workbook(source: str, file: io.BytesIO, options: Options, role: str | None)
     def written(value: Any) -> str:
         if isinstance(value, float):
             return repr(value).replace(".", options.decimal or ".")
-        return "" if value is None else " ".join(str(value).split())
+        return "" if value is None else re.sub(f"[{SPACES}]+", " ", str(value)).strip(" ")
 
-    def rows(sheet: Any) -> Iterator[Any]:
+    def rows(sheet: Any, values_only: bool = True) -> Iterator[Any]:
         sheet.reset_dimensions()  # The stated ones may be wrong, or vast.
-        return sheet.iter_rows(values_only=True)
+        return sheet.iter_rows(values_only=values_only)
 
     def may_be_meant(sheet: Any) -> bool:
         """A sheet of words alone, such as a read-me, is no table."""
         filled = filter(None, (written(value) for row in rows(sheet) for value in row))
         return sheet.title == options.sheet or not all(map(is_label, filled))
 
-    with contextlib.closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-        name = _chosen(source, [s.title for s in book.worksheets if may_be_meant(s)], options, role)
+    def opened(data_only: bool) -> Any:
+        return contextlib.closing(openpyxl.load_workbook(file, read_only=True, data_only=data_only))
+
+    def uncomputed(name: str) -> Iterator[str]:
+        """The cells whose formula has no stored value. An empty text is a value."""
+        if any(None in row for row in rows(book[name])):
+            for stored, typed in zip(
+                rows(book[name], False), rows(formulas[name], False), strict=True
+            ):
+                for value, cell in zip(stored, typed, strict=True):
+                    if cell.data_type == "f" and value.value is None and value.data_type == "n":
+                        yield cell.coordinate
+
+    with opened(True) as book, opened(False) as formulas:
+        sheets = [s.title for s in book.worksheets if may_be_meant(s) or any(uncomputed(s.title))]
+        name = _chosen(source, sheets, options, role)
+        if place := next(uncomputed(name), None):
+            raise InputError(
+                f"{source}[{name}], cell {place}: the formula has no stored value. Open the "
+                "workbook in a spreadsheet program, and save it again."
+            )
         cells = [list(map(written, row)) for row in rows(book[name])]
     # A sheet leaves out the empty cells at the end of a row.
     width = max((index + 1 for row in cells for index, cell in enumerate(row) if cell), default=0)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from cocojax.errors import InputError, RunWarning
-from cocojax.tables.cells import are_labels
+from cocojax.tables.cells import SPACES, are_labels, to_number
 from cocojax.tables.columns import Columns, counts_rows
+from cocojax.tables.footer import check_last_rows
 from cocojax.tables.options import Options, spelled
 
 _TOP_ROWS = 300
@@ -17,7 +18,11 @@ _TOP_ROWS = 300
 
 def read_frame(source: str, table: Any, options: Options) -> tuple[Columns, pd.DataFrame]:
     frame = _as_frame(source, table)
-    names = column_names(frame)
+    frame, names = frame.iloc[: len(frame) - (options.footer or 0)], column_names(frame)
+    if frame.empty:
+        raise InputError(
+            f"{source} has no round above its last {options.footer} rows. Lower footer."
+        )
 
     def holds_labels(column: int) -> bool:
         top = frame.iloc[:_TOP_ROWS, column].dropna()
@@ -39,13 +44,16 @@ def read_frame(source: str, table: Any, options: Options) -> tuple[Columns, pd.D
                 RunWarning,
                 stacklevel=2,
             )
-    return columns, columns.frame(values, labels, frame.index)
+    found = columns.frame(values, labels, frame.index)
+    if options.footer is None and not was_read:
+        check_last_rows(source, found, len(found), bare=False)
+    return columns, found
 
 
 def column_names(frame: pd.DataFrame) -> list[str] | None:
     """None if they are pandas' default."""
     parts = (name if isinstance(name, tuple) else (name,) for name in frame.columns)
-    names = [unicodedata.normalize("NFC", " ".join(map(str, name)).strip()) for name in parts]
+    names = [unicodedata.normalize("NFC", " ".join(map(str, name)).strip(SPACES)) for name in parts]
     return None if names == [str(index) for index in range(len(names))] else names
 
 
@@ -85,4 +93,5 @@ def _number(value: Any) -> float:
     try:
         return np.nan if np.iscomplexobj(value) else float(value)
     except (TypeError, ValueError):
-        return np.nan
+        number = to_number(str(value), ".", stated=False)
+        return np.nan if number is None else number

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cocojax.errors import InputError
 from cocojax.tables.columns import counts_rows
+from cocojax.tables.dates import agreement
 from cocojax.tables.frames import column_names
 from cocojax.tables.options import spelled
 
@@ -61,8 +62,14 @@ def _order(ours: list[str], theirs: list[str], sources: Sequence[str]) -> list[i
 def _check_labels(ours: pd.Index, theirs: pd.Index, sources: Sequence[str]) -> None:
     if ours.equals(theirs):
         return
+    same_dates = None
     for row in np.flatnonzero(ours.to_numpy(object) != theirs.to_numpy(object)).tolist():
-        if (label := _plain(ours[row])) != (other := _plain(theirs[row])):
+        if (label := _plain(ours[row])) == (other := _plain(theirs[row])):
+            continue
+        same_dates = agreement(ours, theirs) if same_dates is None else same_dates
+        if row == 0 and same_dates.all():
+            return
+        if not same_dates[row]:
             raise InputError(
                 f"Round {row + 1} is labelled {label!r} in {sources[0]}, but {other!r} in "
                 f"{sources[1]}. Give both the same rows in the same order. {_BY_POSITION}"

@@ -28,6 +28,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    footer: int | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -76,7 +77,7 @@ def _checked(name: str, value: Any) -> Any:
         return tuple(
             c if isinstance(c, str) else checked_count(f"A column in {name}", c) for c in listed
         )
-    if name == "skip":
+    if name in ("skip", "footer"):
         return checked_count(name, value, least=0)
     if name == "header":
         wanted, fits = "true or false", isinstance(value, bool)

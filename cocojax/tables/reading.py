@@ -33,6 +33,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    footer: int | None = None,
 ) -> pd.DataFrame:
     """A table of finite numbers, with a row for each round and a column for each expert.
 
@@ -51,6 +52,7 @@ def read_table(
         decimal: "." or ",". The other may then set off thousands.
         encoding: Of text with no byte-order mark. By default UTF-8, or failing that Windows-1252.
         sheet: The name of a workbook's sheet, or of an array in a .npz or .mat file.
+        footer: How many rows at the end are totals, to be left out. With 0, none is looked for.
 
     Returns:
         The numbers, under the file's names and row labels. `attrs["description"]` says what was
@@ -58,7 +60,7 @@ def read_table(
     """
     given = {"header": header, "skip": skip, "labels": labels, "drop": drop, "columns": columns}
     given |= {"delimiter": delimiter, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    options = Options.of(given)
+    options = Options.of(given | {"footer": footer})
     found, frame = _read(source, options, None)
     _check_used(options, [found])
     return frame

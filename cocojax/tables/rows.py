@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from cocojax.errors import InputError
-from cocojax.tables.cells import is_number, is_value
+from cocojax.tables.cells import SPACES, is_note, is_number, is_value
 from cocojax.tables.options import WHITESPACE
 
 _DELIMITERS, _QUOTED = "\t;|,", '"[^"]*"'
@@ -21,6 +21,11 @@ class Row(NamedTuple):
     cells: list[str]
     length: int
     is_comment: bool
+    text: str
+
+    @property
+    def is_quoted(self) -> bool:
+        return self.text.count('"') >= 2 * len(self.cells)
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
@@ -28,14 +33,14 @@ class Row(NamedTuple):
 
 def split_rows(source: str, text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
     """The rows that are not blank. A comment's cells come without its #."""
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+    lines = list(io.StringIO(text, newline=None))
     if delimiter == WHITESPACE:
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = [line.replace("\t", " ").strip(SPACES) + "\n" for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = first_line
     try:
         for raw in reader:
-            cells = [cell.strip() for cell in raw]
+            cells = [cell.strip(SPACES) for cell in raw]
             first = cells[0] if cells else ""
             # A row that is labelled #7 is no comment.
             is_comment = bool(re.match(r"#(?!\d+$)", first)) and not is_value(first)
@@ -46,7 +51,7 @@ def split_rows(source: str, text: str, delimiter: str, first_line: int = 1) -> I
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield Row(line, cells, length, is_comment)
+                yield Row(line, cells, length, is_comment, lines[line - first_line])
             line = first_line + reader.line_num
     except csv.Error as error:
         raise InputError(f"{source}, row {line}: {error}. Look for an unclosed quote.") from None
@@ -55,7 +60,10 @@ def split_rows(source: str, text: str, delimiter: str, first_line: int = 1) -> I
 def find_delimiter(source: str, text: str) -> str:
     """Of those in most of the last rows, the one that leaves the most numbers."""
     text = re.sub(_QUOTED, lambda quoted: " ".join(quoted[0].splitlines()), text)
-    lines = [line for line in text.splitlines() if re.search(r"\d", line) and line[0] != "#"]
+    lines = [
+        line for line in re.split(r"[\r\n]", text) if re.search(r"\d", line) and line[0] != "#"
+    ]
+    lines = [line for line in lines if not is_note(line.lstrip('"'))] or lines
     lines = lines[len(lines) // 2 :][-20:]
     unquoted = [re.sub(_QUOTED, "", line) for line in lines]
 

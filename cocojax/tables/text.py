@@ -1,18 +1,22 @@
 """A table in delimited text: its top says how to read the rest."""
 
+import math
 import re
+import warnings
 from pathlib import Path
 
 import pandas as pd
 
-from cocojax.errors import InputError
+from cocojax.errors import InputError, RunWarning
 from cocojax.tables import cells
 from cocojax.tables.body import Block, Body
 from cocojax.tables.columns import Columns
+from cocojax.tables.decimals import check_commas, find_decimal
 from cocojax.tables.files import with_line_feeds
-from cocojax.tables.layout import Layout, check_commas, find_decimal, find_layout
+from cocojax.tables.footer import check_last_rows, count_notes, ends_in_a_total, last_rows
+from cocojax.tables.layout import Layout, find_layout
 from cocojax.tables.options import WHITESPACE, Options
-from cocojax.tables.rows import find_delimiter, line_start, split_rows
+from cocojax.tables.rows import Row, find_delimiter, line_start, split_rows
 
 _TOP_LINES, _TOP_BYTES, _LEAST_TOP_LINES = 300, 2**18, 12
 _MOST_LINE_BYTES = 2**22
@@ -24,7 +28,18 @@ def read_text(source: str, content: bytes, options: Options) -> tuple[Columns, p
     if _LONE_RETURN.search(content[:_TOP_BYTES]):
         content = with_line_feeds(content)
     body = _survey(source, content, options)
-    return _table(body, body.read())
+    columns, footer = body.columns, options.footer or 0
+    tail = last_rows(source, content, body.start, body.delimiter, footer)
+    kept = len(tail) - count_notes(tail, columns.experts, body.layout.width) - footer
+    if kept < 1:
+        raise InputError(f"{source} has no round above its last {footer} rows. Lower footer.")
+    if kept < len(tail):
+        _pass_over(columns, tail[kept:], "footer", body.layout.width if not footer else None)
+        body = body._replace(content=content[: line_start(content, tail[kept].line)])
+    table = _table(body, body.read())
+    if options.footer is None:
+        check_last_rows(source, table, tail[kept - 1].line, bare=not body.columns.labels)
+    return _finished(body, table)
 
 
 def read_plain_text(
@@ -36,10 +51,15 @@ def read_plain_text(
     body = _survey(str(path), first_lines, options)
     above = first_lines[: body.start].splitlines()
     # pandas would skip a quoted line break as one row, and pass over a gap in a single column.
-    if body.layout.width == 1 or any(line.count(b'"') % 2 for line in above):
+    if body.layout.width == 1 or options.footer or any(line.count(b'"') % 2 for line in above):
         return None
     block = body.quickly(path, skip=len(above))
-    return None if block is None else _table(body, block)
+    if block is None:
+        return None
+    table = _table(body, block)
+    if options.footer is None and ends_in_a_total(table, bare=not body.columns.labels):
+        return None
+    return _finished(body, table)
 
 
 def _survey(source: str, content: bytes, options: Options) -> Body:
@@ -74,15 +94,39 @@ def _survey(source: str, content: bytes, options: Options) -> Body:
     return Body(content, start, layout, columns, blank, delimiter, decimal, options)
 
 
-def _table(body: Body, block: Block) -> tuple[Columns, pd.DataFrame]:
-    (values, labels), layout, columns = block, body.layout, body.columns
+def _table(body: Body, block: Block) -> pd.DataFrame:
+    (values, labels), columns = block, body.columns
     if body.options.labels is None and body.options.columns is None:
-        values = columns.without_numeric_labels(values, labels, layout.body[0].line)
-    if layout.titles:
-        lines = sorted({layout.titles[0].line, layout.titles[-1].line})
-        columns.notes.append(f"Skipped as a title: row {' to '.join(map(str, lines))}.")
+        values = columns.without_numeric_labels(values, labels, body.layout.body[0].line)
+    return columns.frame(values, labels)
+
+
+def _finished(body: Body, table: pd.DataFrame) -> tuple[Columns, pd.DataFrame]:
+    layout, columns = body.layout, body.columns
+    header = math.inf if layout.header is None else layout.header.line
+    settled = body.options.header is not None and body.options.skip is not None
+    width = None if settled else layout.width
+    _pass_over(columns, [row for row in layout.skipped if row.line < header], "title", width)
+    _pass_over(columns, [row for row in layout.skipped if row.line > header], "row of units", width)
     columns.notes += ["Decimal commas."] * (body.decimal == ",")
-    return columns, columns.frame(values, labels)
+    table.attrs["description"] = " ".join([table.attrs["description"], *columns.notes])
+    return columns, table
+
+
+def _pass_over(columns: Columns, rows: list[Row], kind: str, width: int | None) -> None:
+    """Note the rows in the description, and warn of any that fills the table's `width`."""
+    if rows:
+        lines = " to ".join(map(str, sorted({rows[0].line, rows[-1].line})))
+        columns.notes.append(f"Skipped as a {kind}: row {lines}.")
+    for row in rows if width else ():
+        is_wide = row.length == width and sum(map(bool, row.cells)) >= min(2, row.length)
+        if is_wide and not row.is_comment and not (kind == "footer" and cells.is_note(row.cell(0))):
+            warnings.warn(
+                f"{columns.source}, row {row.line}: {', '.join(row.cells)[:60]!r} was skipped as a "
+                f"{kind}. If that is wrong, say where the table is with header, skip and footer.",
+                RunWarning,
+                stacklevel=2,
+            )
 
 
 def _decimal(content: bytes, start: int, layout: Layout, columns: Columns, delimiter: str) -> str:

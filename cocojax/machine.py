@@ -1,0 +1,55 @@
+"""The cores and the memory that this process may use, within a container's or a job's limits."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import psutil
+
+_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def available_cores() -> int:
+    """Those that it may run on, or fewer if a quota would not keep them busy."""
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    for group in _groups("cpu"):
+        quota = _numbers(group, "cpu.max") or _numbers(
+            group, "cpu.cfs_quota_us", "cpu.cfs_period_us"
+        )
+        if len(quota) == 2 and min(quota) > 0:
+            cores = min(cores, math.ceil(quota[0] / quota[1]))
+    return cores
+
+
+def host_memory() -> int:
+    """In bytes."""
+    files = ("memory.max", "memory.limit_in_bytes")
+    limits = [n for group in _groups("memory") for file in files for n in _numbers(group, file)]
+    return min([psutil.virtual_memory().total, *limits])
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The process's control group and all above it, in versions 1 and 2. Each one's limit binds.
+
+    psutil knows nothing of these, and joblib and Dask read only the topmost.
+    """
+    try:
+        lines = _MEMBERSHIPS.read_text(errors="replace").splitlines()
+    except OSError:
+        return
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if not controllers or controller in controllers.split(","):
+            own = PurePosixPath(path.lstrip("/"))
+            mount = _GROUPS / controller if controllers else _GROUPS
+            yield from (mount / group for group in (own, *own.parents))
+
+
+def _numbers(group: Path, *files: str) -> list[int]:
+    """None if a file is absent, or says "max"."""
+    with contextlib.suppress(OSError, ValueError):
+        return [int(word) for file in files for word in (group / file).read_text().split()]
+    return []

@@ -1,0 +1,202 @@
+"""Headers, units, totals and labels: each table is read exactly, or refused by name."""
+
+import io
+import re
+import warnings
+
+import h5py
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from cocojax import InputError, RunWarning, read_table, read_tables
+from cocojax.cli.main import main
+from tests.test_tables import written
+
+VALUES = [[0.2, 0.7], [0.4, 0.1]]
+BARE = "0.2,0.7\n0.4,0.1\n"
+DATED = "2026-03-01,0.2,0.7\n2026-03-02,0.4,0.1\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("eps=0.1,eps=0.3\n" + BARE, ["eps=0.1", "eps=0.3"]),
+        ("7203.T,5d\n" + BARE, ["7203.T", "5d"]),
+        ("+/-,$\n" + BARE, ["+/-", "$"]),
+        ("when,3,9\n" + DATED, ["3", "9"]),
+        ("when,0.3,AAPL\n" + DATED, ["0.3", "AAPL"]),
+        (",0.3,0.9\nMon,0.2,0.7\nTue,0.4,0.1\n", ["0.3", "0.9"]),
+        ('"0.3","0.9"\n' + BARE, ["0.3", "0.9"]),
+        ("\x85,b\n" + BARE, ["\x85", "b"]),
+        ("a,b\n20%,70 %\n40%,10%\n", ["a", "b"]),
+        ("a;b\n20,0%;70%\n40%;10,0%\n", ["a", "b"]),
+        ("on,a,b\n5-Jan,0.2,0.7\n6-Jan,0.4,0.1\n", ["a", "b"]),
+        ("a,b\n" + BARE + "Source: ONS, 2026\n* provisional\n", ["a", "b"]),
+        ("a;b\n0,2;0,7\n0,4;0,1\n\nQuelle: Tabelle 1\nStand: 2026\n", ["a", "b"]),
+        ("Year,Month,Day,a,b\n2026,3,1,0.2,0.7\n2026,3,2,0.4,0.1\n", ["a", "b"]),
+        ("a,b,Time (ms)\n0.2,0.7,0.5\n0.4,0.1,0.75\n", ["a", "b"]),
+    ],
+)
+def test_ordinary_forms(saved, content, names):
+    for options in ({}, {"header": True}):
+        table = read_table(saved(content), **options)
+        assert (list(table), table.values.tolist()) == (names, VALUES)
+
+
+@pytest.mark.parametrize(
+    "top",
+    ["a,b\nEUR,EUR\n", "a,b\n[m],[s]\n", "a,b\nkg,kWh\n", "Costs, in May\na,b\n", "x,y\n\na,b\n"],
+)
+def test_a_second_row_of_words_is_skipped_with_a_warning(saved, top):
+    with pytest.warns(RunWarning, match=r"row \d: .* was skipped"):
+        table = read_table(saved(top + BARE))
+    assert (list(table), table.values.tolist()) == (["a", "b"], VALUES)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options"),
+    [
+        ("a,b\nEUR,USD\n" + BARE, "row 1: either it or row 2", {"header": True, "skip": 0}),
+        ("x,y\na,b\n" + BARE, "for row 2, --skip 1", {"skip": 1}),
+        ("10,20\n" + BARE, "row 1.*--header yes", {"header": True}),
+        ("model,1,2\nrun 1,0.2,0.7\nrun 2,0.4,0.1\n", "row 1.*--header yes", {"header": True}),
+        (DATED + "Mittel,0.3,0.4\n", "row 3: .*'Mittel'.*--footer 1", {"footer": 1}),
+        (DATED + ",0.6,0.8\n\nSource: us\n", "row 3: .*no label.*--footer 1", {"footer": 1}),
+        (DATED + "min,0.2,0.1\nmax,0.4,0.7\n", "row 4: .*--footer 2", {"footer": 2}),
+        ("lun,0.2,0.7\nmar,0.4,0.1\n合計,0.6,0.8\n", "row 3: .*sum of the others", {"footer": 1}),
+        (BARE + "0.3,0.4\n", "row 3: .*mean of the others", {"footer": 1}),
+        ("day,a,b\n1,0.2,0.7\n2,0.4,0.1\nSumme,0.6,0.8\n", r"row 4.*footer=1\)\.$", {"footer": 1}),
+    ],
+)
+def test_a_doubt_is_settled_by_the_option_that_it_names(saved, content, message, options):
+    with pytest.raises(InputError, match=message):
+        read_table(saved(content))
+    assert_array_equal(read_table(saved(content), **options), VALUES)
+
+
+def test_an_option_wins_over_a_guess(saved, capsys):
+    assert len(read_table(path := saved(BARE + "0.6,0.8\n"), footer=0)) == 3
+    assert len(read_table(saved("when,3,9\n" + DATED, "g"), header=False)) == 3
+    assert read_table(saved("time_s,a\n1,2\n3,4\n", "g"), labels=[]).shape == (2, 2)
+    assert main(["run", f"--costs={path}", f"--constraints={path}", "--footer", "1"]) == 0
+    assert "Played 2 rounds" in capsys.readouterr().out
+
+
+def test_what_only_resembles_a_total_or_a_clock_is_played(saved):
+    for content in [
+        "0,0.9\n0,0\n0,0.9\n",
+        "0.5,0.5\n" * 4,
+        "time_s,b\n3,1\n1,1\n2,7\n",
+        "day,night\n0,1\n0,0\n",
+    ]:
+        assert_array_equal(
+            read_table(saved(content)),
+            pd.read_csv(io.StringIO(content), header=0 if content[0].isalpha() else None),
+        )
+
+
+def test_truths_thousands_and_a_frames_total(saved):
+    assert read_table(saved("a,b\nTrue,FALSE\nfalse,0.5\n")).values.tolist() == [[1, 0], [0, 0.5]]
+    with pytest.raises(InputError, match="--decimal"):
+        read_table(path := saved("a;b\n3,400;780\n"))
+    assert read_table(path, decimal=".").values.tolist() == [[3400, 780]]
+    frame = pd.DataFrame([*VALUES, [0.6, 0.8]], ["Mo", "Di", "Summe"])
+    with pytest.raises(InputError, match="row 3: the last row holds the sum"):
+        read_table(frame)
+    assert_array_equal(read_table(frame, footer=1), VALUES)
+
+
+def dated(form, shift=0):
+    days = pd.date_range("2026-03-01", periods=2) + pd.Timedelta(days=shift)
+    return pd.DataFrame(VALUES, days.rename("date"), ["a", "b"]).to_csv(date_format=form)
+
+
+@pytest.mark.parametrize(
+    "form", ["%m/%d/%Y", "%d.%m.%Y", "%d.%m.%y", "%d-%b", "%B %d, %Y", "%Y%m%d"]
+)
+def test_the_same_dates_may_be_spelt_differently(saved, form):
+    costs = saved(dated("%F"), "f")
+    assert_array_equal(read_tables(costs, saved(dated(form)))[1], VALUES)
+    with pytest.raises(InputError, match="Round 1 is labelled"):
+        read_tables(costs, saved(dated(form, shift=1)))
+
+
+def test_a_day_and_a_month_are_not_swapped_to_make_dates_agree(saved):
+    with pytest.raises(InputError, match="Round 1 is labelled"):
+        read_tables(saved(dated("%m/%d/%Y"), "f"), saved(dated("%d/%m/%Y")))
+
+
+@pytest.mark.parametrize(
+    ("rows", "cell"),
+    [([*VALUES, ["=A2+A3", "=B2+B3"]], "A4"), ([["=1", "=2"]], "A2"), ([[1, 2, "=A2"]], "C2")],
+)
+def test_a_formula_with_no_stored_value_is_named(saved, rows, cell):
+    book = openpyxl.Workbook()
+    for row in [["a", "b"], *rows]:
+        book.active.append(row)
+    with pytest.raises(InputError, match=f"cell {cell}: the formula has no stored value"):
+        read_table(saved(written(book.save)))
+
+
+def test_a_matlab_file_in_hdf5(tmp_path):
+    with h5py.File(tmp_path / "other.h5", "w") as other:
+        other["x"] = np.ones((3, 3))
+    with h5py.File(path := tmp_path / "costs.mat", "w", userblock_size=512) as file:
+        file["costs"], file["T"], file["note"] = np.transpose(VALUES), [[2.0]], [[104], [105]]
+        file["note"].attrs["MATLAB_class"] = np.bytes_("char")
+        file["elsewhere"] = h5py.ExternalLink(tmp_path / "other.h5", "x")
+    assert_array_equal(read_table(path), VALUES)
+
+
+NAMES = st.text("abzEUR019 .=+-_/%éД道", min_size=1, max_size=7).map(str.strip)
+NAMES = NAMES.filter(lambda name: re.search(r"[^\d\s.+\-%E]", name))
+LABELS = {
+    "none": {},
+    "dates": {"date": lambda row: f"2026-03-{row + 1:02}"},
+    "short dates": {"": lambda row: f"{row + 1}-Mar"},
+    "words": {"site": lambda row: "site " + "abcdefghijkl"[row]},
+    "numbered": {"run": lambda row: f"run {row}"},
+    "count": {"round": lambda row: row + 1},
+    "clock": {"time_s": lambda row: row / 4},
+    "calendar": {"year": lambda row: 2026, "month": lambda row: 3, "day": lambda row: row + 1},
+}
+
+
+@settings(max_examples=1500)
+@given(
+    st.lists(
+        NAMES | st.sampled_from(["lr=0.1", "7203.T", "5d"]), min_size=2, max_size=4, unique=True
+    ),
+    st.sampled_from(list(LABELS)),
+    st.sampled_from(["", "Costs\n", "Costs, in May\n", "Table 3; all sites\n\n", "# by hand\n"]),
+    st.sampled_from([None, ["EUR"], ["kg", "EUR", "s"], ["[m]", "(%)"], ["bales", "head", "ells"]]),
+    st.sampled_from([None, ("Σύνολο", np.sum), ("Ø", np.mean), ("", np.sum)]),
+    st.sampled_from(["", "Source: own survey\n", "\nQuelle: Amt, 2026\n"]),
+    st.sampled_from([",.", ";,", ";.", "\t."]),
+    st.integers(0, 2**32),
+)
+def test_no_table_is_misread(saved, names, labels, title, units, total, footer, marks, seed):
+    rng, labels = np.random.default_rng(seed), LABELS[labels]
+    values = rng.random((rng.integers(2, 13), len(names))).round(4)
+    rows = [[*labels, *names]]
+    rows += [[""] * len(labels) + np.resize(units, len(names)).tolist()] if units else []
+    numbers = [([label(row) for label in labels.values()], v) for row, v in enumerate(values)]
+    if total:
+        numbers.append(([total[0], "", ""][: len(labels)], total[1](values, axis=0).round(8)))
+    rows += [[str(c).replace(".", marks[1]) for c in (*left, *right)] for left, right in numbers]
+    path = saved(title + "".join(marks[0].join(row) + "\n" for row in rows) + footer)
+    try:
+        with warnings.catch_warnings(action="ignore", category=RunWarning):
+            table = read_table(path)
+    except InputError as error:
+        refusal = str(error)
+    else:
+        assert (list(table), table.values.tolist()) == (names, values.tolist())
+        return
+    assert re.search(r"table\.csv, row \d+", refusal)
+    assert total or units, refusal
