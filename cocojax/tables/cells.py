@@ -43,7 +43,7 @@ DATE, NUMBER, NUMBERED, WORD, BLANK = "date", "number", "numbered", "word", "bla
 
 def cleaned(cell: str) -> str:
     """A number's digits, without what a spreadsheet puts around them."""
-    cell = cell.strip().strip("'").replace("−", "-").removesuffix("%").rstrip()
+    cell = cell.strip().strip("'").replace("−", "-").replace("．", ".").removesuffix("%").rstrip()
     return _TRUTHS.get(cell.lower(), cell)
 
 
@@ -115,7 +115,8 @@ def is_note(cell: str) -> bool:
 def are_units(row: list[str]) -> bool:
     """Whether all may be units, and they are not just letters or codes, which may be names too."""
     could_be_names = all(re.fullmatch("[A-Za-z]|[A-Z]{3}", cell) for cell in row)
-    return all(map(_UNIT.fullmatch, row)) and (len(row) == 1 or not could_be_names)
+    is_currency = len(row) == 1 and row[0] in ("EUR", "USD", "GBP", "CHF", "JPY")
+    return all(map(_UNIT.fullmatch, row)) and (is_currency or not could_be_names)
 
 
 def may_be_grouped(cell: str) -> bool:

@@ -118,7 +118,7 @@ class Columns:
             numbers = values.iloc[:, place].to_numpy()
             steps = np.diff(numbers)
             if clock and steps.any() and (steps >= 0).all():
-                is_even = len(steps) > 1 and np.allclose(steps, steps[0])
+                is_even = place == 0 and len(steps) > 1 and np.allclose(steps, steps[0])
                 clocks += [column] * bool(clock[2] or is_even)
             elif part and _are_whole(numbers):
                 parts[column] = part == "year" and numbers.min() >= 1000

@@ -39,7 +39,7 @@ def check_commas(source: str, layout: Layout) -> None:
     rows = [row for row in layout.body if row.length == 2 and cells.is_whole(row.cell(1))]
     if layout.width != 2 or any(row.length > 1 and row not in rows for row in layout.body):
         return
-    above = layout.header or (layout.skipped[-1] if layout.skipped else None)
+    above = max(filter(None, (layout.header, *layout.skipped[-1:])), default=None)  # By line.
     padded = any(re.match(r"0\d", row.cell(1)) for row in rows)
     if rows and (padded or len(rows) < len(layout.body) or (above and above.length == 1)):
         raise InputError(

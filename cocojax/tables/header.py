@@ -31,6 +31,7 @@ def names_among(
         return rows[0]
     reasons: list[Callable[[Row], bool]] = [
         lambda row: row.is_comment,
+        lambda row: row.length != rows[-1].length and len(row.cells) != len(rows[-1].cells),
         stands_apart,
         lambda row: ", " in row.text and row is not rows[-1] and ", " not in rows[-1].text,
         lambda row: row is not rows[0] and cells.are_units(over[row.line]),
@@ -54,7 +55,8 @@ def has_numeric_names(source: str, rows: list[Row], delimiter: str) -> bool:
     corner, labels = first.cell(0), [row.cell(0) for row in rest]
     start = int(not cells.is_value(corner))
     names = first.cells[start:]
-    if not (rest and names and all(names) and len(set(names)) == len(names)):
+    fits = rest and len(first.cells) >= len(rest[0].cells)
+    if not (fits and names and all(names) and len(set(names)) == len(names)):
         return False
     if start and cells.is_index(labels) and not any(map(str.isdecimal, corner)):
         kinds = set(map(cells.label_kind, labels[:_TELLING_ROWS]))

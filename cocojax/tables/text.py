@@ -120,7 +120,8 @@ def _pass_over(columns: Columns, rows: list[Row], kind: str, width: int | None) 
         columns.notes.append(f"Skipped as a {kind}: row {lines}.")
     for row in rows if width else ():
         is_wide = row.length == width and sum(map(bool, row.cells)) >= min(2, row.length)
-        if is_wide and not row.is_comment and not (kind == "footer" and cells.is_note(row.cell(0))):
+        is_remark = row.is_comment or (kind == "footer" and cells.is_note(row.cell(0)))
+        if (is_wide or kind == "row of units") and not is_remark:
             warnings.warn(
                 f"{columns.source}, row {row.line}: {', '.join(row.cells)[:60]!r} was skipped as a "
                 f"{kind}. If that is wrong, say where the table is with header, skip and footer.",
