@@ -20,9 +20,12 @@ _CHANCE = 1e-3
 
 def last_rows(source: str, content: bytes, start: int, delimiter: str, more: int) -> list[Row]:
     """The rows of the last lines after `start`. There are enough for `more` rows of totals."""
-    begin, lines = len(content), 0
-    while begin > start and (lines < _TAIL_LINES + 3 * more or content.count(b'"', begin) % 2):
-        begin, lines = max(content.rfind(b"\n", start, begin - 1) + 1, start), lines + 1
+    begin, wanted = len(content), _TAIL_LINES + 3 * more
+    # A few more, if that starts within quotes.
+    for lines in range(wanted + _TAIL_LINES):
+        if begin <= start or (lines >= wanted and content.count(b'"', begin) % 2 == 0):
+            break
+        begin = max(content.rfind(b"\n", start, begin - 1) + 1, start)
     line = content.count(b"\n", 0, begin) + 1
     rows = split_rows(source, content[begin:].decode(), delimiter, line)
     return [row for row in rows if not row.is_comment]
