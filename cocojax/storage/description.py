@@ -38,7 +38,7 @@ def without_details(description: Any) -> Any:
 
 def warn_if_unchecked(path: object, stored: Any, ours: Any) -> None:
     """Say what could not be compared with a description from such a release."""
-    if without_details(stored) == stored and (unchecked := list(_details(ours))):
+    if without_details(stored) == stored and (unchecked := sorted(set(_details(ours)))):
         warnings.warn(
             f"{path} is from a release that did not record {', '.join(unchecked)}. It is resumed; "
             "start afresh if any of those has changed.",

@@ -89,7 +89,7 @@ def _node_details(node: Any, shown: Mapping[str, Any]) -> dict[str, Any]:
     ]
     # Flat leaves would not tell one nested class, or its static fields, from another.
     nested = "leaves" in shown and not jax.tree_util.all_leaves(children)
-    found = {"static": hidden, "children": nested and children}
+    found = {"static fields": hidden, "children": nested and children}
     return {name: item for name, item in found.items() if item} | _derived_fields(node)
 
 
