@@ -307,3 +307,21 @@ def test_rounds_on_experts_do_not_make_a_box_a_simplex():
     rounds = cj.adversaries.expert_round(np.ones((T, 2)), np.zeros((T, 2)))
     out = cj.simulate(PenalisedOGD(), Stating.of(cj.Problem(Box([0, 0], 1), T), *rounds), T)
     assert_allclose(out.best_action, 0, atol=1e-5)
+
+
+def test_a_users_domain_may_have_fields_with_everyday_names():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Interval(cj.domains.ConvexSet):
+        distance: float
+        tolerance: float
+        exact: float
+        center = property(lambda self: jnp.zeros(1))
+        diameter = property(lambda self: 2 * self.distance)
+
+        def project(self, x):
+            return jnp.clip(x, -self.distance, self.distance)
+
+    adversary = PlantedSmooth(Interval(1.0, 9.0, 1.0))
+    out = quietly(cj.simulate, Overshoots(0.1), adversary, T, comparator=False)
+    assert out.status == Status.OUTSIDE_DOMAIN

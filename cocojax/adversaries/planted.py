@@ -74,7 +74,8 @@ class _Planted(Validated):
     def _is_valid(self) -> jax.Array | bool:
         domain = as_convex_set(self.domain)
         return (
-            self.planted is None or domain.distance(jnp.asarray(self.planted)) <= domain.tolerance
+            self.planted is None
+            or domain.distance_outside(jnp.asarray(self.planted)) <= domain.rounding_distance
         )
 
     def _cost(self, site: _Site, key: jax.Array) -> Function:

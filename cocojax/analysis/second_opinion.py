@@ -48,12 +48,14 @@ def is_refuted(
 
     claimed, rounding = cost(action)[0], 64 * jnp.finfo(action.dtype).eps
     beaten = least < claimed - _FINEST * steepest * domain.diameter - rounding * jnp.abs(claimed)
-    inside = domain.distance(action) <= domain.tolerance
+    inside = domain.distance_outside(action) <= domain.rounding_distance
     # Each constraint may be missed by what rounding the action is worth.
     each_round = jax.vmap(
         jax.value_and_grad(lambda x, g: jnp.max(g(x))), (None, 0), axis_size=rounds
     )
     signed, gradients = each_round(action, constraints)
-    excess = jax.nn.relu(signed - jnp.nan_to_num(safe_norm(gradients)) * domain.tolerance).sum()
+    excess = jax.nn.relu(
+        signed - jnp.nan_to_num(safe_norm(gradients)) * domain.rounding_distance
+    ).sum()
     stands = inside & (excess <= budget * (1 + rounding)) & ~beaten
     return jnp.where(feasible, ~stands, jnp.isfinite(least))

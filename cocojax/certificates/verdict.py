@@ -105,14 +105,17 @@ def _checks(premises: Premises, bounds: Bounds, problem: Problem, run: Findings)
 def _geometry_checks(premises: Premises, problem: Problem, best: jax.Array) -> Iterator[Check]:
     domain, cover, best = jax.lax.stop_gradient((problem.domain, premises.cover, best))
     domain = as_convex_set(domain)
-    if not domain.exact:
-        yield Withheld.DIAMETER, probes.width(domain, best) <= domain.diameter + domain.tolerance
+    if not domain.has_exact_extent:
+        yield (
+            Withheld.DIAMETER,
+            probes.width(domain, best) <= domain.diameter + domain.rounding_distance,
+        )
     if cover is not None:
         yield (
             Withheld.COVER,
-            probes.widest_gap(cover, domain, best) <= cover.delta + domain.tolerance,
+            probes.widest_gap(cover, domain, best) <= cover.delta + domain.rounding_distance,
         )
-        yield Withheld.COVER, probes.overhang(cover, domain) <= domain.tolerance
+        yield Withheld.COVER, probes.overhang(cover, domain) <= domain.rounding_distance
 
 
 def _function_checks(premises: Premises, problem: Problem, run: Findings) -> Iterator[Check]:

@@ -91,6 +91,6 @@ def play_quietly(
     planned = partial(plan, adversary, problem, record, comparator, budget)
     game = Game(prepared(policy, problem), adversary, checked_key(key), planned())
     game = in_working_precision(game)
-    schedule = in_working_precision(planned(state_values=footprint(game)[0]))
+    schedule = planned(state_values=footprint(game)[0])
     game = dataclasses.replace(game, schedule=schedule)
     return _play(game, has_traced_rounds(adversary, problem.horizon))

@@ -50,13 +50,13 @@ class Watch:
     def add(self, log: Log, f: Function, g: Function, x: jax.Array) -> Log:
         seen, astray, invalid = log
         if astray is not None:
-            astray = _raised(astray, self.lookout.domain.distance(jax.lax.stop_gradient(x)))
+            astray = _raised(astray, self.lookout.domain.distance_outside(jax.lax.stop_gradient(x)))
         if invalid is not None:
             invalid = _raised(invalid, ~parameters_valid((f, g)))
         return Log(self.lookout.add(seen, f, g, x), astray, invalid)
 
     def left_the_domain(self, log: Log) -> Any:
-        return log.astray is not None and log.astray > self.lookout.domain.tolerance
+        return log.astray is not None and log.astray > self.lookout.domain.rounding_distance
 
 
 def _raised(peak: jax.Array, value: jax.Array) -> jax.Array:

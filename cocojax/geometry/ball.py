@@ -37,7 +37,7 @@ class Ball(ConvexSet):
         return 2 * self.radius
 
     @property
-    def exact(self) -> bool:
+    def has_exact_extent(self) -> bool:
         return True
 
     def project(self, x: Array) -> jax.Array:

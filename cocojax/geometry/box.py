@@ -49,7 +49,7 @@ class Box(ConvexSet):
         return safe_norm(self.upper - self.lower)
 
     @property
-    def exact(self) -> bool:
+    def has_exact_extent(self) -> bool:
         return True
 
     def project(self, x: Array) -> jax.Array:

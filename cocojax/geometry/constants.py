@@ -52,7 +52,7 @@ def constants_of(function: Any, domain: ConvexSet) -> Constants | None:
 
 def has_exact_constants(function: Any, domain: ConvexSet) -> bool:
     """Whether the constants that it works out are attained on the domain, and not just bounds."""
-    return domain.exact and getattr(function, "exact_constants", False)
+    return domain.has_exact_extent and getattr(function, "exact_constants", False)
 
 
 def over_rows(method: Any, rows: Any) -> jax.Array:

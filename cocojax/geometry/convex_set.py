@@ -45,17 +45,17 @@ class ConvexSet(abc.ABC):
         return self.center.size
 
     @property
-    def exact(self) -> bool:
+    def has_exact_extent(self) -> bool:
         """Whether `diameter`, `support` and `farthest` are known to be attained."""
         return False
 
     @property
-    def tolerance(self) -> jax.Array:
+    def rounding_distance(self) -> jax.Array:
         """The distance within which a computed point counts as being where it should."""
         size = safe_norm(self.center) + self.diameter
         return _TOLERANCE * self.diameter + 32 * np.finfo(working_dtype()).eps * size
 
-    def distance(self, x: jax.Array) -> jax.Array:
+    def distance_outside(self, x: jax.Array) -> jax.Array:
         """How far x is from the set, or a lower bound that is positive just where that is."""
         return safe_norm(x - self.project(x))
 

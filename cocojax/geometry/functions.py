@@ -27,7 +27,7 @@ class Family:
     takes_points: ClassVar[bool] = True
     # Whether it is a sum of terms that each depend on one coordinate.
     separable: ClassVar[bool] = False
-    # Whether `constants` are attained, on a domain that is `exact`.
+    # Whether `constants` are attained, on a domain that `has_exact_extent`.
     exact_constants: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -101,7 +101,10 @@ class SquaredDistance(Family):
 
     def least(self, domain: ConvexSet) -> jax.Array:
         """Above `constants.low`, if the centre is outside the domain."""
-        return self.weight * jax.nn.relu(over_rows(domain.distance, self.center)) ** 2 + self.offset
+        return (
+            self.weight * jax.nn.relu(over_rows(domain.distance_outside, self.center)) ** 2
+            + self.offset
+        )
 
 
 @pytree_dataclass
@@ -127,7 +130,9 @@ class L1Distance(Family):
 
     def least(self, domain: ConvexSet) -> jax.Array:
         """Above `constants.low`, if the centre is outside the domain."""
-        return self.weight * jax.nn.relu(over_rows(domain.distance, self.center)) + self.offset
+        return (
+            self.weight * jax.nn.relu(over_rows(domain.distance_outside, self.center)) + self.offset
+        )
 
 
 @pytree_dataclass

@@ -61,10 +61,10 @@ class Polytope(ConvexSet):
         return self._diameter
 
     @property
-    def exact(self) -> bool:
+    def has_exact_extent(self) -> bool:
         return self._vertices is not None
 
-    def distance(self, x: jax.Array) -> jax.Array:
+    def distance_outside(self, x: jax.Array) -> jax.Array:
         normals, offsets = self._unit_facets()
         return jnp.max(jnp.sum(x[None] * normals, axis=1) - offsets)
 

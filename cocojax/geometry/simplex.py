@@ -32,10 +32,10 @@ class Simplex(ConvexSet):
         return math.sqrt(2) if self.n > 1 else 0.0
 
     @property
-    def exact(self) -> bool:
+    def has_exact_extent(self) -> bool:
         return True
 
-    def distance(self, x: jax.Array) -> jax.Array:
+    def distance_outside(self, x: jax.Array) -> jax.Array:
         return jnp.maximum(-jnp.min(x), jnp.abs(jnp.sum(x) - 1) / math.sqrt(self.n))
 
     def project(self, x: Array) -> jax.Array:
