@@ -1,0 +1,98 @@
+"""What a release offers, and work that it can leave half done.
+
+`python -m tests.release FOLDER`, with that release first on the path, writes its fixtures.
+"""
+
+import contextlib
+import importlib
+import inspect
+import io
+import json
+import re
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import cocojax as cj
+from cocojax.cli.main import main
+from cocojax.functions import Affine, SquaredDistance, SquaredHinge
+
+MODULES = ["", ".policies", ".adversaries", ".domains", ".functions", ".covers", ".plots"]
+COMMANDS = ["paper", "run", "sweep", "plot", "export", "attack", "list"]
+SQUARE = cj.domains.Box([0, 0], [1, 1])
+POINTS = np.linspace(0.2, 0.9, 24).reshape(12, 2)
+LEARNERS = {
+    "cover": cj.policies.CoverHedge(cover=cj.covers.lattice(SQUARE, 0.2)),
+    "smooth": cj.policies.SmoothOGD(beta=1),
+    "switch": cj.policies.Switch(),
+}
+
+
+def parameters(function):
+    """Each one's name, kind and default. None for what has no signature of its own."""
+    if inspect.isclass(function) and not hasattr(function, "__match_args__"):
+        function = function.__init__
+    if not (callable(function) and getattr(function, "__module__", "").startswith("cocojax")):
+        return None
+    listed = inspect.signature(function).parameters.values()
+    return [
+        f"{p.name} {p.kind.name} {'' if p.default is p.empty else repr(p.default)}" for p in listed
+    ]
+
+
+def members(kind):
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("cocojax")]
+    names = {name for base in ours for name in (*vars(base), *getattr(base, "__annotations__", ()))}
+    return sorted(name for name in names | set(getattr(kind, "__members__", ())) if name[0] != "_")
+
+
+def interface():
+    """Every public name, every member of a public class, and every flag."""
+    found = {}
+    for module in map(importlib.import_module, (f"cocojax{name}" for name in MODULES)):
+        for name in module.__all__:
+            item, path = getattr(module, name), f"{module.__name__}.{name}"
+            found[path] = parameters(item)
+            for member in members(item) if inspect.isclass(item) else ():
+                held = getattr(item, member, None)
+                found[f"{path}.{member}"] = parameters(held) if inspect.isroutine(held) else None
+    for command in COMMANDS:
+        with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+            main([command, "--help"])
+        flags = re.findall(r"^  (--[\w-]+)", text.getvalue(), re.MULTILINE)
+        found |= {f"cocojax {command} {flag}": None for flag in flags}
+    return found
+
+
+def sweep(out):
+    constraints = [SquaredHinge(POINTS / 2, -0.3), Affine(POINTS[::-1] / 2, -0.4)]
+    adversary = cj.adversaries.Replay(SQUARE, SquaredDistance(POINTS, 0.5), constraints)
+    policies = {name: LEARNERS[name] for name in ("cover", "smooth")}
+    return cj.sweep(policies, adversary, seeds=1, beta=[0.5, 1], out=out)
+
+
+def learner(name):
+    problem = cj.Problem(SQUARE, 12, lipschitz=2.0, smoothness=1.0, constraint=Affine(POINTS[0]))
+    return cj.Learner(LEARNERS[name], problem)
+
+
+def played(learner, rounds):
+    for point in POINTS[learner.rounds : rounds]:
+        learner.update(SquaredDistance(point, 0.5), Affine(point / 2, -0.3))
+    return learner
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    with jax.enable_x64(True):
+        sweep(folder / "folder")
+        for name in LEARNERS:
+            played(learner(name), 6).save(folder / f"{name}.npz")
+    (folder / "folder/result.nc").rename(folder / "result.nc")
+    (folder / "folder/.lock").unlink(missing_ok=True)
+    for piece in sorted(folder.glob("folder/pieces/*"))[::2]:
+        piece.unlink()
+    lines = (f" {json.dumps(name)}: {json.dumps(item)}" for name, item in interface().items())
+    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
