@@ -3,7 +3,7 @@
 The public interface is what `__all__` lists here and in the submodules that it names.
 """
 
-from cocojax import adversaries, covers, domains, functions, policies
+from cocojax import adversaries, covers, domains, functions, policies, protocols
 from cocojax.certificates.withheld import Withheld
 from cocojax.comparison.compare import Comparison, compare
 from cocojax.comparison.conformance import check_conformance
@@ -19,15 +19,14 @@ from cocojax.engine.status import Status
 from cocojax.errors import ConformanceError, HostLost, InputError, RunWarning
 from cocojax.experiments.experiment import Experiment
 from cocojax.geometry.functions import violation
-from cocojax.guarantees import Assumption, Guarantee, Rate
 from cocojax.live import Learner
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
+from cocojax.protocols.guarantees import Assumption, Guarantee, Rate
 from cocojax.search.attack import Attack, attack
 from cocojax.search.choose_beta import choose_beta
 from cocojax.search.tune import Tuning, tune
 from cocojax.storage.result_files import load, save
-from cocojax.sweeps.horizons import sweep_horizons
-from cocojax.sweeps.sweep import sweep
+from cocojax.sweeps.sweep import sweep, sweep_horizons
 from cocojax.tables.reading import read_table, read_tables
 from cocojax.version import __version__ as __version__
 
@@ -66,6 +65,7 @@ __all__ = [
     "growth_rates",
     "load",
     "policies",
+    "protocols",
     "read_table",
     "read_tables",
     "rivals",

@@ -1,6 +1,7 @@
 """Process-wide settings, and the default device. None changes unless `configure` is called."""
 
 import contextlib
+import contextvars
 import os
 import re
 import warnings
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 import jax
 
 from cocojax.machine import available_cores, host_memory
+from cocojax.pytree import T
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # Loops that touch fewer bytes than this compile to one kernel, with no dispatch between steps.
@@ -17,6 +19,8 @@ _LOOP_BYTES = 1_000_000_000
 _ASSUMED_BYTES = 8 * 2**30
 # From this many values, XLA hands a floating reduction on a CPU to a vectorised library.
 LIBRARY_REDUCTION = 4096
+
+_memories = contextvars.ContextVar("memories", default=1)
 
 
 def configure() -> None:
@@ -61,11 +65,25 @@ def loops_are_fused() -> bool:
 
 
 def available_memory() -> int:
-    """The bytes that the default device has in all."""
-    if default_platform() != "cpu":
-        statistics = jax.local_devices(backend=default_platform())[0].memory_stats() or {}
-        return statistics.get("bytes_limit", _ASSUMED_BYTES)
-    return host_memory()
+    """The bytes that the default device has in all, or that a pool of such devices has."""
+    if default_platform() == "cpu":
+        return _memories.get() * host_memory()
+    statistics = jax.local_devices(backend=default_platform())[0].memory_stats() or {}
+    return _memories.get() * statistics.get("bytes_limit", _ASSUMED_BYTES)
+
+
+def pooled_memory(memories: int) -> contextlib.AbstractContextManager[None]:
+    """A context for sizing what will be spread over that many."""
+    return set_within(_memories, memories)
+
+
+@contextlib.contextmanager
+def set_within(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def default_platform() -> str:

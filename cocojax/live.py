@@ -3,20 +3,22 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cocojax.configuration import full_precision
-from cocojax.engine.game import policy_key
-from cocojax.engine.preparation import check_fit, check_policy, checked_key, prepared
+from cocojax.engine.keys import Stream, checked_key
+from cocojax.engine.players import ResolvedPolicy
+from cocojax.engine.round import Position, play_round
 from cocojax.engine.score import Score
 from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
-from cocojax.protocols import Function, Policy, Problem
-from cocojax.pytree import in_working_precision, is_key, working_dtype
+from cocojax.protocols import Function, Move, Policy, Problem, State
+from cocojax.pytree import Array, in_working_precision, is_key, working_dtype
 from cocojax.storage.description import identity
 from cocojax.storage.state_files import load_state, save_state
 from cocojax.validation import checked_array, checked_count
@@ -24,13 +26,7 @@ from cocojax.validation import checked_array, checked_count
 _ROUNDING = 1e-5
 
 
-class _Position(NamedTuple):
-    state: Any
-    score: Score
-    action: jax.Array
-
-
-class Learner:
+class Learner(Generic[State]):
     """Holds a policy's state, and the score. Each kind of round compiles once.
 
     Args:
@@ -50,13 +46,13 @@ class Learner:
 
     def __init__(
         self,
-        policy: Policy,
+        policy: Policy[State],
         problem: Problem,
         *,
         rescale: bool = False,
         key: jax.Array | None = None,
     ) -> None:
-        check_policy(policy)
+        resolved = ResolvedPolicy.of(policy)
         if not isinstance(problem, Problem):
             raise InputError(
                 f"problem must be a cocojax.Problem, not a {type(problem).__name__}. Use "
@@ -64,7 +60,7 @@ class Learner:
             )
         checked_count("horizon", problem.horizon)
         problem = dataclasses.replace(problem, rescale=True) if rescale else problem
-        check_fit(policy, problem)
+        resolved.check(problem)
         self._x64, self._problem, self._rounds = working_dtype() == np.float64, problem, 0
         self._setting = {
             "policy": policy,
@@ -75,9 +71,9 @@ class Learner:
             problem = dataclasses.replace(
                 problem, constraint=PerExpert(np.zeros(problem.domain.center.size))
             )
-        self._policy = jax.device_put(in_working_precision(prepared(policy, problem)))
+        self._policy = jax.device_put(in_working_precision(resolved.prepare(problem)))
         if key is not None or problem.key is None:
-            problem = dataclasses.replace(problem, key=policy_key(checked_key(key)))
+            problem = dataclasses.replace(problem, key=Stream.POLICY.key(checked_key(key)))
         self._position = _start(self._policy, in_working_precision(problem))
 
     @property
@@ -96,7 +92,7 @@ class Learner:
         return float(self._position.score.ccv.value)
 
     @property
-    def state(self) -> Any:
+    def state(self) -> State:
         """The policy's."""
         return self._position.state
 
@@ -104,7 +100,7 @@ class Learner:
         """This round's action: on experts, the weight on each."""
         return np.array(self._position.action)
 
-    def update(self, cost: Any, constraint: Any) -> None:
+    def update(self, cost: Function | ArrayLike, constraint: Function | ArrayLike) -> None:
         """End the round, given its two functions, or on experts a number each for both.
 
         Raises:
@@ -116,8 +112,8 @@ class Learner:
                 "a new Learner, with a longer horizon."
             )
         with jax.enable_x64(self._x64):
-            f, g = in_working_precision(self._functions(cost, constraint))
-            position, seen = _step(self._policy, self._position, f, g)
+            move = in_working_precision(self._move(cost, constraint))
+            position, seen = _step(self._policy, self._position, move)
         value, violation, size = np.asarray(seen).tolist()
         if not np.isfinite([value, violation, size]).all():
             raise InputError(
@@ -137,7 +133,7 @@ class Learner:
             self._rounds, position = load_state(Path(path), identity(self._setting), self._position)
             self._position = jax.device_put(position)
 
-    def _functions(self, cost: Any, constraint: Any) -> tuple[Function, Function]:
+    def _move(self, cost: Function | ArrayLike, constraint: Function | ArrayLike) -> Move:
         if callable(cost) and callable(constraint):
             if any(map(callable, jax.tree.leaves((cost, constraint)))):
                 raise InputError("Wrap a plain function as cocojax.functions.Custom(fn, data).")
@@ -153,7 +149,7 @@ class Learner:
         self._check_range(*rows)
         return PerExpert(rows[0]), PerExpert(np.maximum(rows[1], 0))
 
-    def _check_range(self, costs: Any, violations: Any) -> None:
+    def _check_range(self, costs: Array, violations: Array) -> None:
         low, high = map(float, self._problem.cost_range or (-np.inf, np.inf))
         most = np.inf if self._problem.max_violation is None else self._problem.max_violation
         slack = _ROUNDING * max(abs(low), abs(high))
@@ -170,21 +166,22 @@ class Learner:
             )
 
 
-def _settled(position: _Position) -> _Position:
-    """With no weak types, which would compile a second time."""
+def _strongly_typed(position: Position) -> Position:
+    """Weak types would compile a second time."""
     return jax.tree.map(lambda x: x if is_key(x) else jnp.asarray(x, jnp.result_type(x)), position)
 
 
 @jax.jit
-def _start(policy: Policy, problem: Problem) -> _Position:
-    with full_precision():
-        state = policy.init(problem)
-        return _settled(_Position(state, Score.start(), policy.act(state)))
+@full_precision()
+def _start(policy: ResolvedPolicy, problem: Problem) -> Position:
+    state = policy.init(problem)
+    return _strongly_typed(Position(state, None, Score.start(), action=policy.act(state)))
 
 
 @jax.jit
-def _step(policy: Policy, position: _Position, f: Function, g: Function) -> tuple[_Position, Any]:
-    with full_precision():
-        x, state = position.action, policy.update(position.state, f, g)
-        after = _Position(state, position.score.add(f, g, x).settled(), policy.act(state))
-        return _settled(after), jnp.stack([f(x), jnp.max(g(x)), jnp.abs(after.action).max()])
+@full_precision()
+def _step(policy: ResolvedPolicy, position: Position, move: Move) -> tuple[Position, jax.Array]:
+    """The next position; and the cost, the violation and the size of the next action."""
+    position, x, (f, g) = play_round(policy, position, move)
+    size = jnp.abs(jnp.asarray(position.action)).max()
+    return _strongly_typed(position.settled()), jnp.stack([f(x), jnp.max(g(x)), size])

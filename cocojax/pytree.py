@@ -2,7 +2,9 @@
 
 import dataclasses
 import inspect
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,11 @@ T = TypeVar("T")
 
 Scalar = float | jax.Array
 Array = np.ndarray | jax.Array
+Arrays = tuple[jax.Array, ...]
+# A truth that may be traced.
+Flag = bool | jax.Array
+# A tree that is only passed on, or taken apart by `jax.tree`.
+PyTree: TypeAlias = object
 
 
 def static(**options: Any) -> Any:
@@ -27,12 +34,12 @@ def fixed(**options: Any) -> Any:
 class ByValue:
     """Makes a pytree of known arrays hashable, and equal to others with the same values."""
 
-    def __init__(self, tree: Any) -> None:
-        self.tree = tree
+    def __init__(self, tree: PyTree) -> None:
+        self.tree: Any = tree
         leaves, structure = jax.tree.flatten(tree)
         self._key = (structure, tuple((np.shape(x), np.asarray(x).tobytes()) for x in leaves))
 
-    def view(self) -> Any:
+    def view(self) -> PyTree:
         """The tree with new array objects: JAX remembers the precision it last gave each one."""
         return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, self.tree)
 
@@ -56,17 +63,17 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
     numbers = [field.name for field in fields if field.name not in sizes]
     by_value = {field.name for field in fields if field.metadata.get("by_value")}
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(node: T) -> tuple[list[PyTree], tuple[object, ...]]:
         structure = (
             ByValue(getattr(node, n)) if n in by_value else getattr(node, n) for n in sizes
         )
         return [getattr(node, n) for n in numbers], tuple(structure)
 
-    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten_with_keys(node: T) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
         children, structure = flatten(node)
         return list(zip(map(jax.tree_util.GetAttrKey, numbers), children, strict=True)), structure
 
-    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+    def unflatten(structure: tuple[object, ...], children: Iterable[PyTree]) -> T:
         node = object.__new__(cls)
         held = (value.view() if isinstance(value, ByValue) else value for value in structure)
         vars(node).update(zip(sizes + numbers, (*held, *children), strict=True))
@@ -76,12 +83,12 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
     return cls
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether every leaf has a value now, as opposed to being traced by a transformation."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def same_values(one: Any, other: Any) -> bool:
+def same_values(one: PyTree, other: PyTree) -> bool:
     """Whether two pytrees of known values are equal."""
     if one is other:
         return True
@@ -91,23 +98,28 @@ def same_values(one: Any, other: Any) -> bool:
     return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
-def attributes(instance: Any) -> dict[str, Any]:
+def attributes(instance: object) -> dict[str, object]:
     """What an instance of a plain class holds, in its dict or its slots."""
     slots = [n for n, m in inspect.getmembers(type(instance)) if inspect.ismemberdescriptor(m)]
     held = {name: getattr(instance, name) for name in slots if hasattr(instance, name)}
     return held | getattr(instance, "__dict__", {})
 
 
-def kind_of(leaf: Any) -> str:
+def kind_of(leaf: object) -> str:
     """NumPy's letter for its type, such as "f"."""
     return np.dtype(getattr(leaf, "dtype", type(leaf))).kind
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> bool:
     """Whether it is an array of JAX's random keys, or stands for one."""
     return isinstance(value, jax.Array | jax.ShapeDtypeStruct) and jnp.issubdtype(
         value.dtype, jax.dtypes.prng_key
     )
+
+
+def bytes_of(tree: PyTree) -> int:
+    """The size of its arrays, or of those that it stands for."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def working_dtype() -> np.dtype:
@@ -119,7 +131,7 @@ def in_working_precision(tree: T) -> T:
     """Cast floating leaves to the working dtype, so that equal shapes share one compilation."""
     dtype = working_dtype()
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: object) -> Array:
         if isinstance(leaf, jax.Array):
             floating = jnp.issubdtype(leaf.dtype, jnp.floating)
             return jax.lax.convert_element_type(leaf, dtype) if floating else leaf
@@ -129,6 +141,6 @@ def in_working_precision(tree: T) -> T:
     return jax.tree.map(cast, tree)
 
 
-def array_module(*values: Any) -> Any:
+def array_module(*values: PyTree) -> ModuleType:
     """NumPy where the values are known, which keeps them known even inside `jit`."""
     return np if is_concrete(values) else jnp

@@ -6,15 +6,17 @@ A known value outside its limits raises. A traced one cannot, so it shows in the
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
-from cocojax.pytree import Array, Scalar, is_concrete, working_dtype
+from cocojax.members import offers
+from cocojax.pytree import Array, PyTree, Scalar, is_concrete, working_dtype
 
 
 class Limits(NamedTuple):
@@ -60,12 +62,30 @@ def limited(limits: Limits | None, **options: Any) -> Any:
     return dataclasses.field(metadata={"range": limits}, **options)
 
 
+def checked(check: Callable[[str, Any], object], default: object, static: bool = False) -> Any:
+    """A field that holds `check(name, value)`. It may be None only if that is its default."""
+    return dataclasses.field(default=default, metadata={"check": check, "static": static})
+
+
+def count(default: int | None, least: int = 1, most: int = 2**31 - 1) -> Any:
+    """A static field that holds a whole number from `least` to `most`."""
+    return checked(partial(checked_count, least=least, most=most), default, static=True)
+
+
+class HasJointLimits(Protocol):
+    """A dataclass with a rule that ties several of its fields together."""
+
+    def _is_valid(self) -> bool | jax.Array: ...
+
+
 class Validated:
-    """Base of the dataclasses that check their `parameter` fields when constructed."""
+    """Base of the dataclasses whose `parameter` and `checked` fields are checked when built."""
 
     def __post_init__(self) -> None:
-        for name, value, limits in _limited_fields(self):
+        for name, value, limits in _declared(self, "limits"):
             object.__setattr__(self, name, checked_number(name, value, limits))
+        for name, value, check in _declared(self, "check"):
+            object.__setattr__(self, name, check(name, value))
 
 
 def checked_number(name: str, value: Any, limits: Limits) -> Any:
@@ -94,7 +114,9 @@ def checked_count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) 
     return int(number)
 
 
-def checked_array(name: str, value: Any, remedy: str = "Replace it by a finite number.") -> Array:
+def checked_array(
+    name: str, value: object, remedy: str = "Replace it by a finite number."
+) -> Array:
     """`value` as a floating array with no NaN or infinity. Host data is copied."""
     if not is_concrete(value):
         return jnp.asarray(value, dtype=float)
@@ -115,7 +137,7 @@ def checked_array(name: str, value: Any, remedy: str = "Replace it by a finite n
     return array
 
 
-def checked_vector(name: str, value: Any, *remedy: str) -> Array:
+def checked_vector(name: str, value: object, *remedy: str) -> Array:
     """`value` as a point with one or more coordinates."""
     array = checked_array(name, value, *remedy)
     if array.ndim > 1 or array.size == 0:
@@ -134,10 +156,10 @@ def _frozen_copy(array: np.ndarray, dtype: type) -> np.ndarray:
     return copy
 
 
-def check_parameters(tree: Any) -> None:
+def check_parameters(tree: PyTree) -> None:
     """Check the parameters of one run again: `jax.tree.map` bypasses constructors."""
     for node in _dataclasses_in(tree):
-        for name, value, limits in _limited_fields(node):
+        for name, value, limits in _declared(node, "limits"):
             if np.ndim(value):
                 raise InputError(
                     f"{name} must be a single number, but has shape {np.shape(value)}. "
@@ -146,45 +168,34 @@ def check_parameters(tree: Any) -> None:
             checked_number(name, value, limits)
 
 
-def parameters_valid(tree: Any) -> jax.Array:
-    """The traced counterpart of `check_parameters`, which also covers `limited` fields.
-
-    A rule that ties several fields together is a method `_is_valid` of their class.
-    """
+def parameters_valid(tree: PyTree) -> jax.Array:
+    """The traced counterpart of `check_parameters`, with `limited` fields and joint limits."""
     valid = jnp.asarray(True)
     for node in _dataclasses_in(tree):
-        for _, value, limits in (*_limited_fields(node), *_limited_fields(node, "range")):
+        for _, value, limits in (*_declared(node, "limits"), *_declared(node, "range")):
             valid &= jnp.all(limits.admit(value))
-        if hasattr(node, "_is_valid"):
+        if offers(node, HasJointLimits):
             valid &= node._is_valid()
     return valid
 
 
-def has_limits(tree: Any) -> bool:
+def has_limits(tree: PyTree) -> bool:
     """Whether it has a `limited` field that could be outside its limits."""
-    return any(any(_limited_fields(node, "range")) for node in _dataclasses_in(tree))
+    return any(any(_declared(node, "range")) for node in _dataclasses_in(tree))
 
 
-def _limited_fields(node: Any, kind: str = "limits") -> Iterator[tuple[str, Any, Limits]]:
+def _declared(node: Any, kind: str) -> Iterator[tuple[str, Any, Any]]:
+    """Each field's name, its value, and what its metadata holds under `kind`."""
     for field in dataclasses.fields(node):
-        if limits := field.metadata.get(kind):
+        if declared := field.metadata.get(kind):
             value = getattr(node, field.name)
             if not (value is None and field.default is None):
-                yield field.name, value, limits
+                yield field.name, value, declared
 
 
-def _dataclasses_in(tree: Any) -> Iterator[Any]:
+def _dataclasses_in(tree: PyTree) -> Iterator[object]:
     for node in jax.tree.leaves(tree, is_leaf=dataclasses.is_dataclass):
         if dataclasses.is_dataclass(node) and not isinstance(node, type):
             yield node
             held = [getattr(node, field.name, None) for field in dataclasses.fields(node)]
             yield from _dataclasses_in(held)
-
-
-def check_enough_rounds(horizon: int, rounds: int) -> None:
-    """Raise if stored data would run out before the horizon."""
-    if horizon > rounds:
-        raise InputError(
-            f"horizon is {horizon}, but the data has only {rounds} rounds. "
-            "Lower the horizon, or leave it out to play them all."
-        )

@@ -26,7 +26,7 @@ def with_entry(value):
 
 @dataclasses.dataclass
 class Unregistered:
-    init = act = update = None
+    init = act = update = print
 
 
 def on_zeros(policy, **options):

@@ -1,7 +1,6 @@
 """The convex comparator, against cvxpy."""
 
 from functools import partial
-from types import SimpleNamespace
 
 import cvxpy as cp
 import jax
@@ -13,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cocojax as cj
 from cocojax import functions as fn
 from cocojax.adversaries import Replay
-from cocojax.analysis.best_point import best_point
+from cocojax.comparator.best_point import best_point
 from cocojax.domains import Ball, Box, Simplex
 from cocojax.policies import SinhaVaze2024
 from tests.convex import DOMAINS, FAMILIES, half_spaces, make_domain, make_family
@@ -25,8 +24,7 @@ ROUNDS = 40
 
 @partial(jax.jit, static_argnums=2)
 def solve(domain, moves, rounds, budget):
-    adversary = SimpleNamespace(problem=partial(cj.Problem, domain))
-    return best_point(adversary, moves, rounds, budget)
+    return best_point(domain, moves, rounds, budget)
 
 
 def stacked(functions, rounds):

@@ -58,8 +58,8 @@ def spoiled(spoil):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda x: x.astype(jnp.float16), r"changes state.x from float32\[20\] to float16\[20\]"),
-        (lambda x: (x, x), "changes its state's structure"),
+        (lambda x: x.astype(jnp.float16), "changes its state.*'x'.*float32 != float16"),
+        (lambda x: (x, x), "changes its state.*do not match"),
         (lambda x: x * 0.5 ** next(CALLS), "two calls with the same arguments differ"),
         (lambda x: jax.debug.print("") or x, "side effect"),
         (lambda x: x if x[0] > 0 else -x, "needs the value of a traced array"),

@@ -22,7 +22,7 @@ from cocojax.adversaries import (
 )
 from cocojax.domains import Ball, Box, Simplex
 from cocojax.policies import CoverHedge, LyapunovHedge, SinhaVaze2024, SmoothOGD
-from cocojax.sweeps import block, comparators
+from cocojax.sweeps.execution import block, comparators
 from tests import reference
 from tests.convex import half_spaces, make_domain
 from tests.test_sweep import assert_is_the_lone_run

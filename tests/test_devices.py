@@ -15,10 +15,10 @@ from numpy.testing import assert_allclose
 import cocojax as cj
 from cocojax.adversaries import CutOff, PaperExperts, PlantedSmooth
 from cocojax.policies import CoverHedge, LyapunovHedge, SmoothOGD
-from cocojax.sweeps import block
-from cocojax.sweeps.devices import Placement
-from cocojax.sweeps.plan import Plan
-from cocojax.sweeps.programs import programs
+from cocojax.sweeps.execution import block
+from cocojax.sweeps.execution.devices import Placement
+from cocojax.sweeps.execution.programs import programs
+from cocojax.sweeps.grid.grid import Grid
 from tests.instances import PenalisedOGD, random_table
 from tests.processes import finished, pieces, sweeping, wait_until
 
@@ -156,8 +156,8 @@ def test_an_absent_device_is_a_clear_error(devices, message):
 def lowered_for_cuda(policy, adversary, monkeypatch):
     """The text of the program that a sweep on a GPU would compile."""
     monkeypatch.setattr(Placement, "on_cpu", False)
-    grid = (policy, adversary, 16, 2, None)
-    (only,) = Plan(Placement.of(None), *grid, comparator=isinstance(adversary, PaperExperts)).blocks
+    grid = Grid(policy, adversary, 16, 2, None, comparator=isinstance(adversary, PaperExperts))
+    (only,) = block.blocks_of(grid, Placement.of(None))
     play = programs(only._layout, ()).play
     return jax.export.export(play, platforms=["cuda"])(*only._example).mlir_module()
 

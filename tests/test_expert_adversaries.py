@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
 from cocojax.adversaries import ConstraintSatisfaction, PaperExperts, PunishFavourite
-from cocojax.kernels import noise
+from cocojax.numerics import noise
 from cocojax.policies import LyapunovHedge
 from tests.instances import drawn_tables
 

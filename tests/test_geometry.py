@@ -13,7 +13,8 @@ from cocojax import functions as fn
 from cocojax.adversaries import Replay
 from cocojax.domains import Ball, Box, Polytope, Simplex
 from cocojax.geometry.convex_set import as_convex_set
-from cocojax.geometry.points import Points, evaluate
+from cocojax.geometry.evaluation import evaluate
+from cocojax.geometry.points import Points
 from tests.convex import DOMAINS, FAMILIES, make_domain, make_family
 
 pytestmark = pytest.mark.usefixtures("x64")

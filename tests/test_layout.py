@@ -13,16 +13,23 @@ ROOT = Path(__file__).parents[1]
 def imported_modules(path):
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("cocojax"):
-            yield from node.module.split(".")[1:2] or (alias.name for alias in node.names)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def test_imports_point_down_the_table():
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
-    order = re.findall(r"`(\w+)", " ".join(rows))
-    for path in (ROOT / "cocojax").rglob("*.py"):
-        own = Path(path.relative_to(ROOT).parts[1]).stem
-        if not own.startswith("__"):
-            assert set(imported_modules(path)) <= set(order[order.index(own) :]), path
+    layers = [
+        name.strip("/").replace("/", ".") for name in re.findall(r"`([\w/]+)", " ".join(rows))
+    ]
+
+    def depth(module):
+        return next(
+            i for i, layer in enumerate(layers) if f"{module}.".startswith(f"cocojax.{layer}.")
+        )
+
+    for path in {*(ROOT / "cocojax").rglob("*.py")} - {*(ROOT / "cocojax").glob("__*")}:
+        own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        assert not [name for name in imported_modules(path) if depth(name) < depth(own)], path
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, Table
-from cocojax.kernels.fast_math import decay, half_to_the
+from cocojax.numerics.fast_math import decay, half_to_the
 from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024
 from tests.instances import drawn_tables
 

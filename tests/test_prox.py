@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import cocojax as cj
 from cocojax import functions as fn
 from cocojax.geometry.functions import Several
-from cocojax.kernels.prox import hinge_prox, one_round, project_on_constraints, weighted_prox
+from cocojax.learners.prox.step import hinge_prox, one_round, project_on_constraints, weighted_prox
 from tests.convex import DOMAINS, half_spaces, make_domain
 
 pytestmark = pytest.mark.usefixtures("x64")

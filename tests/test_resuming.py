@@ -15,8 +15,8 @@ import xarray as xr
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, PunishFavourite, Table
 from cocojax.policies import LyapunovHedge
-from cocojax.sweeps import block
-from cocojax.sweeps.journal import Journal
+from cocojax.sweeps.execution import block
+from cocojax.sweeps.store.journal import Journal
 from tests.instances import PenalisedOGD, random_tables
 from tests.processes import finished, pieces, sweeping, wait_until
 

@@ -9,16 +9,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
 from cocojax.adversaries import JobScheduling, OnlineRegression, SinhaVazeLowerBound, YuNeelyLinear
-from cocojax.analysis.best_point import best_point
-from cocojax.engine.game import draws
-from cocojax.kernels import noise
+from cocojax.engine.players import ResolvedAdversary
+from cocojax.numerics import noise
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
 def drawn(adversary, horizon, seed=0):
     return jax.device_get(
-        jax.jit(draws, static_argnums=2)(adversary, jax.random.key(seed), horizon)
+        jax.jit(ResolvedAdversary.draws, static_argnums=2)(
+            ResolvedAdversary.of(adversary), jax.random.key(seed), horizon
+        )
     )
 
 
@@ -67,7 +68,9 @@ def test_the_job_schedule_and_its_comparator():
     assert abs(g.data.mean() - 2500) < 4 * 50 / 300**0.5
     unserved = g.data - 4 * cp.sum(cp.log1p(4 * 100 * x))  # In hundreds, for cvxpy's sake.
     for budget in (0.0, 500.0):
-        best = jax.jit(best_point, static_argnums=2)(adversary, (f, g), 300, budget)
+        best = jax.jit(ResolvedAdversary.of(adversary).hindsight, static_argnums=1)(
+            (f, g), 300, budget
+        )
         limits = [x >= 0, x <= 10, cp.sum(cp.pos(unserved)) <= budget if budget else unserved <= 0]
         least = cp.Problem(cp.Minimize(f.a.mean(0) @ x), limits).solve(cp.CLARABEL)
         assert best.feasible

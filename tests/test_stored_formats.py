@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 
 import cocojax as cj
 from cocojax.storage.archives import named_leaves
-from cocojax.sweeps import block
-from cocojax.sweeps.journal import Journal
+from cocojax.sweeps.execution import block
+from cocojax.sweeps.store.journal import Journal
 from tests import reference
 
 V1 = Path(__file__).parent / "fixtures" / "v1"

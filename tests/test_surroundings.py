@@ -16,7 +16,7 @@ from cocojax import machine
 from cocojax.adversaries import Table
 from cocojax.cli.main import main
 from cocojax.policies import LyapunovHedge
-from cocojax.sweeps.plan import Plan
+from cocojax.sweeps import study
 from tests.instances import RootCosts, random_table
 from tests.processes import finished, sweeping
 from tests.test_wrong_runs import Gambles
@@ -158,7 +158,7 @@ def test_what_cannot_be_saved_is_named(results, change, message, tmp_path):
     ids=["tuple", "NUL", "mixed", "surrogate", "expert"],
 )
 def test_a_name_that_cannot_be_stored_fails_before_any_run(names, experts, tmp_path, monkeypatch):
-    monkeypatch.setattr(Plan, "play", lambda *_: pytest.fail("It was played."))
+    monkeypatch.setattr(study, "play_blocks", lambda *_: pytest.fail("It was played."))
     table = Table([[0.1, 0.2]], [[0, 0]], list(experts))
     with pytest.raises(cj.InputError, match="cannot"):
         cj.sweep(dict.fromkeys(names, LyapunovHedge()), table, out=tmp_path / "out")

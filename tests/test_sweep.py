@@ -15,8 +15,8 @@ from cocojax import progress
 from cocojax.adversaries import ConstraintSatisfaction, PaperExperts, PunishFavourite, Table
 from cocojax.engine.lanes import lane_scan, plain_scan
 from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024
-from cocojax.sweeps import block
-from cocojax.sweeps.tiling import choose_tiling
+from cocojax.sweeps.execution import block
+from cocojax.sweeps.execution.tiling import choose_tiling
 from tests.instances import PenalisedOGD, RootCosts, random_table, random_tables
 
 pytestmark = pytest.mark.optimised

@@ -16,7 +16,7 @@ import cocojax as cj
 from cocojax import Status
 from cocojax.adversaries import PaperExperts, PlantedSmooth, Replay, Table
 from cocojax.domains import Ball, Box
-from cocojax.engine.game import draws
+from cocojax.engine.players import ResolvedAdversary
 from cocojax.functions import Affine, Logistic, SquaredDistance, SquaredHinge
 from cocojax.policies import CoverHedge, LyapunovHedge, Recoo, SinhaVaze2024, VazeSinha2025, Yi2023
 from cocojax.pytree import pytree_dataclass
@@ -191,6 +191,8 @@ def test_a_policy_has_a_key_of_the_runs_own():
 def test_the_adversary_never_sees_that_key():
     @pytree_dataclass
     class Spy:
+        problem = PaperExperts().problem
+
         def draw_once(self, key, horizon):
             return key
 
@@ -198,7 +200,7 @@ def test_the_adversary_never_sees_that_key():
             return jax.random.key_data(jnp.stack([key, shared]))
 
     key = cj.simulate(Gambles(), PaperExperts(), 9, record=cj.Record(state=True)).state[1]
-    theirs = np.asarray(draws(Spy(), jax.random.key(0), 9)).reshape(-1, 2).tolist()
+    theirs = ResolvedAdversary.of(Spy()).draws(jax.random.key(0), 9).reshape(-1, 2).tolist()
     assert jax.random.key_data(key).tolist() not in theirs
 
 

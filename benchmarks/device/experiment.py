@@ -14,7 +14,7 @@ from benchmarks.contenders import library, numpy_loop
 from benchmarks.processes import peak_megabytes, seconds_of
 from benchmarks.workloads import WORKLOADS, Workload
 from cocojax.configuration import available_cores
-from cocojax.sweeps.devices import Placement
+from cocojax.sweeps.execution.devices import Placement
 
 BATCH_HORIZON = 1000
 _MOST_POWER, _PATIENCE_SECONDS = 10, 1.0

@@ -4,8 +4,8 @@ import pandas as pd
 import xarray as xr
 
 from benchmarks.table1.experiment import CONTROL
-from cocojax.analysis.statistics import mean_and_margin
 from cocojax.comparison.report import interval
+from cocojax.comparison.statistics import mean_and_margin
 
 DEFAULT_BETA = 0.5
 # One projection on the domain, or one softmax, a round.

@@ -10,8 +10,10 @@ from cocojax.adversaries.paper_experts import PaperExperts
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.functions import Family
 from cocojax.geometry.points import Where
-from cocojax.protocols import Function, Problem, drawn_once, is_adaptive
-from cocojax.pytree import pytree_dataclass
+from cocojax.members import offers
+from cocojax.protocols import DrawsOnce, Function, HasHorizon, Problem
+from cocojax.protocols.capabilities import is_adaptive
+from cocojax.pytree import PyTree, pytree_dataclass
 
 
 @pytree_dataclass
@@ -26,7 +28,7 @@ class ConstraintSatisfaction:
 
     @property
     def horizon(self) -> int | None:
-        return getattr(self.source, "horizon", None)
+        return self.source.horizon if offers(self.source, HasHorizon) else None
 
     @property
     def adaptive(self) -> bool:
@@ -36,17 +38,19 @@ class ConstraintSatisfaction:
         problem = self.source.problem(horizon)
         return dataclasses.replace(problem, cost_range=(0.0, 0.0), strong_convexity=0.0)
 
-    def init(self, problem: Problem) -> Any:
+    def init(self, problem: Problem) -> PyTree:
         return self.source.init(problem)
 
-    def draw_once(self, key: jax.Array, horizon: int) -> tuple[Any, ...]:
-        return drawn_once(self.source, key, horizon)
+    def draw_once(self, key: jax.Array, horizon: int) -> tuple[PyTree, ...]:
+        return (self.source.draw_once(key, horizon),) if offers(self.source, DrawsOnce) else ()
 
-    def draw(self, key: jax.Array, index: jax.Array, shared: tuple[Any, ...] = ()) -> Any:
+    def draw(self, key: jax.Array, index: jax.Array, shared: tuple[PyTree, ...] = ()) -> PyTree:
         drawn = self.source.draw(key, index, *shared)
         return drawn if self.adaptive else (_zeroed(drawn[0]), drawn[1])
 
-    def respond(self, memory: Any, drawn: Any, x: jax.Array) -> tuple[Any, Function, Function]:
+    def respond(
+        self, memory: PyTree, drawn: PyTree, x: jax.Array
+    ) -> tuple[PyTree, Function, Function]:
         memory, f, g = self.source.respond(memory, drawn, x)
         return memory, _zeroed(f), g
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
-from cocojax.kernels import noise
+from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import Scalar, array_module, pytree_dataclass, static
-from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, checked_count, parameter
+from cocojax.pytree import Scalar, array_module, pytree_dataclass
+from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, count, parameter
 
 
 @pytree_dataclass
@@ -42,16 +42,12 @@ class PaperExperts(Validated):
     other_cost: Scalar = parameter(0.41, UNIT)
     cheap_violation: Scalar = parameter(0.91, UNIT)
     other_violation: Scalar = parameter(0.6, UNIT)
-    experts: int = static(default=20)
+    experts: int = count(20, least=13)
 
     horizon: ClassVar[int] = 5000
     BEST: ClassVar[int] = 12
     CHEAP: ClassVar[int] = 8
     FEASIBLE: ClassVar[tuple[int, ...]] = (3, 6, 12)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "experts", checked_count("experts", self.experts, self.BEST + 1))
 
     def problem(self, horizon: int) -> Problem:
         xp = array_module(self)

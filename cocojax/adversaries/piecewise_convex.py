@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.adversaries.segments import Segmented, Timetable, to_ball, to_unit
-from cocojax.adversaries.sequences import roomy_domain
-from cocojax.geometry.convex_set import as_convex_set
+from cocojax.adversaries.sequences import OnRoomyDomain
 from cocojax.geometry.functions import Affine, SquaredDistance, SquaredHinge
 from cocojax.protocols import Domain, Function, Problem
 from cocojax.pytree import Array, fixed, pytree_dataclass, static
 
 
 @pytree_dataclass
-class PiecewiseConvex(Segmented):
+class PiecewiseConvex(Segmented, OnRoomyDomain):
     """Costs and half-spaces that are constant over segments, around a planted feasible point.
 
     Any angles give values in [0, 1], and constraints that hold at the planted point. G and M
@@ -40,9 +39,8 @@ class PiecewiseConvex(Segmented):
     margin_angles: Array | None = None
 
     def __post_init__(self) -> None:
-        self._count()
-        vars(self).update(domain=roomy_domain(self.domain))
-        each, d = self.segments, as_convex_set(self.domain).dimension
+        super().__post_init__()
+        each, d = self.segments, self._region.dimension
         self._fill(
             planted_angles=(d,),
             cost_angles=(each, d),
@@ -64,7 +62,7 @@ class PiecewiseConvex(Segmented):
         return dataclasses.replace(problem, strong_convexity=0.0)
 
     def draw_once(self, key: jax.Array, horizon: int) -> Timetable:
-        domain, weights = as_convex_set(self.domain), to_unit(self.weight_angles)
+        domain, weights = self._region, to_unit(self.weight_angles)
         if self.smooth:
             costs = jax.vmap(self._placed)(self.cost_angles), weights / domain.diameter**2
         else:
@@ -83,9 +81,9 @@ class PiecewiseConvex(Segmented):
 
     @property
     def _reach(self) -> jax.Array:
-        domain = as_convex_set(self.domain)
+        domain = self._region
         return domain.farthest(domain.center)
 
     def _placed(self, angles: Any) -> jax.Array:
-        domain = as_convex_set(self.domain)
+        domain = self._region
         return domain.project(jnp.asarray(domain.center + self._reach * to_ball(angles)))

@@ -1,19 +1,18 @@
 """Parametric adversaries on experts."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from cocojax.adversaries.segments import Segmented, Timetable, to_unit
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
 from cocojax.protocols import Problem
-from cocojax.pytree import Array, pytree_dataclass, static
+from cocojax.pytree import Array, Arrays, pytree_dataclass
+from cocojax.validation import count
 
 
 @pytree_dataclass
 class _Experts(Segmented):
-    experts: int = static(default=8)
+    experts: int = count(8)
     cost_angles: Array | None = None
     violation_angles: Array | None = None
 
@@ -21,7 +20,7 @@ class _Experts(Segmented):
         return expert_problem(self.experts, horizon)
 
     def _fill_tables(self, *more: str) -> None:
-        self._count("experts")
+        super().__post_init__()
         names = ("cost_angles", "violation_angles", *more)
         self._fill(**dict.fromkeys(names, (self.segments, self.experts)))
 
@@ -80,9 +79,11 @@ class ReactiveExperts(_Experts):
         pairs = (self.cost_angles, self.cost_gains), (self.violation_angles, self.violation_gains)
         return self._timetable(horizon, jax.tree.map(jnp.asarray, pairs))
 
-    def draw(self, key: jax.Array, index: jax.Array, timetable: Timetable) -> Any:
+    def draw(self, key: jax.Array, index: jax.Array, timetable: Timetable) -> list[Arrays]:
         return timetable.at(index)
 
-    def respond(self, memory: None, drawn: Any, x: jax.Array) -> tuple[None, PerExpert, PerExpert]:
+    def respond(
+        self, memory: None, drawn: list[Arrays], x: jax.Array
+    ) -> tuple[None, PerExpert, PerExpert]:
         lead = (self.experts * x - 1) / self.experts**0.5
         return None, *self._round(*(to_unit(angles + gains * lead) for angles, gains in drawn))

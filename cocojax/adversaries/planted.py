@@ -7,20 +7,14 @@ from typing import ClassVar, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 
-from cocojax.adversaries.sequences import roomy_domain
-from cocojax.geometry.convex_set import as_convex_set, checked_point
+from cocojax.adversaries.sequences import OnRoomyDomain
+from cocojax.geometry.convex_set import checked_point
 from cocojax.geometry.functions import Affine, L1Distance, SquaredDistance, SquaredHinge
-from cocojax.kernels import noise
+from cocojax.numerics import noise
+from cocojax.numerics.safe import safe_norm, unit
 from cocojax.protocols import Domain, Function, Problem
 from cocojax.pytree import Array, Scalar, fixed, pytree_dataclass, static
-from cocojax.safe import safe_norm, unit
-from cocojax.validation import (
-    NON_NEGATIVE,
-    UNIT,
-    Validated,
-    checked_count,
-    parameter,
-)
+from cocojax.validation import NON_NEGATIVE, UNIT, count, parameter
 
 
 class _Site(NamedTuple):
@@ -38,7 +32,7 @@ class _Site(NamedTuple):
 
 
 @pytree_dataclass
-class _Planted(Validated):
+class _Planted(OnRoomyDomain):
     """Costs that pull towards a target, and half-spaces that keep the planted point."""
 
     domain: Domain | int = fixed(default=2)
@@ -50,9 +44,8 @@ class _Planted(Validated):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self).update(domain=(domain := roomy_domain(self.domain)))
         if self.planted is not None:
-            vars(self).update(planted=checked_point("planted", self.planted, domain))
+            vars(self).update(planted=checked_point("planted", self.planted, self._region))
 
     @property
     def feasible_point(self) -> jax.Array:
@@ -66,13 +59,13 @@ class _Planted(Validated):
             lipschitz = 2 * jnp.maximum(weight**0.5, slope)
             smoothness = 2 * jnp.maximum(weight, slope**2)
         else:
-            lipschitz = jnp.maximum(weight * as_convex_set(self.domain).dimension ** 0.5, slope)
+            lipschitz = jnp.maximum(weight * self._region.dimension**0.5, slope)
         domain = cast(Domain, self.domain)
         problem = Problem(domain, horizon, lipschitz, (0.0, 1.0), 1.0, smoothness, self.smooth)
         return dataclasses.replace(problem, strong_convexity=2 * weight if self.smooth else 0.0)
 
     def _is_valid(self) -> jax.Array | bool:
-        domain = as_convex_set(self.domain)
+        domain = self._region
         return (
             self.planted is None
             or domain.distance_outside(jnp.asarray(self.planted)) <= domain.rounding_distance
@@ -93,11 +86,7 @@ class _Planted(Validated):
 class _RandomCuts(_Planted):
     spread: Scalar = parameter(1.0, NON_NEGATIVE)
     margin: Scalar = parameter(0.2, NON_NEGATIVE)
-    constraints: int = static(default=1)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        vars(self).update(constraints=checked_count("constraints", self.constraints))
+    constraints: int = count(1)
 
     def problem(self, horizon: int) -> Problem:
         # Every normal then leans towards the target, so a step away from it gives slack.
@@ -105,7 +94,7 @@ class _RandomCuts(_Planted):
         return dataclasses.replace(super().problem(horizon), slater=slater)
 
     def draw(self, key: jax.Array, index: jax.Array) -> tuple[Function, Function]:
-        site, radius = _survey(self), as_convex_set(self.domain).diameter / 2
+        site, radius = _survey(self), self._region.diameter / 2
         shape = (self.constraints, site.target.size)
         tilts = self.spread * noise.symmetric(key, shape, stream=1) / shape[1] ** 0.5
         normals = unit(unit(site.target - site.planted)[None] + tilts)
@@ -166,7 +155,7 @@ class CutOff(_Planted):
 
 @jax.jit
 def _survey(adversary: _Planted) -> _Site:
-    domain, order = as_convex_set(adversary.domain), 2 if adversary.smooth else 1
+    domain, order = adversary._region, 2 if adversary.smooth else 1
     # Towards two opposite points of the boundary, in a direction that also moves on a simplex.
     stride = domain.diameter * unit(jnp.linspace(1, -0.5, domain.dimension))
     target = 0.2 * domain.center + 0.8 * domain.project(domain.center + stride)

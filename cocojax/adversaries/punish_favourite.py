@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
-from cocojax.kernels import noise
+from cocojax.numerics import noise
 from cocojax.protocols import Problem
 from cocojax.pytree import Scalar, pytree_dataclass, static
-from cocojax.validation import NON_NEGATIVE, UNIT, Validated, checked_count, parameter
+from cocojax.validation import NON_NEGATIVE, UNIT, Validated, checked_count, count, parameter
 
 
 @pytree_dataclass
@@ -33,14 +33,13 @@ class PunishFavourite(Validated):
     sharpness: Scalar = parameter(20.0, NON_NEGATIVE)
     safe_cost: Scalar = parameter(0.5, UNIT)
     cost_noise: Scalar = parameter(0.5, UNIT)
-    experts: int = static(default=20)
+    experts: int = count(20)
     safe: int = static(default=0)
 
     horizon: ClassVar[int] = 5000
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "experts", checked_count("experts", self.experts))
         object.__setattr__(self, "safe", checked_count("safe", self.safe, 0, self.experts - 1))
 
     def problem(self, horizon: int) -> Problem:

@@ -1,5 +1,6 @@
 """A user's own convex problem."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -7,28 +8,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cocojax.adversaries.sequences import (
-    checked_domain,
-    checked_sequence,
-    count_rounds,
-    never_changes,
-    rounds_at,
-)
+from cocojax.adversaries import sequences
 from cocojax.errors import InputError
 from cocojax.geometry.constants import Constants, constants_of
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.experts import PerExpert
 from cocojax.protocols import Domain, Function, Problem
 from cocojax.pytree import Scalar, array_module, fixed, is_concrete, pytree_dataclass, static
-from cocojax.validation import (
-    NON_NEGATIVE,
-    POSITIVE,
-    Validated,
-    at_most,
-    check_enough_rounds,
-    checked_vector,
-    parameter,
-)
+from cocojax.validation import NON_NEGATIVE, POSITIVE, Validated, at_most, checked_vector, parameter
+
+# What a `Replay` may be told of its functions.
+STATEMENTS = ("lipschitz", "smoothness", "cost_range", "max_violation")
 
 
 @pytree_dataclass
@@ -69,11 +59,11 @@ class Replay(Validated):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        domain = checked_domain(self.domain)
-        costs = checked_sequence("costs", self.costs, domain, single_value=True)
-        constraints = checked_sequence("constraints", self.constraints, domain)
+        domain = sequences.checked_domain(self.domain)
+        costs = sequences.checked_sequence("costs", self.costs, domain, single_value=True)
+        constraints = sequences.checked_sequence("constraints", self.constraints, domain)
         vars(self).update(costs=costs, constraints=constraints)
-        count_rounds({"costs": costs, "constraints": constraints})
+        sequences.count_rounds({"costs": costs, "constraints": constraints})
         if self.cost_range is not None:
             ends = checked_vector("cost_range", self.cost_range)
             if ends.size != 2 or (is_concrete(ends) and ends[0] > ends[1]):
@@ -82,27 +72,21 @@ class Replay(Validated):
 
     @property
     def horizon(self) -> int | None:
-        return count_rounds({"costs": self.costs, "constraints": self.constraints})
+        return sequences.count_rounds({"costs": self.costs, "constraints": self.constraints})
 
     def problem(self, horizon: int) -> Problem:
-        check_enough_rounds(horizon, self.horizon or horizon)
-        if not is_concrete(self):
-            return self._problem(
-                horizon, *_survey(self.domain, self.costs, self.constraints, horizon)
-            )
+        sequences.check_enough_rounds(horizon, self.horizon or horizon)
         # Known values give known constants, even under jit, so that errors can be raised.
-        with jax.ensure_compile_time_eval():
-            known = jax.device_get(_survey(self.domain, self.costs, self.constraints, horizon))
-            return self._problem(horizon, *known)
+        with jax.ensure_compile_time_eval() if is_concrete(self) else contextlib.nullcontext():
+            found = _survey(self.domain, self.costs, self.constraints, horizon)
+            return self._problem(horizon, *(jax.device_get(found) if is_concrete(self) else found))
 
     def draw(self, key: jax.Array, index: jax.Array) -> tuple[Function, Function]:
-        return rounds_at((self.costs, self.constraints), index)
+        return sequences.rounds_at((self.costs, self.constraints), index)
 
     def _problem(self, horizon: int, f: Constants | None, g: Constants | None) -> Problem:
         xp = array_module(f, g)
-        found: dict[str, Any] = dict.fromkeys(
-            ("lipschitz", "smoothness", "cost_range", "max_violation")
-        )
+        found: dict[str, Any] = dict.fromkeys(STATEMENTS)
         trusted: Any = True
         self_bounding: Any = self.self_bounding
         if f is not None:
@@ -123,8 +107,8 @@ class Replay(Validated):
                 trusted &= at_most(known.lipschitz, self.lipschitz)
             if self.smoothness is not None:
                 self_bounding &= at_most(known.smoothness, self.smoothness)
-        stated = {name: value for name in found if (value := getattr(self, name, None)) is not None}
-        found["fixed_constraints"] = never_changes(self.constraints, horizon)
+        stated = {name: value for name in found if (value := vars(self).get(name)) is not None}
+        found["fixed_constraints"] = sequences.never_changes(self.constraints, horizon)
         found["on_experts"] = all(isinstance(h, PerExpert) for h in (self.costs, self.constraints))
         return Problem(
             self.domain, horizon, self_bounding=self_bounding, trusted=trusted, **found | stated
@@ -132,12 +116,13 @@ class Replay(Validated):
 
 
 @functools.partial(jax.jit, static_argnames="horizon")
-def _survey(domain: Domain, costs: Any, constraints: Any, horizon: int) -> list[Constants | None]:
+def _survey(
+    domain: Domain, costs: Function, constraints: Function, horizon: int
+) -> list[Constants | None]:
     """The constants of the costs and of the constraints, over the first `horizon` rounds."""
     domain = as_convex_set(domain)
-    rounds = jnp.arange(horizon)
-    found = [
-        jax.vmap(lambda i, sequence=sequence: constants_of(rounds_at(sequence, i), domain))(rounds)
-        for sequence in (costs, constraints)
-    ]
-    return [constants and constants.reduced() for constants in found]
+
+    def of_round(index: jax.Array) -> list[Constants | None]:
+        return [constants_of(h, domain) for h in sequences.rounds_at((costs, constraints), index)]
+
+    return [found and found.reduced() for found in jax.vmap(of_round)(jnp.arange(horizon))]

@@ -5,16 +5,16 @@ saturate there, so a search can try an extreme and leave it again.
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
-from cocojax.pytree import Array, pytree_dataclass, static
-from cocojax.safe import safe_norm
-from cocojax.validation import checked_array, checked_count
+from cocojax.numerics.safe import safe_norm
+from cocojax.pytree import Array, PyTree, pytree_dataclass
+from cocojax.validation import Validated, checked_array, count
 
 
 class Timetable(NamedTuple):
@@ -33,7 +33,7 @@ class Timetable(NamedTuple):
 
 
 @pytree_dataclass
-class Segmented:
+class Segmented(Validated):
     """Base of the parametric adversaries. Angles that are not given are fixed random ones.
 
     Args:
@@ -42,7 +42,7 @@ class Segmented:
     """
 
     _: dataclasses.KW_ONLY
-    segments: int = static(default=20)
+    segments: int = count(20)
     length_angles: Array | None = None
 
     horizon: ClassVar[int] = 2000
@@ -62,18 +62,15 @@ class Segmented:
                 )
             vars(self)[name] = angles
 
-    def _count(self, *names: str) -> None:
-        vars(self).update({n: checked_count(n, getattr(self, n)) for n in ("segments", *names)})
-
-    def _timetable(self, horizon: int, values: Any) -> Timetable:
+    def _timetable(self, horizon: int, values: PyTree) -> Timetable:
         least, weights = min(1, horizon / self.segments), 0.0005 + to_unit(self.length_angles)
         lengths = least + (horizon - least * self.segments) * weights / jnp.sum(weights)
         return Timetable(jnp.cumsum(lengths), values)
 
 
-def to_unit(angles: Any) -> jax.Array:
+def to_unit(angles: Array | None) -> jax.Array:
     """(1 + sin θ)/2, in [0, 1]."""
-    return (1 + jnp.sin(angles)) / 2
+    return (1 + jnp.sin(cast(Array, angles))) / 2
 
 
 def to_ball(angles: Any) -> jax.Array:

@@ -1,7 +1,7 @@
 """Sequences of functions, stored as one pytree whose arrays have a leading axis of rounds."""
 
 from dataclasses import fields
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,17 @@ from cocojax.errors import InputError
 from cocojax.geometry.ball import Ball
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.functions import Family, Logistic, Several
-from cocojax.pytree import array_module, is_concrete
-from cocojax.validation import checked_array, checked_count
+from cocojax.protocols import Domain
+from cocojax.pytree import Array, Flag, PyTree, T, array_module, is_concrete
+from cocojax.validation import Validated, checked_array, checked_count
 
 
-def rounds_at(sequence: Any, index: Any) -> Any:
+def rounds_at(sequence: T, index: int | jax.Array) -> T:
     """The function of one round. Single numbers belong to every round."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if jnp.ndim(leaf) else leaf, sequence)
 
 
-def never_changes(sequence: Any, horizon: int) -> Any:
+def never_changes(sequence: PyTree, horizon: int) -> Flag:
     """Whether the first `horizon` rounds are all the same. A known answer is a `bool`."""
     xp = array_module(sequence)
     arrays = [xp.asarray(leaf)[:horizon] for leaf in jax.tree.leaves(sequence) if jnp.ndim(leaf)]
@@ -28,7 +29,7 @@ def never_changes(sequence: Any, horizon: int) -> Any:
     return bool(same) if xp is np else same
 
 
-def count_rounds(sequences: dict[str, Any]) -> int | None:
+def count_rounds(sequences: dict[str, PyTree]) -> int | None:
     """The length that all the arrays share, or None if there is no array."""
     lengths = {
         name + jax.tree_util.keystr(path): len(leaf)
@@ -45,7 +46,16 @@ def count_rounds(sequences: dict[str, Any]) -> int | None:
     return next(iter(lengths.values()), None)
 
 
-def checked_domain(domain: Any) -> ConvexSet:
+def check_enough_rounds(horizon: int, rounds: int) -> None:
+    """Raise if stored data would run out before the horizon."""
+    if horizon > rounds:
+        raise InputError(
+            f"horizon is {horizon}, but the data has only {rounds} rounds. "
+            "Lower the horizon, or leave it out to play them all."
+        )
+
+
+def checked_domain(domain: Domain) -> ConvexSet:
     """A domain that is bounded, and known now."""
     complete = as_convex_set(domain)
     if not is_concrete(domain):
@@ -61,14 +71,22 @@ def checked_domain(domain: Any) -> ConvexSet:
     return complete
 
 
-def roomy_domain(domain: Any) -> Any:
-    """A domain of more than one point. A number d stands for the unit ball in R^d."""
-    if isinstance(domain, int | np.integer):
-        domain = Ball(np.zeros(checked_count("domain", domain)), 1.0)
-    with jax.ensure_compile_time_eval():
-        if checked_domain(domain).diameter == 0:
-            raise InputError("The domain is a single point. Give one with room to move.")
-    return domain
+class OnRoomyDomain(Validated):
+    """Base of those whose `domain` has more than one point. A number d is the unit ball in R^d."""
+
+    domain: Domain | int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.domain, int | np.integer):
+            vars(self).update(domain=Ball(np.zeros(checked_count("domain", self.domain)), 1.0))
+        with jax.ensure_compile_time_eval():
+            if checked_domain(cast(Domain, self.domain)).diameter == 0:
+                raise InputError("The domain is a single point. Give one with room to move.")
+
+    @property
+    def _region(self) -> ConvexSet:
+        return as_convex_set(cast(Domain, self.domain))
 
 
 def checked_sequence(
@@ -86,7 +104,7 @@ def checked_sequence(
             "Wrap your own in Custom(fn, data)."
         )
 
-    def checked_leaf(path: Any, leaf: Any) -> Any:
+    def checked_leaf(path: jax.tree_util.KeyPath, leaf: object) -> Array:
         whole = is_concrete(leaf) and np.asarray(leaf).dtype.kind in "biu"
         if whole and not isinstance(sequence, Family):  # Custom data may hold indices.
             return np.array(leaf)
@@ -125,7 +143,7 @@ def _check_family(name: str, sequence: Any, dimension: int) -> None:
                 f"Make it {array.shape[:-1]}, or a single number."
             )
     if is_concrete(sequence):
-        if np.any(getattr(sequence, "weight", 0) < 0):
+        if np.any(vars(sequence).get("weight", 0) < 0):
             raise InputError(f"{name}.weight is negative, which is not convex. Make it at least 0.")
         if isinstance(sequence, Logistic) and np.any(np.abs(sequence.y) != 1):
             raise InputError(f"{name}.y must be +1 or -1. Map labels 0 and 1 with 2 * y - 1.")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from cocojax.adversaries.sequences import never_changes
+from cocojax.adversaries.sequences import check_enough_rounds, never_changes
 from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
 from cocojax.protocols import Problem
@@ -16,7 +16,7 @@ from cocojax.pytree import Array, array_module, is_concrete, pytree_dataclass, s
 from cocojax.tables.frames import column_names, read_frame
 from cocojax.tables.matching import matched
 from cocojax.tables.options import Options
-from cocojax.validation import check_enough_rounds, checked_array
+from cocojax.validation import checked_array
 
 
 @pytree_dataclass
@@ -96,10 +96,7 @@ class Table:
 
     def _problem(self, horizon: int) -> Problem:
         xp = array_module(self)
-        costs, constraints = (
-            xp.asarray(self.costs)[:horizon],
-            xp.asarray(self.constraints)[:horizon],
-        )
+        costs, constraints = (xp.asarray(t)[:horizon] for t in (self.costs, self.constraints))
         cost_range = (costs.min(), costs.max())
         worst = xp.maximum(constraints.max(), 0)
         problem = expert_problem(costs.shape[1], horizon, cost_range, worst)

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises, parts_of
-from cocojax.geometry.constants import has_exact_constants
+from cocojax.geometry.constants import Constants, HasLeast, constants_of, has_exact_constants
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.tangents import tangents
-from cocojax.kernels.summation import Total
+from cocojax.members import offers
+from cocojax.numerics.safe import safe_norm
+from cocojax.numerics.summation import Total
 from cocojax.protocols import Function, Problem
 from cocojax.pytree import Scalar, is_key, pytree_dataclass, static, working_dtype
-from cocojax.safe import safe_norm
 
 
 def rounding() -> float:
@@ -66,14 +67,6 @@ class Seen(NamedTuple):
 
     peaks: Peaks
     tangents: Total | None
-
-
-class _Measures(NamedTuple):
-    low: Any
-    high: Any
-    lipschitz: Any
-    smoothness: Any
-    strong_convexity: Any
 
 
 @pytree_dataclass
@@ -162,21 +155,23 @@ class Lookout:
     def _mu(self) -> Scalar:
         return 0.0 if self.premises.strong_convexity is None else self.premises.strong_convexity
 
-    def _measured(self, h: Any, x: jax.Array, scale: Scalar | None) -> _Measures:
-        # With no bound at stake, the values that the policy used are enough, and far cheaper.
+    def _measured(self, h: Function, x: jax.Array, scale: Scalar | None) -> Constants:
+        """Here M is the least with |∇h|² ≤ 2M·h, and what is not measured is NaN."""
+        # A cover is played as a whole, so its values anywhere matter.
         whole_domain = self.slopes or self.premises.cover is not None
-        if whole_domain and has_exact_constants(h, self.domain):
-            known = h.constants(self.domain).reduced()
+        exact = whole_domain and has_exact_constants(h, self.domain)
+        if exact and (constants := constants_of(h, self.domain)):
+            known = constants.reduced()
             smoothness = jnp.where(known.self_bounding, known.smoothness, jnp.inf)
-            low = jnp.min(h.least(self.domain)) if hasattr(h, "least") else known.low
-            return _Measures(low, known.high, known.lipschitz, smoothness, known.strong_convexity)
+            low = jnp.min(h.least(self.domain)) if offers(h, HasLeast) else known.low
+            return known._replace(smoothness=smoothness, low=low)
         if not self.slopes:
-            return _Measures(jnp.min(h(x)), jnp.max(h(x)), None, None, None)
+            return Constants(jnp.nan, jnp.nan, jnp.min(h(x)), jnp.max(h(x)), False, jnp.nan)
         values, gradients = tangents(h, x)
         squares = jnp.sum(gradients**2, axis=1)
         # Near a zero of h, its value is mostly rounding.
         raised = values + rounding() * (1 if scale is None else scale)
-        smoothness = jnp.where(raised > 0, squares / (2 * raised), jnp.inf)
-        return _Measures(
-            values.min(), values.max(), squares.max() ** 0.5, smoothness.max(), jnp.nan
+        smoothness = jnp.where(raised > 0, squares / (2 * raised), jnp.inf).max()
+        return Constants(
+            squares.max() ** 0.5, smoothness, values.min(), values.max(), False, jnp.nan
         )

@@ -1,11 +1,12 @@
 """What a policy's theorem assumes. The policy declares it, and `verdict.py` checks it."""
 
-import jax
+from typing import Protocol
+
 import jax.numpy as jnp
 
 from cocojax.geometry.covers import Cover
-from cocojax.protocols import Policy, Problem, budget_of
-from cocojax.pytree import Scalar, pytree_dataclass, static
+from cocojax.protocols import Bounds, Certificate, Evidence, Problem
+from cocojax.pytree import Flag, Scalar, pytree_dataclass, static
 
 # A constant of the costs, and the same of the constraints.
 Pair = tuple[Scalar, Scalar]
@@ -37,28 +38,36 @@ class Premises:
     strong_convexity: Scalar | None = None
     cover: Cover | None = None
     budget: Scalar = 0.0
-    tuned: bool | jax.Array = True
+    tuned: Flag = True
     on_experts: bool = static(default=False)
     fixed_constraints: bool = static(default=False)
 
+    @classmethod
+    def stated(cls, problem: Problem, budget: Scalar) -> "Premises":
+        """Those of a policy that declares none: its formula could rest on whatever is stated."""
+        ends, mu = problem.cost_range, problem.strong_convexity
+        if ends is not None and problem.on_experts:  # The experts' peaks are taken from zero.
+            ends = jnp.minimum(ends[0], 0), jnp.maximum(ends[1], 0)
+        lipschitz = parts_of(problem.lipschitz, problem.lipschitz_parts)
+        return cls(ends, problem.max_violation, lipschitz, strong_convexity=mu, budget=budget)
 
-def premises_of(policy: Policy, problem: Problem) -> Premises | None:
-    """None if the policy has no theorem."""
-    if hasattr(policy, "premises"):
-        return policy.premises(problem)
-    if not hasattr(policy, "certify"):
-        return None
-    # Its formula could rest on any of these.
-    ends = problem.cost_range
-    if ends is not None and problem.on_experts:  # The experts' peaks are taken from zero.
-        ends = jnp.minimum(ends[0], 0), jnp.maximum(ends[1], 0)
-    return Premises(
-        cost_range=ends,
-        max_violation=problem.max_violation,
-        lipschitz=parts_of(problem.lipschitz, problem.lipschitz_parts),
-        strong_convexity=problem.strong_convexity,
-        budget=budget_of(policy),
-    )
+
+class Certifies(Protocol):
+    """A policy whose theorem has explicit constants. It gives the formula, and no verdict."""
+
+    def certify(self, problem: Problem, evidence: Evidence, /) -> Certificate: ...
+
+
+class HasPremises(Protocol):
+    """A policy that says what its theorem assumes, or with None that it has no such theorem."""
+
+    def premises(self, problem: Problem, /) -> Premises | None: ...
+
+
+class HasBounds(Protocol):
+    """A policy whose bounds are known before the run."""
+
+    def bounds(self, problem: Problem, /) -> Bounds: ...
 
 
 def parts_of(whole: Scalar | None, parts: Pair | None) -> Pair | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.covers import Cover
-from cocojax.safe import safe_norm, unit
+from cocojax.numerics.safe import safe_norm, unit
 
 _DIRECTIONS = 16
 # In diameters. From so far away, the nearest point of the domain is nearly an extreme one.

@@ -12,17 +12,16 @@ import jax.numpy as jnp
 
 from cocojax.certificates import probes
 from cocojax.certificates.evidence import Peaks, rounding
-from cocojax.certificates.premises import Premises
+from cocojax.certificates.premises import Pair, Premises
 from cocojax.certificates.withheld import Withheld
 from cocojax.geometry.convex_set import as_convex_set
-from cocojax.kernels.tradeoff import only_if
 from cocojax.protocols import Bounds, Problem
-from cocojax.pytree import Scalar
+from cocojax.pytree import Flag, Scalar
 
 # The rounding of a long sum, in units of that of one constant.
 _SUM_ROUNDINGS = 4
 
-Check = tuple[Withheld, Any]
+Check = tuple[Withheld, Flag]
 
 
 class Findings(NamedTuple):
@@ -41,8 +40,8 @@ class Findings(NamedTuple):
     peaks: Peaks
     on_experts: bool
     best_action: jax.Array | None
-    in_range: Any = True
-    sound: Any = True
+    in_range: Flag = True
+    sound: Flag = True
     budget: Scalar = 0.0
     shortfall: Scalar = 0.0
 
@@ -58,25 +57,22 @@ class Verdict(NamedTuple):
 def judge(premises: Premises | None, bounds: Bounds, problem: Problem, run: Findings) -> Verdict:
     """The verdict on a formula's `bounds`."""
     if premises is None:
-        return Verdict(only_if(False, bounds), jnp.int8(Withheld.NO_THEOREM), jnp.bool(False))
+        return Verdict(bounds.only_if(False), jnp.int8(Withheld.NO_THEOREM), jnp.bool(False))
     checks = list(_checks(premises, bounds, problem, run))
     withheld = jnp.int8(Withheld.NOTHING)
     for reason, holds in reversed(checks):
         withheld = jnp.where(holds, withheld, jnp.int8(reason))
     # A range that nobody stated only costs the bounds, unless the policy's own play needs it.
-    unstated: Any = {
-        name: None for name in ("cost_range", "max_violation") if vars(problem)[name] is None
-    }
+    unstated: Any = {n: None for n in ("cost_range", "max_violation") if vars(problem)[n] is None}
     kept = _in_range(dataclasses.replace(premises, **unstated), run)
-    return Verdict(only_if(withheld == Withheld.NOTHING, bounds), withheld, ~kept)
+    return Verdict(bounds.only_if(withheld == Withheld.NOTHING), withheld, ~kept)
 
 
 def foresee(premises: Premises | None, bounds: Bounds, problem: Problem) -> Verdict:
     """The verdict on any feasible run that bears out what the problem states."""
     center = jnp.asarray(problem.domain.center, dtype=float)
-    return judge(
-        premises, bounds, problem, Findings(Peaks.stated(problem), problem.on_experts, center)
-    )
+    run = Findings(Peaks.stated(problem), problem.on_experts, center)
+    return judge(premises, bounds, problem, run)
 
 
 def exceeds(bounds: Bounds, regret: jax.Array, ccv: jax.Array, cost: jax.Array) -> jax.Array:
@@ -105,17 +101,12 @@ def _checks(premises: Premises, bounds: Bounds, problem: Problem, run: Findings)
 def _geometry_checks(premises: Premises, problem: Problem, best: jax.Array) -> Iterator[Check]:
     domain, cover, best = jax.lax.stop_gradient((problem.domain, premises.cover, best))
     domain = as_convex_set(domain)
+    slack = domain.rounding_distance
     if not domain.has_exact_extent:
-        yield (
-            Withheld.DIAMETER,
-            probes.width(domain, best) <= domain.diameter + domain.rounding_distance,
-        )
+        yield Withheld.DIAMETER, probes.width(domain, best) <= domain.diameter + slack
     if cover is not None:
-        yield (
-            Withheld.COVER,
-            probes.widest_gap(cover, domain, best) <= cover.delta + domain.rounding_distance,
-        )
-        yield Withheld.COVER, probes.overhang(cover, domain) <= domain.rounding_distance
+        yield Withheld.COVER, probes.widest_gap(cover, domain, best) <= cover.delta + slack
+        yield Withheld.COVER, probes.overhang(cover, domain) <= slack
 
 
 def _function_checks(premises: Premises, problem: Problem, run: Findings) -> Iterator[Check]:
@@ -144,8 +135,8 @@ def _in_range(premises: Premises, run: Findings) -> jax.Array:
     return holds
 
 
-def _within(peak: Any, limit: Any, scale: Scalar = 0.0) -> jax.Array:
+def _within(peak: Scalar | None, limit: Scalar | Pair, scale: Scalar = 0.0) -> jax.Array:
     """Whether there is a limit, and no known peak is above it by more than rounding."""
-    limit = jnp.asarray(limit, dtype=float)
+    most = jnp.asarray(limit, dtype=float)
     known = jnp.fmax(jnp.nan if peak is None else peak, -jnp.inf)
-    return jnp.all(known <= limit + rounding() * jnp.maximum(abs(limit), scale))
+    return jnp.all(known <= most + rounding() * jnp.maximum(abs(most), scale))

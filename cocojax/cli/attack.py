@@ -15,6 +15,8 @@ from cocojax.cli.options import add_format, add_precision, chosen_policies, prec
 from cocojax.cli.output import make_writable, save_figure, writing
 from cocojax.cli.text import plain
 from cocojax.comparison.rows import METRICS
+from cocojax.engine.players import ResolvedPolicy
+from cocojax.policies.on_cover import OnCover
 from cocojax.validation import checked_count
 
 _EXPERTS = {
@@ -71,7 +73,7 @@ def execute(arguments: argparse.Namespace) -> None:
         figure = save_figure(plots.attack(found), arguments.out / f"attack.{arguments.format}")
     scores = {n: getattr(found.outcome, n)[0].item() for n in ("cost", "ccv", "regret", "feasible")}
     if arguments.json:
-        run = {"policy": name, "beta": getattr(policy, "beta", None), "seed": 0, **scores}
+        run = {"policy": name, "beta": ResolvedPolicy.of(policy).beta, "seed": 0, **scores}
         run |= {"adversary": family, "objective": arguments.objective, "horizon": arguments.horizon}
         run |= {"value": found.value, "bound": plain(found.bound), "ratio": plain(found.ratio)}
         print(json.dumps([run], indent=2, allow_nan=False))
@@ -99,7 +101,7 @@ def _adversary(arguments: argparse.Namespace, policy: Any) -> tuple[str, Any]:
     if family in _EXPERTS:
         experts = 8 if arguments.experts is None else arguments.experts
         return family, _EXPERTS[family](experts, segments=arguments.segments)
-    default = 1 if hasattr(policy, "cover") else 2
+    default = 1 if isinstance(policy, OnCover) else 2
     dimension = default if arguments.dimension is None else arguments.dimension
     return family, cj.adversaries.PiecewiseConvex(
         checked_count("--dimension", dimension), not arguments.affine, segments=arguments.segments

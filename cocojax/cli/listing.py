@@ -9,7 +9,7 @@ from typing import Any
 
 from cocojax.comparison.rows import METRICS
 from cocojax.experiments.names import ADVERSARIES, POLICIES
-from cocojax.guarantees import Guarantee
+from cocojax.protocols.guarantees import Guarantee
 
 _KINDS = {"policies": POLICIES, "adversaries": ADVERSARIES}
 
@@ -32,7 +32,7 @@ def _description(player: Any) -> Iterator[str]:
     yield (inspect.getdoc(player) or "").partition("\n")[0]
     fields = sorted(dataclasses.fields(player), key=lambda field: bool(field.kw_only))
     yield f"parameters: {', '.join(map(_parameter, fields)) or 'none'}"
-    if hasattr(player, "guarantee"):
+    if player in POLICIES.values():
         yield from _claim(player().guarantee)
 
 

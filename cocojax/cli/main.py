@@ -11,15 +11,8 @@ from typing import Any, NoReturn
 import cocojax as cj
 from cocojax.cli import attack, export, listing, paper, plot, run, sweep
 
-_COMMANDS = {
-    "paper": paper,
-    "run": run,
-    "sweep": sweep,
-    "plot": plot,
-    "export": export,
-    "attack": attack,
-    "list": listing,
-}
+_COMMANDS = {"paper": paper, "run": run, "sweep": sweep, "plot": plot, "export": export}
+_COMMANDS |= {"attack": attack, "list": listing}
 _BAD_INPUT, _INTERRUPTED, _READER_LEFT = 2, 130, 141
 
 

@@ -1,6 +1,7 @@
 """Options that several commands take."""
 
 import argparse
+import contextlib
 import dataclasses
 import math
 from pathlib import Path
@@ -13,12 +14,15 @@ from cocojax.errors import InputError, suggest
 from cocojax.experiments.names import POLICIES, known_name
 from cocojax.storage.result_files import load
 
+# For a flag that takes several values, and may be repeated.
+SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
 
 def add_precision(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--x64", action="store_true", help="compute in float64")
 
 
-def precision(arguments: argparse.Namespace) -> Any:
+def precision(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[object]:
     """A context for the precision that `--x64`, or else JAX's own setting, asks for."""
     return jax.enable_x64(arguments.x64 or jax.config.read("jax_enable_x64"))
 
@@ -30,14 +34,8 @@ def add_format(parser: argparse.ArgumentParser) -> None:
 
 def add_selection(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", type=Path, metavar="RESULT", help="a result file, or its folder")
-    parser.add_argument(
-        "--select",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="DIM=LABEL",
-        help="keep only these, as in beta=0.9; repeat a dimension to keep several",
-    )
+    meaning = "keep only these, as in beta=0.9; repeat a dimension to keep several"
+    parser.add_argument("--select", **SEVERAL, default=[], metavar="DIM=LABEL", help=meaning)
 
 
 def selected_results(arguments: argparse.Namespace) -> xr.Dataset:
@@ -75,12 +73,10 @@ def chosen_policies(
     for field, value in {"beta": beta and beta[0], "budget": budget}.items():
         if value is None:
             continue
-        if not any(hasattr(policy, field) for policy in policies.values()):
+        if not (takers := [name for name, policy in policies.items() if field in vars(policy)]):
             raise InputError(
                 f"--{field} does not apply to {' or '.join(policies)}. "
                 "Leave it out, or use the policy lyapunov-hedge."
             )
-        for name, policy in policies.items():
-            if hasattr(policy, field):
-                policies[name] = dataclasses.replace(policy, **{field: value})
+        policies |= {n: dataclasses.replace(policies[n], **{field: value}) for n in takers}
     return policies

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 import cocojax as cj
-from cocojax.analysis.statistics import mean_and_margin
 from cocojax.cli.options import add_format
 from cocojax.cli.output import make_writable, save_figure
 from cocojax.cli.text import columns
-from cocojax.sweeps.compiler import hurried
+from cocojax.comparison.statistics import mean_and_margin
+from cocojax.sweeps.execution.compiler import hurried
 from cocojax.validation import checked_count
 
 _BETAS = [0.6, 0.7, 0.75, 0.8, 0.9]
@@ -27,13 +27,7 @@ _FEW_SEEDS = 256
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--out",
-        type=Path,
-        default="results",
-        metavar="DIR",
-        help="for the figures (default: results)",
-    )
+    add("--out", type=Path, default="results", metavar="DIR", help="(default: results)")
     add("--seeds", type=int, default=64, metavar="N", help="how many to average over (default: 64)")
     add_format(parser)
 

@@ -11,9 +11,10 @@ import numpy as np
 import xarray as xr
 
 import cocojax as cj
-from cocojax.cli.options import add_precision, chosen_policies, precision
+from cocojax.cli.options import SEVERAL, add_precision, chosen_policies, precision
 from cocojax.cli.text import columns, number, plain
 from cocojax.comparison.rows import regret_title
+from cocojax.engine.players import ResolvedPolicy
 from cocojax.tables.options import OPTION_NAMES
 
 _READING_FLAGS = {
@@ -36,21 +37,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     table: dict[str, Any] = {"type": Path, "required": True, "metavar": "FILE"}
     add("--costs", **table, help="text, .xlsx, .npy, .npz or .mat: rounds down, experts across")
     add("--constraints", **table, help="of the same shape; an entry's violation is max(0, entry)")
-    add(
-        "--policy",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="any that 'cocojax list' shows (default: lyapunov-hedge)",
-    )
-    add(
-        "--beta",
-        nargs="+",
-        action="extend",
-        type=float,
-        metavar="B",
-        help="in [0, 1]; larger trades regret for less violation (default: each policy's)",
-    )
+    names = "any that 'cocojax list' shows (default: lyapunov-hedge)"
+    add("--policy", **SEVERAL, metavar="NAME", help=names)
+    trade = "in [0, 1]; larger trades regret for less violation (default: each policy's)"
+    add("--beta", **SEVERAL, type=float, metavar="B", help=trade)
     add("--budget", type=float, metavar="B", help="total violation allowed to the comparator")
     add("--horizon", type=int, metavar="T", help="play only the first T rounds")
     add("--rescale", action="store_true", help="map values into [0, 1]; report in your units")
@@ -67,7 +57,7 @@ def _add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--match", choices=["name", "position"], default="name", help="how to pair the two")
     for name, (metavar, meaning) in _READING_FLAGS.items():
-        add(f"--{name}", nargs="+", action="extend", metavar=metavar, help=meaning)
+        add(f"--{name}", **SEVERAL, metavar=metavar, help=meaning)
 
 
 def _reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -118,19 +108,11 @@ def execute(arguments: argparse.Namespace) -> None:
 
 def _runs(results: xr.Dataset, policies: dict[str, Any], swept: bool) -> Iterator[dict[str, Any]]:
     """One record a run. A policy without a β is one run, however many were given."""
-    for name, policy in policies.items():
-        has_beta = hasattr(policy, "beta")
-        betas = (
-            results.beta.values.tolist() if swept and has_beta else [getattr(policy, "beta", None)]
-        )
+    for name, policy in zip(policies, map(ResolvedPolicy.of, policies.values()), strict=True):
+        betas = results.beta.values.tolist() if swept and policy.beta is not None else [policy.beta]
         for index, beta in enumerate(betas):
             cell = results.sel(policy=name).isel(adversary=0, seed=0, beta=index)
-            run: dict[str, Any] = {
-                "policy": name,
-                "beta": beta,
-                "seed": 0,
-                "budget": getattr(policy, "budget", 0.0),
-            }
+            run: dict[str, Any] = {"policy": name, "beta": beta, "seed": 0, "budget": policy.budget}
             run |= {str(field): plain(values.values.tolist()) for field, values in cell.items()}
             codes = {"status": cj.Status, "withheld": cj.Withheld}
             yield run | {field: kind(run[field]).name.lower() for field, kind in codes.items()}

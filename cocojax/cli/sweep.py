@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 import cocojax as cj
 from cocojax.cli import cluster
-from cocojax.sweeps.devices import named_devices
+from cocojax.sweeps.execution.devices import named_devices
 
 _MOST_ROWS = 40
 
@@ -19,11 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("experiment", type=Path, metavar="EXPERIMENT.toml")
     add("--out", type=Path, metavar="DIR", help="keeps finished work, and at the end result.nc")
     add("--dry-run", action="store_true", help="print the runs, memory and disk, and play nothing")
-    add(
-        "--device",
-        metavar="NAME",
-        help="such as cpu, gpu or gpu:1 (default: every GPU, or the CPU)",
-    )
+    add("--device", metavar="NAME", help="cpu, gpu or gpu:1 (default: every GPU, or the CPU)")
     cluster.add_arguments(parser)
 
 

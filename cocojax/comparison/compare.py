@@ -1,6 +1,7 @@
 """A policy against the whole field, in one call."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +12,9 @@ from cocojax.comparison.report import Report
 from cocojax.comparison.rivals import COVER_POINTS, field, scalable_problem
 from cocojax.comparison.rows import BUDGET_TITLE
 from cocojax.comparison.summary import summary
-from cocojax.engine.preparation import check_fit, check_policy, checked_budget
-from cocojax.protocols import budget_of
-from cocojax.sweeps.grid import by_name
+from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
+from cocojax.engine.schedule import checked_budget
+from cocojax.sweeps.grid.players import Adversaries, Policies, by_name
 from cocojax.sweeps.sweep import sweep
 
 
@@ -33,8 +34,8 @@ class Comparison(Report):
 
 
 def compare(
-    policies: Any,
-    adversaries: Any,
+    policies: Policies | None,
+    adversaries: Adversaries,
     horizon: int | None = None,
     seeds: int | Sequence[int] = 16,
     beta: ArrayLike | None = None,
@@ -51,31 +52,22 @@ def compare(
     against one `budget`, by default the largest of your policies'. Rivals that take one get it.
     """
     own = {} if policies is None else by_name(policies, "policies")
-    named = by_name(adversaries, "adversaries")
+    named = {n: ResolvedAdversary.of(a) for n, a in by_name(adversaries, "adversaries").items()}
     problems = {name: scalable_problem(adversary, horizon) for name, adversary in named.items()}
-    for policy in own.values():  # Before any of the work is done.
-        check_policy(policy)
-        for problem in problems.values():
-            check_fit(policy, problem)
+    resolved = list(map(ResolvedPolicy.of, own.values()))
+    for policy, problem in itertools.product(resolved, problems.values()):  # Before any work.
+        policy.check(problem)
 
-    largest = max((float(budget_of(policy)) for policy in own.values()), default=0.0)
+    largest = max((float(policy.budget) for policy in resolved), default=0.0)
     budget = largest if budget is None else float(checked_budget(budget))
 
+    options: Any = {"comparator": comparator, "budget": budget, "progress": progress}
     results, left_out = {}, {}
     for name, problem in problems.items():
         built_in, left_out[name] = field(named[name], problem, points, budget)
         others = {f"{n} (default)" if n in own else n: policy for n, policy in built_in.items()}
-        results[name] = sweep(
-            own | others,
-            {name: named[name]},
-            horizon,
-            seeds,
-            beta,
-            rescale=problem.rescale,
-            comparator=comparator,
-            budget=budget,
-            progress=progress,
-        )
+        players = own | others, {name: named[name].given}
+        results[name] = sweep(*players, horizon, seeds, beta, rescale=problem.rescale, **options)
     report = summary(results)
     cells = report.cells
     if BUDGET_TITLE not in cells:  # Even at 0, a comparison says which.

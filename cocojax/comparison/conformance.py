@@ -1,20 +1,18 @@
 """A check that a policy keeps the rules on which the engine relies."""
 
-from functools import partial
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cocojax.adversaries import PaperExperts, PlantedSmooth
 from cocojax.comparison.rivals import scalable_problem
-from cocojax.engine.game import completed, draws, first_memory
-from cocojax.engine.preparation import check_fit, check_policy, prepared
+from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
+from cocojax.engine.round import Position, play_round
+from cocojax.engine.score import Score
 from cocojax.errors import ConformanceError, InputError
 from cocojax.geometry.convex_set import as_convex_set
-from cocojax.protocols import Adversary, Policy, Problem, is_adaptive
-from cocojax.pytree import in_working_precision, working_dtype
+from cocojax.protocols import Adversary, Policy, Problem, State
+from cocojax.pytree import PyTree, in_working_precision, working_dtype
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -24,7 +22,7 @@ _NEEDS_VALUES = (
 
 
 def check_conformance(
-    policy: Policy, adversary: Adversary | None = None, horizon: int = 20
+    policy: Policy[State], adversary: Adversary | None = None, horizon: int = 20
 ) -> None:
     """Play a few rounds, in the current precision, and raise if `policy` breaks a rule.
 
@@ -39,94 +37,96 @@ def check_conformance(
     Raises:
         ConformanceError: With the first rule that is broken, and the usual remedy.
     """
-    check_policy(policy)
+    ours = ResolvedPolicy.of(policy)
     if adversary is None:
         try:
             return check_conformance(policy, PaperExperts(), horizon)
         except InputError:
             adversary = PlantedSmooth(constraints=2)
-    problem = scalable_problem(adversary, horizon)
-    check_fit(policy, problem)
-    policy, adversary = in_working_precision((prepared(policy, problem), adversary))
-    rounds = _Rounds(adversary, completed(adversary, problem, jax.random.key(0)))
+    theirs = ResolvedAdversary.of(adversary)
+    ours.check(problem := scalable_problem(theirs, horizon))
+    ours, theirs = in_working_precision((ours.prepare(problem), theirs))
+    rounds = _Rounds(theirs, theirs.completed(problem, jax.random.key(0)))
     try:
-        fault = _type_fault(policy, rounds) or _impurity(policy, rounds) or _misplay(policy, rounds)
+        fault = _type_fault(ours, rounds) or _impurity(ours, rounds) or _misplay(ours, rounds)
     except _NEEDS_VALUES as error:
         raise ConformanceError(
-            f"{type(policy).__name__} needs the value of a traced array. Use jax.numpy in place of "
+            f"{ours.name} needs the value of a traced array. Use jax.numpy in place of "
             "numpy, math and float(), and jax.numpy.where in place of if."
         ) from error
     if fault:
-        raise ConformanceError(f"{type(policy).__name__} {fault}")
+        raise ConformanceError(f"{ours.name} {fault}")
     return None
 
 
 class _Rounds:
-    """Two seeds' draws, and the game without its score."""
+    """Two seeds' draws, and the rounds on them."""
 
-    def __init__(self, adversary: Any, problem: Problem) -> None:
+    def __init__(self, adversary: ResolvedAdversary, problem: Problem) -> None:
         self.adversary, self.problem = adversary, problem
         self.drawn = [_draws(adversary, jax.random.key(seed), problem.horizon) for seed in (0, 1)]
 
-    def start(self, policy: Policy) -> Any:
-        return policy.init(self.problem), first_memory(self.adversary, self.problem)
+    def start(self, policy: ResolvedPolicy) -> Position:
+        memory = self.adversary.first_memory(self.problem)
+        return Position(policy.init(self.problem), memory, Score.start())
 
-    def step(self, policy: Policy, position: Any, drawn: Any) -> tuple[Any, jax.Array]:
-        state, memory = position
-        x = policy.act(state)
-        if is_adaptive(self.adversary):
-            memory, *drawn = self.adversary.respond(memory, drawn, x)
-        return (policy.update(state, *drawn), memory), x
+    def step(
+        self, policy: ResolvedPolicy, at: Position, drawn: PyTree
+    ) -> tuple[Position, jax.Array]:
+        return play_round(policy, at, drawn, self.adversary.responder)[:2]
 
-    def scan(self, policy: Policy, drawn: Any) -> jax.Array:
-        return jax.lax.scan(partial(self.step, policy), self.start(policy), drawn)[1]
+    def scan(self, policy: ResolvedPolicy, drawn: PyTree) -> jax.Array:
+        return jax.lax.scan(
+            lambda at, drawn: self.step(policy, at, drawn), self.start(policy), drawn
+        )[1]
 
-    def draw(self, seed: int, index: int) -> Any:
+    def draw(self, seed: int, index: int) -> PyTree:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.drawn[seed])
 
 
-_draws = jax.jit(draws, static_argnums=2)
+_draws = jax.jit(ResolvedAdversary.draws, static_argnums=2)
 
 
-def _type_fault(policy: Policy, rounds: _Rounds) -> str | None:
-    position = jax.eval_shape(rounds.start, policy)
-    x = jax.eval_shape(lambda policy, state: policy.act(state), policy, position[0])
-    if _type(x) != (expected := f"{working_dtype()}{list(rounds.problem.domain.center.shape)}"):
+def _type_fault(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
+    before = jax.eval_shape(rounds.start, policy)
+    x = jax.eval_shape(ResolvedPolicy.act, policy, before.state)
+    point = jax.ShapeDtypeStruct(rounds.problem.domain.center.shape, working_dtype())
+    if difference := _difference(x, point):
         return (
-            f"plays an action of type {_type(x)}, not {expected}. Return one point of the domain."
+            f"does not play a point of the domain (tree 1), in the working precision. {difference}"
         )
-    before, _ = position
-    (after, _), _ = jax.eval_shape(rounds.step, policy, position, rounds.draw(0, 0))
-    if len({jax.tree.structure(before), jax.tree.structure(after)}) > 1:
-        return "changes its state's structure in update. Return the same kind of state as init."
-    for (path, old), new in zip(
-        jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True
-    ):
-        if _type(old) != _type(new):
-            return (
-                f"changes state{jax.tree_util.keystr(path)} from {_type(old)} to {_type(new)} in "
-                "update. Give it its final shape and dtype in init."
-            )
+    after, _ = jax.eval_shape(rounds.step, policy, before, rounds.draw(0, 0))
+    if difference := _difference(before.state, after.state):
+        return (
+            f"changes its state from init (tree 0) to update (tree 1). {difference} "
+            "Give it its final structure, shapes and dtypes in init."
+        )
     return None
 
 
-def _type(value: Any) -> str:
-    return f"{value.dtype}{list(value.shape)}" if hasattr(value, "dtype") else type(value).__name__
+def _difference(one: PyTree, other: PyTree) -> str | None:
+    import chex  # Slow to import.
+
+    try:
+        chex.assert_trees_all_equal_shapes_and_dtypes(one, other)
+    except AssertionError as error:
+        return " ".join(str(error).split("failed:", 1)[-1].split())
+    return None
 
 
-def _impurity(policy: Policy, rounds: _Rounds) -> str | None:
+def _impurity(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     """A hidden counter or generator is frozen by `jit`, but shows as two traces that differ."""
     mutated = []
 
     def trace() -> jax.stages.Traced:
-        def two_rounds(policy: Policy, drawn: Any) -> Any:
+        def two_rounds(policy: ResolvedPolicy, drawn: PyTree) -> PyTree:
             position = rounds.start(policy)
             held = jax.tree.leaves((policy, position))
             following, _ = rounds.step(policy, position, drawn)
             mutated.append(
                 list(map(id, held)) != list(map(id, jax.tree.leaves((policy, position))))
             )
-            return following, policy.act(following[0])
+            return following, policy.act(following.state)
 
         return jax.jit(two_rounds).trace(policy, rounds.draw(0, 0))
 
@@ -143,7 +143,7 @@ def _impurity(policy: Policy, rounds: _Rounds) -> str | None:
     return None
 
 
-def _misplay(policy: Policy, rounds: _Rounds) -> str | None:
+def _misplay(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     domain, step = as_convex_set(rounds.problem.domain), jax.jit(rounds.step)
     start = jax.jit(rounds.start)(policy)
     looped = np.empty((2, rounds.problem.horizon, domain.dimension), working_dtype())

@@ -4,18 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cocojax.analysis.statistics import fitted_exponent
 from cocojax.comparison.report import Report, interval
-from cocojax.comparison.rows import (
-    METRICS,
-    Results,
-    datasets,
-    label_cells,
-    regret_cells,
-    remarks,
-    rows,
-    stacked,
-)
+from cocojax.comparison.rows import METRICS, Results, label_cells, regret_cells, remarks, table
+from cocojax.comparison.statistics import fitted_exponent
 from cocojax.errors import InputError
 
 
@@ -26,7 +17,7 @@ def growth_rates(results: Results) -> Report:
     choice of seeds, and not the bend of a curve that is no power law. A score whose mean is not
     positive at every horizon has no exponent, and a column such as `regret_note` says why.
     """
-    frame = stacked([rows(ds, _exponents(ds)) for ds in datasets(results)], "regret")
+    frame = table(results, _exponents)
     measured = {
         name: [
             note or interval(exponent, margin, most_decimals=2)
@@ -34,7 +25,7 @@ def growth_rates(results: Results) -> Report:
         ]
         for name in METRICS
     }
-    cells = label_cells(frame, "regret") | {
+    cells = label_cells(frame) | {
         **regret_cells(frame, measured["regret"]),
         "claimed regret": list(map(_claimed, frame.claimed_regret)),
         "CCV": measured["ccv"],

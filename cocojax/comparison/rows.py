@@ -1,7 +1,7 @@
 """From a sweep's Dataset to the rows of a report."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 from cocojax.certificates.withheld import Withheld
 from cocojax.engine.status import Status
 from cocojax.errors import InputError
-from cocojax.sweeps.claims import BUDGET, CLAIMS
+from cocojax.sweeps.store.claims import BUDGET, CLAIMS
 
 METRICS = {
     "regret": "regret",
@@ -24,14 +24,10 @@ BUDGET_TITLE = "comparator budget"
 _BUDGETED = ("LyapunovHedge", "CoverHedge", "SmoothOGD")
 
 # Reasons that neither the status nor the unmet assumptions show, and that a user can remove.
-_REMARKABLE = (
-    Withheld.UNDERSTATED,
-    Withheld.DIAMETER,
-    Withheld.COVER,
-    Withheld.LIPSCHITZ,
-    Withheld.CONVEXITY,
-)
+_REMARKABLE = [Withheld.UNDERSTATED, Withheld.DIAMETER, Withheld.COVER]
+_REMARKABLE += [Withheld.LIPSCHITZ, Withheld.CONVEXITY]
 
+Columns = dict[str, xr.DataArray]
 Results = xr.Dataset | Iterable[xr.Dataset] | Mapping[Any, xr.Dataset]
 
 
@@ -49,44 +45,44 @@ def datasets(results: Results) -> list[xr.Dataset]:
     return [ds.expand_dims([dim for dim in main if dim not in ds.dims]) for ds in listed]
 
 
-def rows(results: xr.Dataset, columns: Mapping[str, xr.DataArray]) -> pd.DataFrame:
+def table(results: Results, measure: Callable[[xr.Dataset], Columns]) -> pd.DataFrame:
+    """The rows of all the Datasets, with the labels of all first. `measure` starts with regret."""
+    frames = [_rows(ds, measure(ds)) for ds in datasets(results)]
+    labels = [name for frame in frames for name in _labels(frame)]
+    frame = pd.concat(frames, ignore_index=True)
+    return frame[list(dict.fromkeys([*labels, *frame.columns]))]
+
+
+def _rows(results: xr.Dataset, columns: Columns) -> pd.DataFrame:
     """The labels, `columns`, the claims and the failures. A policy without β has one row."""
     dims = next(iter(columns.values())).dims
     labels = ["adversary", "policy", "beta"]
     labels += [str(dim) for dim in dims if dim not in labels]
     runs = [dim for dim in results.status.dims if dim not in dims]
-    failures = xr.apply_ufunc(
-        _failures,
-        results.status,
-        results.get("withheld", 0 * results.status),
-        input_core_dims=[runs, runs],
-        vectorize=True,
-        output_dtypes=[object],
-    )
+    codes = results.status, results.get("withheld", 0 * results.status)
+    options: Any = {"input_core_dims": [runs, runs], "vectorize": True, "output_dtypes": [object]}
+    failures = xr.apply_ufunc(_failures, *codes, **options)
     claims = {name: results[name] for name in CLAIMS} | {BUDGET: _budgets(results)}
     if "horizon" in runs:  # A claim holds over the horizons if it holds at the last.
-        claims = {
-            name: claim.isel(horizon=-1, missing_dims="ignore") for name, claim in claims.items()
-        }
+        claims = {n: claim.isel(horizon=-1, missing_dims="ignore") for n, claim in claims.items()}
     variables = {**columns, **claims, "failures": failures}
-    table = xr.Dataset(
+    whole = xr.Dataset(
         {name: values.variable for name, values in variables.items()},
         {dim: results[dim].values for dim in labels},
     )
-    frame = table.to_dataframe(labels).reset_index()
+    frame = whole.to_dataframe(labels).reset_index()
     frame["beta"] = frame.pop("policy_beta")
     return frame.drop_duplicates(labels, ignore_index=True)
 
 
-def label_cells(frame: pd.DataFrame, before: str) -> dict[str, Sequence[str]]:
+def label_cells(frame: pd.DataFrame) -> dict[str, Sequence[str]]:
     """The columns of `frame` that come before the first result, as text."""
-    labels = frame.columns[: list(frame.columns).index(before)]
     return {
         "β" if name == "beta" else name: [
             ("" if np.isnan(value) else f"{value:g}") if isinstance(value, float) else str(value)
             for value in frame[name]
         ]
-        for name in labels
+        for name in _labels(frame)
     }
 
 
@@ -114,11 +110,8 @@ def remarks(frame: pd.DataFrame) -> list[str]:
     ]
 
 
-def stacked(frames: Sequence[pd.DataFrame], first_result: str) -> pd.DataFrame:
-    """One frame, with the labels of all of them first."""
-    labels = [name for f in frames for name in f.columns[: list(f.columns).index(first_result)]]
-    frame = pd.concat(frames, ignore_index=True)
-    return frame[list(dict.fromkeys([*labels, *frame.columns]))]
+def _labels(frame: pd.DataFrame) -> list[str]:
+    return list(frame.columns[: list(frame.columns).index("regret")])
 
 
 def _budgets(results: xr.Dataset) -> xr.DataArray:

@@ -3,18 +3,9 @@
 import pandas as pd
 import xarray as xr
 
-from cocojax.analysis.statistics import mean_and_margin
 from cocojax.comparison.report import Report, interval
-from cocojax.comparison.rows import (
-    METRICS,
-    Results,
-    datasets,
-    label_cells,
-    regret_cells,
-    remarks,
-    rows,
-    stacked,
-)
+from cocojax.comparison.rows import METRICS, Results, label_cells, regret_cells, remarks, table
+from cocojax.comparison.statistics import mean_and_margin
 
 
 def summary(results: Results) -> Report:
@@ -30,8 +21,8 @@ def summary(results: Results) -> Report:
     adversary  policy         β     regret   CCV     signed sum  squared sum  bounds  remarks
     Table      LyapunovHedge  0.75  −0.2000  0.5000  0.5000      0.2500       CCV
     """
-    frame = stacked([rows(ds, _means(ds)) for ds in datasets(results)], "regret")
-    cells = label_cells(frame, "regret")
+    frame = table(results, _means)
+    cells = label_cells(frame)
     for name, title in METRICS.items():
         texts = list(map(interval, frame[name], frame[f"{name}_margin"]))
         cells |= regret_cells(frame, texts) if name == "regret" else {title: texts}

@@ -1,17 +1,17 @@
 """Gathering what a finished run shows, for the verdict on its bounds."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 
-from cocojax.analysis.hindsight import Hindsight
 from cocojax.certificates.evidence import Lookout, Peaks
-from cocojax.certificates.premises import premises_of
 from cocojax.certificates.verdict import Findings, Verdict, judge
-from cocojax.engine.game import Game, Run, draws
-from cocojax.protocols import NO_BOUNDS, Evidence, Problem
+from cocojax.comparator.hindsight import Hindsight
+from cocojax.engine.game import Game, Run
+from cocojax.engine.watch import Log
+from cocojax.protocols import Bounds, Certificate, Evidence, Problem
 
 
 def audit(
@@ -19,7 +19,7 @@ def audit(
 ) -> Verdict:
     """The verdict on a run, which is `sound` if nothing else is wrong with it."""
     position = run.position
-    seen, ledger = position.log.seen, position.ledger
+    seen, ledger = cast(Log, position.log).seen, position.ledger
     peaks = Peaks.stated(problem).joined(seen.peaks)
     if ledger is not None:  # Every value was seen, so a range that was stated too wide is harmless.
         peaks = peaks._replace(
@@ -30,23 +30,22 @@ def audit(
     elif lookout.slopes and problem.watch_values:
         peaks = peaks.joined(_near_the_comparator(game, run, lookout, best.action))
 
-    premises, bounds, in_range = premises_of(game.policy, problem), NO_BOUNDS, True
+    premises, certificate = game.policy.premises(problem), Certificate(Bounds())
     if premises is not None:
         worst = None if peaks.violation is None else jnp.maximum(peaks.violation, 0)
         cost_range = None if problem.cost_range is ledger is None else (-peaks.gain, peaks.cost)
         evidence = Evidence(position.state, best.cost.value, cost_range, worst, ledger is not None)
         certificate = game.policy.certify(problem, evidence)
-        bounds, in_range = certificate.bounds, certificate.in_range
     findings = Findings(
         peaks,
         on_experts=ledger is not None,
         best_action=best.action if game.schedule.comparator else None,
-        in_range=in_range,
+        in_range=certificate.in_range,
         sound=sound,
-        budget=game.budget,
+        budget=game.schedule.budget_of(game.policy),
         shortfall=lookout.shortfall(seen, best.action, best.cost.value, problem.horizon),
     )
-    return judge(premises, bounds, problem, findings)
+    return judge(premises, certificate.bounds, problem, findings)
 
 
 def _near_the_comparator(game: Game, run: Run, lookout: Lookout, best: jax.Array) -> Peaks:
@@ -62,7 +61,7 @@ def _near_the_comparator(game: Game, run: Run, lookout: Lookout, best: jax.Array
 
     def of_chunk(first: jax.Array) -> Peaks:
         rows: Any = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
-        moves = jax.tree.map(rows, kept) or draws(adversary, game.key, horizon, first, size)
+        moves = jax.tree.map(rows, kept) or adversary.draws(game.key, horizon, first, size)
         found = jax.vmap(each_point, (0, 0, None), axis_size=size)(*moves, points)
         return jax.tree.map(partial(jnp.nanmax, axis=(0, 1)), found)
 

@@ -5,15 +5,17 @@ The backward pass keeps the run between stretches of about √T rounds, and play
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from cocojax.configuration import full_precision
 from cocojax.engine.finish import finish
-from cocojax.engine.game import Game, Run, divisor_near, draws
+from cocojax.engine.game import Game, Run
 from cocojax.engine.outcome import Outcome
+from cocojax.engine.schedule import divisor_near
+from cocojax.protocols import Adversary
+from cocojax.pytree import PyTree
 
 # A run, and how many rounds it has played.
 _Place = tuple[Run, jax.Array]
@@ -38,23 +40,23 @@ def _full_chunks(game: Game, draw_ahead: bool) -> Run:
     def by_chunk(rounds: jax.Array) -> jax.Array:
         return rounds.reshape(whole, stretch, size, *rounds.shape[1:])
 
-    def play_chunk(place: _Place, drawn: Any) -> tuple[_Place, None]:
+    def play_chunk(place: _Place, drawn: PyTree) -> tuple[_Place, None]:
         run, played = place
-        return (game.play_rounds(run, played, size, drawn), played + size), None
+        return (game.play_chunk(run, played, size, drawn), played + size), None
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def play_stretch(place: _Place, drawn: Any) -> tuple[_Place, None]:
+    def play_stretch(place: _Place, drawn: PyTree) -> tuple[_Place, None]:
         return jax.lax.scan(play_chunk, place, drawn, length=stretch)
 
     covered, drawn = whole * stretch, None
     if draw_ahead:
-        drawn = draws(game.adversary, game.key, schedule.horizon, 0, covered * size)
+        drawn = game.adversary.draws(game.key, schedule.horizon, 0, covered * size)
     start = (run, jnp.zeros((), int))
     (run, _), _ = jax.lax.scan(play_stretch, start, jax.tree.map(by_chunk, drawn), length=whole)
     return game.advance(run, covered, chunks) if chunks % stretch else run
 
 
-def has_traced_rounds(adversary: Any, horizon: int) -> bool:
+def has_traced_rounds(adversary: Adversary, horizon: int) -> bool:
     """Whether a gradient could be asked of an array that has a row for each round."""
     leaves = jax.tree.leaves(adversary)
     return any(isinstance(x, jax.core.Tracer) and x.ndim and len(x) >= horizon for x in leaves)

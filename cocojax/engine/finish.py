@@ -1,21 +1,22 @@
 """From a played run to its `Outcome`: the comparator, the bounds and the status."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 
-from cocojax.analysis.best_expert import mixture_cost
-from cocojax.analysis.best_point import best_point
-from cocojax.analysis.hindsight import Hindsight
 from cocojax.certificates.verdict import exceeds
+from cocojax.comparator.best_expert import mixture_cost
+from cocojax.comparator.hindsight import Hindsight
 from cocojax.engine.audit import audit
-from cocojax.engine.game import Game, Run, draws
+from cocojax.engine.game import Game, Run
+from cocojax.engine.keys import Stream
 from cocojax.engine.outcome import Curves, Outcome
 from cocojax.engine.score import Score
 from cocojax.engine.status import Status, status_of
+from cocojax.engine.watch import Log
 from cocojax.geometry.tangents import values_at
-from cocojax.kernels.summation import Total
+from cocojax.numerics.summation import Total
 from cocojax.protocols import Domain
 from cocojax.validation import parameters_valid
 
@@ -24,7 +25,7 @@ def finish(game: Game, run: Run) -> Outcome:
     """The outcome of a run whose full chunks have all been played."""
     run, schedule = game.conclude(run), game.schedule
     position, record = run.position, schedule.record
-    problem = game.problem
+    problem, log = game.problem, cast(Log, position.log)
     watch, best = game.watch(problem), _hindsight(game, problem.domain, run)
     settled = best.converged & jnp.logical_not(best.refuted)
     feasible = best.feasible & jnp.logical_not(best.refuted)
@@ -32,9 +33,9 @@ def finish(game: Game, run: Run) -> Outcome:
     scores = _scores(position.score, best.cost, known)
     valid = parameters_valid((game.policy, game.adversary, problem.domain))
     failures = {
-        Status.INVALID_PARAMETER: ~valid | (position.log.invalid == 1),
+        Status.INVALID_PARAMETER: ~valid | (log.invalid == 1),
         Status.NON_FINITE: ~position.score.is_finite(),
-        Status.OUTSIDE_DOMAIN: watch.left_the_domain(position.log),
+        Status.OUTSIDE_DOMAIN: watch.left_the_domain(log),
         Status.WRONG_BEST_ACTION: best.refuted,
         Status.NOT_CONVERGED: ~best.converged,
         Status.INFEASIBLE: ~best.feasible & schedule.comparator,
@@ -44,7 +45,7 @@ def finish(game: Game, run: Run) -> Outcome:
     failures[Status.OUT_OF_RANGE] = out_of_range
     failures[Status.BOUND_EXCEEDED] = exceeds(bounds, scores.regret, scores.ccv, scores.cost)
     action_sum = position.action_sum
-    costs, constraints = _moves(game, run) if record.functions else (None, None)
+    costs, constraints = game.moves(run) if record.functions else (None, None)
     return Outcome(
         **vars(scores),
         feasible=feasible,
@@ -65,23 +66,17 @@ def finish(game: Game, run: Run) -> Outcome:
     )
 
 
-def _moves(game: Game, run: Run) -> Any:
-    """Every round's (f, g), stacked."""
-    if run.moves is not None:
-        return run.moves
-    return draws(game.adversary, game.key, game.schedule.horizon)
-
-
 def _hindsight(game: Game, domain: Domain, run: Run) -> Hindsight:
     if not game.schedule.comparator:
         unknown = jnp.full((), jnp.nan, dtype=float)
         action = jnp.asarray(domain.center, dtype=float)
         return Hindsight(action, Total.zeros(), jnp.bool(False), unknown, unknown, jnp.bool(True))
+    budget = game.schedule.budget_of(game.policy)
     if run.position.ledger is not None:
-        return run.position.ledger.solve(game.budget)
+        return run.position.ledger.solve(budget)
     if game.hindsight is not None:
         return game.hindsight
-    return best_point(game.adversary, _moves(game, run), game.schedule.horizon, game.budget)
+    return game.adversary.hindsight(game.moves(run), game.schedule.horizon, budget)
 
 
 def _scores(score: Score, best_cost: Total, known: jax.Array) -> Curves:
@@ -99,11 +94,11 @@ def _recordings(game: Game, run: Run, best: Hindsight, known: jax.Array) -> dict
     score, expert_costs, actions = recorder.read(run.snapshots)
     best_costs = Total.zeros(rounds.shape)
     if game.schedule.searches:
-        each_round = values_at(_moves(game, run)[0], best.action, game.schedule.horizon)
+        each_round = values_at(game.moves(run)[0], best.action, game.schedule.horizon)
         best_costs = best_costs.plus(jax.lax.associative_scan(jnp.add, each_round)[rounds - 1])
     elif expert_costs is not None:
         best_costs = mixture_cost(expert_costs, best.action)
-    keys = game.sampling_keys(rounds - 1)
+    keys = Stream.SAMPLES.round_keys(game.key, rounds - 1)
     return {
         "rounds": rounds,
         "curves": _scores(score.settled(), best_costs, known),

@@ -10,15 +10,18 @@ rules replaced, and any policy gets the layout without being written for it.
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
-Step = Callable[[Any, Any, Any], tuple[Any, Any]]
+from cocojax.pytree import PyTree, T
+
+# From the parameters, the carry and one input to the next carry and one output.
+Step = Callable[[Any, T, Any], tuple[T, PyTree]]
 
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
 _ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "select_n"}
@@ -34,17 +37,17 @@ _CALLS = {
 }
 
 
-def plain_scan(step: Step, parameters: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
+def plain_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
     """`lax.scan` of `step(parameters, carry, x)`."""
     return lax.scan(partial(step, parameters), carry, xs)
 
 
-def lean_scan(step: Step, parameters: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
+def lean_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
     """`plain_scan`, whose gradient keeps only the carry: a round is quicker to redo than store."""
     return plain_scan(jax.checkpoint(step, prevent_cse=False), parameters, carry, xs)
 
 
-def lane_scan(step: Step, parameters: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
+def lane_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
     """`plain_scan`, with the axis of each enclosing `vmap` last; the outermost is contiguous.
 
     `step` may not close over traced values, and the result cannot be differentiated.
@@ -69,7 +72,7 @@ def lane_scan(step: Step, parameters: Any, carry: Any, xs: Any) -> tuple[Any, An
                 break
             carried = jax.tree.map(operator.or_, carried, produced)
 
-        def lane_step(*arguments: Any) -> tuple[Any, Any]:
+        def lane_step(*arguments: PyTree) -> tuple[PyTree, PyTree]:
             inputs = list(map(_Value, jax.tree.leaves(arguments), flags))
             outputs = _evaluate(jaxpr, inputs, partial(_apply, size=size))
             carry, ys = rebuild([value.array for value in outputs])
@@ -86,28 +89,28 @@ class _Value(NamedTuple):
     batched: bool
 
 
-def _move_batch(tree: Any, batched: Any, source: int, destination: int) -> Any:
+def _move_batch(tree: T, batched: PyTree, source: int, destination: int) -> T:
     return jax.tree.map(
         lambda x, b: jnp.moveaxis(x, source, destination) if b else x, tree, batched
     )
 
 
-def _widen(tree: Any, batched: Any, wanted: Any, size: int) -> Any:
-    def widen(x: Any, has: bool, wants: bool) -> Any:
+def _widen(tree: T, batched: PyTree, wanted: PyTree, size: int) -> T:
+    def widen(x: jax.Array, has: bool, wants: bool) -> jax.Array:
         return _spread(_Value(x, has), jnp.shape(x), size) if wants and not has else x
 
     return jax.tree.map(widen, tree, batched, wanted)
 
 
 def _evaluate(
-    closed: Any, inputs: Sequence[_Value], apply: Callable[[Any, list[_Value]], list[_Value]]
+    closed: Any, inputs: Sequence[_Value], apply: Callable[[JaxprEqn, list[_Value]], list[_Value]]
 ) -> list[_Value]:
     """Walk a jaxpr and those that it calls, with `apply` standing for each primitive."""
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = [_Value(constant, False) for constant in getattr(closed, "consts", ())]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
-    def read(variables: Sequence[Any]) -> list[_Value]:
+    def read(variables: Sequence[Var | Literal]) -> list[_Value]:
         return [_Value(v.val, False) if isinstance(v, Literal) else known[v] for v in variables]
 
     for equation in jaxpr.eqns:
@@ -120,15 +123,15 @@ def _evaluate(
     return read(jaxpr.outvars)
 
 
-def _reach(equation: Any, operands: list[_Value]) -> list[_Value]:
+def _reach(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     """Only whether the results are batched."""
     return [_Value(None, any(operand.batched for operand in operands))] * len(equation.outvars)
 
 
-def _apply(equation: Any, operands: list[_Value], size: int) -> list[_Value]:
+def _apply(equation: JaxprEqn, operands: list[_Value], size: int) -> list[_Value]:
     primitive, params = equation.primitive, equation.params
 
-    def bind(*arrays: Any) -> list[Any]:
+    def bind(*arrays: jax.Array) -> list[jax.Array]:
         result = primitive.bind(*arrays, **params)
         return result if primitive.multiple_results else [result]
 
@@ -136,7 +139,7 @@ def _apply(equation: Any, operands: list[_Value], size: int) -> list[_Value]:
     if not any(operand.batched for operand in operands):
         return [_Value(result, False) for result in bind(*arrays)]
     if primitive.name in _ELEMENTWISE:
-        shape = equation.outvars[0].aval.shape
+        shape = cast(jax.core.ShapedArray, equation.outvars[0].aval).shape
         results = bind(*(_spread(operand, shape, size) for operand in operands))
     elif primitive.name == "broadcast_in_dim":
         results = [_spread(operands[0], params["shape"], size, params["broadcast_dimensions"])]

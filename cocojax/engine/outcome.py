@@ -22,7 +22,7 @@ class Curves:
 
 
 @pytree_dataclass
-class Outcome:
+class Outcome(Curves):
     """The scores at the horizon, in the adversary's units, and whatever was recorded.
 
     Attributes:
@@ -52,11 +52,6 @@ class Outcome:
         withheld: A `Withheld`, which says why there are no bounds.
     """
 
-    cost: jax.Array
-    regret: jax.Array
-    ccv: jax.Array
-    signed_violation: jax.Array
-    squared_violation: jax.Array
     feasible: jax.Array
     best_action: jax.Array
     best_expert: jax.Array

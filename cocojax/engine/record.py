@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
-from cocojax.pytree import Array, pytree_dataclass, static
+from cocojax.pytree import Array, T, pytree_dataclass, static
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -62,6 +62,12 @@ class Record:
         return np.asarray(self.rounds, dtype=np.int32)
 
 
+def checked_record(record: Record | None) -> Record:
+    if not isinstance(record, Record | None):
+        raise InputError(f"record must be a cocojax.Record, but is {record!r}.")
+    return record or Record()
+
+
 @pytree_dataclass
 class Recorder:
     """Copies the chosen rounds out of each chunk, in time and memory that follow their number.
@@ -79,12 +85,12 @@ class Recorder:
     def of(cls, rounds: np.ndarray, chunk: int) -> "Recorder":
         return cls(rounds, int(np.bincount((rounds - 1) // chunk).max()))
 
-    def start(self, snapshot: Any) -> Any:
+    def start(self, snapshot: T) -> T:
         """Empty buffers for snapshots like this one."""
         rows = len(self.rounds) + self.window
         return jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), snapshot)
 
-    def write(self, buffers: Any, snapshots: Any, first_index: jax.Array) -> Any:
+    def write(self, buffers: T, snapshots: T, first_index: jax.Array) -> T:
         """Store those of a chunk's snapshots, one a round from `first_index`, that were chosen."""
         indices = jnp.asarray(self.rounds) - 1
         row = jnp.searchsorted(indices, first_index)
@@ -98,5 +104,5 @@ class Recorder:
 
         return jax.tree.map(store, buffers, snapshots)
 
-    def read(self, buffers: Any) -> Any:
+    def read(self, buffers: T) -> T:
         return jax.tree.map(lambda buffer: buffer[: len(self.rounds)], buffers)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.errors import InputError
-from cocojax.kernels.summation import Total
+from cocojax.numerics.summation import Total
 from cocojax.protocols import Function
 
 

@@ -6,22 +6,22 @@ another device, so it is traced with those types set aside, and its results are 
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-T = TypeVar("T")
+from cocojax.pytree import PyTree, T
 
 
-def on_each_shard(function: Callable[..., T], *arguments: Any) -> T:
+def on_each_shard(function: Callable[..., T], *arguments: PyTree) -> T:
     """`function(*arguments)`, whose results vary along every axis that an argument does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
-    axes: frozenset[Any] = frozenset().union(*map(_varying, traced.values()))
+    axes: frozenset[str] = frozenset().union(*map(_varying, traced.values()))
 
     def plain(leaf: jax.Array) -> jax.Array:
         # The cast is what sums a shared argument's gradient over the devices.
@@ -37,11 +37,11 @@ def on_each_shard(function: Callable[..., T], *arguments: Any) -> T:
     return run(traced) if axes else function(*arguments)
 
 
-def _varying(value: jax.Array) -> frozenset[Any]:
+def _varying(value: jax.Array) -> frozenset[str]:
     return jax.typeof(value).manual_axis_type.varying
 
 
-def _retyped(aval: Any, old: frozenset[Any], new: frozenset[Any]) -> Any:
+def _retyped(aval: Any, old: frozenset[str], new: frozenset[str]) -> Any:
     return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=new))
 
 

@@ -2,33 +2,27 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 
 from cocojax.engine.checkpoints import has_traced_rounds, play
 from cocojax.engine.game import Game
+from cocojax.engine.keys import checked_key
 from cocojax.engine.outcome import Outcome
-from cocojax.engine.preparation import (
-    check_fit,
-    check_policy,
-    checked_key,
-    checked_problem,
-    footprint,
-    plan,
-    prepared,
-)
-from cocojax.engine.record import Record
+from cocojax.engine.players import enter
+from cocojax.engine.record import Record, checked_record
+from cocojax.engine.schedule import Schedule
 from cocojax.engine.shards import on_each_shard
 from cocojax.engine.status import warn_of_failures
-from cocojax.protocols import Adversary, Policy
+from cocojax.protocols import Adversary, Policy, State
 from cocojax.pytree import Scalar, in_working_precision, is_concrete
 
 _play = jax.jit(play, static_argnums=1)
 
 
 def simulate(
-    policy: Policy,
+    policy: Policy[State],
     adversary: Adversary,
     horizon: int | None = None,
     key: jax.Array | None = None,
@@ -61,36 +55,33 @@ def simulate(
     >>> int(out.best_expert), bool(out.ccv < out.ccv_bound)
     (12, True)
     """
-    options: Any = {
-        "horizon": horizon,
-        "record": record,
-        "rescale": rescale,
-        "comparator": comparator,
-    }
-    outcome = on_each_shard(partial(play_quietly, **options), policy, adversary, key, budget)
+    settings = Settings(horizon, record, rescale, comparator)
+    outcome = on_each_shard(settings.play, policy, adversary, checked_key(key), budget)
     if is_concrete(outcome):
         warn_of_failures(outcome.status, outcome.min_budget)
     return outcome
 
 
-def play_quietly(
-    policy: Policy,
-    adversary: Adversary,
-    key: jax.Array | None = None,
-    budget: Scalar | None = None,
-    *,
-    horizon: int | None,
-    record: Record | None = None,
-    rescale: bool,
-    comparator: bool,
-) -> Outcome:
-    """`simulate` without its warnings."""
-    check_policy(policy)
-    problem = checked_problem(adversary, horizon, rescale)
-    check_fit(policy, problem)
-    planned = partial(plan, adversary, problem, record, comparator, budget)
-    game = Game(prepared(policy, problem), adversary, checked_key(key), planned())
-    game = in_working_precision(game)
-    schedule = planned(state_values=footprint(game)[0])
-    game = dataclasses.replace(game, schedule=schedule)
-    return _play(game, has_traced_rounds(adversary, problem.horizon))
+class Settings(NamedTuple):
+    """The arguments of `simulate` that are static."""
+
+    horizon: int | None
+    record: Record | None
+    rescale: bool
+    comparator: bool
+
+    def play(
+        self,
+        policy: Policy[State],
+        adversary: Adversary,
+        key: jax.Array,
+        budget: Scalar | None = None,
+    ) -> Outcome:
+        """`simulate` without its warnings."""
+        ours, theirs, problem = enter(policy, adversary, self.horizon, self.rescale)
+        record = checked_record(self.record)
+        scheduled = partial(Schedule.of, theirs, problem, record, self.comparator, budget)
+        game = in_working_precision(Game(ours, theirs, key, scheduled()))
+        schedule = scheduled(state_values=game.footprint(problem).state_values)
+        game = dataclasses.replace(game, schedule=schedule)
+        return _play(game, has_traced_rounds(adversary, problem.horizon))

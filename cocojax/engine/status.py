@@ -4,14 +4,13 @@ import decimal
 import enum
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import RunWarning
-from cocojax.pytree import Array
+from cocojax.pytree import Array, Flag
 
 
 class Status(enum.IntEnum):
@@ -74,7 +73,7 @@ _EXPLANATIONS = {
 }
 
 
-def status_of(applies: Mapping[Status, Any]) -> jax.Array:
+def status_of(applies: Mapping[Status, Flag]) -> jax.Array:
     """The last that applies."""
     status = jnp.int8(Status.OK)
     for candidate in filter(applies.__contains__, Status):
@@ -91,9 +90,9 @@ def explanations(status: Array, min_budget: Array) -> Iterator[str]:
             yield explanation.format(where=where, budget=_rounded_up(min_budget[failed].max()))
 
 
-def warn_of_failures(status: Array, min_budget: Array) -> None:
+def warn_of_failures(status: Array, min_budget: Array, stacklevel: int = 3) -> None:
     for message in explanations(status, min_budget):
-        warnings.warn(message, RunWarning, stacklevel=3)
+        warnings.warn(message, RunWarning, stacklevel=stacklevel)
 
 
 def _rounded_up(budget: np.floating) -> str:

@@ -1,15 +1,17 @@
 """What the engine checks in every round, beside keeping the score."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.evidence import Lookout, Seen
-from cocojax.certificates.premises import Premises, premises_of
+from cocojax.certificates.premises import Premises
+from cocojax.engine.players import ResolvedPolicy
 from cocojax.geometry.convex_set import as_convex_set
-from cocojax.protocols import Function, Policy, Problem, is_built_in
-from cocojax.pytree import pytree_dataclass, static
+from cocojax.members import is_built_in
+from cocojax.protocols import Function, Problem
+from cocojax.pytree import Flag, pytree_dataclass, static
 from cocojax.validation import has_limits, parameters_valid
 
 
@@ -35,12 +37,16 @@ class Watch:
     actions: bool = static()
 
     @classmethod
-    def of(cls, policy: Policy, problem: Problem, has_ledger: bool, comparator: bool) -> "Watch":
-        premises = premises_of(policy, problem) or Premises()
+    def of(
+        cls, policy: ResolvedPolicy, problem: Problem, has_ledger: bool, comparator: bool
+    ) -> "Watch":
+        premises = policy.premises(problem) or Premises()
         # A ledger has the ranges already, and with no comparator there are no bounds to guard.
         lookout = Lookout.of(premises, as_convex_set(problem.domain), not has_ledger, comparator)
         # A built-in policy projects its action, or mixes experts. Only its cover is a user's.
-        return cls(lookout, actions=not is_built_in(policy) or premises.cover is not None)
+        return cls(
+            lookout, actions=not is_built_in(type(policy.given)) or premises.cover is not None
+        )
 
     def start(self, f: Function, g: Function) -> Log:
         zero = jnp.zeros(())
@@ -55,7 +61,7 @@ class Watch:
             invalid = _raised(invalid, ~parameters_valid((f, g)))
         return Log(self.lookout.add(seen, f, g, x), astray, invalid)
 
-    def left_the_domain(self, log: Log) -> Any:
+    def left_the_domain(self, log: Log) -> Flag:
         return log.astray is not None and log.astray > self.lookout.domain.rounding_distance
 
 

@@ -1,5 +1,6 @@
 """Experiment files: a whole sweep, in TOML."""
 
+import contextlib
 import dataclasses
 import os
 import tomllib
@@ -11,12 +12,10 @@ import jax
 import xarray as xr
 
 from cocojax.engine.record import Record
-from cocojax.engine.status import warn_of_failures
 from cocojax.errors import FormatTooNew, InputError
 from cocojax.experiments.players import Files, built, check_keys
-from cocojax.sweeps.devices import Devices, Placement
-from cocojax.sweeps.horizons import study_horizons
-from cocojax.sweeps.plan import Plan
+from cocojax.sweeps.execution.devices import Devices
+from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.study import Estimate, Out, Study
 from cocojax.tables.files import as_utf8, read_bytes, with_line_feeds
 from cocojax.validation import checked_count
@@ -68,9 +67,7 @@ class Experiment:
     def run(self, out: Out = None, *, devices: Devices = None, progress: bool = True) -> xr.Dataset:
         """Play it. The arguments and the result are those of `sweep`."""
         with self._precision():
-            dataset = self._study(devices).run(out, progress, {"experiment_file": self._text})
-        warn_of_failures(dataset.status.values, dataset.min_budget.values)
-        return dataset
+            return self._study(devices).run(out, progress, experiment_file=self._text)
 
     def _read(self, document: dict[str, Any]) -> None:
         check_keys(document, ("version", "policies", "adversaries", *_SETTINGS), "the top level")
@@ -84,9 +81,9 @@ class Experiment:
         horizon = _numbers(document.get("horizon"), "horizon")
         listed = horizon if isinstance(horizon, list) else [horizon]
         self._horizons = sorted({checked_count("horizon", T) for T in listed if T is not None})
-        self._seeds = _numbers(document.get("seeds", 1), "seeds")
-        self._beta = _numbers(document.get("beta"), "beta")
-        self._options = {
+        self._options: dict[str, Any] = {
+            "seeds": _numbers(document.get("seeds", 1), "seeds"),
+            "beta": _numbers(document.get("beta"), "beta"),
             "axes": dict(_axes(_table(document, "axes"))),
             "rescale": _switch(document, "rescale", False),
             "comparator": _switch(document, "comparator", True),
@@ -114,27 +111,20 @@ class Experiment:
         rounds = rounds if isinstance(rounds, str) else _numbers(rounds, "record.rounds")
         self._record = Record(rounds=rounds, **switches)
 
-    def _record_at(self, horizon: int | None) -> Record:
-        if not (self._every and horizon):
-            return self._record
-        rounds = [*range(self._every, horizon, self._every), horizon]
-        return dataclasses.replace(self._record, rounds=rounds)
+    def _grid_at(self, horizon: int | None) -> Grid:
+        record = self._record
+        if self._every and horizon:
+            rounds = [*range(self._every, horizon, self._every), horizon]
+            record = dataclasses.replace(record, rounds=rounds)
+        return Grid(self.policies, self.adversaries, horizon, record=record, **self._options)
 
-    def _precision(self) -> Any:
+    def _precision(self) -> contextlib.AbstractContextManager[object]:
         # The file alone decides, so that it means the same everywhere.
         return jax.enable_x64(self._x64)
 
     def _study(self, devices: Devices) -> Study:
-        placement, players = Placement.of(devices), (self.policies, self.adversaries)
-        grid, options = (self._seeds, self._beta), dict(self._options)
         try:
-            if len(self._horizons) > 1:
-                options["record"] = self._record_at
-                return study_horizons(placement, *players, self._horizons, *grid, options)
-            horizon = self._horizons[0] if self._horizons else None
-            options["record"] = self._record_at(horizon)
-            with placement.in_use():
-                return Study(placement, [Plan(placement, *players, horizon, *grid, **options)])
+            return Study(self._grid_at, self._horizons or [None], devices)
         except InputError as error:
             raise InputError(f"{self._path}: {error}") from None
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -83,7 +84,7 @@ def _argument(make: Any, name: str, value: Any, place: str, files: Files, keeps_
     fields = dataclasses.fields(make) if dataclasses.is_dataclass(make) else ()
     field = next((field for field in fields if field.name == name), None)
     is_switch = field is not None and isinstance(field.default, bool)
-    takes_arrays = field is not None and any(w in str(field.type) for w in ("ndarray", "tuple"))
+    takes_arrays = field is not None and bool(re.search("ndarray|tuple|Any", str(field.type)))
     if is_switch != isinstance(value, bool):
         wanted = "true or false" if is_switch else "a number"
         raise InputError(f"{place} must be {wanted}, but is {value!r}.")

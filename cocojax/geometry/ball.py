@@ -1,14 +1,15 @@
 """Euclidean balls."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, norm, sample_unit_ball
+from cocojax.numerics.safe import safe_norm
 from cocojax.pytree import Array, Scalar, pytree_dataclass
-from cocojax.safe import safe_norm
 from cocojax.validation import POSITIVE, checked_number, checked_vector, limited
 
 # Distances are squared at this scale, so that a far point does not overflow float32.
@@ -23,8 +24,10 @@ class Ball(ConvexSet):
     [0.0, -1.0]
     """
 
-    center: Array = (0.0, 0.0)  # type: ignore[assignment]
+    center: Any = (0.0, 0.0)  # An array of either kind, which a `Domain` does not allow for.
     radius: Scalar = limited(POSITIVE, default=1.0)
+
+    has_exact_extent = True
 
     def __post_init__(self) -> None:
         radius = checked_number("radius", self.radius, POSITIVE)
@@ -35,10 +38,6 @@ class Ball(ConvexSet):
     @property
     def diameter(self) -> Scalar:
         return 2 * self.radius
-
-    @property
-    def has_exact_extent(self) -> bool:
-        return True
 
     def project(self, x: Array) -> jax.Array:
         offset = jnp.asarray(x, dtype=float) - self.center

@@ -6,8 +6,8 @@ import numpy as np
 
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, norm
+from cocojax.numerics.safe import safe_norm
 from cocojax.pytree import Array, array_module, is_concrete, pytree_dataclass
-from cocojax.safe import safe_norm
 from cocojax.validation import checked_vector
 
 _BOUNDED = "A domain must be bounded: give finite limits."
@@ -23,6 +23,8 @@ class Box(ConvexSet):
 
     lower: Array
     upper: Array
+
+    has_exact_extent = True
 
     def __post_init__(self) -> None:
         lower = checked_vector("lower", self.lower, _BOUNDED)
@@ -47,10 +49,6 @@ class Box(ConvexSet):
     @property
     def diameter(self) -> jax.Array:
         return safe_norm(self.upper - self.lower)
-
-    @property
-    def has_exact_extent(self) -> bool:
-        return True
 
     def project(self, x: Array) -> jax.Array:
         return jnp.clip(jnp.asarray(x, dtype=float), self.lower, self.upper)

@@ -1,13 +1,15 @@
 """What a function knows about itself on a domain."""
 
 import functools
-import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from cocojax.geometry.convex_set import ConvexSet
+from cocojax.members import offers
+from cocojax.protocols import Function
 from cocojax.pytree import Array, Scalar
 
 
@@ -42,19 +44,35 @@ class Constants(NamedTuple):
         )
 
 
-NO_SMOOTHNESS = math.inf
+class HasConstants(Protocol):
+    """A function that works out its constants, or gives None if it cannot."""
+
+    def constants(self, domain: ConvexSet, /) -> Constants | None: ...
 
 
-def constants_of(function: Any, domain: ConvexSet) -> Constants | None:
-    """The function's constants, or None if it cannot work them out."""
-    return function.constants(domain) if hasattr(function, "constants") else None
+class HasExactConstants(Protocol):
+    """One that says whether they are attained, on a domain that `has_exact_extent`."""
+
+    @property
+    def exact_constants(self) -> bool: ...
 
 
-def has_exact_constants(function: Any, domain: ConvexSet) -> bool:
+class HasLeast(Protocol):
+    """One whose least value on the domain may be above the `low` of its constants."""
+
+    def least(self, domain: ConvexSet, /) -> jax.Array: ...
+
+
+def constants_of(function: Function, domain: ConvexSet) -> Constants | None:
+    return function.constants(domain) if offers(function, HasConstants) else None
+
+
+def has_exact_constants(function: Function, domain: ConvexSet | None = None) -> bool:
     """Whether the constants that it works out are attained on the domain, and not just bounds."""
-    return domain.has_exact_extent and getattr(function, "exact_constants", False)
+    exact = offers(function, HasExactConstants) and function.exact_constants
+    return exact and (domain is None or domain.has_exact_extent)
 
 
-def over_rows(method: Any, rows: Any) -> jax.Array:
+def over_rows(method: Callable[[jax.Array], jax.Array], rows: Array) -> jax.Array:
     """A domain's method of one vector, applied along the last axis of `rows`."""
     return functools.reduce(lambda f, _: jax.vmap(f), rows.shape[1:], method)(jnp.asarray(rows))

@@ -2,16 +2,16 @@
 
 import abc
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
+from cocojax.members import missing
+from cocojax.numerics.safe import safe_norm, unit
 from cocojax.protocols import Domain
 from cocojax.pytree import Array, Scalar, is_concrete, pytree_dataclass, working_dtype
-from cocojax.safe import safe_norm, unit
 from cocojax.validation import checked_vector
 
 # An iterative projection is seldom finer than this share of the diameter.
@@ -121,19 +121,27 @@ class _Completed(ConvexSet):
         return self.basic.project(jnp.asarray(x, dtype=float))
 
 
-def as_convex_set(domain: Any) -> ConvexSet:
+def as_convex_set(domain: Domain) -> ConvexSet:
     """`domain` with every method of `ConvexSet`."""
     if isinstance(domain, ConvexSet):
         return domain
-    if missing := [name for name in ("center", "diameter", "project") if not hasattr(domain, name)]:
+    if absent := missing(domain, Domain):
         raise InputError(
-            f"{type(domain).__name__} is not a domain: it has no {', '.join(missing)}. "
+            f"{type(domain).__name__} is not a domain: it has no {', '.join(absent)}. "
             "Use one from cocojax.domains, or subclass ConvexSet."
         )
     return _Completed(domain)
 
 
-def checked_point(name: str, point: Any, domain: Domain) -> Array:
+def dimension_of(domain: Domain) -> int:
+    """The number of coordinates, found without computing anything."""
+    return _center.eval_shape(domain).size
+
+
+_center = jax.jit(lambda domain: domain.center)
+
+
+def checked_point(name: str, point: Array, domain: Domain) -> Array:
     """`point` as an array, if it is in the domain as far as is known."""
     point, region = checked_vector(name, point), as_convex_set(domain)
     with jax.ensure_compile_time_eval():

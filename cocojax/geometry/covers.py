@@ -76,16 +76,8 @@ def lattice(domain: Domain, delta: float | None = None, *, points: int | None = 
     Raises:
         InputError: Before anything is allocated, if it would not fit in memory.
     """
-    return fitted_lattice(domain, delta, points, devices=1)
-
-
-def fitted_lattice(
-    domain: Domain, delta: float | None = None, points: int | None = None, *, devices: int
-) -> Cover:
-    """`lattice`, for a run that has the memory of that many devices."""
     with jax.ensure_compile_time_eval():
-        memory = devices * available_memory()
-        return _built(ByValue(_known(domain)), delta, points, working_dtype(), memory)
+        return _built(ByValue(_known(domain)), delta, points, working_dtype(), available_memory())
 
 
 def greedy(domain: Domain, delta: float) -> Cover:

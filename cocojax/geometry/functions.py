@@ -3,6 +3,7 @@
 In the distances and the affine families, a leading axis of m on the arrays gives m constraints.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -11,12 +12,12 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from cocojax.geometry.constants import NO_SMOOTHNESS, Constants, constants_of, over_rows
+from cocojax.geometry.constants import Constants, constants_of, has_exact_constants, over_rows
 from cocojax.geometry.convex_set import ConvexSet, norm
 from cocojax.geometry.points import Where, aligned, coordinate_sum
+from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Function
-from cocojax.pytree import Array, Scalar, array_module, pytree_dataclass, static
-from cocojax.safe import safe_norm
+from cocojax.pytree import Array, PyTree, Scalar, array_module, pytree_dataclass, static
 from cocojax.validation import NON_NEGATIVE, limited
 
 
@@ -29,6 +30,9 @@ class Family:
     separable: ClassVar[bool] = False
     # Whether `constants` are attained, on a domain that `has_exact_extent`.
     exact_constants: ClassVar[bool] = False
+
+    def __call__(self, x: Where) -> jax.Array:
+        raise NotImplementedError
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -79,15 +83,22 @@ class SquaredHinge(Family):
 
 
 @pytree_dataclass
-class SquaredDistance(Family):
-    """weight·|x − center|² + offset. With a negative offset, the constraint is a ball."""
-
+class _Distance(Family):
     center: Array
     weight: Array | Scalar = limited(NON_NEGATIVE, default=1.0)
     offset: Array | Scalar = 0.0
 
     separable: ClassVar[bool] = True
     exact_constants: ClassVar[bool] = True
+
+    def _gap(self, domain: ConvexSet) -> jax.Array:
+        """From the centre to the domain. Unless it is 0, the least value is above the offset."""
+        return jax.nn.relu(over_rows(domain.distance_outside, self.center))
+
+
+@pytree_dataclass
+class SquaredDistance(_Distance):
+    """weight·|x − center|² + offset. With a negative offset, the constraint is a ball."""
 
     def __call__(self, x: Where) -> jax.Array:
         distance = coordinate_sum(lambda c, x: (x - c) ** 2, self.center, x)
@@ -100,23 +111,12 @@ class SquaredDistance(Family):
         return Constants(bend * far, bend, self.offset, high, self.offset >= 0, bend)
 
     def least(self, domain: ConvexSet) -> jax.Array:
-        """Above `constants.low`, if the centre is outside the domain."""
-        return (
-            self.weight * jax.nn.relu(over_rows(domain.distance_outside, self.center)) ** 2
-            + self.offset
-        )
+        return self.weight * self._gap(domain) ** 2 + self.offset
 
 
 @pytree_dataclass
-class L1Distance(Family):
+class L1Distance(_Distance):
     """weight·Σ|x_i − center_i| + offset. It is not smooth."""
-
-    center: Array
-    weight: Array | Scalar = limited(NON_NEGATIVE, default=1.0)
-    offset: Array | Scalar = 0.0
-
-    separable: ClassVar[bool] = True
-    exact_constants: ClassVar[bool] = True
 
     def __call__(self, x: Where) -> jax.Array:
         # Unlike abs, this has slope 0 at the kink, so a minimiser is a resting point.
@@ -126,13 +126,10 @@ class L1Distance(Family):
     def constants(self, domain: ConvexSet) -> Constants:
         high = self.weight * over_rows(partial(domain.farthest, order=1), self.center) + self.offset
         lipschitz = self.weight * domain.dimension**0.5
-        return Constants(lipschitz, NO_SMOOTHNESS, self.offset, high, self_bounding=False)
+        return Constants(lipschitz, math.inf, self.offset, high, self_bounding=False)
 
     def least(self, domain: ConvexSet) -> jax.Array:
-        """Above `constants.low`, if the centre is outside the domain."""
-        return (
-            self.weight * jax.nn.relu(over_rows(domain.distance_outside, self.center)) + self.offset
-        )
+        return self.weight * self._gap(domain) + self.offset
 
 
 @pytree_dataclass
@@ -175,9 +172,8 @@ class Logistic(Family):
         slope, _, low, high, *_ = errors.constants(domain)
         terms = (slope * jax.nn.sigmoid(high), jax.nn.softplus(low), jax.nn.softplus(high))
         lipschitz, low, high = (self.weight * jnp.sum(term) for term in terms)
-        return Constants(
-            lipschitz, self.weight * _spectral_norm(errors.a) ** 2 / 4, low, high, True
-        )
+        smoothness = self.weight * _spectral_norm(errors.a) ** 2 / 4
+        return Constants(lipschitz, smoothness, low, high, True)
 
     def _errors(self) -> Affine:
         labels = jnp.broadcast_to(self.y, self.a.shape[:-1])
@@ -203,11 +199,11 @@ class Custom:
 class Several:
     """Constraints of different families, side by side."""
 
-    parts: tuple[Any, ...]
+    parts: tuple[Function, ...]
 
     @property
     def exact_constants(self) -> bool:
-        return all(getattr(part, "exact_constants", False) for part in self.parts)
+        return all(map(has_exact_constants, self.parts))
 
     def __call__(self, x: jax.Array) -> jax.Array:
         return jnp.concatenate([jnp.ravel(part(x)) for part in self.parts])
@@ -222,6 +218,12 @@ class Several:
 def violation(g: Function, x: jax.Array) -> jax.Array:
     """max(0, max_i g_i(x)), with slope 0 where the constraint just holds."""
     return jax.nn.relu(jnp.max(g(x)))
+
+
+def is_opaque(functions: PyTree) -> bool:
+    """Whether any of them is a user's own, and so must be called on one point at a time."""
+    nodes = jax.tree.leaves(functions, is_leaf=lambda node: isinstance(node, Custom))
+    return any(isinstance(node, Custom) for node in nodes)
 
 
 def _sum_examples(values: jax.Array, a: Array) -> jax.Array:

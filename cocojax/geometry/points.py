@@ -4,12 +4,12 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from cocojax.pytree import Array
+from cocojax.pytree import Array, Scalar
 
 
 class Points(NamedTuple):
@@ -53,20 +53,20 @@ class Points(NamedTuple):
         return math.prod(axis.size for axis in self.coordinates) == math.prod(self.shape)
 
 
-class _Averaged(NamedTuple):
+class Averaged(NamedTuple):
     """In place of x, this makes a separable function give its mean over the points."""
 
     points: Points
     mean: Callable[[jax.Array], jax.Array]
 
 
-Where = jax.Array | Points | _Averaged
+Where = jax.Array | Points | Averaged
 
 
-def coordinate_sum(term: Callable[[Any, Any], Any], parameters: Array, x: Where) -> jax.Array:
+def coordinate_sum(term: Callable[..., jax.Array], parameters: Array, x: Where) -> jax.Array:
     """Σ_i term(parameters[..., i], x_i). The axes of many points follow the parameters' own."""
     parameters = jnp.asarray(parameters)
-    if isinstance(x, _Averaged):
+    if isinstance(x, Averaged):
         pairs = zip(parameters, x.points.coordinates, strict=True)
         return functools.reduce(operator.add, (x.mean(term(*pair)) for pair in pairs))
     if isinstance(x, Points):
@@ -80,24 +80,11 @@ def coordinate_sum(term: Callable[[Any, Any], Any], parameters: Array, x: Where)
     return jnp.sum(term(parameters, x), axis=-1)
 
 
-def aligned(parameter: Any, x: Where) -> Any:
+def aligned(parameter: Array | Scalar, x: Where) -> Array | Scalar:
     """A parameter that has one value a constraint, with room for the axes of many points."""
     if isinstance(x, Points) and jnp.ndim(parameter):
         return jnp.asarray(parameter)[(..., *[None] * len(x.shape))]
     return parameter
-
-
-def evaluate(function: Any, points: Points) -> jax.Array:
-    """The largest of a function's values at each point."""
-    if hasattr(function, "parts"):
-        return functools.reduce(jnp.maximum, (evaluate(part, points) for part in function.parts))
-    if getattr(function, "takes_points", False):
-        values = function(points)
-        values = jnp.max(values, axis=range(jnp.ndim(values) - len(points.shape)))
-        return jnp.broadcast_to(values, points.shape)
-    # Columns vectorise better than rows, and the barrier stops XLA from evaluating twice.
-    values = jax.vmap(lambda x: jnp.max(function(x)), in_axes=1)(points.columns())
-    return jax.lax.optimization_barrier(values.reshape(points.shape))
 
 
 def weighted_mean(values: Array, masses: jax.Array) -> jax.Array:
@@ -109,10 +96,3 @@ def weighted_mean(values: Array, masses: jax.Array) -> jax.Array:
     marginal = jnp.sum(masses, axis=range(1, masses.ndim), keepdims=True)
     total = jnp.sum(jax.lax.optimization_barrier(marginal))  # Or XLA sums the cover again.
     return jnp.sum(values * jnp.sum(masses, axis=constant_along, keepdims=True)) / total
-
-
-def average(cost: Any, points: Points, mean: Callable[[jax.Array], jax.Array]) -> jax.Array:
-    """A cost's mean. On a lattice, a sum over coordinates needs only the axes, not the points."""
-    if getattr(cost, "separable", False) and len(points.shape) > 1:
-        return cost(_Averaged(points, mean))
-    return mean(evaluate(cost, points))

@@ -20,6 +20,8 @@ class Simplex(ConvexSet):
 
     n: int = static()
 
+    has_exact_extent = True
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", checked_count("n", self.n))
 
@@ -30,10 +32,6 @@ class Simplex(ConvexSet):
     @property
     def diameter(self) -> float:
         return math.sqrt(2) if self.n > 1 else 0.0
-
-    @property
-    def has_exact_extent(self) -> bool:
-        return True
 
     def distance_outside(self, x: jax.Array) -> jax.Array:
         return jnp.maximum(-jnp.min(x), jnp.abs(jnp.sum(x) - 1) / math.sqrt(self.n))

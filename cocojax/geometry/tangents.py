@@ -1,15 +1,16 @@
 """A round's constraints as a vector: their values, their gradients and their shape."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 
 from cocojax.configuration import LIBRARY_REDUCTION
 from cocojax.geometry.functions import Affine, Several, SquaredHinge
+from cocojax.numerics.safe import safe_sqrt
 from cocojax.protocols import Function
-from cocojax.safe import safe_sqrt
+from cocojax.pytree import Arrays
 
 # XLA's library for sums is several times slower on rows this short.
 _SHORT_ROW = 32
@@ -22,17 +23,17 @@ def tangents(g: Function, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return values, gradients.reshape(values.size, x.size)
 
 
-def values_at(functions: Any, x: jax.Array, rounds: int) -> jax.Array:
+def values_at(functions: Function, x: jax.Array, rounds: int) -> jax.Array:
     """Each round's value at x, or its largest, for functions stacked along a leading axis."""
     return jax.vmap(lambda function: jnp.max(function(x)), axis_size=rounds)(functions)
 
 
 def stacked_tangents(
-    rounds: Any, count: int, like: jax.Array
-) -> Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]:
+    rounds: Function, count: int, like: jax.Array
+) -> Callable[[jax.Array], Arrays]:
     """From x to the values, gradients and gradients' lengths of `count` rounds' constraints."""
 
-    def at(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def at(x: jax.Array) -> Arrays:
         values, gradients = jax.vmap(tangents, (0, None), axis_size=count)(rounds, x)
         gradients = gradients.reshape(-1, x.size)
         return values.ravel(), gradients, safe_sqrt(_row_sums(gradients**2))
@@ -44,10 +45,11 @@ def stacked_tangents(
     return lambda x: (_row_sums(gradients * x[None]) + offsets, gradients, lengths)
 
 
-def _offsets(g: Any) -> jax.Array:
+def _offsets(g: Function) -> jax.Array:
     if isinstance(g, Several):
         return jnp.concatenate([_offsets(part) for part in g.parts])
-    return jnp.broadcast_to(g.b, jnp.shape(g.a)[:-1]).ravel()
+    affine = cast(Affine, g)
+    return jnp.broadcast_to(affine.b, jnp.shape(affine.a)[:-1]).ravel()
 
 
 def _row_sums(matrix: jax.Array) -> jax.Array:
@@ -66,12 +68,12 @@ def slopes(gradients: jax.Array, direction: jax.Array) -> jax.Array:
     return jnp.sum(gradients * direction[None], axis=1)
 
 
-def is_affine(g: Any) -> bool:
+def is_affine(g: Function) -> bool:
     """Whether every constraint is known to be affine."""
     return all(map(is_affine, g.parts)) if isinstance(g, Several) else isinstance(g, Affine)
 
 
-def with_sharp_boundary(g: Any) -> Any:
+def with_sharp_boundary(g: Function) -> Function:
     """Constraints with the same feasible set. A squared hinge has no slope at its boundary."""
     if isinstance(g, Several):
         return Several(tuple(map(with_sharp_boundary, g.parts)))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 
-from cocojax.analysis.statistics import mean_and_margin
+from cocojax.comparison.statistics import mean_and_margin
 from cocojax.plots.figure import Figure
 from cocojax.plots.shared import COLOURS, DASHES, literal, narrowed
 

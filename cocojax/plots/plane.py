@@ -12,10 +12,11 @@ from matplotlib.patches import Patch
 from cocojax.engine.outcome import Outcome
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
-from cocojax.geometry.points import Points, evaluate
+from cocojax.geometry.evaluation import evaluate
+from cocojax.geometry.points import Points
 from cocojax.plots.figure import Figure
 from cocojax.plots.shared import COLOURS
-from cocojax.protocols import Domain
+from cocojax.protocols import Domain, Function
 
 _PIXELS = 400
 _DOMAIN_COLOUR, _FEASIBLE_COLOUR = "#E8E8E8", "#A8DCCB"
@@ -94,7 +95,9 @@ def cover_weights(state: Any) -> Figure:
 
 
 @jax.jit
-def _outside(domain: ConvexSet, constraints: Any, pixels: Points) -> tuple[jax.Array, jax.Array]:
+def _outside(
+    domain: ConvexSet, constraints: Function, pixels: Points
+) -> tuple[jax.Array, jax.Array]:
     """Which pixels are outside the domain, and which violate some round's constraint."""
     infeasible, _ = jax.lax.scan(
         lambda mask, g: (mask | (evaluate(g, pixels) > 0), None),

@@ -16,7 +16,7 @@ from cocojax.comparison.summary import summary
 from cocojax.errors import InputError
 from cocojax.plots.figure import Figure
 from cocojax.plots.shared import COLOURS, MARKERS, literal, narrowed
-from cocojax.sweeps.claims import BUDGET
+from cocojax.sweeps.store.claims import BUDGET
 
 _PANELS_ACROSS = 4
 _BAND = {"lw": 4, "alpha": 0.5, "zorder": 1}

@@ -9,12 +9,12 @@ import numpy as np
 from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.experts import count_experts, expert_costs
-from cocojax.guarantees import PAPER, Assumption, Guarantee, Rate
-from cocojax.kernels.hedge import Hedge, small_loss_bound
-from cocojax.kernels.units import RESCALE_REMEDY, Units, check_unit_range
+from cocojax.learners.hedge import Hedge, small_loss_bound
+from cocojax.numerics.units import RESCALE_REMEDY, Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
+from cocojax.protocols.guarantees import PAPER, Assumption, Guarantee, Rate
 from cocojax.pytree import Array, Scalar, array_module, is_concrete, pytree_dataclass
-from cocojax.validation import Limits, Validated, at_most, checked_array, parameter
+from cocojax.validation import Limits, Validated, at_most, checked, checked_array, parameter
 
 
 class State(NamedTuple):
@@ -38,7 +38,7 @@ class AdaptiveHedge(Validated):
     """
 
     gamma: Scalar = parameter(1.0, Limits(1.0))
-    loss_bounds: Array | None = None
+    loss_bounds: Array | None = checked(checked_array, None)
 
     guarantee: ClassVar[Guarantee] = Guarantee(
         regret=Rate("O(√(T ln N))", 0.5),
@@ -46,11 +46,6 @@ class AdaptiveHedge(Validated):
         reference=PAPER,
         provenance="paper",
     )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.loss_bounds is not None:
-            object.__setattr__(self, "loss_bounds", checked_array("loss_bounds", self.loss_bounds))
 
     def init(self, problem: Problem) -> State:
         hedge = Hedge.start((count_experts(problem, "AdaptiveHedge"),), loss_bound=1.0)
@@ -103,7 +98,7 @@ class AdaptiveHedge(Validated):
             hedge.losses.size, jnp.maximum(best_loss, 0), hedge.loss_bound, self.gamma
         )
         in_range = losses_in_range & self._growth_allowed(problem.horizon).all()
-        return Certificate(units.restore(Bounds(regret, jnp.nan)), in_range)
+        return Certificate(units.restore(Bounds(regret)), in_range)
 
     def _growth_allowed(self, horizon: int) -> Array:
         """For each round, whether G_(t−1) ≤ G_t ≤ γ·G_(t−1)."""

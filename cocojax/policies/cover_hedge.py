@@ -1,27 +1,23 @@
 """Algorithm 2 of the paper."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
-from cocojax.geometry.covers import Cover, fitted_lattice
-from cocojax.geometry.points import average, evaluate, weighted_mean
-from cocojax.geometry.splitting import checked_split, shares, spread
-from cocojax.guarantees import Guarantee, paper_guarantee
-from cocojax.kernels.constrained_hedge import PAPER_C, ConstrainedHedge, hedge_bounds, hedge_rate
-from cocojax.kernels.units import Units, check_unit_range
-from cocojax.policies.on_cover import OnCover
+from cocojax.geometry.covers import Cover
+from cocojax.geometry.evaluation import average, evaluate
+from cocojax.geometry.points import weighted_mean
+from cocojax.learners.constrained_hedge import PAPER_C, ConstrainedHedge, hedge_bounds, hedge_rate
+from cocojax.numerics.units import Units, check_unit_range
+from cocojax.policies.on_cover import MOST_POINTS, OnCover, checked_delta
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
-from cocojax.pytree import Array, Scalar, pytree_dataclass, static
-from cocojax.validation import (
-    NON_NEGATIVE,
-    POSITIVE,
-    UNIT,
-    at_most,
-    parameter,
-)
+from cocojax.protocols.capabilities import Split, checked_split
+from cocojax.protocols.guarantees import Guarantee, paper_guarantee
+from cocojax.pytree import Array, Scalar, pytree_dataclass
+from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, at_most, checked, count, parameter
 
 
 class State(NamedTuple):
@@ -60,15 +56,11 @@ class CoverHedge(OnCover):
 
     beta: Scalar = parameter(0.75, UNIT)
     budget: Scalar = parameter(0.0, NON_NEGATIVE)
-    delta: float | None = static(default=None)
-    points: int | None = static(default=None)
+    delta: float | None = checked(checked_delta, None, static=True)
+    points: int | None = count(None, most=MOST_POINTS)
     cover: Cover | None = None
     c: Scalar = parameter(PAPER_C, POSITIVE)
-    split: bool | tuple[Any, ...] = static(default=False)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        vars(self).update(split=checked_split(self.split))
+    split: Split = checked(checked_split, False, static=True)
 
     @property
     def guarantee(self) -> Guarantee:
@@ -78,7 +70,7 @@ class CoverHedge(OnCover):
         cover = self._cover(problem)
         unknown_range = problem.cost_range is None or problem.max_violation is None
         return State(
-            self._spread(ConstrainedHedge.start(cover.layout.shape, self._rate(problem))),
+            ConstrainedHedge.start(cover.layout.shape, self._rate(problem)),
             cover,
             jnp.asarray(self._slack(problem)),
             Units.of(problem),
@@ -96,7 +88,7 @@ class CoverHedge(OnCover):
             in_range &= at_most(jnp.max(jnp.maximum(jnp.abs(2 * costs - 1), violations)), 1)
         own_cost = units.cost(average(f, points, state.mean))
         learner = state.learner.update(costs, violations, own_cost, state.mean(violations))
-        return state._replace(learner=self._spread(learner), values_in_range=in_range)
+        return state._replace(learner=learner, values_in_range=in_range)
 
     def check(self, problem: Problem) -> None:
         self._check_cover(problem)
@@ -116,13 +108,9 @@ class CoverHedge(OnCover):
         watched = evidence.state.values_in_range
         return Certificate(self.bounds(problem), True if watched is None else watched)
 
-    def _spread(self, learner: ConstrainedHedge) -> ConstrainedHedge:
-        """Where the losses lie, the rest follows. Hedge's minimum and sums become collectives."""
-        losses = spread(learner.hedge.losses, self.split)
-        return learner._replace(hedge=learner.hedge._replace(losses=losses))
-
-    def _lattice(self, problem: Problem, **size: Any) -> Cover:
-        return fitted_lattice(problem.domain, devices=shares(self.split), **size)
+    def map_points(self, function: Callable[[jax.Array], jax.Array], state: State) -> State:
+        hedge = state.learner.hedge._replace(losses=function(state.learner.hedge.losses))
+        return state._replace(learner=state.learner._replace(hedge=hedge))
 
     def _rate(self, problem: Problem) -> jax.Array:
         budget = self.budget / Units.of(problem).violation_unit

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
 from cocojax.geometry.experts import count_experts, expert_costs, expert_violations
-from cocojax.guarantees import Assumption, Guarantee, paper_guarantee
-from cocojax.kernels.constrained_hedge import PAPER_C, ConstrainedHedge, hedge_bounds, hedge_rate
-from cocojax.kernels.units import Units, check_unit_range
+from cocojax.learners.constrained_hedge import PAPER_C, ConstrainedHedge, hedge_bounds, hedge_rate
+from cocojax.numerics.units import Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
+from cocojax.protocols.guarantees import Assumption, Guarantee, paper_guarantee
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, parameter
 

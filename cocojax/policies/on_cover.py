@@ -6,10 +6,18 @@ from typing import Any, Self
 from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.covers import Cover, lattice
-from cocojax.kernels.units import Units
+from cocojax.numerics.units import Units
 from cocojax.protocols import Problem
 from cocojax.pytree import Scalar, is_concrete
-from cocojax.validation import POSITIVE, Validated, checked_count, checked_number
+from cocojax.validation import POSITIVE, Validated, checked_number
+
+MOST_POINTS = 2**62
+
+
+def checked_delta(name: str, delta: float) -> float:
+    if not is_concrete(delta):
+        raise InputError(f"{name} sets the cover's size, so it cannot be traced. Use sweep's axes.")
+    return float(checked_number(name, delta, POSITIVE))
 
 
 class OnCover(Validated):
@@ -27,14 +35,6 @@ class OnCover(Validated):
             raise InputError(
                 "cover must come from cocojax.covers.lattice or cocojax.covers.greedy."
             )
-        if not is_concrete(self.delta):
-            raise InputError(
-                "delta sets the cover's size, so it cannot be traced. Use sweep's axes."
-            )
-        if self.delta is not None:
-            vars(self).update(delta=float(checked_number("delta", self.delta, POSITIVE)))
-        if self.points is not None:
-            vars(self).update(points=checked_count("points", self.points, most=2**62))
 
     def prepare(self, problem: Problem) -> Self:
         """This policy with its cover built."""
@@ -54,11 +54,8 @@ class OnCover(Validated):
         if self.cover is not None:
             return self.cover
         if self.points is not None:
-            return self._lattice(problem, points=self.points)
-        return self._lattice(problem, delta=self.delta or 1 / problem.horizon)
-
-    def _lattice(self, problem: Problem, **size: Any) -> Cover:
-        return lattice(problem.domain, **size)
+            return lattice(problem.domain, points=self.points)
+        return lattice(problem.domain, delta=self.delta or 1 / problem.horizon)
 
     def _cover_premises(
         self, problem: Problem, max_violation: Scalar, budget: Scalar = 0.0

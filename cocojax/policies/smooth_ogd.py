@@ -10,12 +10,12 @@ from cocojax.certificates.premises import Premises
 from cocojax.certificates.verdict import foresee
 from cocojax.errors import InputError
 from cocojax.geometry.functions import violation
-from cocojax.guarantees import Assumption, Guarantee, paper_guarantee
-from cocojax.kernels.ogd import AdaptiveStep
-from cocojax.kernels.queue import Queue
-from cocojax.kernels.tradeoff import lyapunov_bounds, lyapunov_rate
-from cocojax.kernels.units import Units, check_unit_range
+from cocojax.learners.adaptive_step import AdaptiveStep
+from cocojax.learners.queue import Queue
+from cocojax.learners.tradeoff import lyapunov_bounds, lyapunov_rate
+from cocojax.numerics.units import Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Function, Problem
+from cocojax.protocols.guarantees import Assumption, Guarantee, paper_guarantee
 from cocojax.pytree import Scalar, is_concrete, pytree_dataclass
 from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, parameter
 

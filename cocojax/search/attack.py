@@ -11,19 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from cocojax.adversaries.replay import STATEMENTS
 from cocojax.engine.outcome import Outcome
-from cocojax.engine.preparation import checked_key, prepared
 from cocojax.engine.record import Record
+from cocojax.engine.simulate import Settings
 from cocojax.engine.status import Status, warn_of_failures
 from cocojax.errors import InputError
-from cocojax.protocols import Adversary, Policy
+from cocojax.protocols import Adversary, Policy, State
+from cocojax.pytree import Array
 from cocojax.search.coordinates import Coordinates, Move
-from cocojax.search.descent import Trial, descend
-from cocojax.search.scoring import Objective, Scoring, all_ok, history, objective_name
-from cocojax.sweeps.grid import checked_seeds
-
-# What a `Replay` says of its functions. Moving these would change the claim, not the instance.
-_STATEMENTS = {"lipschitz", "smoothness", "cost_range", "max_violation"}
+from cocojax.search.descent import Effort, Optimizer, Trial, descend
+from cocojax.search.scoring import Objective, Scoring, all_ok, history
+from cocojax.sweeps.grid.axes import checked_seeds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,13 +50,13 @@ class Attack:
 
 
 def attack(
-    policy: Policy,
+    policy: Policy[State],
     adversary: Adversary,
     horizon: int | None = None,
     *,
     objective: Objective = "ccv",
     move: Move = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     steps: int = 200,
     restarts: int = 8,
     spread: float = 1.0,
@@ -82,7 +81,7 @@ def attack(
         objective: A score such as "ccv" or "regret", or a function from an `Outcome` to a number.
         move: The names of the parameters that move, or a dict from a name to its (low, high) or
             None. By default all move. Each stays within its own limits.
-        optimizer: Any from optax. By default Adam, at a rate that falls from 0.2.
+        optimizer: Optimizer | None from optax. By default Adam, at a rate that falls from 0.2.
         steps: How many points each restart tries.
         restarts: How many searches run side by side.
         spread: The standard deviation of the other starts around the first. A parameter that has
@@ -94,21 +93,14 @@ def attack(
     Raises:
         InputError: If no instance that was tried counts.
     """
-    scoring = Scoring(objective, horizon, record, rescale, comparator)
-    policy = prepared(policy, scoring.checked_problem(policy, adversary))
-    seed_array = checked_seeds(seeds).astype(np.int32)
-    found = descend(
-        _Judge(scoring),
-        adversary,
-        (policy, seed_array),
-        Coordinates.of(adversary, move, lambda name, _: not _STATEMENTS & set(name.split("."))),
-        optimizer=optimizer,
-        steps=steps,
-        restarts=restarts,
-        spread=spread,
-        key=checked_key(key),
-        progress=progress,
-    )
+    scoring = Scoring(objective, Settings(horizon, record, rescale, comparator))
+    ours, theirs, _ = scoring.enter(policy, adversary)
+    policy, seed_array = ours.given, checked_seeds(seeds).astype(np.int32)
+    # Moving what a `Replay` states would change the claim, and not the instance.
+    moving = Coordinates.of(adversary, move, lambda name, _: not {*name.split(".")} & {*STATEMENTS})
+    judge = _Judge(scoring, bool(theirs.always_feasible))
+    effort = Effort(optimizer, steps, restarts, spread, key, progress)
+    found = descend(judge, adversary, (policy, seed_array), moving, effort)
     best = adversary if found.player is None else found.player
     value, outcome = _scored(scoring, policy, best, seed_array)
     if found.player is None:
@@ -118,25 +110,27 @@ def attack(
             "that simulate plays without a warning."
         )
     warn_of_failures(outcome.status, outcome.min_budget)
-    name = objective_name(objective)
-    bound = np.mean(getattr(outcome, f"{name}_bound", math.nan))
-    tried = history(name, -found.trials.loss, found.trials.valid)
+    tried = history(objective, -found.trials.loss, found.trials.valid)
+    bound = np.mean(vars(outcome).get(f"{tried.name}_bound", math.nan))
     return Attack(best, float(value), float(bound), outcome, tried)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Judge:
     scoring: Scoring
+    always_feasible: bool
 
-    def __call__(self, adversary: Any, context: Any) -> Trial:
+    def __call__(self, adversary: Adversary, context: tuple[Policy[State], Array]) -> Trial:
         policy, seeds = context
         outcomes = self.scoring.outcomes(policy, adversary, seeds)
         # Without the status, a search for CCV never solves for the comparator.
-        valid = jnp.bool(True) if getattr(adversary, "always_feasible", False) else all_ok(outcomes)
+        valid = jnp.bool(True) if self.always_feasible else all_ok(outcomes)
         return Trial(-self.scoring.value(outcomes), valid, jnp.zeros(()))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _scored(scoring: Scoring, policy: Any, adversary: Any, seeds: Any) -> tuple[jax.Array, Outcome]:
+def _scored(
+    scoring: Scoring, policy: Policy[State], adversary: Adversary, seeds: Array
+) -> tuple[jax.Array, Outcome]:
     outcomes = scoring.outcomes(policy, adversary, seeds)
     return scoring.value(outcomes), outcomes

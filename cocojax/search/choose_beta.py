@@ -6,21 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from cocojax.certificates.premises import Premises, premises_of
+from cocojax.certificates.premises import HasBounds, Premises
 from cocojax.certificates.verdict import Verdict, foresee
 from cocojax.certificates.withheld import Withheld
-from cocojax.engine.game import completed
-from cocojax.engine.preparation import (
-    check_fit,
-    check_policy,
-    checked_problem,
-    dimension_of,
-    prepared,
-)
-from cocojax.engine.simulate import play_quietly
+from cocojax.engine.players import enter
+from cocojax.engine.simulate import Settings
 from cocojax.engine.status import Status
 from cocojax.errors import InputError
-from cocojax.protocols import Adversary, Problem
+from cocojax.geometry.convex_set import dimension_of
+from cocojax.protocols import Adversary, HasBeta, Policy, Problem, State
 from cocojax.pytree import Array
 from cocojax.validation import NON_NEGATIVE, checked_number
 
@@ -34,7 +28,7 @@ _NONE_CERTIFIED = "No beta has a certified CCV on this problem."
 
 
 def choose_beta(
-    policy: Any,
+    policy: Policy[State],
     adversary: Adversary,
     ccv_limit: float,
     horizon: int | None = None,
@@ -57,21 +51,20 @@ def choose_beta(
     0.859
     """
     ccv_limit = checked_number("ccv_limit", ccv_limit, NON_NEGATIVE)
-    check_policy(policy)
-    problem = checked_problem(adversary, horizon, rescale)
-    check_fit(policy, problem)
-    if not (hasattr(policy, "beta") and hasattr(policy, "bounds")):
+    ours, theirs, problem = enter(policy, adversary, horizon, rescale)
+    if not {HasBeta, HasBounds} <= ours.capabilities:
         raise InputError(
             f"{type(policy).__name__} has no beta with a certified CCV. Use Algorithm 1, 2 or 3."
         )
 
-    policy, problem = prepared(policy, problem), completed(adversary, problem, jax.random.key(0))
+    ready: Any = ours.given
+    problem = theirs.completed(problem, jax.random.key(0))
 
     @jax.jit
     @jax.vmap
     def verdicts(beta: Array) -> Verdict:
-        candidate = dataclasses.replace(policy, beta=beta)
-        premises = premises_of(candidate, problem) or Premises()
+        candidate = dataclasses.replace(ready, beta=beta)
+        premises = dataclasses.replace(ours, given=candidate).premises(problem) or Premises()
         return foresee(premises, candidate.bounds(problem), problem)
 
     betas = np.linspace(0, 1, _GRID)
@@ -88,19 +81,18 @@ def choose_beta(
         betas = np.linspace(betas[max(first - 1, 0)], betas[first], _GRID)
         bounds = np.asarray(verdicts(betas).bounds.ccv)
     beta = float(betas[np.argmax(bounds <= limit)])
-    _try_out(dataclasses.replace(policy, beta=beta), adversary, problem)
+    _try_out(dataclasses.replace(ready, beta=beta), adversary, problem)
     return beta
 
 
-def _try_out(policy: Any, adversary: Adversary, problem: Problem) -> None:
+def _try_out(policy: Policy[State], adversary: Adversary, problem: Problem) -> None:
     """Raise if a run contradicts what the problem states."""
     state = jax.eval_shape(lambda policy: policy.init(problem), policy)
     updates = sum(leaf.size for leaf in jax.tree.leaves(state))
     rounds = int(np.clip(_TRIAL_UPDATES // max(updates, 1), 1, min(problem.horizon, _TRIAL_ROUNDS)))
-    comparator = problem.on_experts or dimension_of(problem) <= _TRIAL_DIMENSIONS
-    out = play_quietly(
-        policy, adversary, horizon=rounds, rescale=problem.rescale, comparator=comparator
-    )
+    comparator = problem.on_experts or dimension_of(problem.domain) <= _TRIAL_DIMENSIONS
+    settings = Settings(rounds, None, problem.rescale, comparator)
+    out = settings.play(policy, adversary, jax.random.key(0))
     # These come of the trial's own shortcuts, or of a policy that has only `bounds`.
     harmless = (Withheld.NOTHING, Withheld.NO_COMPARATOR, Withheld.TUNING, Withheld.NO_THEOREM)
     if int(out.status) != Status.OK or int(out.withheld) not in harmless:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError, suggest
-from cocojax.pytree import kind_of
+from cocojax.pytree import PyTree, T, kind_of
 from cocojax.validation import FINITE, Limits
 
 Move = str | Iterable[str] | Mapping[str, tuple[float, float] | None] | None
@@ -56,7 +56,9 @@ class Coordinates:
     axes: tuple[Axis, ...]
 
     @classmethod
-    def of(cls, player: Any, move: Move, by_default: Callable[[str, Any], bool]) -> "Coordinates":
+    def of(
+        cls, player: PyTree, move: Move, by_default: Callable[[str, jax.Array], bool]
+    ) -> "Coordinates":
         """The leaves that `move` names, or else those whose name and value `by_default` accepts."""
         leaves = {
             jax.tree_util.keystr(path, simple=True, separator="."): (index, path, leaf)
@@ -88,13 +90,13 @@ class Coordinates:
             )
         return cls(moving)
 
-    def scattered(self, player: Any, spread: jax.Array, key: jax.Array) -> list[jax.Array]:
+    def scattered(self, player: PyTree, spread: jax.Array, key: jax.Array) -> list[jax.Array]:
         """The player's own point, or with a positive spread a random one around it."""
         leaves, keys = jax.tree.leaves(player), jax.random.split(key, len(self.axes))
         pairs = zip(self.axes, keys, strict=True)
         return [axis.scattered(leaves[axis.place], spread, key) for axis, key in pairs]
 
-    def player(self, like: Any, point: list[jax.Array]) -> Any:
+    def player(self, like: T, point: list[jax.Array]) -> T:
         leaves, structure = jax.tree.flatten(like)
         for axis, coordinate in zip(self.axes, point, strict=True):
             leaves[axis.place] = axis.value(coordinate)
@@ -121,7 +123,9 @@ def _declared(player: Any, path: tuple[Any, ...]) -> Limits | None:
     return limits
 
 
-def _limits(name: str, value: Any, declared: Limits, given: Any) -> Limits:
+def _limits(
+    name: str, value: jax.Array, declared: Limits, given: tuple[float, float] | None
+) -> Limits:
     if given is None:
         return declared
     try:

@@ -1,17 +1,18 @@
 """Gradient descent from several starts in one program, which keeps the best point that counts."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.engine.keys import checked_key
 from cocojax.errors import InputError
+from cocojax.members import missing
 from cocojax.progress import progress_bar
-from cocojax.pytree import in_working_precision
+from cocojax.pytree import PyTree, T, in_working_precision
 from cocojax.search.coordinates import Coordinates
 from cocojax.validation import NON_NEGATIVE, checked_count, checked_number
 
@@ -38,6 +39,27 @@ class Trial(NamedTuple):
 Judge = Callable[[Any, Any], Trial]
 
 
+class Optimizer(Protocol):
+    """One from optax, which is slow to import."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., PyTree]: ...
+
+
+class Effort(NamedTuple):
+    """The arguments that `attack` and `tune` share, as they were given."""
+
+    optimizer: Optimizer | None
+    steps: int
+    restarts: int
+    spread: float
+    key: jax.Array | None
+    progress: bool
+
+
 class Found(NamedTuple):
     """The best player, or None, and every trial, over (restart, step)."""
 
@@ -45,13 +67,12 @@ class Found(NamedTuple):
     trials: Trial
 
 
-@dataclasses.dataclass(frozen=True)
-class Descent:
+class Descent(NamedTuple):
     """How to search. It is hashable, so that equal searches share a compilation."""
 
     judge: Judge
     coordinates: Coordinates
-    optimizer: Any
+    optimizer: Optimizer
 
 
 class _Walker(NamedTuple):
@@ -64,24 +85,14 @@ class _Walker(NamedTuple):
 
 
 def descend(
-    judge: Judge,
-    player: Any,
-    context: Any,
-    coordinates: Coordinates,
-    *,
-    optimizer: Any,
-    steps: int,
-    restarts: int,
-    spread: float,
-    key: jax.Array,
-    progress: bool,
+    judge: Judge, player: PyTree, context: PyTree, coordinates: Coordinates, effort: Effort
 ) -> Found:
     """Try `steps` points from each start. The first start is `player`, and the rest lie around."""
+    optimizer, steps, restarts, spread, key, progress = effort
+    key = checked_key(key)
     steps, restarts = checked_count("steps", steps), checked_count("restarts", restarts)
     spread = checked_number("spread", spread, NON_NEGATIVE)
-    if optimizer is None:
-        optimizer = _default_optimizer(steps)
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+    if missing(optimizer := optimizer or _default_optimizer(steps), Optimizer):
         raise InputError(f"optimizer must be one from optax, such as adam(0.1), not {optimizer!r}.")
     descent = Descent(judge, coordinates, optimizer)
     given = jax.device_put(in_working_precision((player, context)))
@@ -98,21 +109,21 @@ def descend(
 
 
 @functools.cache
-def _default_optimizer(steps: int) -> Any:
+def _default_optimizer(steps: int) -> Optimizer:
     import optax  # Slow to import.
 
     # A short memory of the gradient's size, which changes fast where experts trade places.
     return optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 1e-3, 1.5), b2=0.95)
 
 
-def _on_host(leaf: Any) -> Any:
+def _on_host(leaf: object) -> object:
     if not isinstance(leaf, jax.Array):
         return leaf
     return np.asarray(leaf) if leaf.ndim else leaf.item()
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _start(descent: Descent, player: Any, spreads: jax.Array, key: jax.Array) -> _Walker:
+def _start(descent: Descent, player: PyTree, spreads: jax.Array, key: jax.Array) -> _Walker:
     def start(restart: jax.Array, spread: jax.Array) -> _Walker:
         own_key = jax.random.fold_in(key, restart)
         point = descent.coordinates.scattered(player, spread, own_key)
@@ -124,7 +135,9 @@ def _start(descent: Descent, player: Any, spreads: jax.Array, key: jax.Array) ->
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _step(descent: Descent, walkers: _Walker, player: Any, context: Any) -> tuple[_Walker, Trial]:
+def _step(
+    descent: Descent, walkers: _Walker, player: PyTree, context: PyTree
+) -> tuple[_Walker, Trial]:
     import optax
 
     def step(walker: _Walker) -> tuple[_Walker, Trial]:
@@ -160,5 +173,5 @@ def _step(descent: Descent, walkers: _Walker, player: Any, context: Any) -> tupl
     return in_working_precision(jax.vmap(step)(walkers))
 
 
-def _choose(condition: jax.Array, one: Any, other: Any) -> Any:
+def _choose(condition: jax.Array, one: T, other: T) -> T:
     return jax.tree.map(functools.partial(jnp.where, condition), one, other)

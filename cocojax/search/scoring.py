@@ -10,26 +10,22 @@ import numpy as np
 import xarray as xr
 
 from cocojax.engine.outcome import Curves, Outcome
-from cocojax.engine.preparation import check_fit, check_policy, checked_problem
-from cocojax.engine.record import Record
-from cocojax.engine.simulate import simulate
+from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy, enter
+from cocojax.engine.simulate import Settings
 from cocojax.engine.status import Status
 from cocojax.errors import InputError, suggest
-from cocojax.protocols import Problem
-from cocojax.pytree import is_concrete
+from cocojax.protocols import Adversary, Policy, Problem, State
+from cocojax.pytree import Array, is_concrete
 
 Objective = str | Callable[[Outcome], Any]
 
 
 @dataclasses.dataclass(frozen=True)
 class Scoring:
-    """The arguments of `simulate` that are static, and the objective."""
+    """How to play, and what to measure."""
 
     objective: Objective
-    horizon: int | None
-    record: Record | None
-    rescale: bool
-    comparator: bool
+    settings: Settings
 
     def __post_init__(self) -> None:
         if not callable(self.objective) and self.objective not in Curves.__annotations__:
@@ -38,31 +34,25 @@ class Scoring:
                 f"There is no objective {self.objective!r}. {known} "
                 "Or give a function of the outcome."
             )
-        if self.objective == "regret" and not self.comparator:
+        if self.objective == "regret" and not self.settings.comparator:
             raise InputError("Regret needs the comparator. Leave comparator=False out.")
 
-    def checked_problem(self, policy: Any, adversary: Any) -> Problem:
+    def enter(
+        self, policy: Policy[State], adversary: Adversary
+    ) -> tuple[ResolvedPolicy, ResolvedAdversary, Problem]:
         """Raise what `simulate` would, while the values are still known."""
         if not is_concrete((policy, adversary)):
             raise InputError("A search cannot run inside jit, vmap or grad. Use simulate there.")
-        check_policy(policy)
-        problem = checked_problem(adversary, self.horizon, self.rescale)
-        check_fit(policy, problem)
-        return problem
+        return enter(policy, adversary, self.settings.horizon, self.settings.rescale)
 
-    def outcomes(self, policy: Any, adversary: Any, seeds: jax.Array) -> Outcome:
+    def outcomes(self, policy: Policy[State], adversary: Adversary, seeds: Array) -> Outcome:
         """The runs, along a leading axis of seeds."""
-        options: Any = {name: getattr(self, name) for name in ("record", "rescale", "comparator")}
-        return jax.vmap(
-            lambda seed: simulate(policy, adversary, self.horizon, jax.random.key(seed), **options)
-        )(seeds)
+        return jax.vmap(lambda s: self.settings.play(policy, adversary, jax.random.key(s)))(seeds)
 
     def value(self, outcomes: Outcome) -> jax.Array:
         """The objective's mean over seeds."""
         objective = self.objective
-        values = (
-            jax.vmap(objective)(outcomes) if callable(objective) else getattr(outcomes, objective)
-        )
+        values = jax.vmap(objective)(outcomes) if callable(objective) else vars(outcomes)[objective]
         if getattr(values, "ndim", None) != 1 or not jnp.issubdtype(values.dtype, jnp.floating):
             raise InputError("objective must return one floating-point number for an outcome.")
         return jnp.mean(values)
@@ -73,13 +63,9 @@ def all_ok(outcomes: Outcome) -> jax.Array:
     return jnp.all((outcomes.status == Status.OK) | (outcomes.status == Status.BOUND_EXCEEDED))
 
 
-def history(name: str, values: Any, counted: Any) -> xr.DataArray:
+def history(objective: Objective, values: Array, counted: Array) -> xr.DataArray:
     """Values over (restart, step), with NaN for those that do not count."""
-    steps = {
-        dim: np.arange(size) for dim, size in zip(("restart", "step"), values.shape, strict=True)
-    }
-    return xr.DataArray(np.where(counted, values, np.nan), steps, name=name)
-
-
-def objective_name(objective: Objective) -> str:
-    return objective if isinstance(objective, str) else "objective"
+    restarts, steps = map(np.arange, values.shape)
+    name = objective if isinstance(objective, str) else "objective"
+    values = np.where(counted, values, np.nan)
+    return xr.DataArray(values, {"restart": restarts, "step": steps}, name=name)

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from cocojax.engine.preparation import checked_key
 from cocojax.engine.record import Record
+from cocojax.engine.simulate import Settings
 from cocojax.errors import InputError
-from cocojax.protocols import Policy
+from cocojax.protocols import Adversary, Policy, State
 from cocojax.search.coordinates import Coordinates, Move
-from cocojax.search.descent import Trial, descend
-from cocojax.search.scoring import Objective, Scoring, all_ok, history, objective_name
-from cocojax.sweeps.grid import Variant, by_name, checked_seeds
-from cocojax.sweeps.stacks import stacks
+from cocojax.search.descent import Effort, Optimizer, Trial, descend
+from cocojax.search.scoring import Objective, Scoring, all_ok, history
+from cocojax.sweeps.grid.axes import checked_seeds
+from cocojax.sweeps.grid.players import Adversaries, Variant, by_name
+from cocojax.sweeps.grid.stacks import stacks
 from cocojax.validation import POSITIVE, checked_number
 
 
@@ -40,14 +41,14 @@ class Tuning:
 
 
 def tune(
-    policy: Policy,
-    adversaries: Any,
+    policy: Policy[State],
+    adversaries: Adversaries,
     ccv_limit: float,
     horizon: int | None = None,
     *,
     objective: Objective = "regret",
     move: Move = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     steps: int = 200,
     restarts: int = 8,
     spread: float = 1.0,
@@ -74,23 +75,15 @@ def tune(
         InputError: If no policy that was tried keeps the limit. It gives the least CCV seen.
     """
     limit = checked_number("ccv_limit", ccv_limit, POSITIVE)
-    scoring = Scoring(objective, horizon, record, rescale, comparator)
-    variants = [Variant(a, name, ()) for name, a in by_name(adversaries, "adversaries").items()]
-    horizons = [scoring.checked_problem(policy, variant.player).horizon for variant in variants]
+    scoring = Scoring(objective, Settings(horizon, record, rescale, comparator))
+    variants = [Variant(a, name) for name, a in by_name(adversaries, "adversaries").items()]
+    horizons = [scoring.enter(policy, variant.player)[2].horizon for variant in variants]
     groups = stacks(variants, horizons)
     batches = [group.take(range(len(group)), len(group)) for group in groups]
-    found = descend(
-        _Judge(scoring, tuple(map(len, groups))),
-        policy,
-        (batches, checked_seeds(seeds).astype(np.int32), limit),
-        Coordinates.of(policy, move, _is_tunable),
-        optimizer=optimizer,
-        steps=steps,
-        restarts=restarts,
-        spread=spread,
-        key=checked_key(key),
-        progress=progress,
-    )
+    judge = _Judge(scoring, tuple(map(len, groups)))
+    context = batches, checked_seeds(seeds).astype(np.int32), limit
+    effort = Effort(optimizer, steps, restarts, spread, key, progress)
+    found = descend(judge, policy, context, Coordinates.of(policy, move, _is_tunable), effort)
     loss, valid, excess = found.trials
     if not valid.any():
         raise InputError(
@@ -102,14 +95,12 @@ def tune(
             f"No policy kept its CCV within {limit:g}. The least was "
             f"{limit + excess[valid].min():.6g}. Raise ccv_limit, or move more parameters."
         )
-    tried = history(objective_name(objective), loss, valid & (excess <= 0))
-    best = np.nanargmin(tried.values)
-    return Tuning(
-        found.player, float(loss.ravel()[best]), limit + float(excess.ravel()[best]), tried
-    )
+    tried = history(objective, loss, valid & (excess <= 0))
+    best = np.unravel_index(np.nanargmin(tried.values), tried.shape)
+    return Tuning(found.player, float(loss[best]), limit + float(excess[best]), tried)
 
 
-def _is_tunable(name: str, value: Any) -> bool:
+def _is_tunable(name: str, value: jax.Array) -> bool:
     return np.ndim(value) == 0 and not {"budget", "cover"} & set(name.split("."))
 
 
@@ -121,11 +112,10 @@ class _Judge:
     def __call__(self, policy: Any, context: Any) -> Trial:
         batches, seeds, limit = context
 
-        def against(adversary: Any) -> Trial:
+        def against(adversary: Adversary) -> Trial:
             outcomes = self.scoring.outcomes(policy, adversary, seeds)
-            return Trial(
-                self.scoring.value(outcomes), all_ok(outcomes), outcomes.ccv.mean() - limit
-            )
+            excess = outcomes.ccv.mean() - limit
+            return Trial(self.scoring.value(outcomes), all_ok(outcomes), excess)
 
         trials = [
             jax.vmap(against, axis_size=size)(batch) if size > 1 else against(batch)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cocojax.pytree import is_key
+from cocojax.pytree import Array, PyTree, T, is_key
 
 _HEADER = "header.json"
 
@@ -39,7 +39,7 @@ class Archive(NamedTuple):
             return None
 
 
-def named_leaves(tree: Any) -> dict[str, Any]:
+def named_leaves(tree: PyTree) -> dict[str, jax.Array]:
     """A pytree's leaves by their paths, with random keys as their numbers."""
     return {
         "tree" + jax.tree_util.keystr(path): jax.random.key_data(leaf) if is_key(leaf) else leaf
@@ -47,7 +47,7 @@ def named_leaves(tree: Any) -> dict[str, Any]:
     }
 
 
-def misfit(like: Any, arrays: Mapping[str, np.ndarray]) -> str | None:
+def misfit(like: PyTree, arrays: Mapping[str, np.ndarray]) -> str | None:
     """The first way in which `arrays` are not the named leaves of a tree like that one."""
     wanted, found = (
         {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in leaves.items()}
@@ -59,11 +59,11 @@ def misfit(like: Any, arrays: Mapping[str, np.ndarray]) -> str | None:
     return None
 
 
-def rebuilt(like: Any, arrays: Mapping[str, Any]) -> Any:
+def rebuilt(like: T, arrays: Mapping[str, Array]) -> T:
     """The inverse of `named_leaves`, for arrays that fit."""
 
-    def leaf(path: Any, example: Any) -> Any:
-        array = arrays["tree" + jax.tree_util.keystr(path)]
+    def leaf(path: jax.tree_util.KeyPath, example: Any) -> Array:
+        array: Any = arrays["tree" + jax.tree_util.keystr(path)]
         return jax.random.wrap_key_data(array, dtype=example.dtype) if is_key(example) else array
 
     return jax.tree.map_with_path(leaf, like)

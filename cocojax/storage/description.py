@@ -8,7 +8,7 @@ import inspect
 import textwrap
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -19,24 +19,27 @@ from cocojax.storage.details import DETAILS, details_of, is_library, random_sett
 
 _MOST_LISTED = 1024
 
+# In JSON's types, so that it can be stored and compared.
+Description: TypeAlias = object
 
-def identity(setting: Mapping[str, Any]) -> dict[str, Any]:
+
+def identity(setting: Mapping[str, object]) -> Description:
     """A description that changes with anything that changes the results."""
     return described(setting, digests=True) | {DETAILS: random_settings()}
 
 
-def as_stored(stored: Any, ours: Any) -> Any:
+def as_stored(stored: Description, ours: Description) -> Description:
     """`ours`, without its details if `stored` is from a release that kept none."""
     return without_details(ours) if without_details(stored) == stored else ours
 
 
-def without_details(description: Any) -> Any:
+def without_details(description: Description) -> Description:
     if isinstance(description, dict):
         return {key: without_details(item) for key, item in description.items() if key != DETAILS}
     return list(map(without_details, description)) if isinstance(description, list) else description
 
 
-def warn_if_unchecked(path: object, stored: Any, ours: Any) -> None:
+def warn_if_unchecked(path: object, stored: Description, ours: Description) -> None:
     """Say what could not be compared with a description from such a release."""
     if without_details(stored) == stored and (unchecked := sorted(set(_details(ours)))):
         warnings.warn(
@@ -47,7 +50,7 @@ def warn_if_unchecked(path: object, stored: Any, ours: Any) -> None:
         )
 
 
-def _details(description: Any) -> Iterator[str]:
+def _details(description: Description) -> Iterator[str]:
     if isinstance(description, dict):
         yield from description.get(DETAILS, ())
         description = [item for key, item in description.items() if key != DETAILS]
@@ -90,7 +93,7 @@ def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
     return {"class": getattr(owner, "__name__", "")} | code | inner(parts)
 
 
-def difference(stored: Any, ours: Any) -> list[str] | None:
+def difference(stored: Description, ours: Description) -> list[str] | None:
     """The path to the first place where two descriptions differ."""
     if isinstance(stored, list) and isinstance(ours, list) and len(stored) == len(ours):
         paths = (path for pair in zip(stored, ours, strict=True) if (path := difference(*pair)))
@@ -104,7 +107,7 @@ def difference(stored: Any, ours: Any) -> list[str] | None:
     return None if list(stored) == list(ours) else ["their order"]
 
 
-def _parts(value: Any) -> Iterator[tuple[str, Any]]:
+def _parts(value: Any) -> Iterator[tuple[str, object]]:
     if isinstance(value, functools.partial):
         yield from {"function": value.func, "args": value.args, **value.keywords}.items()
     elif hasattr(value, "__wrapped__"):
@@ -150,5 +153,5 @@ def _source(function: Any) -> str:
         return function.__name__
 
 
-def _digest(content: Any) -> str:
+def _digest(content: bytes | memoryview) -> str:
     return hashlib.sha256(content).hexdigest()

@@ -32,18 +32,18 @@ _PYTREE_LIBRARIES = ("chex", "equinox", "flax")
 _BOOKKEEPING = ("__", "_field", "_make", "tree_flatten", "tree_unflatten")
 
 
-def random_settings() -> dict[str, Any]:
+def random_settings() -> dict[str, object]:
     """JAX's settings that change its random numbers, where they are not at their defaults."""
     values = {name: getattr(jax.config, name, usual) for name, usual in _RANDOM_SETTINGS.items()}
     return {name: value for name, value in values.items() if value != _RANDOM_SETTINGS[name]}
 
 
-def is_library(owner: Any) -> bool:
+def is_library(owner: object) -> bool:
     """Whether a class or a function is known by its name alone."""
     return _package(owner) in _LIBRARIES
 
 
-def details_of(value: Any, shown: Mapping[str, Any]) -> dict[str, Any]:
+def details_of(value: object, shown: Mapping[str, object]) -> dict[str, object]:
     """What an object or a function holds or reads, beyond the parts that are `shown`."""
     if inspect.isfunction(value):
         return {} if is_library(value) else _read_by(value, shown)
@@ -68,7 +68,7 @@ def details_of(value: Any, shown: Mapping[str, Any]) -> dict[str, Any]:
     return {name: item for name, item in found.items() if name not in shown}
 
 
-def _opaque_details(value: Any) -> dict[str, Any]:
+def _opaque_details(value: object) -> dict[str, object]:
     """Of what is no pytree, and so sits in a static field or a closure."""
     if isinstance(value, functools.partial) or dataclasses.is_dataclass(value):
         return _derived_fields(value)
@@ -77,7 +77,7 @@ def _opaque_details(value: Any) -> dict[str, Any]:
     return {} if " at 0x" in repr(value) else {"text": repr(value)}
 
 
-def _node_details(node: Any, shown: Mapping[str, Any]) -> dict[str, Any]:
+def _node_details(node: object, shown: Mapping[str, object]) -> dict[str, object]:
     structure: Any
     children, structure = jax.tree.flatten(node, is_leaf=lambda part: part is not node)
     _, static = structure.node_data() or (None, None)
@@ -93,12 +93,12 @@ def _node_details(node: Any, shown: Mapping[str, Any]) -> dict[str, Any]:
     return {name: item for name, item in found.items() if item} | _derived_fields(node)
 
 
-def _derived_fields(value: Any) -> dict[str, Any]:
+def _derived_fields(value: object) -> dict[str, object]:
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     return {field.name: getattr(value, field.name, None) for field in fields if not field.init}
 
 
-def _class_details(kind: type) -> dict[str, Any]:
+def _class_details(kind: type) -> dict[str, object]:
     """Its constants, its wrapped methods, and what its plain methods read."""
     found: dict[str, Any] = {}
     fields = getattr(kind, "__dataclass_fields__", {})
@@ -118,7 +118,7 @@ def _class_details(kind: type) -> dict[str, Any]:
     return found
 
 
-def _read_by(function: FunctionType, shown: Mapping[str, Any]) -> dict[str, Any]:
+def _read_by(function: FunctionType, shown: Mapping[str, object]) -> dict[str, object]:
     """The numbers and the user's functions that it takes from around it, and its defaults."""
     scope = {n: function.__globals__.get(n) for n in sorted(set(_names(function.__code__)))}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
@@ -158,7 +158,7 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _is_data(value: Any, reader: Any) -> bool:
+def _is_data(value: object, reader: object) -> bool:
     """Not a list or a dict, which may be a log that grows, nor another package's code."""
     if isinstance(value, tuple):
         return bool(value) and all(_is_data(item, reader) for item in value)
@@ -167,7 +167,7 @@ def _is_data(value: Any, reader: Any) -> bool:
     return isinstance(value, numbers.Number | str | enum.Enum | np.ndarray | np.generic | jax.Array)
 
 
-def _is_setting(value: Any, owner: type) -> bool:
+def _is_setting(value: object, owner: type) -> bool:
     """Not another package's object, which may lead anywhere."""
     if isinstance(value, dict | list | tuple):
         items = value.values() if isinstance(value, dict) else value
@@ -183,5 +183,5 @@ def _is_users(kind: type) -> bool:
     )
 
 
-def _package(owner: Any) -> str:
+def _package(owner: object) -> str:
     return (getattr(owner, "__module__", None) or "builtins").partition(".")[0]

@@ -1,25 +1,25 @@
 """A live learner's state, as an archive."""
 
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from cocojax.errors import FormatTooNew, InputError
+from cocojax.pytree import PyTree, T
 from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt
 from cocojax.storage.atomic import write_atomically
-from cocojax.storage.description import as_stored, difference, warn_if_unchecked
+from cocojax.storage.description import Description, as_stored, difference, warn_if_unchecked
 
 _FORMAT, _VERSION = "cocojax state", 2
 
 
-def save_state(path: Path, setting: dict[str, Any], rounds: int, tree: Any) -> None:
+def save_state(path: Path, setting: Description, rounds: int, tree: PyTree) -> None:
     header = {"format": _FORMAT, "version": _VERSION, "setting": setting, "rounds": rounds}
     content = Archive(header, jax.device_get(named_leaves(tree))).to_bytes()
     write_atomically(path, content, "Any earlier file there is unchanged.")
 
 
-def load_state(path: Path, setting: dict[str, Any], like: Any) -> tuple[int, Any]:
+def load_state(path: Path, setting: Description, like: T) -> tuple[int, T]:
     """The rounds played and the tree, if they were saved in that setting."""
     try:
         archive = Archive.from_bytes(path.read_bytes())

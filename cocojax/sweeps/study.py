@@ -1,11 +1,12 @@
-"""From the plans of one or several horizons to one Dataset, through a folder if there is one."""
+"""From the grids at one or several horizons to one Dataset, through a folder if there is one."""
 
+import contextlib
 import functools
 import importlib.metadata
 import json
 import os
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,15 +14,19 @@ import numpy as np
 import xarray as xr
 
 from cocojax.certificates.withheld import Withheld
+from cocojax.engine.status import warn_of_failures
 from cocojax.errors import InputError
 from cocojax.machine import host_memory
 from cocojax.pytree import working_dtype
-from cocojax.storage.result_files import check_storable
-from cocojax.sweeps.devices import Placement
-from cocojax.sweeps.folder import Folder
-from cocojax.sweeps.journal import Journal
-from cocojax.sweeps.plan import Plan
-from cocojax.sweeps.workers import count_threads
+from cocojax.storage.description import described, identity
+from cocojax.storage.result_files import check_storable, save
+from cocojax.sweeps.execution.block import blocks_of
+from cocojax.sweeps.execution.devices import Devices, Placement
+from cocojax.sweeps.execution.workers import count_threads, play_blocks
+from cocojax.sweeps.grid.grid import Grid
+from cocojax.sweeps.store.folder import Folder
+from cocojax.sweeps.store.journal import Journal
+from cocojax.sweeps.store.results import Results
 from cocojax.version import __version__
 
 Out = str | os.PathLike[str] | None
@@ -40,60 +45,65 @@ class Estimate(NamedTuple):
 
 
 class Study:
-    """With `horizons`, one for each plan, the Dataset has a last dimension `horizon`."""
+    """A sweep that is checked and cut into blocks, but not yet compiled. It is run once.
+
+    With several `horizons`, the Dataset has a last dimension `horizon`.
+    """
 
     def __init__(
-        self, placement: Placement, plans: Sequence[Plan], horizons: Sequence[int] | None = None
+        self, grid_at: Callable[[Any], Grid], horizons: Sequence[int | None], devices: Devices
     ) -> None:
-        self._placement, self._plans, self._horizons = placement, plans, horizons
+        self._placement, self._horizons = Placement.of(devices), horizons
+        with self._placement.in_use():
+            grids = list(map(grid_at, horizons))
+            self.blocks = [list(blocks_of(grid, self._placement)) for grid in grids]
+            self._results = list(map(Results, grids))
         for role in ("policy", "adversary"):
-            if len({tuple(plan.grid.coordinates[role]) for plan in plans}) > 1:
+            if len({tuple(grid.coordinates[role]) for grid in grids}) > 1:
                 raise InputError(
                     f"The {role} names differ between horizons. Give the same at each."
                 )
 
     def estimate(self) -> Estimate:
-        plans = self._plans
         with self._placement.in_use():
-            tiles = max(count_threads(p.blocks) * b.batch_bytes for p in plans for b in p.blocks)
-        pieces = sum(plan.runs * (plan.run_bytes + _INDEX_BYTES) for plan in plans)
-        memory = _PROCESS_BYTES + tiles + 2 * self._result_bytes
-        return Estimate(sum(plan.runs for plan in plans), memory, pieces + self._result_bytes)
+            tiles = max(count_threads(each) * b.batch_bytes for each in self.blocks for b in each)
+        runs = sum(part.done.size for part in self._results)
+        pieces = sum(part.done.size * (part.run_bytes + _INDEX_BYTES) for part in self._results)
+        return Estimate(runs, _PROCESS_BYTES + tiles + 2 * self._bytes, pieces + self._bytes)
 
-    def run(self, out: Out, progress: bool, notes: Mapping[str, str] | None = None) -> xr.Dataset:
+    def run(self, out: Out, progress: bool, **notes: str) -> xr.Dataset:
         """Play it. `notes` join the Dataset's attributes."""
-        if 2 * self._result_bytes > host_memory():
+        if 2 * self._bytes > host_memory():
             raise InputError(
-                f"The results would take {self._result_bytes / 1e9:.3g} GB, and twice that must "
+                f"The results would take {self._bytes / 1e9:.3g} GB, and twice that must "
                 f"fit in the {host_memory() / 1e9:.3g} GB here. Record less, or split the grid."
             )
-        parts = [plan.description(digests=out is not None) for plan in self._plans]
-        experiment = parts[0] if self._horizons is None else {"horizons": parts}
-        attrs = {"experiment": json.dumps(experiment), "precision": str(working_dtype())}
-        attrs |= notes or {}
+        describe = functools.partial(described, digests=False) if out is None else identity
+        parts = [describe(part.grid.arguments) for part in self._results]
+        experiment = parts[0] if len(parts) == 1 else {"horizons": parts}
+        attrs = {"experiment": json.dumps(experiment), "precision": str(working_dtype()), **notes}
         placement = self._placement
         with placement.in_use():
             if placement.from_leader(attrs["experiment"].encode).decode() != attrs["experiment"]:
                 raise InputError("The hosts were given different experiments. Give all the same.")
             if out is None:
-                return self._played(None, progress, attrs)
-            for plan in self._plans:
-                check_storable(plan.labels)
-            folder = Folder(Path(out), experiment)
-            try:
-                placement.from_leader(folder.open)
-                return self._finished(folder, progress, attrs)
-            finally:
-                folder.close()
+                dataset = self._played(None, progress, attrs)
+            else:
+                with contextlib.closing(Folder(Path(out), experiment)) as folder:
+                    dataset = self._resumed(folder, progress, attrs)
+        warn_of_failures(dataset.status.values, dataset.min_budget.values, stacklevel=4)
+        return dataset
 
     @property
-    def _result_bytes(self) -> int:
-        return sum(plan.cells for plan in self._plans) * max(p.run_bytes for p in self._plans)
+    def _bytes(self) -> int:
+        """Of the Dataset."""
+        return sum(part.cells for part in self._results) * max(p.run_bytes for p in self._results)
 
-    def _finished(self, folder: Folder, progress: bool, attrs: dict[str, str]) -> xr.Dataset:
+    def _resumed(self, folder: Folder, progress: bool, attrs: dict[str, str]) -> xr.Dataset:
         earlier = []
 
         def look() -> bytes:
+            folder.open()
             if (found := folder.finished()) is None:
                 return b""
             if not folder.is_ours(found):
@@ -101,21 +111,25 @@ class Study:
             earlier.append(found)
             return b"finished"
 
+        for part in self._results:
+            check_storable(part.labels)
         finished = self._placement.from_leader(look)
         if finished and not self._placement.spans_hosts:
             return earlier[0]
-        results = self._played(folder, progress, attrs)
+        dataset = self._played(folder, progress, attrs)
         if not finished:
-            self._placement.from_leader(lambda: folder.finish(results))
-        return results
+            self._placement.from_leader(lambda: save(dataset, folder.result))
+        return dataset
 
     def _played(self, folder: Folder | None, progress: bool, attrs: dict[str, str]) -> xr.Dataset:
-        maker = {"versions": _versions(), "device": str(self._placement)}
-        journals = [Journal(folder, self._placement, n, maker) for n in range(len(self._plans))]
-        parts = [plan.play(j, progress) for plan, j in zip(self._plans, journals, strict=True)]
-        makers = [each for journal in journals for each in journal.makers]
+        maker, makers, parts = {"versions": _versions(), "device": str(self._placement)}, [], []
+        for number, (blocks, results) in enumerate(zip(self.blocks, self._results, strict=True)):
+            journal = Journal(folder, self._placement.from_leader, number, maker)
+            play_blocks(blocks, results, journal, progress)
+            makers += journal.makers
+            parts.append(results.dataset())
         attrs = attrs | {key: "; ".join(sorted({each[key] for each in makers})) for key in maker}
-        if self._horizons is None:
+        if len(parts) == 1:
             return parts[0].assign_attrs(attrs)
         along: list[Any] = [
             part.drop_vars("horizon").expand_dims(horizon=[horizon], axis=-1)
@@ -129,8 +143,5 @@ class Study:
 
 @functools.cache
 def _versions() -> str:
-    others = (
-        f"{name} {importlib.metadata.version(name)}"
-        for name in ("jax", "jaxlib", "numpy", "xarray")
-    )
+    others = (f"{n} {importlib.metadata.version(n)}" for n in ("jax", "jaxlib", "numpy", "xarray"))
     return ", ".join([f"cocojax {__version__}", *others, f"Python {platform.python_version()}"])

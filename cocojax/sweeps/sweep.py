@@ -1,22 +1,24 @@
-"""A grid of runs."""
+"""A grid of runs, at one horizon or at several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from cocojax.engine.record import Record
-from cocojax.engine.status import warn_of_failures
-from cocojax.protocols import Adversary, Policy
-from cocojax.sweeps.devices import Devices, Placement
-from cocojax.sweeps.plan import Plan
+from cocojax.errors import InputError
+from cocojax.sweeps.execution.devices import Devices
+from cocojax.sweeps.grid.grid import Grid
+from cocojax.sweeps.grid.players import Adversaries, Policies, is_player
 from cocojax.sweeps.study import Out, Study
+from cocojax.validation import checked_count
 
 
 def sweep(
-    policies: Policy | Sequence[Policy] | Mapping[str, Policy],
-    adversaries: Adversary | Sequence[Adversary] | Mapping[str, Adversary],
+    policies: Policies,
+    adversaries: Adversaries,
     horizon: int | None = None,
     seeds: int | Sequence[int] = 1,
     beta: ArrayLike | None = None,
@@ -64,12 +66,45 @@ def sweep(
     >>> dict(ds.ccv.sizes)
     {'policy': 1, 'adversary': 1, 'beta': 2, 'seed': 4, 'c': 2}
     """
-    placement = Placement.of(devices)
     options: Any = {"axes": axes, "record": record, "rescale": rescale, "comparator": comparator}
-    with placement.in_use():
-        plan = Plan(
-            placement, policies, adversaries, horizon, seeds, beta, budget=budget, **options
+
+    def grid_at(horizon: int | None) -> Grid:
+        return Grid(policies, adversaries, horizon, seeds, beta, budget=budget, **options)
+
+    return Study(grid_at, [horizon], devices).run(out, progress)
+
+
+def sweep_horizons(
+    policies: Policies | Callable[[int], Policies],
+    adversaries: Adversaries | Callable[[int], Adversaries],
+    horizons: ArrayLike,
+    seeds: int | Sequence[int] = 16,
+    beta: ArrayLike | None = None,
+    *,
+    out: Out = None,
+    devices: Devices = None,
+    progress: bool = True,
+    **options: Any,
+) -> xr.Dataset:
+    """`sweep` at each horizon, along a last dimension `horizon`. Each run is tuned to its own T.
+
+    Args:
+        policies: As in `sweep`, or a function that gives them for a horizon.
+        adversaries: Likewise.
+        horizons: Two or more, such as `numpy.geomspace(100, 10_000, 5)`. They are rounded.
+        seeds: As in `sweep`, like `beta`, `out`, `devices` and `progress`.
+        options: The other keyword arguments of `sweep`. `record` too may be a function of T.
+    """
+    rounded = np.unique(np.round(np.asarray(horizons, float)))
+    if np.ndim(horizons) != 1 or len(rounded) < 2:
+        raise InputError(f"horizons must list two or more horizons, but is {horizons!r}.")
+    lengths = [checked_count("A horizon", horizon) for horizon in rounded.tolist()]
+
+    def grid_at(horizon: int) -> Grid:
+        given: Any = policies, adversaries, options.get("record")
+        ours, theirs, record = (
+            x(horizon) if callable(x) and not is_player(x) else x for x in given
         )
-    dataset = Study(placement, [plan]).run(out, progress)
-    warn_of_failures(dataset.status.values, dataset.min_budget.values)
-    return dataset
+        return Grid(ours, theirs, horizon, seeds, beta, **options | {"record": record})
+
+    return Study(grid_at, lengths, devices).run(out, progress)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ import numpy as np
 
 from cocojax.geometry.box import Box
 from cocojax.geometry.functions import Affine, Custom
-from cocojax.kernels import noise
+from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import Scalar, array_module, pytree_dataclass, static
-from cocojax.validation import POSITIVE, UNIT, Validated, checked_count, parameter
+from cocojax.pytree import Scalar, array_module, pytree_dataclass
+from cocojax.validation import POSITIVE, UNIT, Validated, count, parameter
 
 _MOST_POWER = 1000.0
 _ROUNDS_A_DAY = 288
@@ -40,13 +40,9 @@ class JobScheduling(Validated):
     price: Scalar = parameter(30.0, POSITIVE)
     amplitude: Scalar = parameter(0.3, UNIT)
     price_noise: Scalar = parameter(0.2, UNIT)
-    centres: int = static(default=100)
+    centres: int = count(100)
 
     horizon: ClassVar[int] = 10 * _ROUNDS_A_DAY
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        vars(self).update(centres=checked_count("centres", self.centres))
 
     def problem(self, horizon: int) -> Problem:
         dearest = 1.5 * self.price * (1 + self.amplitude) * (1 + self.price_noise)
@@ -99,7 +95,7 @@ def _unserved(x: jax.Array, arrivals: jax.Array) -> jax.Array:
 def _least(suffices: Callable[[jax.Array], jax.Array], high: jax.Array) -> jax.Array:
     """The least number from 0 to `high` that suffices, by bisection."""
 
-    def halve(_: Any, ends: Any) -> Any:
+    def halve(_: int, ends: jax.Array) -> jax.Array:
         middle = (ends[0] + ends[1]) / 2
         return jnp.where(suffices(middle), ends.at[1].set(middle), ends.at[0].set(middle))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from cocojax.geometry.box import Box
 from cocojax.geometry.functions import Affine, Custom
-from cocojax.kernels import noise
+from cocojax.numerics import noise
 from cocojax.protocols import Problem
 from cocojax.pytree import Scalar, pytree_dataclass
 

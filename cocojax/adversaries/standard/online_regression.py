@@ -10,14 +10,14 @@ from jax.scipy.special import erfinv
 
 from cocojax.geometry.box import Box
 from cocojax.geometry.functions import Affine, LeastSquares
-from cocojax.kernels import noise
+from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import pytree_dataclass, static
-from cocojax.validation import checked_count
+from cocojax.pytree import pytree_dataclass
+from cocojax.validation import Validated, count
 
 
 @pytree_dataclass
-class OnlineRegression:
+class OnlineRegression(Validated):
     """|H_t·x − y_t|²/2 on [0, 1]^d, under new constraints A_t·x ≤ b_t every round.
 
     H is uniform on (−1, 1), and y is H·1 plus standard normal noise truncated to [−1, 1]. A is
@@ -30,14 +30,11 @@ class OnlineRegression:
         constraints: The rows of A.
     """
 
-    dimension: int = static(default=10)
-    examples: int = static(default=4)
-    constraints: int = static(default=4)
+    dimension: int = count(10)
+    examples: int = count(4)
+    constraints: int = count(4)
 
     horizon: ClassVar[int] = 100
-
-    def __post_init__(self) -> None:
-        vars(self).update({name: checked_count(name, size) for name, size in vars(self).items()})
 
     def problem(self, horizon: int) -> Problem:
         d, examples = self.dimension, self.examples

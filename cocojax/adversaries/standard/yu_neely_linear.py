@@ -9,10 +9,10 @@ import numpy as np
 
 from cocojax.geometry.box import Box
 from cocojax.geometry.functions import Affine
-from cocojax.kernels import noise
+from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import pytree_dataclass, static
-from cocojax.validation import checked_count
+from cocojax.pytree import pytree_dataclass
+from cocojax.validation import Validated, count
 
 # The stretches of 5000 rounds, ends included, in which the costs' drift is negative.
 _FALLING = ((0, 1500), (2000, 3500), (4000, 5000))
@@ -25,7 +25,7 @@ class _Run(NamedTuple):
 
 
 @pytree_dataclass
-class YuNeelyLinear:
+class YuNeelyLinear(Validated):
     """Linear costs on [−1, 1]^d, under fixed constraints A·x ≤ b that each seed draws once.
 
     A is uniform on (0, 1) and b on (0, 2). Each coordinate of round t's cost vector is the sum of
@@ -38,13 +38,10 @@ class YuNeelyLinear:
         constraints: How many there are.
     """
 
-    dimension: int = static(default=2)
-    constraints: int = static(default=3)
+    dimension: int = count(2)
+    constraints: int = count(3)
 
     horizon: ClassVar[int] = 5000
-
-    def __post_init__(self) -> None:
-        vars(self).update({name: checked_count(name, size) for name, size in vars(self).items()})
 
     def problem(self, horizon: int) -> Problem:
         largest = horizon**0.1 + 2

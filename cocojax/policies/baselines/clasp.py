@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.guarantees import ROOT_T, Guarantee
-from cocojax.kernels.prox import one_round, project_on_constraints
-from cocojax.policies.baselines.descent import Iterate, Proximal, descent_regret, regret_only
+from cocojax.learners.prox.step import one_round, project_on_constraints
+from cocojax.policies.baselines.descent import Iterate, Proximal
 from cocojax.protocols import Bounds, Function, Problem
+from cocojax.protocols.guarantees import ROOT_T, Guarantee
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import POSITIVE, parameter
 
@@ -54,4 +54,4 @@ class Clasp(Proximal):
         return State(at.followed_by(jnp.where(empty, at.domain.project(target), x)))
 
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
-        return regret_only(descent_regret(problem, lipschitz, self.eta))
+        return self._descent_bounds(problem, lipschitz, self.eta)

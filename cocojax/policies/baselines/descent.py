@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import checked_point
-from cocojax.guarantees import Rate
-from cocojax.kernels.prox import INNER_STEPS
-from cocojax.protocols import NO_BOUNDS, Bounds, Certificate, Domain, Evidence, Problem
-from cocojax.pytree import Array, Scalar, pytree_dataclass, static
-from cocojax.validation import POSITIVE, Validated, checked_count, checked_vector, parameter
+from cocojax.learners.prox.step import INNER_STEPS
+from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Problem
+from cocojax.pytree import Array, Scalar, pytree_dataclass
+from cocojax.validation import POSITIVE, Validated, checked, checked_vector, count, parameter
 
 
 class Iterate(NamedTuple):
@@ -48,12 +47,7 @@ class Descent(Validated):
 
     _: dataclasses.KW_ONLY
     lipschitz: Scalar | None = parameter(None, POSITIVE)
-    start: Array | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.start is not None:
-            vars(self).update(start=checked_vector("start", self.start))
+    start: Array | None = checked(checked_vector, None)
 
     def act(self, state: Any) -> jax.Array:
         return state.at.x
@@ -72,12 +66,17 @@ class Descent(Validated):
         return Premises(lipschitz=(self._assumed_g(problem),) * 2, **more)
 
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
-        return NO_BOUNDS
+        return Bounds()
 
     def _assumed_g(self, problem: Problem) -> Scalar:
         """The G in the bounds. It is the functions' own, whichever the policy was tuned with."""
         lipschitz = self.lipschitz if problem.lipschitz is None else problem.lipschitz
         return math.nan if lipschitz is None else lipschitz
+
+    def _descent_bounds(self, problem: Problem, lipschitz: Scalar, eta: Scalar) -> Bounds:
+        """Those for steps of η/√t, projected on any sets that hold the comparator."""
+        size = problem.domain.diameter**2 / (2 * eta) + eta * lipschitz**2
+        return Bounds(size * problem.horizon**0.5)
 
     def _first(self, problem: Problem) -> Iterate:
         domain = problem.domain
@@ -108,11 +107,7 @@ class Proximal(Descent):
     """
 
     _: dataclasses.KW_ONLY
-    inner_steps: int = static(default=INNER_STEPS)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        vars(self).update(inner_steps=checked_count("inner_steps", self.inner_steps))
+    inner_steps: int = count(INNER_STEPS)
 
 
 def otherwise(given: Scalar | None, default: Scalar) -> jax.Array:
@@ -122,16 +117,3 @@ def otherwise(given: Scalar | None, default: Scalar) -> jax.Array:
 def one_if_zero(scale: Scalar) -> jax.Array:
     """With constant functions or a single point, every step size plays the same."""
     return jnp.where(scale == 0, 1.0, jnp.asarray(scale, dtype=float))
-
-
-def regret_only(regret: Scalar) -> Bounds:
-    return Bounds(regret, math.nan)
-
-
-def descent_regret(problem: Problem, lipschitz: Scalar, eta: Scalar) -> Scalar:
-    """The bound for steps of η/√t, projected on any sets that hold the comparator."""
-    return (problem.domain.diameter**2 / (2 * eta) + eta * lipschitz**2) * problem.horizon**0.5
-
-
-def traded_regret(beta: Scalar) -> Rate:
-    return Rate("O(T^max(β, 1−β))", max(float(beta), 1 - float(beta)))

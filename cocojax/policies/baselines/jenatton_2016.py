@@ -5,15 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.guarantees import Assumption, Guarantee, Rate
-from cocojax.policies.baselines.descent import (
-    Descent,
-    Iterate,
-    one_if_zero,
-    otherwise,
-    traded_regret,
-)
+from cocojax.policies.baselines.descent import Descent, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Function, Problem
+from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import POSITIVE, UNIT, parameter
 

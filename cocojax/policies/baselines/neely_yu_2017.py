@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.geometry.tangents import slopes, tangents, weighted_sum
-from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate
 from cocojax.policies.baselines.descent import Descent, Iterate, otherwise
 from cocojax.protocols import Function, Problem
+from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import POSITIVE, parameter
 

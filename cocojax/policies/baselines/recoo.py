@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
-from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate
-from cocojax.kernels.prox import hinge_prox
-from cocojax.policies.baselines.descent import Iterate, Proximal, regret_only
+from cocojax.learners.prox.step import hinge_prox
+from cocojax.policies.baselines.descent import Iterate, Proximal
 from cocojax.protocols import Bounds, Function, Problem
+from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import NON_NEGATIVE, POSITIVE, parameter
 
@@ -74,6 +74,6 @@ class Recoo(Proximal):
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
         if self.strong_convexity is None:
             size = lipschitz**2 / (2 * self.alpha) + self.alpha * problem.domain.diameter**2
-            return regret_only(size * math.sqrt(problem.horizon))
+            return Bounds(size * math.sqrt(problem.horizon))
         size = lipschitz**2 / (2 * self.alpha * self.strong_convexity)
-        return regret_only(size * (1 + math.log(problem.horizon)))
+        return Bounds(size * (1 + math.log(problem.horizon)))

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.functions import violation
-from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate
-from cocojax.kernels.ogd import AdaptiveStep
-from cocojax.kernels.queue import Queue
-from cocojax.kernels.summation import Total
+from cocojax.learners.adaptive_step import AdaptiveStep
+from cocojax.learners.queue import Queue
+from cocojax.numerics.summation import Total
 from cocojax.policies.baselines.descent import Descent, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Bounds, Function, Problem
+from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import POSITIVE, parameter
 

@@ -1,7 +1,7 @@
 """Hedge over whatever has never violated."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.covers import Cover
+from cocojax.geometry.evaluation import evaluate
 from cocojax.geometry.experts import expert_costs, expert_violations
-from cocojax.geometry.points import evaluate, weighted_mean
-from cocojax.guarantees import Assumption, Guarantee, Rate
-from cocojax.kernels.hedge import Hedge
-from cocojax.kernels.units import Units, check_unit_range
-from cocojax.policies.on_cover import OnCover
+from cocojax.geometry.points import weighted_mean
+from cocojax.learners.hedge import Hedge
+from cocojax.numerics.units import Units, check_unit_range
+from cocojax.policies.on_cover import MOST_POINTS, OnCover, checked_delta
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
-from cocojax.pytree import Scalar, is_concrete, pytree_dataclass, static
-from cocojax.validation import Limits, at_most, parameter
+from cocojax.protocols.guarantees import Assumption, Guarantee, Rate
+from cocojax.pytree import Scalar, is_concrete, pytree_dataclass
+from cocojax.validation import Limits, at_most, checked, count, parameter
 
 # A loss that gives no weight. Infinity would give NaN gradients.
 _DROPPED = 1e30
@@ -54,8 +55,8 @@ class SurvivorHedge(OnCover):
         budget: It must be 0: a comparator that may violate could be dropped.
     """
 
-    delta: float | None = static(default=None)
-    points: int | None = static(default=None)
+    delta: float | None = checked(checked_delta, None, static=True)
+    points: int | None = count(None, most=MOST_POINTS)
     cover: Cover | None = None
     budget: Scalar = parameter(0.0, Limits(0.0, 0.0))
 
@@ -67,15 +68,13 @@ class SurvivorHedge(OnCover):
             )
         super().__post_init__()
 
-    @property
-    def guarantee(self) -> Guarantee:
-        return Guarantee(
-            regret=Rate("O(√(T ln N))", 0.5),
-            violation=Rate("O(N)", 0.0),
-            assumptions=(Assumption.EXPERTS,),
-            reference="cocojax",
-            provenance="our own rule",
-        )
+    guarantee: ClassVar[Guarantee] = Guarantee(
+        regret=Rate("O(√(T ln N))", 0.5),
+        violation=Rate("O(N)", 0.0),
+        assumptions=(Assumption.EXPERTS,),
+        reference="cocojax",
+        provenance="our own rule",
+    )
 
     def prepare(self, problem: Problem) -> "SurvivorHedge":
         return self if self._on_experts(problem) else super().prepare(problem)

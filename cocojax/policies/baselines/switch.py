@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.geometry.functions import violation
-from cocojax.guarantees import ROOT_T, Guarantee, Rate
-from cocojax.kernels.summation import Total
+from cocojax.numerics.summation import Total
 from cocojax.policies.baselines import sinha_vaze_2024, vaze_sinha_2025
 from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise
 from cocojax.protocols import Bounds, Function, Problem
+from cocojax.protocols.guarantees import ROOT_T, Guarantee, Rate
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import NON_NEGATIVE, parameter
 

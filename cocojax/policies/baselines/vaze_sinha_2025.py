@@ -6,17 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.guarantees import ROOT_T, Guarantee, Rate
-from cocojax.kernels.prox import project_on_constraints
-from cocojax.policies.baselines.descent import (
-    Iterate,
-    Proximal,
-    descent_regret,
-    one_if_zero,
-    otherwise,
-    regret_only,
-)
+from cocojax.learners.prox.step import project_on_constraints
+from cocojax.policies.baselines.descent import Iterate, Proximal, one_if_zero, otherwise
 from cocojax.protocols import Bounds, Function, Problem
+from cocojax.protocols.guarantees import ROOT_T, Guarantee, Rate
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import POSITIVE, parameter
 
@@ -81,7 +74,7 @@ class VazeSinha2025(Proximal):
         return State(at.followed_by(x), constraints, kept | (newest & ~empty[1]), eta)
 
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
-        return regret_only(descent_regret(problem, lipschitz, self._eta(problem)))
+        return self._descent_bounds(problem, lipschitz, self._eta(problem))
 
     def _eta(self, problem: Problem) -> jax.Array:
         return otherwise(self.eta, one_if_zero(problem.domain.diameter) / self._g(problem))

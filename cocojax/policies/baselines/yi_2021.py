@@ -6,16 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
-from cocojax.guarantees import Assumption, Guarantee, Rate
-from cocojax.kernels.prox import hinge_prox
-from cocojax.policies.baselines.descent import (
-    Iterate,
-    Proximal,
-    otherwise,
-    regret_only,
-    traded_regret,
-)
+from cocojax.learners.prox.step import hinge_prox
+from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise
 from cocojax.protocols import Bounds, Function, Problem
+from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import POSITIVE, UNIT, parameter
 
@@ -79,4 +73,4 @@ class Yi2021(Proximal):
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
         alpha = self.init(problem).alpha
         regret = problem.domain.diameter**2 / alpha + alpha * lipschitz**2 * problem.horizon / 4
-        return regret_only(regret)
+        return Bounds(regret)

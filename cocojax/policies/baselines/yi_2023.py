@@ -7,15 +7,9 @@ import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
 from cocojax.geometry.tangents import tangents, weighted_sum
-from cocojax.guarantees import Guarantee, Rate
-from cocojax.policies.baselines.descent import (
-    Descent,
-    Iterate,
-    otherwise,
-    regret_only,
-    traded_regret,
-)
+from cocojax.policies.baselines.descent import Descent, Iterate, otherwise
 from cocojax.protocols import Bounds, Function, Problem
+from cocojax.protocols.guarantees import Guarantee, Rate, traded_regret
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, parameter
 
@@ -73,7 +67,7 @@ class Yi2023(Descent):
         last_step = self.alpha * float(problem.horizon) ** -self.beta
         all_steps = self.alpha * _power_sum(problem.horizon, self.beta)
         regret = problem.domain.diameter**2 / (2 * last_step) + lipschitz**2 * all_steps
-        return regret_only(regret)
+        return Bounds(regret)
 
 
 def _power_sum(horizon: int, beta: Scalar) -> jax.Array:

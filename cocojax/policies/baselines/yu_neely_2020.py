@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
-from cocojax.guarantees import ROOT_T, Assumption, Guarantee, Rate
-from cocojax.kernels.prox import weighted_prox
-from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise, regret_only
+from cocojax.learners.prox.step import weighted_prox
+from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise
 from cocojax.protocols import Bounds, Function, Problem
+from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import POSITIVE, parameter
 
@@ -75,7 +75,7 @@ class YuNeely2020(Proximal):
 
     def _bounds(self, problem: Problem, lipschitz: Scalar) -> Bounds:
         drift = lipschitz**2 * problem.horizon / (2 * self._margin(problem, lipschitz))
-        return regret_only(self.init(problem).alpha * problem.domain.diameter**2 + drift)
+        return Bounds(self.init(problem).alpha * problem.domain.diameter**2 + drift)
 
     def _margin(self, problem: Problem, lipschitz: Scalar) -> jax.Array:
         _, _, gamma, alpha = self.init(problem)

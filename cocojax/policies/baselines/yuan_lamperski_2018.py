@@ -8,16 +8,9 @@ import jax.numpy as jnp
 from cocojax.certificates.premises import Premises
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.tangents import tangents, weighted_sum
-from cocojax.guarantees import Assumption, Guarantee, Rate
-from cocojax.policies.baselines.descent import (
-    Descent,
-    Iterate,
-    one_if_zero,
-    otherwise,
-    regret_only,
-    traded_regret,
-)
+from cocojax.policies.baselines.descent import Descent, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Bounds, Function, Problem
+from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
 from cocojax.pytree import Scalar, pytree_dataclass
 from cocojax.validation import POSITIVE, UNIT, parameter
 
@@ -82,4 +75,4 @@ class YuanLamperski2018(Descent):
         reach = as_convex_set(problem.domain).farthest(at.x)
         squares = (problem.constraint_count + 1) * lipschitz**2
         regret = reach**2 / (2 * eta) + eta * problem.horizon * squares / 2
-        return regret_only(regret)
+        return Bounds(regret)

@@ -1,1 +1,0 @@
-"""What is worked out from runs: the best action in hindsight, and statistics over seeds."""

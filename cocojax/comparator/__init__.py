@@ -1,0 +1,1 @@
+"""The best feasible action in hindsight."""

@@ -1,0 +1,97 @@
+"""The best feasible mixture of experts in hindsight."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.comparator.hindsight import Hindsight
+from cocojax.geometry.experts import PerExpert
+from cocojax.numerics.fast_math import raised_peak
+from cocojax.numerics.summation import Total
+from cocojax.pytree import Arrays, Scalar
+from cocojax.validation import at_most
+
+
+class ExpertLedger(NamedTuple):
+    """Each expert's totals, and its peaks from zero: all that is needed, whatever T is."""
+
+    costs: Total
+    violations: Total
+    peak_cost: jax.Array
+    peak_gain: jax.Array
+    peak_violation: jax.Array
+
+    @classmethod
+    def start(cls, experts: int) -> "ExpertLedger":
+        zero = Total.zeros((experts,))
+        return cls(zero, zero, zero.value, zero.value, zero.value)
+
+    def add(self, f: PerExpert, g: PerExpert) -> "ExpertLedger":
+        costs, violations = jnp.asarray(f.a), jnp.asarray(g.a)
+        return ExpertLedger(
+            self.costs.plus(costs),
+            self.violations.plus(violations),
+            raised_peak(self.peak_cost, costs),
+            raised_peak(self.peak_gain, -costs),
+            raised_peak(self.peak_violation, violations),
+        )
+
+    def solve(self, budget: Scalar) -> Hindsight:
+        """Minimise the total cost over the mixtures whose total violation is within `budget`.
+
+        This linear programme has one constraint, so its solution mixes at most two experts.
+        """
+        costs, violations = self.costs.value, self.violations.value
+        within = at_most(violations, budget)
+        i, j = _best_pair(*jax.lax.stop_gradient((costs, violations, budget)), within)
+        share = _share(violations, budget, i, j)
+        action = (1 - share) * _vertex(i, costs) + share * _vertex(j, costs)
+        cost = mixture_cost(self.costs, action)
+        return Hindsight(
+            action, cost, within.any(), violations.min(), jnp.zeros(()), jnp.bool(True)
+        )
+
+
+def mixture_cost(costs: Total, action: jax.Array) -> Total:
+    """The total cost of a fixed mixture, from each expert's (along the last axis)."""
+    return Total(*(jnp.sum(part * jnp.broadcast_to(action, part.shape), axis=-1) for part in costs))
+
+
+def _vertex(index: jax.Array, like: jax.Array) -> jax.Array:
+    return jax.nn.one_hot(index, like.size, dtype=like.dtype)
+
+
+def _share(violations: jax.Array, budget: Scalar, i: jax.Array, j: jax.Array) -> jax.Array:
+    """The weight on expert j at which a mixture with expert i spends the whole budget."""
+    spare = budget - violations[i]
+    mixes = (i != j) & (spare >= 0)
+    return jnp.where(mixes, spare / jnp.where(mixes, violations[j] - violations[i], 1), 0)
+
+
+def _best_pair(
+    costs: jax.Array, violations: jax.Array, budget: Scalar, within: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The edge (i, j) of the experts' lower convex hull that spans the budget, or (i, i).
+
+    Each end is replaced in turn by the best partner for the other. When neither improves, no
+    expert lies below the edge. That takes a few O(N) passes, where trying all pairs is O(N²).
+    """
+    cheapest = jnp.argmin(jnp.where(within, costs, jnp.inf))
+    tempting = ~within & (costs < costs[cheapest])
+
+    def slopes(end: jax.Array) -> jax.Array:
+        return (costs - costs[end]) / (violations - violations[end])
+
+    def cost(i: jax.Array, j: jax.Array) -> jax.Array:
+        return costs[i] + _share(violations, budget, i, j) * (costs[j] - costs[i])
+
+    def improve(search: Arrays) -> Arrays:
+        i, j, _ = search
+        outer = jnp.argmin(jnp.where(tempting, slopes(i), jnp.inf))
+        inner = jnp.argmax(jnp.where(within, slopes(outer), -jnp.inf))
+        return inner, outer, cost(inner, outer) < cost(i, j)
+
+    start: Arrays = (cheapest, cheapest, tempting.any() & within.any())
+    i, j, _ = jax.lax.while_loop(lambda search: search[2], improve, start)
+    return i, j

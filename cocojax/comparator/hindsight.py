@@ -1,0 +1,25 @@
+"""What a comparator reports."""
+
+from typing import NamedTuple
+
+import jax
+
+from cocojax.numerics.summation import Total
+
+
+class Hindsight(NamedTuple):
+    """The best feasible action. If there is none, its cost means nothing.
+
+    Attributes:
+        gap: No feasible action is cheaper than `cost` by more than this.
+        converged: Whether the search ended by itself. If not, nothing else is settled.
+        refuted: Whether it is an adversary's own answer, and wrong. Then likewise.
+    """
+
+    action: jax.Array
+    cost: Total
+    feasible: jax.Array
+    min_budget: jax.Array
+    gap: jax.Array
+    converged: jax.Array
+    refuted: jax.Array | bool = False

@@ -1,0 +1,66 @@
+"""A check on the best action that an adversary gives in closed form."""
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.geometry.convex_set import ConvexSet
+from cocojax.geometry.tangents import values_at, with_sharp_boundary
+from cocojax.numerics.safe import safe_norm, unit
+from cocojax.protocols import Function, Move
+from cocojax.pytree import Arrays
+
+_STEPS = 128
+# The last step, and the least gain that refutes the action, as shares of the domain's diameter.
+_FINEST = 1e-4
+
+
+def is_refuted(
+    domain: ConvexSet,
+    moves: Move,
+    rounds: int,
+    budget: jax.Array,
+    action: jax.Array,
+    feasible: jax.Array,
+) -> jax.Array:
+    """Whether the claim is false: that `action` is the best, or that no action is `feasible`.
+
+    The search steps down the cost where it is within the budget, and else down the violation.
+    """
+    costs, constraints = moves
+    cost = jax.value_and_grad(lambda x: values_at(costs, x, rounds).sum())
+
+    def violation(constraints: Function, x: jax.Array) -> jax.Array:
+        return jax.nn.relu(values_at(constraints, x, rounds)).sum()
+
+    def step(search: Arrays, share: jax.Array) -> tuple[Arrays, None]:
+        x, least, steepest = search
+        (value, downhill), within = cost(x), violation(constraints, x) <= budget
+        # With a budget, the shape of a hinge decides which rounds to give up.
+        inward = jax.grad(
+            lambda x: jnp.where(
+                budget > 0,
+                violation(constraints, x),
+                violation(with_sharp_boundary(constraints), x),
+            )
+        )(x)
+        ahead = x - share * domain.diameter * unit(jnp.where(within, downhill, inward))
+        least = jnp.where(within, jnp.fmin(least, value), least)
+        return (domain.project(ahead), least, jnp.fmax(steepest, safe_norm(downhill))), None
+
+    start = domain.project(jnp.where(jnp.isfinite(action), action, domain.center))
+    search: Arrays = (start, jnp.full((), jnp.inf), jnp.zeros(()))
+    (_, least, steepest), _ = jax.lax.scan(step, search, jnp.geomspace(0.5, _FINEST, _STEPS))
+
+    claimed, rounding = cost(action)[0], 64 * jnp.finfo(action.dtype).eps
+    beaten = least < claimed - _FINEST * steepest * domain.diameter - rounding * jnp.abs(claimed)
+    inside = domain.distance_outside(action) <= domain.rounding_distance
+    # Each constraint may be missed by what rounding the action is worth.
+    each_round = jax.vmap(
+        jax.value_and_grad(lambda x, g: jnp.max(g(x))), (None, 0), axis_size=rounds
+    )
+    signed, gradients = each_round(action, constraints)
+    excess = jax.nn.relu(
+        signed - jnp.nan_to_num(safe_norm(gradients)) * domain.rounding_distance
+    ).sum()
+    stands = inside & (excess <= budget * (1 + rounding)) & ~beaten
+    return jnp.where(feasible, ~stands, jnp.isfinite(least))

@@ -1,0 +1,43 @@
+"""A run's key, and the independent streams of random numbers that come from it."""
+
+import enum
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.errors import InputError
+from cocojax.pytree import is_key
+
+
+class Stream(enum.IntEnum):
+    ROUNDS = 0
+    SAMPLES = 1
+    ONCE = 2
+    POLICY = 3
+
+    def key(self, key: jax.Array) -> jax.Array:
+        """Threefry stands in for the rbg generators, which under `vmap` use only the first key."""
+        if "rbg" in str(jax.random.key_impl(key)):
+            first, second = jax.random.key_data(key).reshape(2, 2)
+            # A seed's key has equal halves, so it becomes Threefry's key of that seed.
+            key = jax.random.wrap_key_data(3 * second - 2 * first, impl="threefry2x32")
+        return jax.random.fold_in(key, self.value)
+
+    def round_keys(self, key: jax.Array, indices: jax.Array) -> jax.Array:
+        """Keys that depend on the run's key and the round alone, and so not on the chunking."""
+        return jax.vmap(partial(jax.random.fold_in, self.key(key)))(indices)
+
+
+def checked_key(key: jax.Array | None) -> jax.Array:
+    """One typed key; by default that of seed 0."""
+    if key is None:
+        return jax.random.key(0)
+    if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if is_key(key) and not key.shape:
+        return key
+    raise InputError(
+        f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}. "
+        "For several seeds, use sweep or jax.vmap."
+    )

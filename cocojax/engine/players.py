@@ -1,0 +1,247 @@
+"""A policy and an adversary as the engine holds them: checked, and with nothing left optional.
+
+This is the one place that looks for a player's capabilities, and supplies those that it lacks.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar, Generic, Self, TypeGuard, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocojax.certificates.premises import Certifies, HasBounds, HasPremises, Premises
+from cocojax.comparator.best_point import best_point
+from cocojax.comparator.hindsight import Hindsight
+from cocojax.configuration import pooled_memory
+from cocojax.engine.keys import Stream
+from cocojax.engine.splitting import memories, spread
+from cocojax.errors import InputError, RunWarning
+from cocojax.geometry.constants import has_exact_constants
+from cocojax.geometry.convex_set import as_convex_set
+from cocojax.members import missing, near_misses, offers
+from cocojax.protocols import AdaptiveAdversary, Adversary, Function, Move, Policy, Problem
+from cocojax.protocols import capabilities as can
+from cocojax.protocols.guarantees import Certificate, Evidence, Guarantee
+from cocojax.pytree import PyTree, Scalar, T, pytree_dataclass, static
+from cocojax.validation import check_parameters, checked_count
+
+Player = TypeVar("Player")
+
+_OF_POLICIES: list[type] = [can.HasBeta, can.HasBudget, can.HasGuarantee, can.HasStrongConvexity]
+_OF_POLICIES += [can.Splits, can.ChecksProblem, can.Prepares, Certifies, HasPremises, HasBounds]
+_OF_ADVERSARIES: list[type] = [can.HasHorizon, can.HasExpertNames, can.DrawsOnce]
+_OF_ADVERSARIES += [can.KnowsBestAction, can.AlwaysFeasible, can.MayBeAdaptive, AdaptiveAdversary]
+
+
+@pytree_dataclass
+class Resolved(Generic[Player]):
+    """A player as it was `given`, and the capabilities that it was found to have."""
+
+    given: Player
+    capabilities: frozenset[type] = static()
+
+    role: ClassVar[str]
+    required: ClassVar[type]
+    optional: ClassVar[list[type]]
+
+    @classmethod
+    def of(cls, player: Player) -> Self:
+        """Raise unless it is fit for the role, and warn of what looks like a misspelt member."""
+        if isinstance(player, type):
+            raise InputError(f"The {cls.role} is a class. Pass an instance: {player.__name__}().")
+        self = cls(player, frozenset(kind for kind in cls.optional if offers(player, kind)))
+        self._require(cls.required, "The policy comes first, then the adversary.")
+        for path, leaf in jax.tree.leaves_with_path(player):
+            if not isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | int | float):
+                remedy = "Make that field static" if path else "Register its dataclass as a pytree"
+                raise InputError(
+                    f"{self.name}{jax.tree_util.keystr(path)} is not a number or a pytree of "
+                    f"numbers. {remedy}, with jax.tree_util.register_dataclass."
+                )
+        check_parameters(player)
+        for name, meant in near_misses(player, cls.optional):
+            warnings.warn(
+                f"{self.name} has {name!r}, which cocojax does not use. Did you mean {meant!r}? "
+                "If not, rename it or start it with an underscore.",
+                RunWarning,
+                stacklevel=2,
+            )
+        return self
+
+    @property
+    def name(self) -> str:
+        return type(self.given).__name__
+
+    def _has(self, given: object, capability: type[T]) -> TypeGuard[T]:
+        return capability in self.capabilities
+
+    def _require(self, protocol: type, remedy: str) -> None:
+        if absent := ", ".join(missing(self.given, protocol)):
+            slips = [f"Rename {n!r} to {m!r}." for n, m in near_misses(self.given, [protocol])]
+            remedy = " ".join(slips) or remedy
+            raise InputError(f"{self.name} cannot be the {self.role}: it has no {absent}. {remedy}")
+
+
+@pytree_dataclass
+class ResolvedPolicy(Resolved[Policy[Any]]):
+    """It is a `Policy` too. `devices` are those of a sweep, in place of the policy's `split`."""
+
+    devices: can.Split = static(default=())
+
+    role, required, optional = "policy", Policy, _OF_POLICIES
+
+    @property
+    def beta(self) -> Scalar | None:
+        return self.given.beta if self._has(self.given, can.HasBeta) else None
+
+    @property
+    def budget(self) -> Scalar:
+        return self.given.budget if self._has(self.given, can.HasBudget) else 0.0
+
+    @property
+    def guarantee(self) -> Guarantee:
+        claimed = self.given.guarantee if self._has(self.given, can.HasGuarantee) else None
+        return claimed or Guarantee()
+
+    @property
+    def strong_convexity(self) -> Scalar | None:
+        given = self.given
+        return given.strong_convexity if self._has(given, can.HasStrongConvexity) else None
+
+    @property
+    def split(self) -> can.Split:
+        return self.devices or (self._has(self.given, can.Splits) and self.given.split)
+
+    def check(self, problem: Problem) -> None:
+        if self._has(self.given, can.ChecksProblem):
+            self.given.check(problem)
+
+    def prepare(self, problem: Problem) -> Self:
+        """With whatever it builds ahead, so that this is an argument and not a constant."""
+        if not self._has(self.given, can.Prepares):
+            return self
+        with pooled_memory(memories(self.split)):
+            ready = self.given.prepare(problem)
+        found = frozenset(kind for kind in self.optional if offers(ready, kind))
+        return dataclasses.replace(self, given=ready, capabilities=found)
+
+    def init(self, problem: Problem) -> PyTree:
+        return self._spread(self.given.init(problem))
+
+    def act(self, state: PyTree) -> jax.Array:
+        return self.given.act(state)
+
+    def update(self, state: PyTree, f: Function, g: Function) -> PyTree:
+        return self._spread(self.given.update(state, f, g))
+
+    def premises(self, problem: Problem) -> Premises | None:
+        """None if it has no theorem."""
+        if Certifies in self.capabilities and HasPremises not in self.capabilities:
+            return Premises.stated(problem, self.budget)
+        return self.given.premises(problem) if self._has(self.given, HasPremises) else None
+
+    def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
+        self._require(Certifies, "A policy that has premises must give their formula.")
+        return cast(Certifies, self.given).certify(problem, evidence)
+
+    def _spread(self, state: PyTree) -> PyTree:
+        """Where the points' entries lie, the rest follows: sums over them become collectives."""
+        if self._has(self.given, can.Splits):
+            return self.given.map_points(partial(spread, self.split), state)
+        return state
+
+
+@pytree_dataclass
+class ResolvedAdversary(Resolved[Adversary]):
+    """It draws a whole run's rounds from one key."""
+
+    role, required, optional = "adversary", Adversary, _OF_ADVERSARIES
+
+    @classmethod
+    def of(cls, player: Adversary) -> Self:
+        self = super().of(player)
+        if can.is_adaptive(player):
+            self._require(AdaptiveAdversary, "One that responds needs it for its first memory.")
+        return self
+
+    @property
+    def expert_names(self) -> Sequence[str]:
+        names = self.given.expert_names if self._has(self.given, can.HasExpertNames) else None
+        return names or ()
+
+    @property
+    def always_feasible(self) -> bool:
+        return self._has(self.given, can.AlwaysFeasible) and self.given.always_feasible
+
+    @property
+    def responder(self) -> AdaptiveAdversary[Any] | None:
+        """The adversary itself if it is adaptive, and None if it is oblivious."""
+        declines = self._has(self.given, can.MayBeAdaptive) and not self.given.adaptive
+        return self.given if self._has(self.given, AdaptiveAdversary) and not declines else None
+
+    def problem(self, horizon: int | None, rescale: bool) -> Problem:
+        """The problem as the policy is to see it, by default at the adversary's own horizon."""
+        if horizon is None and self._has(self.given, can.HasHorizon):
+            horizon = self.given.horizon
+        if horizon is None:
+            raise InputError(f"{self.name} has no length of its own. Pass horizon=T.")
+        problem = self.given.problem(checked_count("horizon", horizon))
+        return dataclasses.replace(problem, rescale=True) if rescale else problem
+
+    def completed(self, problem: Problem, key: jax.Array) -> Problem:
+        """`problem` with what the engine fills in, for the run that has this key."""
+        move, domain = self.blank_move(problem), as_convex_set(problem.domain)
+        worked_out = all(has_exact_constants(function, domain) for function in move)
+        return dataclasses.replace(
+            problem, constraint=move[1], key=Stream.POLICY.key(key), watch_values=not worked_out
+        )
+
+    def first_memory(self, problem: Problem) -> PyTree:
+        """It is not shown the policy's key."""
+        responder = self.responder
+        return None if responder is None else responder.init(dataclasses.replace(problem, key=None))
+
+    def blank_move(self, problem: Problem) -> Move:
+        """One with the shapes of every round's, but none of their values."""
+        bare = dataclasses.replace(problem, constraint=None, key=None, watch_values=False)
+        shapes = _first_move.eval_shape(self, bare)
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def draws(
+        self, key: jax.Array, horizon: int, first: int | jax.Array = 0, length: int | None = None
+    ) -> Any:
+        """What it draws for `length` rounds from the index `first`, or for all, stacked."""
+        indices = first + jnp.arange(length or horizon, dtype=jnp.int32)
+        shared = self._drawn_once(Stream.ONCE.key(key), horizon)
+        keys = Stream.ROUNDS.round_keys(key, indices)
+        return jax.vmap(lambda key, index: self.given.draw(key, index, *shared))(keys, indices)
+
+    def hindsight(self, moves: Move, horizon: int, budget: Scalar) -> Hindsight:
+        """The comparator on a convex problem, from all its moves."""
+        solver = self.given if self._has(self.given, can.KnowsBestAction) else None
+        return best_point(self.given.problem(horizon).domain, moves, horizon, budget, solver)
+
+    def _drawn_once(self, key: jax.Array, horizon: int) -> tuple[PyTree, ...]:
+        return (self.given.draw_once(key, horizon),) if self._has(self.given, can.DrawsOnce) else ()
+
+
+def enter(
+    policy: Policy[Any], adversary: Adversary, horizon: int | None, rescale: bool
+) -> tuple[ResolvedPolicy, ResolvedAdversary, Problem]:
+    """The two players, ready for their problem, if they are fit to play each other."""
+    ours, theirs = ResolvedPolicy.of(policy), ResolvedAdversary.of(adversary)
+    ours.check(problem := theirs.problem(horizon, rescale))
+    return ours.prepare(problem), theirs, problem
+
+
+@jax.jit
+def _first_move(adversary: ResolvedAdversary, problem: Problem) -> PyTree:
+    key, responder = Stream.ROUNDS.key(jax.random.key(0)), adversary.responder
+    drawn = adversary.given.draw(key, jnp.int32(0), *adversary._drawn_once(key, problem.horizon))
+    if responder is None:
+        return drawn
+    return tuple(responder.respond(responder.init(problem), drawn, problem.domain.center)[1:])

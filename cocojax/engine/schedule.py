@@ -1,0 +1,118 @@
+"""How a run is played and what is kept of it, settled before anything is compiled."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from cocojax.comparator.best_point import MOST_DIMENSIONS
+from cocojax.engine.lanes import lean_scan
+from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
+from cocojax.engine.record import Record, Recorder
+from cocojax.errors import InputError
+from cocojax.geometry.convex_set import dimension_of
+from cocojax.geometry.experts import PerExpert
+from cocojax.geometry.simplex import Simplex
+from cocojax.members import is_built_in
+from cocojax.protocols import KnowsBestAction, Problem
+from cocojax.pytree import Scalar, in_working_precision, pytree_dataclass, static
+from cocojax.validation import NON_NEGATIVE, checked_number
+
+# A chunk is long enough to spread the outer loop's cost, and its draws fit in cache.
+_CHUNK_ROUNDS = 256
+_CHUNK_VALUES = 2**17
+# A gradient keeps the policy's state for each round of a chunk.
+_CHUNK_STATE_VALUES = 2**22
+
+
+@pytree_dataclass
+class Schedule:
+    """Equal schedules share a compilation.
+
+    Attributes:
+        recorder: It has the rounds of `record`.
+        budget: The comparator's, if it is not the policy's own.
+        fixed_constraints: Whether that was known before the adversary was traced.
+    """
+
+    recorder: Recorder | None
+    budget: Scalar | None
+    record: Record = static()
+    horizon: int = static()
+    chunk: int = static()
+    rescale: bool = static()
+    comparator: bool = static()
+    on_experts: bool = static()
+    fixed_constraints: bool = static()
+    scan: Callable[..., Any] = static(default=lean_scan)
+
+    @classmethod
+    def of(
+        cls,
+        adversary: ResolvedAdversary,
+        problem: Problem,
+        record: Record,
+        comparator: bool,
+        budget: Scalar | None,
+        instances: int = 1,
+        state_values: int = 1,
+    ) -> "Schedule":
+        """That of a run which shares its program with `instances` sequences of draws."""
+        move, domain = adversary.blank_move(problem), problem.domain
+        # On a box or a ball, say, the best action is no mixture of experts.
+        mixes = isinstance(domain, Simplex) or not is_built_in(type(domain))
+        on_experts = mixes and all(isinstance(function, PerExpert) for function in move)
+        if record.samples and not isinstance(domain, Simplex):
+            raise InputError(
+                "samples draws experts, so it needs a Simplex. Record actions instead."
+            )
+        searched = comparator and not on_experts and KnowsBestAction not in adversary.capabilities
+        if searched and dimension_of(domain) > MOST_DIMENSIONS:
+            raise InputError(
+                f"The best action in hindsight is searched for in at most {MOST_DIMENSIONS} "
+                f"dimensions, not {dimension_of(domain)}. Pass comparator=False for cost and CCV "
+                "alone."
+            )
+        values = instances * max(sum(leaf.size for leaf in jax.tree.leaves(move)), 1)
+        fitting = min(_CHUNK_VALUES // values, _CHUNK_STATE_VALUES // state_values)
+        chunk = divisor_near(problem.horizon, int(np.clip(fitting, 1, _CHUNK_ROUNDS)))
+        rounds = record.chosen_rounds(problem.horizon)
+        return cls(
+            recorder=None if rounds is None else Recorder.of(rounds, chunk),
+            budget=None if budget is None else in_working_precision(checked_budget(budget)),
+            record=dataclasses.replace(record, rounds=None),
+            horizon=problem.horizon,
+            chunk=chunk,
+            rescale=problem.rescale,
+            comparator=bool(comparator),
+            on_experts=on_experts,
+            fixed_constraints=problem.fixed_constraints is True,
+        )
+
+    def budget_of(self, policy: ResolvedPolicy) -> Scalar:
+        """The total violation allowed to its comparator."""
+        return policy.budget if self.budget is None else self.budget
+
+    @property
+    def full_chunks(self) -> int:
+        return self.horizon // self.chunk
+
+    @property
+    def searches(self) -> bool:
+        """Whether the comparator is a convex programme over all the rounds' functions."""
+        return self.comparator and not self.on_experts
+
+
+def divisor_near(count: int, most: int) -> int:
+    """A size of up to `most`, which divides `count` if it can: a remainder needs a second loop."""
+    most = min(most, count)
+    return next((n for n in range(most, most // 4, -1) if count % n == 0), most)
+
+
+def checked_budget(budget: Scalar) -> Scalar:
+    """One for the comparator."""
+    if np.ndim(budget):
+        raise InputError("budget must be a single number. To try several, use sweep's axes.")
+    return checked_number("budget", budget, NON_NEGATIVE)

@@ -1,1 +1,0 @@
-"""The numerical building blocks that policies share."""

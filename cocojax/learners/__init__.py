@@ -1,0 +1,1 @@
+"""What the policies are built from: the queue, Hedge, adaptive descent and the prox step."""

@@ -1,0 +1,1 @@
+"""The proximal step on a round's constraints, and its derivatives."""

@@ -1,0 +1,194 @@
+"""The hinge prox, and its limit at infinite weights: the projection on many constraints.
+
+Both minimise ½|x − target|² + Σ w_i·max(0, g_i(x)) over a domain, for any convex g_i, by a dual
+active-set method. It adds the tangent of the constraint that its cuts underrate most, and solves
+the dual over those cuts, until none is underrated by more than rounding.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocojax.configuration import full_precision
+from cocojax.geometry.tangents import (
+    is_affine,
+    stacked_tangents,
+    tangents,
+    weighted_sum,
+    with_sharp_boundary,
+)
+from cocojax.learners.prox.cuts import Cuts, Programme, ascend
+from cocojax.learners.prox.sensitivity import Contact, first_order_only, without_closure
+from cocojax.numerics.safe import safe_norm
+from cocojax.protocols import Domain, Function
+from cocojax.pytree import PyTree
+
+INNER_STEPS = 5000
+# The tolerance grows by its first value in this many steps, so that rounding cannot cause a cycle.
+_PATIENCE = 16
+# Still finer than the √ε to which cuts can place a point on a curve.
+_STALLED_PRECISION = 1e-9
+
+
+class _Search(NamedTuple):
+    cuts: Cuts
+    steps: jax.Array
+    finished: jax.Array
+    empty: jax.Array
+
+
+def hinge_prox(
+    domain: Domain, target: jax.Array, g: Function, weights: jax.Array, steps: int = INNER_STEPS
+) -> jax.Array:
+    """The minimiser, for m finite weights. It is NaN if `steps` Newton steps were not enough."""
+    return _solve(_programme(domain, target, one_round(g), weights[None]), steps, False)[0]
+
+
+def weighted_prox(
+    domain: Domain, target: jax.Array, g: Function, weights: jax.Array, steps: int = INNER_STEPS
+) -> jax.Array:
+    """`hinge_prox` with each g_i itself in place of max(0, g_i)."""
+    inside = domain.project(target)
+    values, gradients = tangents(g, inside)
+    gradient = weighted_sum(weights, gradients)
+    if is_affine(g):
+        return domain.project(target - gradient)
+    # A convex function lies above its tangent, so this sum is not negative on the domain.
+    floor = jnp.sum(weights * values) - safe_norm(gradient) * domain.diameter
+    return hinge_prox(domain, target, _RaisedSum(g, weights, floor), jnp.ones(1), steps)
+
+
+class _RaisedSum(NamedTuple):
+    g: Function
+    weights: jax.Array
+    floor: jax.Array
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(self.weights * jnp.ravel(self.g(x))) - self.floor
+
+
+def project_on_constraints(
+    domain: Domain,
+    target: jax.Array,
+    rounds: Function,
+    counted: jax.Array,
+    steps: int = INNER_STEPS,
+) -> tuple[jax.Array, jax.Array]:
+    """The nearest point that meets the `counted` constraints, and whether there is none.
+
+    `rounds` are functions stacked along a leading axis, and `counted` broadcasts to (rounds, m).
+    The point is NaN if `steps` Newton steps were not enough.
+    """
+    weights = jnp.where(counted, jnp.inf, 0.0)
+    return _solve(_programme(domain, target, with_sharp_boundary(rounds), weights), steps, True)
+
+
+def one_round(g: Function) -> Function:
+    """`g` as a stack of one."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], g)
+
+
+def contact(programme: Programme) -> Contact:
+    """What the derivatives of a solution come from. They are NaN if it was not found."""
+    x, end = _search(programme, INNER_STEPS, hard=False)
+    return Contact.of(programme, x, end.cuts)
+
+
+def _programme(
+    domain: Domain, target: jax.Array, rounds: Function, weights: jax.Array
+) -> Programme:
+    count = jax.eval_shape(lambda g: jax.tree.map(lambda leaf: leaf[0], g)(target), rounds).size
+    rounds = without_closure(rounds, len(weights), target)
+    return Programme(domain, target, rounds, jnp.broadcast_to(weights, (len(weights), count)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _solve(programme: Programme, most_steps: int, hard: bool) -> tuple[jax.Array, jax.Array]:
+    x, end = _search(programme, most_steps, hard)
+    return x, end.empty
+
+
+@_solve.defjvp  # type: ignore[arg-type]
+@full_precision()
+def _solve_and_move(
+    most_steps: int, hard: bool, primals: tuple[Programme], tangents: tuple[Programme]
+) -> PyTree:
+    programme = first_order_only(primals[0])
+    x, end = _search(programme, most_steps, hard)
+    # With no solution the point is discarded, and its tangent must not be NaN.
+    cuts = jax.tree.map(partial(jnp.where, end.empty), Cuts.none(*end.cuts.points.shape), end.cuts)
+    moved = Contact.of(programme, x, cuts).point_tangent(programme, tangents[0])
+    return (x, end.empty), (moved, np.zeros((), jax.dtypes.float0))
+
+
+@partial(jax.jit, static_argnames=("most_steps", "hard"))
+def _search(programme: Programme, most_steps: int, hard: bool) -> tuple[jax.Array, _Search]:
+    domain, target, rounds, weights = programme
+    tangents_at, affine = stacked_tangents(rounds, len(weights), target), is_affine(rounds)
+    weights = weights.ravel()
+    # At most d cuts are independent, beside one for each constraint that is at its full weight.
+    slots = target.size + 2 + (0 if hard else weights.size)
+    slots = min(slots, weights.size) if affine else slots
+    rounding = 2 * jnp.finfo(target.dtype).eps
+    size = safe_norm(target) + safe_norm(domain.center)
+    farthest = safe_norm(target - domain.center) + domain.diameter
+
+    def precision(search: _Search) -> jax.Array:
+        return rounding * (1 + search.steps.astype(target.dtype) / _PATIENCE)
+
+    def tolerance(search: _Search) -> jax.Array:
+        return precision(search) * (size + jnp.sum(search.cuts.multipliers))
+
+    def newton_step(first: jax.Array, search: _Search) -> _Search:
+        enough = tolerance(search)
+        if not affine:  # Newton's steps can crawl between two nearly parallel cuts of one curve.
+            stalled = jnp.exp2(jax.nn.relu(search.steps - first - _PATIENCE).astype(float) / 4)
+            enough *= jnp.maximum(1, jnp.minimum(stalled, _STALLED_PRECISION / precision(search)))
+        cuts, optimal = ascend(search.cuts, domain, target, enough)
+        x = domain.project(cuts.pulled(target))
+        dual = jnp.sum((x - target) ** 2) / 2 + jnp.sum(cuts.multipliers * cuts.values(x))
+        empty = hard & (dual > farthest**2)  # No point of the domain is so far from the target.
+        return _Search(cuts, search.steps + 1, optimal | empty, empty)
+
+    def with_next_cut(search: _Search) -> _Search:
+        cuts, x = search.cuts, domain.project(search.cuts.pulled(target))
+        values, gradients, lengths = tangents_at(x)
+        owns = jnp.arange(weights.size)[None] == cuts.owners[:, None]
+        steepest = 0 if affine else jnp.max(jnp.where(owns, cuts.lengths[:, None], 0), axis=0)
+        # A flat tangent is measured like its siblings, or rounding would hide their difference.
+        lengths = jnp.where(lengths > 0, lengths, jnp.where(steepest > 0, steepest, 1))
+        if hard:  # Rounding could make a feasible set with no volume look empty.
+            values -= rounding * size * lengths
+        if affine:  # One cut is the whole constraint.
+            underrated = jnp.where(owns.any(axis=0), 0, values * (1 - rounding) / lengths)
+        else:
+            modelled = jnp.max(jnp.where(owns, (cuts.lengths * cuts.values(x))[:, None], 0), axis=0)
+            missed = values * (1 - 3 * precision(search)) - jax.nn.relu(modelled)
+            underrated = missed / jnp.maximum(lengths, steepest)
+        underrated = jnp.where(weights == 0, 0, underrated)
+
+        worst = jnp.argmax(underrated).astype(jnp.int32)
+        finished = search.empty | (underrated[worst] <= 3 * tolerance(search))
+        length, normal = lengths[worst], gradients[worst] / lengths[worst]
+        offset = values[worst] / length - jnp.sum(normal * x)
+        cut = Cuts(worst, x, normal, offset, length, 1 / (length * weights[worst]), jnp.zeros(()))
+        chosen = (jnp.arange(slots) == jnp.argmin(cuts.used)) & ~finished
+        cuts = jax.tree.map(lambda old, new: jnp.where(chosen, new[None].T, old.T).T, cuts, cut)
+        failed = ~finished & (search.cuts.used.all() | jnp.isnan(underrated[worst]))
+        return _Search(cuts, jnp.where(failed, most_steps, search.steps), finished, search.empty)
+
+    def unfinished(search: _Search) -> jax.Array:
+        return ~search.finished & (search.steps < most_steps)
+
+    def improve(search: _Search) -> _Search:
+        search = with_next_cut(search)
+        solved = jax.lax.while_loop(unfinished, partial(newton_step, search.steps), search)
+        return solved._replace(finished=search.finished | solved.empty)
+
+    no = jnp.asarray(False)
+    start = _Search(Cuts.none(slots, target.size), jnp.int32(0), no, no)
+    end = jax.lax.while_loop(unfinished, improve, start)
+    return jnp.where(end.finished, domain.project(end.cuts.pulled(target)), jnp.nan), end

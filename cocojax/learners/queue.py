@@ -1,0 +1,57 @@
+"""The Lyapunov queue, which turns (f, g) into the surrogate cost f + Φ′(Q)·g with Φ = e^(λQ)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.numerics.fast_math import LN2, half_to_the
+from cocojax.numerics.summation import Total
+from cocojax.pytree import Scalar
+
+
+class Surrogate(NamedTuple):
+    """This round's weights on f and g, in the queue's current unit.
+
+    `shrink` converts a sum of earlier surrogates to that unit.
+    """
+
+    cost_weight: jax.Array
+    violation_weight: jax.Array
+    shrink: jax.Array
+
+    def __call__(self, cost: Scalar, violation: Scalar) -> jax.Array:
+        """Combine values, or gradients, of f and g."""
+        return self.cost_weight * cost + self.violation_weight * violation
+
+
+class Queue(NamedTuple):
+    """Q, and the unit 2^k in which surrogates are measured.
+
+    e^(λQ) overflows on an infeasible instance, so surrogates are given relative to the power
+    of two above it. The learners are scale-free and play the same. k moves in whole steps, which
+    is exact: a factor of 1 − 10⁻⁸ every round would be rounded to 1 in float32.
+    """
+
+    rate: jax.Array
+    doubling_length: jax.Array
+    length: Total
+    doublings: jax.Array
+    inverse_unit: jax.Array
+
+    @classmethod
+    def start(cls, rate: Scalar) -> "Queue":
+        rate = jnp.asarray(rate, dtype=float)
+        return cls(rate, LN2 / rate, Total.zeros(), jnp.zeros(()), jnp.ones(()))
+
+    def push(self, violation: jax.Array) -> tuple["Queue", Surrogate]:
+        """Add a round's violation to Q. The surrogate uses the new Q."""
+        length = self.length.plus(violation)
+        exponent = length.value / self.doubling_length
+        doublings = jnp.ceil(exponent)
+        shrink = half_to_the(doublings - self.doublings)
+        queue = Queue(
+            self.rate, self.doubling_length, length, doublings, self.inverse_unit * shrink
+        )
+        slope = self.rate * half_to_the(doublings - exponent)
+        return queue, Surrogate(queue.inverse_unit, slope, shrink)

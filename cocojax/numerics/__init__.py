@@ -1,0 +1,1 @@
+"""Arithmetic that stays accurate, finite and fast, whatever it is used for."""

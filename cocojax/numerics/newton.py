@@ -1,0 +1,68 @@
+"""The two halves of a Newton step on a concave function that is only piecewise smooth."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.pytree import Arrays
+
+_MOST_TRIALS = 64
+
+
+def newton_direction(
+    curvature: Callable[[jax.Array], jax.Array], gradient: jax.Array, steps: jax.Array
+) -> jax.Array:
+    """Solve curvature(p) = gradient by conjugate gradients. Every iterate points uphill.
+
+    The curvature's eigenvalues should be of order 1 or less. It may be singular: the result is
+    then very long in the flat directions, for the line search to cut short.
+    """
+    eps = jnp.finfo(gradient.dtype).eps
+    gradient = gradient / (size := jnp.max(jnp.abs(gradient)))
+
+    def step(state: Arrays) -> Arrays:
+        solution, residual, search, square, taken = state
+        image = curvature(search) + 4 * eps * search
+        length = square / jnp.maximum(jnp.sum(search * image), eps * jnp.sum(search**2))
+        residual -= length * image
+        new_square = jnp.sum(residual**2)
+        next_search = residual + new_square / square * search
+        return solution + length * search, residual, next_search, new_square, taken + 1
+
+    start: Arrays = (
+        jnp.zeros_like(gradient),
+        gradient,
+        gradient,
+        jnp.sum(gradient**2),
+        jnp.int32(0),
+    )
+    return size * jax.lax.while_loop(lambda s: (s[3] > eps**1.5) & (s[4] < steps), step, start)[0]
+
+
+def step_length(
+    slope_at: Callable[[jax.Array], jax.Array],
+    slope: jax.Array,
+    curvature: jax.Array,
+    longest: jax.Array,
+) -> jax.Array:
+    """A length up to `longest` that surely gains, and unless it is that long halves the slope.
+
+    `slope` is the one at 0, and it falls no faster than `curvature`. Newton's 1 is tried first.
+    Only slopes are read, because near the top a difference of values is all rounding.
+    """
+    safe = jnp.minimum(slope / curvature, longest)  # The slope is not yet negative here.
+
+    def trial(state: Arrays) -> Arrays:
+        length, short, long, _, tried = state
+        there = slope_at(length)
+        too_long = (length > safe) & (length * there < -slope * safe / 4)
+        too_short = (length < longest) & (there > slope / 2)
+        short, long = jnp.where(too_long, short, length), jnp.where(too_long, length, long)
+        # The bracket can span many orders of magnitude.
+        middle = jnp.where(long < jnp.inf, jnp.sqrt(short) * jnp.sqrt(long), 8 * length)
+        return jnp.minimum(middle, longest), short, long, too_long | too_short, tried + 1
+
+    first = jnp.minimum(jnp.maximum(safe, 1), longest)
+    start: Arrays = (first, safe, jnp.full_like(safe, jnp.inf), jnp.asarray(True), jnp.int32(0))
+    return jax.lax.while_loop(lambda s: s[3] & (s[4] < _MOST_TRIALS), trial, start)[1]

@@ -1,0 +1,108 @@
+"""What a policy's theorem claims, and what it assumes."""
+
+import dataclasses
+import enum
+import math
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.pytree import Flag, Scalar
+
+Metric = Literal["ccv", "signed_violation", "squared_violation"]
+
+
+class Assumption(enum.StrEnum):
+    """What a guarantee may need, beyond convex Lipschitz functions and a feasible action."""
+
+    #: The constraints are the same in every round.
+    FIXED_CONSTRAINTS = "fixed constraints"
+    #: Some action meets every constraint with slack.
+    SLATER = "Slater's condition"
+    #: The costs and constraints are smooth and non-negative on all of R^d.
+    SMOOTH = "smooth functions"
+    #: The costs are as strongly convex as the policy's `strong_convexity` says.
+    STRONGLY_CONVEX = "strongly convex costs"
+    #: Each round gives a cost and a violation for each expert.
+    EXPERTS = "experts"
+
+
+class Rate(NamedTuple):
+    """An order of growth, and its power of T without logarithms. That is NaN if it has none."""
+
+    text: str
+    exponent: float
+
+
+ROOT_T = Rate("O(√T)", 0.5)
+PAPER = "Sinha and Vaze, 2025"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Guarantee:
+    """A policy's claim, given by its attribute `guarantee`.
+
+    Attributes:
+        regret: How regret grows, if that is bounded.
+        violation: How `metric` grows, if that is bounded.
+        metric: The field of the outcome that `violation` bounds.
+        assumptions: What the claim needs.
+        reference: Where the rule comes from.
+        provenance: How the rule was checked: "paper" (against its text), "second-hand" (from a
+            later paper or public code) or "recalled" (against no text).
+    """
+
+    regret: Rate | None = None
+    violation: Rate | None = None
+    metric: Metric = "ccv"
+    assumptions: tuple[Assumption, ...] = ()
+    reference: str = ""
+    provenance: str = ""
+
+
+def traded_regret(beta: Scalar) -> Rate:
+    return Rate("O(T^max(β, 1−β))", max(float(beta), 1 - float(beta)))
+
+
+def paper_guarantee(beta: Scalar, regret: str, ccv: str, *assumptions: Assumption) -> Guarantee:
+    """Algorithms 1 to 3 have the same powers of T."""
+    return Guarantee(
+        regret=Rate(regret, max(0.5, float(beta))),
+        violation=Rate(ccv, 1 - float(beta)),
+        assumptions=assumptions,
+        reference=PAPER,
+        provenance="paper",
+    )
+
+
+class Bounds(NamedTuple):
+    """Upper bounds on regret and CCV at the horizon; NaN where there is none."""
+
+    regret: Scalar = math.nan
+    ccv: Scalar = math.nan
+
+    def only_if(self, holds: Flag) -> "Bounds":
+        """These where their assumption holds, else NaN."""
+        return Bounds(*(jnp.where(holds, bound, jnp.nan) for bound in self))
+
+
+class Evidence(NamedTuple):
+    """What a finished run shows, for a bound that depends on it."""
+
+    state: Any
+    best_cost: jax.Array
+    cost_range: tuple[Scalar, Scalar] | None
+    max_violation: Scalar | None
+    on_experts: bool
+
+
+class Certificate(NamedTuple):
+    """A theorem's formula for one run. It stands only if the engine finds that the premises held.
+
+    Attributes:
+        in_range: Whether the values that the policy itself watched stayed in its range.
+    """
+
+    bounds: Bounds
+    in_range: Flag = True

@@ -1,0 +1,141 @@
+"""What the engine asks of a policy, an adversary and a domain."""
+
+from typing import Any, Protocol, TypeVar
+
+import jax
+
+from cocojax.errors import InputError
+from cocojax.pytree import Flag, PyTree, Scalar, pytree_dataclass, static
+
+State = TypeVar("State")
+Memory = TypeVar("Memory")
+
+
+class Function(Protocol):
+    """A callable pytree. A cost returns a scalar; a constraint one signed value or m of them."""
+
+    def __call__(self, x: jax.Array, /) -> jax.Array: ...
+
+
+# A round's cost and constraint, or those of many rounds with a leading axis on their arrays.
+Move = tuple[Function, Function]
+
+
+class Domain(Protocol):
+    """A closed, bounded convex set, as a pytree. `ConvexSet` derives the rest from these three."""
+
+    @property
+    def center(self) -> jax.Array: ...
+
+    @property
+    def diameter(self) -> Scalar: ...
+
+    def project(self, x: jax.Array, /) -> jax.Array: ...
+
+
+@pytree_dataclass
+class Problem:
+    """What a policy knows before the first round. None stands for "not known".
+
+    Attributes:
+        domain: The set of actions.
+        horizon: The number of rounds, T.
+        lipschitz: G, a Lipschitz constant of every cost and constraint on the domain.
+        cost_range: The least and the greatest cost on the domain, over all rounds.
+        max_violation: The greatest violation on the domain, over all rounds.
+        smoothness: M, a Lipschitz constant of their gradients.
+        self_bounding: Whether every cost and constraint is M-smooth and non-negative on all of
+            R^d, so that |∇h|² ≤ 2M·h. Algorithm 3's proof needs it.
+        lipschitz_parts: G for the costs and for the constraints, which rescale differently.
+        smoothness_parts: Likewise for M.
+        trusted: False if a stated constant is smaller than the one worked out for the
+            functions. Such a problem is played, but not certified.
+        rescale: Whether policies that need values in [0, 1] should map them there.
+        strong_convexity: μ, such that every cost is μ-strongly convex.
+        fixed_constraints: Whether the constraints are known to be the same in every round.
+        slater: Whether some action is known to meet them all, with a slack that T does not shrink.
+        on_experts: Whether the rounds come from `expert_round`.
+        constraint: A function with the shapes of every round's constraint. The engine fills in
+            this and the next two for `init`.
+        key: The policy's own source of random numbers, which differs from seed to seed.
+        watch_values: Whether a policy on a cover should check the range of the values there,
+            since the engine cannot work it out.
+    """
+
+    domain: Domain
+    horizon: int = static()
+    lipschitz: Scalar | None = None
+    cost_range: tuple[Scalar, Scalar] | None = None
+    max_violation: Scalar | None = None
+    smoothness: Scalar | None = None
+    self_bounding: Flag = False
+    lipschitz_parts: tuple[Scalar, Scalar] | None = None
+    smoothness_parts: tuple[Scalar, Scalar] | None = None
+    trusted: Flag = True
+    rescale: bool = static(default=False)
+    strong_convexity: Scalar | None = None
+    fixed_constraints: Flag = False
+    slater: Flag = False
+    on_experts: bool = static(default=False)
+    constraint: Function | None = None
+    key: jax.Array | None = None
+    watch_values: bool = static(default=False)
+
+    def example_constraint(self) -> Function:
+        """`constraint`, for a policy whose state takes its shape from it."""
+        if self.constraint is None:
+            raise InputError(
+                "This policy needs the shape of the constraints. To call init yourself, pass it "
+                "dataclasses.replace(problem, constraint=g), with any round's g."
+            )
+        return self.constraint
+
+    @property
+    def constraint_count(self) -> int:
+        """m, the number of constraints in a round."""
+        return jax.eval_shape(lambda g, x: g(x), self.example_constraint(), self.domain.center).size
+
+
+class Policy(Protocol[State]):
+    """A learner: a pytree of parameters with three pure methods.
+
+    It is generic in its state, which is any pytree that keeps its shapes and dtypes. It may also
+    have any of the capabilities in `cocojax.protocols`.
+    """
+
+    def init(self, problem: Problem, /) -> State:
+        """The state before the first round."""
+
+    def act(self, state: State, /) -> jax.Array:
+        """The point of the domain to play."""
+
+    def update(self, state: State, f: Function, g: Function, /) -> State:
+        """The state after a round with that cost and that constraint."""
+
+
+class Adversary(Protocol):
+    """A source of costs and constraints: a pytree of parameters with two pure methods.
+
+    It may also have any of the capabilities in `cocojax.protocols`.
+    """
+
+    def problem(self, horizon: int, /) -> Problem:
+        """What a policy is told before a run of that many rounds."""
+
+    def draw(self, key: jax.Array, index: jax.Array, /, *shared: Any, **_: Any) -> PyTree:
+        """The pair (f, g) of round `index`, counted from 0. `key` is that round's own.
+
+        It is given a third argument only if it is a `DrawsOnce`.
+        """
+
+
+class AdaptiveAdversary(Adversary, Protocol[Memory]):
+    """An adversary that sees the action first. Its `draw` may return any pytree."""
+
+    def init(self, problem: Problem, /) -> Memory:
+        """Its memory before the first round."""
+
+    def respond(
+        self, memory: Memory, drawn: Any, x: jax.Array, /
+    ) -> tuple[Memory, Function, Function]:
+        """Its next memory, f and g."""

@@ -1,0 +1,1 @@
+"""How to run it: blocks, tiles, programs, workers and devices."""

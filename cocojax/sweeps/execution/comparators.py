@@ -1,0 +1,60 @@
+"""The best actions in hindsight against a stack of oblivious adversaries, each found once."""
+
+import functools
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from cocojax.comparator.hindsight import Hindsight
+from cocojax.configuration import full_precision
+from cocojax.engine.players import ResolvedAdversary
+from cocojax.pytree import PyTree, working_dtype
+from cocojax.sweeps.execution.compiler import Options, sweep_options
+from cocojax.sweeps.grid.stacks import Stack
+
+
+class Comparators:
+    """Solves on demand, from any thread, and remembers. Policies and β do not enter into it."""
+
+    def __init__(self, adversaries: Stack[ResolvedAdversary], horizon: int) -> None:
+        self._adversaries, self._horizon = adversaries, horizon
+        self._locks: dict[Any, threading.Lock] = {}
+        self._solved: dict[Any, Hindsight] = {}
+
+    def shapes(self, batch_shape: Sequence[int]) -> Hindsight:
+        """The shapes of a batch of results. The first call compiles, on the caller's thread."""
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((*batch_shape, *leaf.shape), leaf.dtype),
+            self._program.out_info,
+        )
+
+    def get(self, member: int, seed: int, budget: float) -> Hindsight:
+        case = (member, seed, budget)
+        with self._locks.setdefault(case, threading.Lock()):
+            if case not in self._solved:
+                self._solved[case] = jax.device_get(self._program(*self._arguments(*case)))
+        return self._solved[case]
+
+    @functools.cached_property
+    def _program(self) -> jax.stages.Compiled:
+        solve = _jitted(sweep_options(many_sums=True))
+        return solve.lower(*self._arguments(0, 0, 0.0), horizon=self._horizon).compile()
+
+    def _arguments(self, member: int, seed: int, budget: float) -> tuple[PyTree, ...]:
+        adversary = self._adversaries.take(range(member, member + 1), 1)
+        return adversary, np.int32(seed), np.asarray(budget, working_dtype())
+
+
+@functools.cache
+def _jitted(options: Options) -> jax.stages.Wrapped:
+    return jax.jit(_solve, static_argnames="horizon", compiler_options=dict(options))
+
+
+@full_precision()
+def _solve(
+    adversary: ResolvedAdversary, seed: jax.Array, budget: jax.Array, horizon: int
+) -> Hindsight:
+    return adversary.hindsight(adversary.draws(jax.random.key(seed), horizon), horizon, budget)

@@ -1,0 +1,146 @@
+"""The compiled programs that play a batch of tiles."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+
+from cocojax.configuration import full_precision
+from cocojax.engine.finish import finish
+from cocojax.engine.game import Game, Run
+from cocojax.pytree import Arrays, PyTree, T, pytree_dataclass, static
+from cocojax.sweeps.execution.compiler import Options
+from cocojax.sweeps.execution.devices import TILES
+from cocojax.sweeps.execution.tiling import ADVERSARY, POLICY, SEED
+
+# A batch of tiles: the leaves that differ between them, and the rest.
+Arguments = tuple[PyTree, PyTree]
+# The first chunk of a segment and the first after it, for the stage that takes them.
+Span = Arrays
+# From a game, its run so far and any span, to its next run or its results.
+_Stage = Callable[..., PyTree]
+
+
+class Layout(NamedTuple):
+    """A tile's batch axes, the contiguous one first, and which leaves of its players vary.
+
+    Attributes:
+        mesh: The devices that share out a batch, if there are several.
+    """
+
+    axes: tuple[int, ...]
+    policy_leaves: tuple[bool, ...]
+    adversary_leaves: tuple[bool, ...]
+    mesh: Mesh | None
+
+    def varies(self, tile: Game, axes: Collection[int]) -> list[bool]:
+        """For each of its leaves, whether it may differ along any of those axes."""
+        varied = [flag and POLICY in axes for flag in self.policy_leaves]
+        varied += [flag and ADVERSARY in axes for flag in self.adversary_leaves]
+        varied += [SEED in axes] + [False] * len(jax.tree.leaves(tile.schedule))
+        return varied + [True] * len(jax.tree.leaves(tile.hindsight))
+
+    def parted(self, tile: Game) -> Arguments:
+        """The leaves that differ between tiles, and those that all share."""
+        (leaves, structure), varied = jax.tree.flatten(tile), self.varies(tile, range(3))
+        own = [leaf if varies else None for leaf, varies in zip(leaves, varied, strict=True)]
+        common = [None if varies else leaf for leaf, varies in zip(leaves, varied, strict=True)]
+        return own, _Common(common, structure)
+
+
+@pytree_dataclass
+class _Common:
+    """The shared leaves of a tile, with None in place of the others, and its structure."""
+
+    leaves: list[PyTree]
+    structure: Any = static()
+
+
+class Programs(NamedTuple):
+    """Jitted functions of the two parts of a tile, which is a `Game` with seeds for its key.
+
+    The first part, the `Run` and the results have a leading axis of tiles. `play` is the whole of
+    it. The other three play it in segments. A result's next axes are policy, adversary and seed.
+    """
+
+    play: Any
+    start: Any
+    advance: Any
+    finish: Any
+
+
+@functools.cache
+def programs(layout: Layout, options: Options) -> Programs:
+    def program(stage: _Stage, returns_run: bool, **more: Any) -> Any:
+        def play_tiles(
+            own: PyTree, common: _Common, run: Run | None = None, span: Span = ()
+        ) -> PyTree:
+            on_device: Any = functools.partial(_over_tiles, stage, layout, returns_run)
+            if layout.mesh is not None:
+                split, whole = PartitionSpec(TILES), PartitionSpec()
+                specs: Any = {"in_specs": (split, whole, whole), "out_specs": split}
+                on_device = jax.shard_map(on_device, mesh=layout.mesh, check_vma=False, **specs)
+            with full_precision():
+                return on_device((own, run), common, tuple(span))
+
+        return jax.jit(play_tiles, compiler_options=dict(options), **more)
+
+    return Programs(
+        play=program(_whole_run, returns_run=False),
+        start=program(lambda game, _: game.start(), returns_run=True),
+        advance=program(Game.advance, returns_run=True, donate_argnums=2),
+        finish=program(_variables, returns_run=False),
+    )
+
+
+def _whole_run(game: Game, _: None) -> dict[str, jax.Array]:
+    return _variables(game, game.advance(game.start(), 0, game.schedule.full_chunks))
+
+
+def _variables(game: Game, run: Run) -> dict[str, jax.Array]:
+    """The outcome's arrays, under their names in a Dataset."""
+    found = dict(vars(finish(game, run)))
+    del found["rounds"]
+    if curves := found.pop("curves"):
+        found |= {f"{name}_curve": curve for name, curve in vars(curves).items()}
+    return collections.OrderedDict((k, v) for k, v in found.items() if v is not None)
+
+
+def _over_tiles(
+    stage: _Stage, layout: Layout, returns_run: bool, tiles: PyTree, common: _Common, span: Span
+) -> PyTree:
+    """A device plays its share of the tiles one after another, and each tile's runs at once."""
+
+    def one_run(leaves: list[PyTree], run: Run | None) -> PyTree:
+        # As leaves, since `vmap` would rebuild a user's class from its axes.
+        game = jax.tree.unflatten(common.structure, leaves)
+        return stage(dataclasses.replace(game, key=jax.random.key(game.key)), run, *span)
+
+    def one_tile(own_and_run: tuple[list[PyTree], Run | None]) -> PyTree:
+        own, run = own_and_run
+        leaves = [b if a is None else a for a, b in zip(own, common.leaves, strict=True)]
+        tile, mapped = jax.tree.unflatten(common.structure, leaves), one_run
+        for axis in reversed(layout.axes):
+            run_axes = tile.policy_axes if axis == POLICY else 0
+            in_axes = [0 if varies else None for varies in layout.varies(tile, [axis])]
+            mapped = jax.vmap(mapped, (in_axes, run and run_axes), run_axes if returns_run else 0)
+        return mapped(leaves, run) if returns_run else _arranged(mapped(leaves, run), layout)
+
+    if len(jax.tree.leaves(tiles)[0]) > 1:
+        return jax.lax.map(one_tile, tiles)
+    found = one_tile(jax.tree.map(lambda x: x[0], tiles))
+    return jax.tree.map(lambda x: jnp.expand_dims(x, 0), found)
+
+
+def _arranged(outcome: T, layout: Layout) -> T:
+    single = [axis for axis in range(3) if axis not in layout.axes]
+
+    def arrange(leaf: jax.Array) -> jax.Array:
+        return jnp.moveaxis(leaf[(None,) * len(single)], (0, 1, 2), (*single, *layout.axes))
+
+    return jax.tree.map(arrange, outcome)

@@ -1,0 +1,129 @@
+"""Playing batches of tiles. A scan uses one core, so on a CPU each core gets a thread."""
+
+import itertools
+import math
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+
+from cocojax.configuration import available_memory
+from cocojax.machine import available_cores
+from cocojax.progress import progress_bar
+from cocojax.sweeps.execution.block import Block
+from cocojax.sweeps.execution.segments import play_in_segments
+from cocojax.sweeps.execution.tiling import Tile
+from cocojax.sweeps.store.journal import Journal, Piece
+from cocojax.sweeps.store.results import Results
+
+_WAKE_SECONDS = 0.1
+
+
+def count_threads(blocks: Sequence[Block]) -> int:
+    """How many batches are under way at once."""
+    placement = blocks[0].placement
+    if any(block.placement.spans_hosts or block.splits_runs for block in blocks):
+        return 1  # Collectives must meet in the same order.
+    # The spare one keeps a device busy while another fetches its results.
+    threads = (placement.workers if placement.mesh is None else 1) + 1
+    return max(1, min(threads, available_memory() // max(block.batch_bytes for block in blocks)))
+
+
+def play_blocks(
+    blocks: Sequence[Block], results: Results, journal: Journal, progress: bool
+) -> None:
+    """Play the tiles that the journal lacks. An error stops all workers, and loses no tile."""
+    for piece in journal.pieces():
+        results.add(piece)
+    placement, threads = blocks[0].placement, count_threads(blocks)
+    config: Any = jax.config
+    x64, generator = config.jax_enable_x64, config.jax_default_prng_impl
+    partitionable = config.jax_threefry_partitionable
+    stopped, lock = threading.Event(), threading.Lock()
+    pending = [(block, tiles) for block in blocks if (tiles := _unplayed(block, results))]
+    total = sum(math.prod(block.tiling.counts) * block.schedule.horizon for block in blocks)
+    left = sum(math.prod(map(len, t)) * b.schedule.horizon for b, tiles in pending for t in tiles)
+    shown = progress and placement.leads
+    bar = progress_bar("rounds", shown, total=total, initial=total - left, unit_scale=True)
+
+    def in_thread(job: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            with (  # These settings belong to the thread.
+                jax.enable_x64(x64),
+                jax.default_prng_impl(generator),
+                jax.threefry_partitionable(partitionable),
+                placement.in_use(),
+            ):
+                return job(*arguments)
+        except CancelledError:
+            return None
+        except BaseException:
+            stopped.set()
+            raise
+
+    def play(block: Block, compiled: list[Any], tiles: list[Tile]) -> None:
+        (real, runs), arguments = block.runs(tiles), block.arguments(tiles)
+
+        def report(rounds: int) -> None:
+            with lock:
+                bar.update(rounds * len(runs))
+            if stopped.is_set():
+                raise CancelledError
+
+        if block.in_segments:
+            found, reported = play_in_segments(block, compiled, arguments, runs, journal, report)
+        else:
+            found, reported = compiled[0](*arguments), 0
+        # Drop the runs that only filled a tile or the batch up.
+        variables = {
+            name: rows[: len(tiles)][real] for name, rows in block.placement.fetch(found).items()
+        }
+        journal.finish(piece := Piece(runs, variables))
+        with lock:
+            results.add(piece)
+        report(block.schedule.horizon - reported)
+
+    def work(block: Block, compiling: list[Future[Any]], tiles: Iterator[Tile]) -> None:
+        compiled = [program.result() for program in compiling]
+        while not stopped.is_set():
+            with lock:
+                batch = list(itertools.islice(tiles, block.batch_size))
+            if not batch:
+                return
+            play(block, compiled, batch)
+
+    compiler, pool = ThreadPoolExecutor(available_cores() + 1), ThreadPoolExecutor(threads)
+    compilations: dict[Hashable, list[Future[Any]]] = {}
+    try:
+        jobs: set[Future[Any]] = set()
+        for block, tiles in pending:  # Each is traced while those before it compile and play.
+            if stopped.is_set():
+                break
+            if (signature := block.signature) not in compilations:
+                lowered = block.lower()
+                compilations[signature] = [compiler.submit(in_thread, _compile, p) for p in lowered]
+            job = (work, block, compilations[signature], iter(tiles))
+            jobs |= {pool.submit(in_thread, *job) for _ in range(threads)}
+        while jobs:  # An endless wait would miss a Ctrl-C that the system gave to another thread.
+            done, jobs = wait(jobs, _WAKE_SECONDS)
+            for each in done:
+                each.result()
+    finally:
+        stopped.set()
+        compiler.shutdown(cancel_futures=True)
+        pool.shutdown(cancel_futures=True)
+        bar.close()
+
+
+def _compile(program: Any) -> Any:
+    return program.compile() if isinstance(program, jax.stages.Lowered) else program
+
+
+def _unplayed(block: Block, results: Results) -> list[Tile]:
+    done = results.done[block.policies.indices][:, block.adversaries.indices]
+    if not done.any():
+        return list(block.tiling.tiles())
+    tiles = block.tiling.tiles()
+    return [t for t in tiles if not done[tuple(slice(r.start, r.stop) for r in t)].all()]

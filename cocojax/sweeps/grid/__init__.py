@@ -1,0 +1,1 @@
+"""What to run: the players, their axes, and stacks of those that have one shape."""

@@ -1,0 +1,126 @@
+"""An axis: its values, and the field that its name sets in each player."""
+
+import collections
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cocojax.errors import InputError, RunWarning, suggest
+from cocojax.machine import host_memory
+from cocojax.sweeps.grid.fields import Path, numeric_fields
+from cocojax.validation import FINITE, checked_count, checked_number
+
+MAIN_DIMS = ("policy", "adversary", "beta", "seed")
+# Fewer runs are planned first, which gives their exact size.
+_MANY_RUNS = 10**8
+_LEAST_RUN_BYTES = 51
+
+# The labels along each dimension.
+Coordinates = dict[str, Any]
+# The players by role, "policy" or "adversary", and then by name.
+ByRole = Mapping[str, Mapping[Any, Any]]
+# The field that an axis sets, by the role and the name of each player that it moves.
+Targets = dict[tuple[str, Any], Path]
+
+
+def axis_values(name: str, values: ArrayLike) -> np.ndarray:
+    array = np.atleast_1d(values)
+    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be a number or a list of numbers, but is {values!r}.")
+    checked_number(name, array, FINITE)
+    return array
+
+
+def checked_seeds(seeds: int | Sequence[int], runs_each: int = 1) -> np.ndarray:
+    """The seeds that a count or a list stands for. A vast number is refused before it is listed."""
+    is_count = not isinstance(seeds, range) and np.ndim(seeds) == 0
+    count = checked_count("seeds", seeds, most=2**63) if is_count else len(cast(range, seeds))
+    if (runs := runs_each * count) > _MANY_RUNS and 2 * runs * _LEAST_RUN_BYTES > host_memory():
+        raise InputError(
+            f"The results of {runs:,} runs would take at least {runs * _LEAST_RUN_BYTES / 1e9:.3g} "
+            f"GB, and twice that must fit in the {host_memory() / 1e9:.3g} GB here. Use fewer "
+            "seeds, or split the grid."
+        )
+    if is_count:
+        return np.arange(checked_count("seeds", seeds))
+    return np.array([checked_count("A seed", seed, 0) for seed in axis_values("seeds", seeds)])
+
+
+def targets(players: ByRole, names: list[str], sweeps_beta: bool) -> dict[str, Targets]:
+    """Those of each axis, β's first."""
+    found = {"beta": _matches({"policy": players["policy"]}, "beta")} if sweeps_beta else {}
+    found |= {name: _targets(name, players) for name in names}
+    setters = collections.defaultdict(list)
+    for axis, moved in found.items():
+        for player, path in moved.items():
+            setters[player, path].append(axis)
+    for first, *others in setters.values():
+        if others:
+            raise InputError(
+                f"The axes {first!r} and {others[0]!r} set the same field. Drop one of them."
+            )
+    return found
+
+
+def _targets(axis: str, players: ByRole) -> Targets:
+    if axis in MAIN_DIMS:
+        raise InputError(
+            f"{axis} is always a dimension. Use sweep's own argument for it, not axes."
+        )
+    readings = (_matches(among, field) for among, field in _readings(axis, players))
+    if (moved := next(filter(None, readings), None)) is None:
+        named = [(n, player) for side in players.values() for n, player in side.items()]
+        known = [(name, path[-1]) for name, player in named for path in numeric_fields(player)]
+        choices = [f"{name}.{field}" for name, field in known if axis.startswith(f"{name}.")]
+        typed = axis if choices else axis.rpartition(".")[2]
+        guess = suggest(typed, choices or (field for _, field in known))
+        raise InputError(f"The axis {axis!r} is not a numeric field of any player. {guess}")
+    (role, first), *others = moved
+    if any(other != role for other, _ in others):
+        raise InputError(
+            f"Both a policy and an adversary have a field {axis!r}. "
+            f"Name the axis 'policy.{axis}' or 'adversary.{axis}'."
+        )
+    if others and not axis.startswith(f"{role}."):
+        warnings.warn(
+            f"The axis {axis!r} moves several players: {', '.join(str(n) for _, n in moved)}. "
+            f"Name it '{first}.{axis}' to move one, or '{role}.{axis}' if all are meant.",
+            RunWarning,
+            stacklevel=2,
+        )
+    return moved
+
+
+def _readings(axis: str, players: ByRole) -> Iterator[tuple[ByRole, str]]:
+    """The players that the name may address, and the field. A field outranks a player's name."""
+    role, _, rest = axis.partition(".")
+    if role in players and rest:
+        players, axis = {role: players[role]}, rest
+    yield players, axis
+    for name in {name: None for side in players.values() for name in side}:
+        if axis.startswith(f"{name}."):
+            named = {role: {name: side[name]} for role, side in players.items() if name in side}
+            yield named, axis.removeprefix(f"{name}.")
+
+
+def _matches(players: ByRole, field: str) -> Targets:
+    ending = tuple(field.split("."))
+    return {
+        (role, name): path
+        for role, side in players.items()
+        for name, player in side.items()
+        if (path := _path(player, name, ending))
+    }
+
+
+def _path(player: object, name: str, ending: Path) -> Path | None:
+    paths = [path for path in numeric_fields(player) if path[-len(ending) :] == ending]
+    if ending in paths:
+        return ending
+    if len(paths) > 1:
+        choices = " or ".join(repr(".".join(path)) for path in paths)
+        raise InputError(f"{name} has several fields {ending[-1]!r}. Name the axis {choices}.")
+    return paths[0] if paths else None

@@ -1,0 +1,67 @@
+"""Finding and replacing a player's fields by name, however deeply they are nested."""
+
+import copy
+import dataclasses
+import inspect
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from cocojax.errors import InputError
+from cocojax.members import is_built_in
+from cocojax.pytree import attributes, same_values
+
+Path = tuple[str, ...]
+
+
+def numeric_fields(player: object, prefix: Path = ()) -> Iterator[Path]:
+    """The paths of the fields that hold one number, or None in place of one."""
+    for name in _field_names(player):
+        value = getattr(player, name)
+        if _field_names(value):
+            yield from numeric_fields(value, (*prefix, name))
+        elif value is None or isinstance(value, numbers.Real) or getattr(value, "shape", 0) == ():
+            yield (*prefix, name)
+
+
+def replace_field(player: Any, path: Path, value: Any) -> Any:
+    """A copy of `player`, built through its constructor, which may validate and derive."""
+    name, rest = path[0], path[1:]
+    old = getattr(player, name)
+    if rest:
+        value = replace_field(old, rest, value)
+    elif old is not None and np.asarray(old).dtype.kind == "f":
+        value = float(value)
+    if is_built_in(type(player)):
+        return dataclasses.replace(player, **{name: value})
+    parameters = inspect.signature(type(player)).parameters.values()
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    names = _field_names(player) if takes_any else [parameter.name for parameter in parameters]
+    if name not in names:
+        object.__setattr__(player := copy.copy(player), name, value)
+        return player
+    arguments = {n: getattr(player, n) for n in names if hasattr(player, n)}
+    if not _rebuilds(player, arguments):
+        raise InputError(
+            f"A sweep cannot set {name!r}: passing a {type(player).__name__}'s attributes to its "
+            "constructor does not give it back. Build a player for each value, and pass a dict."
+        )
+    return type(player)(**arguments | {name: value})
+
+
+def _rebuilds(player: object, arguments: dict[str, object]) -> bool:
+    try:
+        return same_values(type(player)(**arguments), player)
+    except TypeError:
+        return False
+
+
+def _field_names(node: Any) -> Path:
+    if dataclasses.is_dataclass(node):
+        return tuple(field.name for field in dataclasses.fields(node) if field.init)
+    if hasattr(node, "_fields"):
+        return node._fields
+    return () if jax.tree_util.all_leaves([node]) else tuple(attributes(node))

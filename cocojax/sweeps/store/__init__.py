@@ -1,0 +1,1 @@
+"""What is kept: the folder, its pieces and the Dataset."""

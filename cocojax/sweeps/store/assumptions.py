@@ -1,0 +1,56 @@
+"""Which of a guarantee's assumptions a problem is not known to meet."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.adversaries.replay import Replay
+from cocojax.adversaries.sequences import rounds_at
+from cocojax.comparator.ellipsoid import Answer, minimise
+from cocojax.geometry.convex_set import as_convex_set
+from cocojax.geometry.tangents import values_at
+from cocojax.numerics.safe import safe_norm
+from cocojax.protocols import Adversary, Problem
+from cocojax.protocols.guarantees import Assumption
+from cocojax.validation import at_most
+
+# The search for a point with slack is only for a remark, so it must stay quick.
+_MOST_DIMENSIONS = 30
+
+
+class Facts:
+    """What is known of one adversary's problem."""
+
+    def __init__(self, adversary: Adversary, problem: Problem) -> None:
+        self._adversary, self._problem = adversary, problem
+
+    def unmet(self, needed: tuple[Assumption, ...], mu: float | None) -> list[Assumption]:
+        """Of those that a policy needs, which may claim a strong convexity `mu`."""
+        problem, known = self._problem, self._problem.strong_convexity
+        curved = known is not None and (known > 0 if mu is None else at_most(mu, known))
+        holds = {
+            Assumption.FIXED_CONSTRAINTS: problem.fixed_constraints,
+            Assumption.SLATER: problem.slater or (Assumption.SLATER in needed and self._has_slack),
+            Assumption.SMOOTH: problem.self_bounding,
+            Assumption.STRONGLY_CONVEX: curved,
+            Assumption.EXPERTS: problem.on_experts,
+        }
+        return [assumption for assumption in needed if not holds[assumption]]
+
+    @functools.cached_property
+    def _has_slack(self) -> bool:
+        adversary = self._adversary
+        if not isinstance(adversary, Replay) or adversary.domain.center.size > _MOST_DIMENSIONS:
+            return False
+        return bool(_search_for_slack(adversary, self._problem.horizon))
+
+
+@functools.partial(jax.jit, static_argnames="horizon")
+def _search_for_slack(replay: Replay, horizon: int) -> jax.Array:
+    constraints = jax.vmap(functools.partial(rounds_at, replay.constraints))(jnp.arange(horizon))
+    worst = jax.value_and_grad(lambda x: values_at(constraints, x, horizon).max())
+    domain = as_convex_set(replay.domain)
+    found = minimise(lambda x: Answer(*worst(x), jnp.zeros(()), jnp.zeros_like(x)), domain)
+    value, gradient = worst(found.point)
+    return value < -64 * jnp.finfo(value.dtype).eps * safe_norm(gradient) * domain.diameter

@@ -1,0 +1,117 @@
+"""Gathering tiles' outcomes into a labelled Dataset."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cocojax.certificates.withheld import Withheld
+from cocojax.engine.outcome import Curves, Outcome
+from cocojax.engine.status import Status
+from cocojax.errors import InputError
+from cocojax.geometry.convex_set import dimension_of
+from cocojax.geometry.simplex import Simplex
+from cocojax.pytree import working_dtype
+from cocojax.sweeps.grid.grid import Grid
+from cocojax.sweeps.store.claims import BUDGET, CLAIMS, claims, reduced
+from cocojax.sweeps.store.journal import Piece
+
+_ROUND, _EXPERT, _COORDINATE = "round", "expert", "coordinate"
+_CURVES = [f"{name}_curve" for name in Curves.__annotations__]
+_EXTRA_DIMS = {
+    "best_action": (_EXPERT,),
+    "mean_action": (_EXPERT,),
+    "actions": (_ROUND, _EXPERT),
+    "samples": (_ROUND,),
+    **dict.fromkeys(_CURVES, (_ROUND,)),
+}
+_CODES: dict[str, list[Any]] = {"status": sorted(Status), "withheld": sorted(Withheld)}
+_TAKEN_NAMES = {*Outcome.__dataclass_fields__, *_CURVES, *CLAIMS, BUDGET, "horizon", "expert_name"}
+_TAKEN_NAMES |= {_ROUND, _EXPERT, _COORDINATE}
+
+
+class Results:
+    """A table for each variable, by policy variant, adversary variant and seed."""
+
+    def __init__(self, grid: Grid) -> None:
+        if taken := _TAKEN_NAMES & grid.coordinates.keys():
+            name = taken.pop()
+            raise InputError(
+                f"The axis {name!r} has the name of a result. "
+                f"Call it 'policy.{name}' or 'adversary.{name}'."
+            )
+        self.grid, self._claims, self.done = grid, claims(grid), np.zeros(grid.counts, bool)
+        self._horizons = np.array([problem.horizon for problem in grid.problems])
+        self._rounds = grid.record.chosen_rounds(self._horizons.max())
+        self._tables: dict[str, np.ndarray] = {}
+        self._expert_names = [list(player.expert_names) for player in grid.adversaries.players]
+
+    @functools.cached_property
+    def run_bytes(self) -> int:
+        """What one run takes in the Dataset."""
+        size, record = working_dtype().itemsize, self.grid.record
+        action = size * max(dimension_of(problem.domain) for problem in self.grid.problems)
+        each_round = len(_CURVES) * size + action * record.actions + 4 * record.samples
+        # Ten scores and an expert, with a byte each for `feasible`, `status` and `withheld`.
+        fixed = 11 * size + 3 + action * (1 + record.mean_action)
+        return fixed + (0 if self._rounds is None else len(self._rounds) * each_round)
+
+    @property
+    def cells(self) -> int:
+        """How many runs the Dataset shows, with those that repeat along an axis."""
+        return math.prod(map(len, self.grid.coordinates.values()))
+
+    @property
+    def labels(self) -> xr.Dataset:
+        """The names that the Dataset will have."""
+        experts = sorted({"", *(name for names in self._expert_names for name in names)})
+        return xr.Dataset(coords=self.grid.coordinates | {"expert_name": np.array(experts, object)})
+
+    def add(self, piece: Piece) -> None:
+        index = np.unravel_index(piece.runs, self.grid.counts)
+        self.done[index] = True
+        for name, values in piece.variables.items():
+            cells: Any = (*index, *map(slice, values.shape[1:]))
+            self._table(name, values)[cells] = values
+
+    def dataset(self) -> xr.Dataset:
+        """The tables move into it, so that no more than one is held twice."""
+        grid, dims = self.grid, tuple(self.grid.coordinates)
+        seeds = np.arange(len(grid.seeds)).reshape([-1 if dim == "seed" else 1 for dim in dims])
+        cells = (grid.policies.cells, grid.adversaries.cells, seeds)
+        variables = {
+            name: ((*dims, *_EXTRA_DIMS.get(name, ())), self._tables.pop(name)[cells])
+            for name in list(self._tables)
+        }
+        experts = variables["best_action"][1].shape[-1]
+        coordinates = grid.coordinates | {_EXPERT: np.arange(experts)}
+        if self._rounds is not None:
+            coordinates[_ROUND] = self._rounds
+        horizons = xr.Variable(dims, self._horizons[grid.adversaries.cells])
+        coordinates |= {"horizon": reduced(horizons, keep=["adversary"]), **self._claims}
+        if any(self._expert_names):  # A missing name is empty.
+            names = np.array([row + [""] * (experts - len(row)) for row in self._expert_names])
+            named = xr.Variable((*dims, _EXPERT), names[grid.adversaries.cells])
+            coordinates["expert_name"] = reduced(named, keep=["adversary", _EXPERT])
+        dataset = xr.Dataset(variables, coordinates)
+        for name, codes in _CODES.items():
+            if name in dataset:  # An earlier release's pieces have only the first.
+                dataset[name].attrs.update(
+                    flag_values=np.array(codes, np.int8),
+                    flag_meanings=" ".join(code.name.lower() for code in codes),
+                )
+        on_simplices = all(isinstance(problem.domain, Simplex) for problem in grid.problems)
+        return dataset if on_simplices else dataset.rename({_EXPERT: _COORDINATE})
+
+    def _table(self, name: str, values: np.ndarray) -> np.ndarray:
+        """The variable's table, padded with NaN or −1 where adversaries differ in size."""
+        old, extra = self._tables.get(name), values.shape[1:]
+        extra = extra if old is None else tuple(map(max, old.shape[3:], extra))
+        if old is None or extra != old.shape[3:]:
+            blank = np.nan if values.dtype.kind == "f" else -1
+            self._tables[name] = np.full((*self.grid.counts, *extra), blank, values.dtype)
+            if old is not None:
+                self._tables[name][tuple(map(slice, old.shape))] = old
+        return self._tables[name]
