@@ -8,12 +8,12 @@ PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 # Packages are installed uncompiled, and without this each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: paper test test-quick test-all test-versions test-install pytest lint notebooks bench attacks table1
+.PHONY: paper test test-quick test-all test-versions test-install pytest lint docs notebooks bench attacks table1
 
 paper: $(VENV)/.core
 	$(BIN)/cocojax paper
 
-test: lint pytest
+test: lint docs pytest
 
 test-quick: lint
 	$(PYTEST) -m 'not slow'
@@ -35,6 +35,11 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/cog -P --check --verbosity=1 docs/*.md
+
+docs: $(VENV)/.docs
+	$(BIN)/cog -P -r --verbosity=1 docs/*.md
+	$(BIN)/mkdocs build
 
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
@@ -57,6 +62,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.bench $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(VENV)/.test $(VENV)/.docs $(VENV)/.bench $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]' $(PINS)
 	touch $@

@@ -47,7 +47,7 @@ def _prepared(contender: str, workload: str) -> Any:
     return importlib.import_module(f"benchmarks.contenders.{module}").prepare(chosen)
 
 
-def _take_turn(contender: str, workload: str) -> tuple[float, Scores]:
+def take_turn(contender: str, workload: str) -> tuple[float, Scores]:
     run = _prepared(contender, workload)
     start = time.perf_counter()
     scores = run()
@@ -71,11 +71,11 @@ def measure(name: str, contenders: list[str], turns: int) -> None:
     with ExitStack() as stack:
         spawn = multiprocessing.get_context("spawn")
         pools = {c: stack.enter_context(ProcessPoolExecutor(1, spawn)) for c in contenders}
-        first = {c: pool.submit(_take_turn, c, name).result() for c, pool in pools.items()}
+        first = {c: pool.submit(take_turn, c, name).result() for c, pool in pools.items()}
         for _ in range(turns):
             for contender, pool in pools.items():
                 if sum(times[contender]) < _PATIENCE_SECONDS:
-                    times[contender].append(pool.submit(_take_turn, contender, name).result()[0])
+                    times[contender].append(pool.submit(take_turn, contender, name).result()[0])
 
     seconds = {contender: statistics.median(times[contender]) for contender in contenders}
     rates = {

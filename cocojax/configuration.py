@@ -28,6 +28,10 @@ def configure() -> None:
 
     It makes each core a JAX device, and has XLA compile a whole loop as one kernel. Flags in
     `XLA_FLAGS`, and a device count that is already set, are kept. Too late a call only warns.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> cj.configure()  # doctest: +SKIP
     """
     flags = os.environ.get("XLA_FLAGS", "")
     tuned = _with_loop_option(flags)

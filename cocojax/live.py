@@ -35,13 +35,15 @@ class Learner(Generic[State]):
         rescale: As in `simulate`, by the ranges that the problem states.
         key: As in `simulate`, for a policy that draws random numbers.
 
-    >>> import cocojax as cj
-    >>> learner = Learner(cj.policies.LyapunovHedge(), cj.adversaries.expert_problem(2, 1000))
-    >>> learner.act()
-    array([0.5, 0.5], dtype=float32)
-    >>> learner.update([0.25, 0.75], [1.0, 0.0])
-    >>> learner.rounds, learner.cost, learner.ccv
-    (1, 0.5, 0.5)
+    Examples:
+        >>> import cocojax as cj
+        >>> problem = cj.adversaries.expert_problem(2, horizon=1000)
+        >>> learner = cj.Learner(cj.policies.LyapunovHedge(), problem)
+        >>> learner.act().tolist()
+        [0.5, 0.5]
+        >>> learner.update([0.25, 0.75], [1.0, 0.0])
+        >>> learner.rounds, learner.cost, learner.ccv
+        (1, 0.5, 0.5)
     """
 
     def __init__(

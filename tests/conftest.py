@@ -31,16 +31,20 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     cases = collections.Counter()
     for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.slow)
         cases[test := item.nodeid.partition("[")[0]] += 1
         slow = item.get_closest_marker("slow")
         if slow and cases[test] > slow.kwargs.get("keep", 1) and not config.getoption("--thorough"):
             item.add_marker(pytest.mark.skip(reason="slow; pass --thorough"))
 
 
-def pytest_runtest_setup(item):
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_protocol(item):
     # Compiling is most of a test's time, and takes a third less without XLA's optimisations.
     optimised = item.config.getoption("--thorough") or item.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not optimised)

@@ -1,5 +1,8 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's code runs, its links lead somewhere, and the docstrings are whole."""
 
+import dataclasses
+import importlib
+import inspect
 import re
 from pathlib import Path
 
@@ -14,17 +17,30 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+def blocks_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+def data_in(code):
+    return re.findall(r'(?:read_csv|loadtxt)\("(.*?)"', code)
+
+
+def cases():
+    """Each page's code, and again with the blocks that read public data, which may be absent."""
+    for page in filter(blocks_of, PAGES):
+        plain = [block for block in blocks_of(page) if not data_in(block)]
+        yield pytest.param("\n".join(plain), id=page.name)
+        if plain != blocks_of(page):
+            yield pytest.param("\n".join(blocks_of(page)), id=f"{page.name} with data")
+
+
+@pytest.mark.parametrize("code", list(cases()))
 @pytest.mark.slow
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in re.findall(r'(?:read_csv|loadtxt)\("(.*?)"', code_of(page)):
+    for name in data_in(code):
         (tmp_path / name).symlink_to(public_file(name))
-    exec(compile(code_of(page), page.name, "exec"), {"__name__": __name__})
+    exec(compile(code, "the page", "exec"), {"__name__": __name__})
 
 
 def test_the_experiment_files_are_read(tmp_path):
@@ -48,3 +64,32 @@ def test_the_links_resolve():
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
                 slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
                 assert anchor in slugs, f"{page.name}: {path}#{anchor}"
+
+
+def documented():
+    """The public functions, and the classes that a user builds."""
+    yield from (cj.Learner, cj.Record, cj.Experiment)
+    for name in ("", ".policies", ".adversaries", ".domains", ".functions", ".covers", ".plots"):
+        module = importlib.import_module(f"cocojax{name}")
+        for item in map(vars(module).get, module.__all__):
+            is_built = dataclasses.is_dataclass(item) and name not in ("", ".covers")
+            if inspect.isfunction(item) or is_built:
+                yield item
+
+
+def test_each_docstring_has_its_arguments_and_an_example():
+    for item in documented():
+        listed = re.findall(r"^    \**(\w+): ", section(item, "Args"), re.MULTILINE)
+        assert listed == list(inspect.signature(item).parameters), item
+        assert f".{item.__name__}(" in section(item, "Examples"), item
+
+
+def section(item, title):
+    return inspect.getdoc(item).partition(f"\n{title}:\n")[2].partition("\n\n")[0]
+
+
+def test_a_rivals_provenance_is_stated_only_in_its_guarantee():
+    for name in cj.policies.__all__:
+        policy = getattr(cj.policies, name)()
+        assert policy.guarantee.provenance
+        assert not re.search("(?i)provenance|second-hand|recalled", policy.__doc__)

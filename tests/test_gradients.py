@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -209,8 +210,7 @@ def test_no_nan_in_float32_at(place):
         out = cj.simulate(*players, *horizon)
         return out.cost + out.ccv + jnp.where(out.feasible, out.regret, 0)
 
-    for leaf in jax.tree.leaves(jax.jit(jax.grad(total))((policy, adversary))):
-        assert np.isfinite(leaf).all()
+    chex.assert_tree_all_finite(jax.jit(jax.grad(total))((policy, adversary)))
 
 
 @pytest.mark.slow

@@ -33,7 +33,8 @@ def test_imports_point_down_the_table():
 
 
 @pytest.mark.parametrize(
-    "module", ["", ".policies", ".adversaries", ".domains", ".functions", ".covers", ".plots"]
+    "module",
+    ["", ".policies", ".adversaries", ".domains", ".functions", ".covers", ".protocols", ".plots"],
 )
 def test_the_public_names_are_those_of_the_api_page(module):
     page = (ROOT / "docs/api.md").read_text("utf-8")

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +24,7 @@ def test_chosen_rounds_are_rows_of_the_full_record(x64):
     some = cj.simulate(policy, table, record=dataclasses.replace(everything, rounds=rounds))
     assert_array_equal(some.rounds, rounds)
     picked = jax.tree.map(lambda x: x[rounds - 1], (full.curves, full.actions, full.samples))
-    jax.tree.map(assert_allclose, (some.curves, some.actions, some.samples), picked)
+    chex.assert_trees_all_close((some.curves, some.actions, some.samples), picked, rtol=1e-7)
     regrets = np.cumsum((costs * (np.asarray(full.actions) - np.asarray(full.best_action))).sum(1))
     assert_allclose(full.curves.regret, regrets, atol=1e-10)
     assert_allclose(full.regret, regrets[-1])

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -193,4 +194,4 @@ def test_lanes_agree_with_vmap_on_whatever_a_policy_might_do(x64):
         grid = jax.vmap(jax.vmap(one, (0, None)), (None, 0))
         return jax.jit(grid)(rng.normal(size=(4, 3, 3)), rng.random((2, 6, 3)))
 
-    jax.tree.map(assert_allclose, run(lane_scan), run(plain_scan))
+    chex.assert_trees_all_close(run(lane_scan), run(plain_scan), rtol=1e-7)

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -265,7 +266,7 @@ def test_simulate_and_its_gradients_inside_shard_map(policy, adversary):
     mesh = jax.make_mesh((2, 2), ("i", "j"), (AxisType.Auto,) * 2)
     plain = jax.vmap(score, (0, None))
     sharded = jax.shard_map(plain, mesh=mesh, in_specs=(P("i"), P()), out_specs=P("i"))
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-3), both(sharded), both(plain))
+    chex.assert_trees_all_close(both(sharded), both(plain), rtol=1e-3)
 
 
 def test_simulate_inside_an_eager_shard_map():

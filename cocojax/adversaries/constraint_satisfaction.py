@@ -22,6 +22,13 @@ class ConstraintSatisfaction:
 
     Args:
         source: The adversary, oblivious or adaptive, whose constraints are kept.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> adversary = cj.adversaries.ConstraintSatisfaction(cj.adversaries.PaperExperts())
+        >>> out = cj.simulate(cj.policies.LyapunovHedge(beta=1), adversary)
+        >>> print(f"cost {out.cost:.0f}, CCV {out.ccv:.0f}")
+        cost 0, CCV 61
     """
 
     source: Any = dataclasses.field(default_factory=PaperExperts)

@@ -31,6 +31,12 @@ class PaperExperts(Validated):
         cheap_violation: The mean violation of expert 8.
         other_violation: The mean violation of the other infeasible experts.
         experts: N, at least 13.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> adversary = cj.adversaries.PaperExperts(cheap_violation=0)
+        >>> int(cj.simulate(cj.policies.LyapunovHedge(), adversary, 200).best_expert)
+        8
     """
 
     cost_noise: Scalar = parameter(0.1, NON_NEGATIVE)

@@ -28,6 +28,14 @@ class PiecewiseConvex(Segmented, OnRoomyDomain):
         weight_angles: Of shape (segments,). They scale the cost.
         normal_angles: Of shape (segments, d). They give a constraint's direction and steepness.
         margin_angles: Of shape (segments,). They give its slack at the planted point.
+        segments: How many stretches of rounds there are.
+        length_angles: Of shape (segments,). A length goes as 1.001 + the sine of its angle.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> adversary = cj.adversaries.PiecewiseConvex(2, planted_angles=[0, 0], segments=3)
+        >>> adversary.feasible_point.tolist(), adversary.normal_angles.shape
+        ([0.0, 0.0], (3, 2))
     """
 
     domain: Domain | int = fixed(default=2)

@@ -38,6 +38,17 @@ class PiecewiseExperts(_Experts):
         experts: N.
         cost_angles: Of shape (segments, N).
         violation_angles: Likewise. The first column has no effect.
+        segments: How many stretches of rounds there are.
+        length_angles: Of shape (segments,). A length goes as 1.001 + the sine of its angle.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import numpy as np
+        >>> angles = np.pi / 2 * np.array([[1, -1]])  # The values 1 and 0.
+        >>> adversary = cj.adversaries.PiecewiseExperts(2, angles, -angles, segments=1)
+        >>> out = cj.simulate(cj.policies.LyapunovHedge(), adversary, 100)
+        >>> int(out.best_expert), round(float(out.best_cost))
+        (0, 100)
     """
 
     def __post_init__(self) -> None:
@@ -64,6 +75,16 @@ class ReactiveExperts(_Experts):
         violation_angles: Likewise.
         cost_gains: Likewise.
         violation_gains: Likewise.
+        segments: How many stretches of rounds there are.
+        length_angles: Of shape (segments,). A length goes as 1.001 + the sine of its angle.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> adversary = cj.adversaries.ReactiveExperts(4, segments=3)
+        >>> adversary.cost_gains.shape
+        (3, 4)
+        >>> bool(cj.simulate(cj.policies.LyapunovHedge(), adversary, 100).feasible)
+        True
     """
 
     cost_gains: Array | None = None

@@ -115,6 +115,13 @@ class PlantedSmooth(_RandomCuts):
         spread: How far a constraint's normal tilts from the direction of the target.
         margin: A constraint passes up to this many radii beyond the planted point.
         constraints: How many there are in a round.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> adversary = cj.adversaries.PlantedSmooth(cj.domains.Box(0, [1, 1]), planted=[0.2, 0.2])
+        >>> out = cj.simulate(cj.policies.SmoothOGD(), adversary, 200)
+        >>> bool(out.feasible), bool(out.ccv <= out.ccv_bound)
+        (True, True)
     """
 
     smooth: ClassVar[bool] = True
@@ -122,7 +129,22 @@ class PlantedSmooth(_RandomCuts):
 
 @pytree_dataclass
 class PlantedNonSmooth(_RandomCuts):
-    """`PlantedSmooth` with l1 distances for costs and affine constraints."""
+    """`PlantedSmooth` with l1 distances for costs and affine constraints.
+
+    Args:
+        domain: A domain, or a dimension d for the unit ball in R^d.
+        planted: The feasible point. By default it lies across the centre from the target.
+        cost_noise: How far a cost's centre strays from the target, in radii of the domain.
+        spread: How far a constraint's normal tilts from the direction of the target.
+        margin: A constraint passes up to this many radii beyond the planted point.
+        constraints: How many there are in a round.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> problem = cj.adversaries.PlantedNonSmooth(5, constraints=3).problem(200)
+        >>> problem.domain.dimension, problem.smoothness, problem.slater
+        (5, inf, True)
+    """
 
     smooth: ClassVar[bool] = False
 
@@ -135,8 +157,15 @@ class CutOff(_Planted):
         domain: A domain, or a dimension d for the unit ball in R^d.
         planted: The feasible point. By default it lies across the centre from the costs' target.
         cost_noise: How far a cost's centre strays from the target, in radii of the domain.
-        depth: Where the cut falls, from the played point (0) to the planted one (1).
         smooth: Whether the functions are those of `PlantedSmooth` or of `PlantedNonSmooth`.
+        depth: Where the cut falls, from the played point (0) to the planted one (1).
+
+    Examples:
+        >>> import cocojax as cj
+        >>> adversary = cj.adversaries.CutOff(smooth=False)
+        >>> out = cj.simulate(cj.policies.Yi2023(), adversary, 200, comparator=False)
+        >>> print(f"CCV {out.ccv:.0f}")
+        CCV 37
     """
 
     depth: Scalar = parameter(0.5, UNIT)

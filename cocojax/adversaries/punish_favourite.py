@@ -27,6 +27,12 @@ class PunishFavourite(Validated):
         cost_noise: The other experts' costs are uniform between 0 and this.
         experts: N.
         safe: The index of the safe expert.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> out = cj.simulate(cj.policies.LyapunovHedge(), cj.adversaries.PunishFavourite(), 200)
+        >>> print(f"expert {out.best_expert}, CCV {out.ccv:.0f}")
+        expert 0, CCV 102
     """
 
     penalty: Scalar = parameter(1.0, UNIT)

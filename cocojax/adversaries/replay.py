@@ -40,12 +40,14 @@ class Replay(Validated):
         self_bounding: Your word that `Custom` functions are M-smooth and non-negative on all of
             R^d. With it and `smoothness`, `SmoothOGD` is certified on them.
 
-    >>> import cocojax as cj, numpy as np
-    >>> demand = np.array([0.3, 0.6, 0.4])
-    >>> unmet = cj.functions.Affine(-np.ones((3, 1)), demand)
-    >>> problem = Replay(cj.domains.Box(0, 1), cj.functions.Affine(np.ones((3, 1))), unmet)
-    >>> round(cj.simulate(cj.policies.CoverHedge(), problem).best_action.item(), 4)
-    0.6
+    Examples:
+        >>> import cocojax as cj
+        >>> import numpy as np
+        >>> from cocojax.functions import Affine
+        >>> capacity, unmet = Affine(np.ones((3, 1))), Affine(-np.ones((3, 1)), [0.3, 0.6, 0.4])
+        >>> problem = cj.adversaries.Replay(cj.domains.Box(0, 1), capacity, unmet)
+        >>> round(cj.simulate(cj.policies.CoverHedge(), problem).best_action.item(), 4)
+        0.6
     """
 
     domain: Domain = fixed()

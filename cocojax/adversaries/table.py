@@ -30,6 +30,13 @@ class Table:
         costs: Shape (T, N).
         constraints: Shape (T, N). An entry's violation is max(0, entry).
         expert_names: What results and figures call the experts. By default a DataFrame's names.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> table = cj.adversaries.Table([[0.2, 0.6], [0.1, 0.5]], [[1, 0], [0.5, -1]])
+        >>> out = cj.simulate(cj.policies.LyapunovHedge(), table)
+        >>> int(out.best_expert), round(float(out.best_cost), 2)
+        (1, 1.1)
     """
 
     costs: Array

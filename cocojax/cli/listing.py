@@ -33,7 +33,7 @@ def _description(player: Any) -> Iterator[str]:
     fields = sorted(dataclasses.fields(player), key=lambda field: bool(field.kw_only))
     yield f"parameters: {', '.join(map(_parameter, fields)) or 'none'}"
     if player in POLICIES.values():
-        yield from _claim(player().guarantee)
+        yield from claim(player().guarantee)
 
 
 def _parameter(field: dataclasses.Field[Any]) -> str:
@@ -42,7 +42,7 @@ def _parameter(field: dataclasses.Field[Any]) -> str:
     return field.name if field.default is dataclasses.MISSING else f"{field.name}={field.default!r}"
 
 
-def _claim(guarantee: Guarantee) -> Iterator[str]:
+def claim(guarantee: Guarantee) -> Iterator[str]:
     rates = {"regret": guarantee.regret, METRICS[guarantee.metric]: guarantee.violation}
     yield f"claims: {', '.join(f'{name} {rate.text}' for name, rate in rates.items() if rate)}"
     if guarantee.assumptions:

@@ -47,9 +47,28 @@ def compare(
 ) -> Comparison:
     """Play your policies and all their `rivals` against each adversary, on the same draws.
 
-    The arguments are those of `sweep` and `rivals`, and `policies` may be None. Policies that need
-    values in [0, 1] map them there, and all results are in the adversary's units. All regrets are
-    against one `budget`, by default the largest of your policies'. Rivals that take one get it.
+    Policies that need values in [0, 1] map them there, and all results are in the adversary's
+    units.
+
+    Args:
+        policies: One, a list or a dict by name; or None, for the rivals alone.
+        adversaries: One, a list or a dict by name.
+        horizon: As in `sweep`.
+        seeds: As in `sweep`.
+        beta: As in `sweep`.
+        points: As in `rivals`.
+        comparator: As in `simulate`.
+        budget: That of the one comparator; by default the largest of your policies'. Rivals that
+            take a budget get it.
+        progress: As in `sweep`.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> comparison = cj.compare(None, cj.adversaries.PaperExperts(), horizon=50, seeds=2)
+        >>> list(comparison.left_out["PaperExperts"])
+        ['CoverHedge', 'SmoothOGD']
+        >>> comparison.frame.policy[0], len(comparison.frame)
+        ('LyapunovHedge', 14)
     """
     own = {} if policies is None else by_name(policies, "policies")
     named = {n: ResolvedAdversary.of(a) for n, a in by_name(adversaries, "adversaries").items()}

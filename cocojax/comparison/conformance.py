@@ -36,6 +36,10 @@ def check_conformance(
 
     Raises:
         ConformanceError: With the first rule that is broken, and the usual remedy.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> cj.check_conformance(cj.policies.LyapunovHedge(), horizon=5)
     """
     ours = ResolvedPolicy.of(policy)
     if adversary is None:

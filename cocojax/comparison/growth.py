@@ -16,6 +16,16 @@ def growth_rates(results: Results) -> Report:
     It is the least-squares slope of ln(mean over seeds) on ln T. Its 95% interval covers the
     choice of seeds, and not the bend of a curve that is no power law. A score whose mean is not
     positive at every horizon has no exponent, and a column such as `regret_note` says why.
+
+    Args:
+        results: The Dataset of `sweep_horizons`, or a list or dict of them.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.AdaptiveHedge(), cj.adversaries.PaperExperts()
+        >>> ds = cj.sweep_horizons(policy, adversary, [1000, 4000], seeds=2)
+        >>> round(cj.growth_rates(ds).frame.ccv.item(), 1)  # It ignores the constraints.
+        1.0
     """
     frame = table(results, _exponents)
     measured = {

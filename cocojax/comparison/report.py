@@ -24,6 +24,7 @@ class Report:
     cells: pd.DataFrame
 
     def to_markdown(self) -> str:
+        """A table with pipes, as GitHub reads it."""
         header, *rows = self._rows(lambda text: re.sub(r"([\\|*_`<\[$&~])", r"\\\1", text))
         lines = (f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
         return "\n".join(lines) + "\n"

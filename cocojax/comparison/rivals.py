@@ -25,8 +25,18 @@ def rivals(
     """Every built-in policy that can play `adversary`, by name, with its default constants.
 
     Those that need values in [0, 1] are among them: sweep with `rescale=True`. The strongly convex
-    forms join where the costs are known to be so. Covers play up to three dimensions, at δ = 1/T
-    or else on `points` points.
+    forms join where the costs are known to be so. Covers play up to three dimensions.
+
+    Args:
+        adversary: The one to be played.
+        horizon: As in `simulate`.
+        points: The size of a cover, if that at δ = 1/T would be larger.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> field = cj.rivals(cj.adversaries.PlantedSmooth(5), horizon=100)
+        >>> "SmoothOGD" in field, "CoverHedge" in field
+        (True, False)
     """
     resolved = ResolvedAdversary.of(adversary)
     return field(resolved, scalable_problem(resolved, horizon), points)[0]

@@ -15,11 +15,15 @@ def summary(results: Results) -> Report:
     Regrets against different budgets get different columns. In `frame`, `comparator_budget` tells
     them apart, and a column such as `ccv_margin` is the half-width of an interval.
 
-    >>> import cocojax as cj
-    >>> table = cj.adversaries.Table([[0.2, 0.6]], [[1.0, 0.0]])
-    >>> summary(cj.sweep(cj.policies.LyapunovHedge(), table))
-    adversary  policy         β     regret   CCV     signed sum  squared sum  bounds  remarks
-    Table      LyapunovHedge  0.75  −0.2000  0.5000  0.5000      0.2500       CCV
+    Args:
+        results: The Dataset of a sweep, or a list or dict of them.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> table = cj.adversaries.Table([[0.2, 0.6]], [[1.0, 0.0]])
+        >>> cj.summary(cj.sweep(cj.policies.LyapunovHedge(), table))
+        adversary  policy         β     regret   CCV     signed sum  squared sum  bounds  remarks
+        Table      LyapunovHedge  0.75  −0.2000  0.5000  0.5000      0.2500       CCV
     """
     frame = table(results, _means)
     cells = label_cells(frame)

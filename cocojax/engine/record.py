@@ -17,13 +17,22 @@ class Record:
     """What to keep of a run beside its final scores. It is hashable, to be static under `jit`.
 
     Args:
-        rounds: The rounds after which to record curves: rising whole numbers from 1 to T, or
-            "all". If only `actions` or `samples` are asked for, it is "all".
+        rounds: The rounds after which to record curves: rising whole numbers from 1 to T, or "all".
+            If only `actions` or `samples` are asked for, it is "all".
         actions: Keep the action of each of those rounds.
-        samples: Draw an expert from the action of each of those rounds.
+        samples: Draw an expert from the action of each of those rounds. The scores stay
+            expectations.
         mean_action: Keep the mean of all T actions.
-        functions: Keep all T costs and constraints. Not in a sweep.
+        functions: Keep all T costs and constraints, stacked as `Replay` takes them. Not in a sweep.
         state: Keep the policy's final state. Not in a sweep.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+        >>> record = cj.Record(rounds=[50, 100], actions=True)
+        >>> out = cj.simulate(policy, adversary, 100, record=record)
+        >>> out.curves.ccv.shape, out.actions.shape
+        ((2,), (2, 20))
     """
 
     rounds: Sequence[int] | np.ndarray | Literal["all"] | None = None

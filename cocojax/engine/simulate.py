@@ -43,17 +43,21 @@ def simulate(
         horizon: The number of rounds; by default the adversary's own.
         key: The source of all randomness; by default `jax.random.key(0)`.
         record: What to keep beside the final scores.
-        rescale: Let policies that need values in [0, 1] map them there. Results, and the
-            budget, stay in the adversary's units.
-        comparator: Find the best feasible action in hindsight. Without it regret and the bounds
-            are NaN and `feasible` is False, but a convex problem runs much faster.
-        budget: The total violation allowed to the comparator; by default the policy's `budget`,
-            or 0. It does not change how the policy plays.
+        rescale: Let policies that need values in [0, 1] map them there. Results, and the budget,
+            stay in the adversary's units.
+        comparator: Find the best feasible action in hindsight. Without it regret and the bounds are
+            NaN and `feasible` is False, but a convex problem runs much faster.
+        budget: The total violation allowed to the comparator; by default the policy's `budget`, or
+            0. It does not change how the policy plays.
 
-    >>> import cocojax as cj
-    >>> out = cj.simulate(cj.policies.LyapunovHedge(beta=0.9), cj.adversaries.PaperExperts())
-    >>> int(out.best_expert), bool(out.ccv < out.ccv_bound)
-    (12, True)
+    Returns:
+        The scores, the comparator, any bounds, the status and what was recorded.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> out = cj.simulate(cj.policies.LyapunovHedge(beta=0.9), cj.adversaries.PaperExperts())
+        >>> int(out.best_expert), bool(out.ccv < out.ccv_bound)
+        (12, True)
     """
     settings = Settings(horizon, record, rescale, comparator)
     outcome = on_each_shard(settings.play, policy, adversary, checked_key(key), budget)

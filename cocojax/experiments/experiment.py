@@ -26,7 +26,10 @@ _SWITCHES = ("actions", "samples", "mean_action")
 
 
 class Experiment:
-    """The sweep in an experiment file. The files that it names are relative to its folder.
+    """The sweep in an experiment file.
+
+    Args:
+        path: A TOML file. The files that it names are relative to its folder.
 
     Attributes:
         policies: The policies, by name.
@@ -35,6 +38,15 @@ class Experiment:
 
     Raises:
         InputError: If the file, or one that it names, cannot be used.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import pathlib, tempfile
+        >>> text = 'seeds = 8\\npolicies.p.type = "recoo"\\nadversaries.a.type = "paper-experts"'
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = (path := pathlib.Path(folder, "study.toml")).write_text(text)
+        ...     print(cj.Experiment(path).estimate().runs)
+        8
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:

@@ -20,8 +20,15 @@ _SMALL = 2.0**-40
 class Ball(ConvexSet):
     """The points within `radius` of `center`.
 
-    >>> Ball([0, 0], 1).project(jnp.array([0.0, -4.0])).tolist()
-    [0.0, -1.0]
+    Args:
+        center: A list of d coordinates.
+        radius: A positive number.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> cj.domains.Ball([0, 0], 1).project(jnp.array([0.0, -4.0])).tolist()
+        [0.0, -1.0]
     """
 
     center: Any = (0.0, 0.0)  # An array of either kind, which a `Domain` does not allow for.

@@ -15,10 +15,17 @@ _BOUNDED = "A domain must be bounded: give finite limits."
 
 @pytree_dataclass
 class Box(ConvexSet):
-    """The points between `lower` and `upper`. A single number stands for every coordinate.
+    """The points between `lower` and `upper`.
 
-    >>> Box(0, [1, 2]).project(jnp.array([3.0, -1.0])).tolist()
-    [1.0, 0.0]
+    Args:
+        lower: The least value of each coordinate. A single number stands for all.
+        upper: The greatest, likewise.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> cj.domains.Box(0, [1, 2]).project(jnp.array([3.0, -1.0])).tolist()
+        [1.0, 0.0]
     """
 
     lower: Array

@@ -62,9 +62,15 @@ class CoverSize(NamedTuple):
 def estimate(domain: Domain, delta: float | None = None, *, points: int | None = None) -> CoverSize:
     """The size of `lattice(domain, delta, points=points)`, without building it.
 
-    >>> from cocojax.domains import Box
-    >>> estimate(Box([0, 0], [1, 1]), delta=1 / 2000).points
-    2002225
+    Args:
+        domain: The set to cover.
+        delta: δ: no point of the domain is farther than this from the cover.
+        points: In place of `delta`, the most points that it may have.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> cj.covers.estimate(cj.domains.Box(0, [1, 1]), delta=1 / 2000).points
+        2002225
     """
     with jax.ensure_compile_time_eval():
         return _plan(_known(domain), delta, points)[1]
@@ -73,8 +79,18 @@ def estimate(domain: Domain, delta: float | None = None, *, points: int | None =
 def lattice(domain: Domain, delta: float | None = None, *, points: int | None = None) -> Cover:
     """A regular δ-cover, or the finest with at most `points` points. All lie in the domain.
 
+    Args:
+        domain: The set to cover.
+        delta: δ: no point of the domain is farther than this from the cover.
+        points: In place of `delta`, the most points that it may have.
+
     Raises:
         InputError: Before anything is allocated, if it would not fit in memory.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> cj.covers.lattice(cj.domains.Box(0, 1), delta=0.125).points.ravel().tolist()
+        [0.125, 0.375, 0.625, 0.875]
     """
     with jax.ensure_compile_time_eval():
         return _built(ByValue(_known(domain)), delta, points, working_dtype(), available_memory())
@@ -85,6 +101,15 @@ def greedy(domain: Domain, delta: float) -> Cover:
 
     It picks among the points of a δ/4 lattice and covers those within 3δ/4. So the whole domain
     is provably covered, which picking among random points would not give.
+
+    Args:
+        domain: The set to cover.
+        delta: δ: no point of the domain is farther than this from the cover.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> cj.covers.greedy(cj.domains.Box(0, 1), delta=0.125).size
+        8
     """
     from scipy.spatial import KDTree  # Slow to import.
 

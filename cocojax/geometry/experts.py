@@ -24,6 +24,17 @@ def expert_round(costs: Array, constraints: Array) -> tuple[PerExpert, PerExpert
 
     So g(p) is the expected violation of an expert drawn from p, and one expert's slack does not
     offset another's violation.
+
+    Args:
+        costs: Each expert's cost, of shape (N,).
+        constraints: Each expert's entry, likewise.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> f, g = cj.adversaries.expert_round(jnp.array([0.25, 0.75]), jnp.array([1.0, -1.0]))
+        >>> float(f(jnp.full(2, 0.5))), float(g(jnp.full(2, 0.5)))
+        (0.5, 0.5)
     """
     return PerExpert(costs), PerExpert(jax.nn.relu(constraints))
 
@@ -58,7 +69,20 @@ def expert_problem(
     cost_range: tuple[Scalar, Scalar] = (0.0, 1.0),
     max_violation: Scalar = 1.0,
 ) -> Problem:
-    """The problem on `experts` experts. G is √N, times the largest magnitude if that exceeds 1."""
+    """The problem on `experts` experts. G is √N, times the largest magnitude if that exceeds 1.
+
+    Args:
+        experts: N.
+        horizon: T.
+        cost_range: The least and the greatest cost.
+        max_violation: The greatest violation.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> problem = cj.adversaries.expert_problem(4, horizon=1000)
+        >>> problem.domain, float(problem.lipschitz)
+        (Simplex(n=4), 2.0)
+    """
     xp = array_module(cost_range, max_violation)
     largest = xp.max(xp.asarray([1.0, -cost_range[0], cost_range[1], max_violation]))
     return Problem(

@@ -42,10 +42,18 @@ class Family:
 
 @pytree_dataclass
 class Affine(Family):
-    """a·x + b. An `a` of shape (m, d) gives m constraints.
+    """a·x + b.
 
-    >>> float(Affine([1.0, 2.0], 0.5)(jnp.array([1.0, 1.0])))
-    3.5
+    Args:
+        a: Of shape (d,), or (m, d) for m constraints.
+        b: A number, or one for each row of `a`.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> h = cj.functions.Affine([1.0, 2.0], 0.5)
+        >>> round(float(h(jnp.array([1.0, 1.0]))), 4)
+        3.5
     """
 
     a: Array
@@ -66,7 +74,19 @@ class Affine(Family):
 
 @pytree_dataclass
 class SquaredHinge(Family):
-    """max(0, a·x + b)²: the smooth form of the constraint a·x + b ≤ 0."""
+    """max(0, a·x + b)²: the smooth form of the constraint a·x + b ≤ 0.
+
+    Args:
+        a: Of shape (d,), or (m, d) for m constraints.
+        b: A number, or one for each row of `a`.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> h = cj.functions.SquaredHinge([1.0, 2.0], -1.0)
+        >>> round(float(h(jnp.array([1.0, 1.0]))), 4)
+        4.0
+    """
 
     a: Array
     b: Array | Scalar = 0.0
@@ -98,7 +118,20 @@ class _Distance(Family):
 
 @pytree_dataclass
 class SquaredDistance(_Distance):
-    """weight·|x − center|² + offset. With a negative offset, the constraint is a ball."""
+    """weight·|x − center|² + offset. With a negative offset, the constraint is a ball.
+
+    Args:
+        center: Of shape (d,), or (m, d) for m constraints.
+        weight: At least 0: a number, or one for each row of `center`.
+        offset: A number, or one for each row.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> h = cj.functions.SquaredDistance([0.0, 0.0], offset=-1.0)
+        >>> round(float(h(jnp.array([3.0, 4.0]))), 4)
+        24.0
+    """
 
     def __call__(self, x: Where) -> jax.Array:
         distance = coordinate_sum(lambda c, x: (x - c) ** 2, self.center, x)
@@ -116,7 +149,20 @@ class SquaredDistance(_Distance):
 
 @pytree_dataclass
 class L1Distance(_Distance):
-    """weight·Σ|x_i − center_i| + offset. It is not smooth."""
+    """weight·Σ|x_i − center_i| + offset. It is not smooth.
+
+    Args:
+        center: Of shape (d,), or (m, d) for m constraints.
+        weight: At least 0: a number, or one for each row of `center`.
+        offset: A number, or one for each row.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> h = cj.functions.L1Distance([0.0, 0.0], weight=0.5)
+        >>> round(float(h(jnp.array([3.0, -4.0]))), 4)
+        3.5
+    """
 
     def __call__(self, x: Where) -> jax.Array:
         # Unlike abs, this has slope 0 at the kink, so a minimiser is a resting point.
@@ -134,7 +180,20 @@ class L1Distance(_Distance):
 
 @pytree_dataclass
 class LeastSquares(Family):
-    """weight·|a·x − y|², for an `a` of shape (k, d), or (d,) for one example."""
+    """weight·|a·x − y|².
+
+    Args:
+        a: The features of k examples, of shape (k, d), or (d,) for one.
+        y: Their targets.
+        weight: At least 0.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> h = cj.functions.LeastSquares([[1.0, 0.0], [1.0, 1.0]], [0.0, 5.0])
+        >>> round(float(h(jnp.array([1.0, 1.0]))), 4)
+        5.0
+    """
 
     a: Array
     y: Array | Scalar
@@ -158,7 +217,20 @@ class LeastSquares(Family):
 
 @pytree_dataclass
 class Logistic(Family):
-    """weight·Σ ln(1 + exp(−y·a·x)), for labels y = ±1 and an `a` of shape (k, d) or (d,)."""
+    """weight·Σ ln(1 + exp(−y·a·x)).
+
+    Args:
+        a: The features of k examples, of shape (k, d), or (d,) for one.
+        y: Their labels, each +1 or −1.
+        weight: At least 0.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> h = cj.functions.Logistic([1.0, -1.0], y=-1.0)
+        >>> round(float(h(jnp.array([1.0, 1.0]))), 4)
+        0.6931
+    """
 
     a: Array
     y: Array | Scalar = limited(None, default=1.0)
@@ -182,10 +254,20 @@ class Logistic(Family):
 
 @pytree_dataclass
 class Custom:
-    """fn(x, data), for any convex JAX function. `data` is a pytree, and gradients are automatic.
+    """fn(x, data), for any convex JAX function. Its gradients are automatic.
 
-    Its constants are not known, so give them to the adversary where a policy needs them. A new
-    `fn` recompiles, so keep what varies in `data`.
+    Its constants are not known, so give them to the adversary where a policy needs them.
+
+    Args:
+        fn: It returns a number, or m of them for m constraints. A new one recompiles.
+        data: A pytree that holds whatever varies from round to round.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> h = cj.functions.Custom(lambda x, scale: scale * jnp.max(x), 2.0)
+        >>> round(float(h(jnp.array([1.0, 3.0]))), 4)
+        6.0
     """
 
     fn: Callable[[jax.Array, Any], jax.Array] = static()
@@ -216,7 +298,19 @@ class Several:
 
 
 def violation(g: Function, x: jax.Array) -> jax.Array:
-    """max(0, max_i g_i(x)), with slope 0 where the constraint just holds."""
+    """max(0, max_i g_i(x)), with slope 0 where the constraint just holds.
+
+    Args:
+        g: A constraint, or several.
+        x: A point.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> g = cj.functions.Affine([[1.0], [-1.0]], [-0.5, 0.0])  # 0 ≤ x ≤ 0.5
+        >>> [float(cj.violation(g, jnp.array([x]))) for x in (-1.0, 0.25, 0.75)]
+        [1.0, 0.0, 0.25]
+    """
     return jax.nn.relu(jnp.max(g(x)))
 
 

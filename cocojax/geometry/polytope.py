@@ -26,9 +26,16 @@ class Polytope(ConvexSet):
     Its centre is that of the largest ball inside it. Its diameter and the functions' ranges are
     exact up to 6 dimensions and 200 facets, and beyond that are those of its bounding box.
 
-    >>> triangle = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
-    >>> triangle.project(jnp.array([3.0, 0.5])).round(5).tolist()
-    [1.0, 0.0]
+    Args:
+        a: Of shape (k, d), with no row of zeros.
+        b: Of shape (k,).
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> triangle = cj.domains.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
+        >>> triangle.project(jnp.array([3.0, 0.5])).round(5).tolist()
+        [1.0, 0.0]
     """
 
     a: Array = limited(None)

@@ -14,8 +14,14 @@ from cocojax.validation import checked_count
 class Simplex(ConvexSet):
     """The distributions over `n` experts.
 
-    >>> Simplex(3).project(jnp.array([1.0, 0.5, -2.0])).tolist()
-    [0.75, 0.25, 0.0]
+    Args:
+        n: The number of experts.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import jax.numpy as jnp
+        >>> cj.domains.Simplex(3).project(jnp.array([1.0, 0.5, -2.0])).tolist()
+        [0.75, 0.25, 0.0]
     """
 
     n: int = static()

@@ -1,9 +1,9 @@
 """Figures. Each function returns a matplotlib `Figure`, and none touches pyplot's state."""
 
 from cocojax.plots.curves import beta_sweep, comparison
+from cocojax.plots.final_scores import scores
 from cocojax.plots.plane import cover_weights, path
 from cocojax.plots.rivals import frontier, rates
-from cocojax.plots.scores import scores
 from cocojax.plots.search import attack
 
 __all__ = [

@@ -20,7 +20,17 @@ _MOST_NAMES = 24
 def comparison(results: xr.Dataset) -> Figure:
     """Regret and CCV over the rounds, and the mean weight on each expert, for each policy.
 
-    It needs one adversary, one β, and `Record(rounds=..., mean_action=True)`.
+    Args:
+        results: Those of one adversary and one β, with `Record(rounds=..., mean_action=True)`.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> from cocojax import plots
+        >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+        >>> record = cj.Record(rounds=[50, 100], mean_action=True)
+        >>> ds = cj.sweep(policy, adversary, 100, seeds=2, record=record)
+        >>> [axes.get_ylabel() for axes in plots.comparison(ds).axes]
+        ['regret', 'cumulative constraint violation', 'mean weight']
     """
     results = narrowed(results, keep=["policy"], variables=[*_CURVES, "mean_action"])
     policies = results.policy.values
@@ -49,7 +59,17 @@ def comparison(results: xr.Dataset) -> Figure:
 def beta_sweep(results: xr.Dataset) -> Figure:
     """Regret and CCV over the rounds at each β, with a row for each policy.
 
-    It needs one adversary and `Record(rounds=...)`.
+    Args:
+        results: Those of one adversary, with `Record(rounds=...)`.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> from cocojax import plots
+        >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+        >>> record = cj.Record(rounds=[50, 100])
+        >>> ds = cj.sweep(policy, adversary, 100, beta=[0.6, 0.9], record=record)
+        >>> [axes.get_ylabel() for axes in plots.beta_sweep(ds).axes]
+        ['regret', 'cumulative constraint violation']
     """
     results = narrowed(results, keep=["policy", "beta"], variables=_CURVES)
     policies, betas = results.policy.values, results.beta.values

@@ -27,7 +27,18 @@ _WEIGHT_RANGE = 1e-6
 def path(domain: Domain, outcome: Outcome) -> Figure:
     """The actions of a run in two dimensions, over the points that met every constraint.
 
-    It needs `Record(actions=True, functions=True)`.
+    Args:
+        domain: The run's.
+        outcome: That of a run with `Record(actions=True, functions=True)`.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> from cocojax import plots
+        >>> policy, adversary = cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth()
+        >>> record = cj.Record(actions=True, functions=True)
+        >>> out = cj.simulate(policy, adversary, 50, record=record, comparator=False)
+        >>> [axes.get_ylabel() for axes in plots.path(adversary.domain, out).axes]
+        ['$x_2$', 'round']
     """
     if outcome.actions is None or outcome.rounds is None or outcome.constraints is None:
         raise InputError("Simulate with record=Record(actions=True, functions=True).")
@@ -64,7 +75,16 @@ def path(domain: Domain, outcome: Outcome) -> Figure:
 def cover_weights(state: Any) -> Figure:
     """The weights of `CoverHedge` on a cover in one or two dimensions.
 
-    `state` is the policy's, such as `outcome.state` after `Record(state=True)`.
+    Args:
+        state: The policy's, such as `outcome.state` after `Record(state=True)`.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> from cocojax import plots
+        >>> problem = cj.adversaries.PlantedSmooth(1).problem(50)
+        >>> learner = cj.Learner(cj.policies.CoverHedge(), problem)
+        >>> plots.cover_weights(learner.state).axes[0].get_title()
+        '50 points, δ = 0.02'
     """
     if not hasattr(state, "cover"):
         raise InputError("Pass the state of CoverHedge: simulate with record=Record(state=True).")

@@ -26,6 +26,17 @@ def frontier(results: xr.Dataset) -> Figure:
     """Regret against CCV, on one adversary: a curve over β for each policy that has one.
 
     Lower and further left is better. A hollow marker is outside the policy's assumptions.
+
+    Args:
+        results: A sweep's, with one adversary and one value of any further axis.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> from cocojax import plots
+        >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+        >>> ds = cj.sweep(policy, adversary, 100, beta=[0.6, 0.9])
+        >>> plots.frontier(ds).axes[0].get_title()
+        'PaperExperts, T = 100'
     """
     frame = summary(narrowed(results, keep=["policy", "beta"])).frame
     if frame.regret.isna().all():
@@ -70,8 +81,19 @@ def frontier(results: xr.Dataset) -> Figure:
 def rates(results: xr.Dataset) -> Figure:
     """Regret and violation against T on log–log axes, with a panel for each policy and β.
 
-    It takes one adversary's results from `sweep_horizons`. Dashes have the claimed slopes, and
-    start from the first measurement. A negative score is drawn by its size, with a hollow marker.
+    Dashes have the claimed slopes, and start from the first measurement. A negative score is drawn
+    by its size, with a hollow marker.
+
+    Args:
+        results: Those of `sweep_horizons`, with one adversary.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> from cocojax import plots
+        >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+        >>> ds = cj.sweep_horizons(policy, adversary, [50, 100], seeds=2)
+        >>> plots.rates(ds).axes[0].get_title()
+        'LyapunovHedge, β = 0.75'
     """
     results = narrowed(results, keep=["policy", "beta", "horizon"])
     fits, means = growth_rates(results), summary(results).frame

@@ -15,7 +15,17 @@ from cocojax.search.attack import Attack
 def attack(found: Attack) -> Figure:
     """Each restart's history, and the instance found as it plays under the first seed.
 
-    It needs `record=Record(actions=True, functions=True)` in the attack.
+    Args:
+        found: The result of an attack with `record=Record(actions=True, functions=True)`.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> from cocojax import plots
+        >>> policy, family = cj.policies.LyapunovHedge(), cj.adversaries.PiecewiseExperts(3)
+        >>> record = cj.Record(actions=True, functions=True)
+        >>> found = cj.attack(policy, family, 50, steps=3, restarts=2, record=record)
+        >>> plots.attack(found).axes[0].get_ylabel()
+        'CCV'
     """
     out = found.outcome
     if out.actions is None or out.rounds is None or out.curves is None or out.costs is None:

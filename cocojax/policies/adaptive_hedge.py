@@ -33,8 +33,15 @@ class AdaptiveHedge(Validated):
 
     Args:
         gamma: A bound on G_t / G_(t−1), at least 1.
-        loss_bounds: G_1, …, G_T, for costs that grow: round t's lie in [0, G_t]. They may not
-            fall, and G_0 is 1. G_t is read only after round t is played. By default all are 1.
+        loss_bounds: G_1, …, G_T, for costs that grow: round t's lie in [0, G_t]. They may not fall,
+            and G_0 is 1. G_t is read only after round t is played. By default all are 1.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.AdaptiveHedge(), cj.adversaries.PaperExperts()
+        >>> out = cj.simulate(policy, adversary, horizon=200)
+        >>> print(f"regret {out.regret:.1f} ≤ {out.regret_bound:.0f}")
+        regret -17.8 ≤ 44
     """
 
     gamma: Scalar = parameter(1.0, Limits(1.0))

@@ -51,7 +51,17 @@ class CoverHedge(OnCover):
         points: In place of `delta`, the most points that the lattice may have.
         cover: In place of either, a cover from `cocojax.covers`, built for the same domain.
         c: The constant in λ. A lower c reacts to violations sooner, but may lose the bounds.
-        split: Spread the cover over all devices, or over those given. The results are the same.
+        split: Have the engine spread the cover over all devices, or over those given. The results
+            are the same.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.CoverHedge(beta=1), cj.adversaries.PlantedNonSmooth(1)
+        >>> out = cj.simulate(policy, adversary, horizon=500)
+        >>> print(f"regret {out.regret:.0f} ≤ {out.regret_bound:.0f}")
+        regret -248 ≤ 1871
+        >>> print(f"CCV {out.ccv:.0f} ≤ {out.ccv_bound:.0f}")
+        CCV 381 ≤ 1188
     """
 
     beta: Scalar = parameter(0.75, UNIT)

@@ -24,13 +24,24 @@ class State(NamedTuple):
 class LyapunovHedge(Validated):
     """Algorithm 1: adaptive Hedge on f_t + λe^(λQ)·g_t, where Q is the violation so far.
 
-    With λ = T^(β−1) / (2c·ln N), regret is O(√(T ln N) + T^β) and CCV is O(T^(1−β) ln N ln T).
-    It plays a `Simplex`, and needs costs and violations in [0, 1].
+        Q ← Q + ⟨g, p⟩      L ← L + f + λe^(λQ)·g      p ∝ exp(−η·L)
+
+    η is that of `AdaptiveHedge`. With λ = T^(β−1) / (2c·ln N), regret is O(√(T ln N) + T^β) and CCV
+    is O(T^(1−β) ln N ln T). It plays a `Simplex`, and needs costs and violations in [0, 1].
 
     Args:
         beta: The trade-off, in [0, 1]. A larger β lowers CCV and raises regret.
         budget: The total violation allowed to the comparator. It caps λ.
         c: The constant in λ. A lower c reacts to violations sooner, but may lose the bounds.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.LyapunovHedge(beta=0.9), cj.adversaries.PaperExperts()
+        >>> out = cj.simulate(policy, adversary, horizon=5000)
+        >>> print(f"regret {out.regret:.0f} ≤ {out.regret_bound:.0f}")
+        regret -65 ≤ 4645
+        >>> print(f"CCV {out.ccv:.0f} ≤ {out.ccv_bound:.0f}")
+        CCV 602 ≤ 1453
     """
 
     beta: Scalar = parameter(0.75, UNIT)

@@ -35,6 +35,8 @@ class State(NamedTuple):
 class SmoothOGD(Validated):
     """Algorithm 3: adaptive gradient descent on f_t + λe^(λQ)·g_t⁺.
 
+        Q ← Q + g⁺(x)      v = ∇f + λe^(λQ)·∇g⁺      x ← P(x − D·v / √(2·Σ|v|²))
+
     With λ = T^(β−1) / (2c·D²M), regret is O(D√(MT) + T^β) and CCV is O(M·T^(1−β) ln T). It needs
     M, and values in [0, 1]. It is certified only if the costs and constraints are known to be
     smooth and non-negative on all of R^d: squared distances and hinges, least squares, logistic.
@@ -44,6 +46,15 @@ class SmoothOGD(Validated):
         budget: The total violation allowed to the comparator. It caps λ.
         c: The constant in λ. A lower c reacts to violations sooner, but may lose the bounds.
         smoothness: M. By default the problem's. One below that is played, but not certified.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.SmoothOGD(beta=1), cj.adversaries.PlantedSmooth(3)
+        >>> out = cj.simulate(policy, adversary, horizon=500)
+        >>> print(f"regret {out.regret:.0f} ≤ {out.regret_bound:.0f}")
+        regret -134 ≤ 715
+        >>> print(f"CCV {out.ccv:.0f} ≤ {out.ccv_bound:.0f}")
+        CCV 121 ≤ 333
     """
 
     beta: Scalar = parameter(0.75, UNIT)

@@ -75,23 +75,33 @@ def attack(
 
     Args:
         policy: The learner, which stays as it is.
-        adversary: The first start. `PiecewiseExperts`, `ReactiveExperts` and `PiecewiseConvex`
-            are valid for all parameters, and so suit a search best.
-        horizon: As in `simulate`, like `record`, `rescale` and `comparator`.
+        adversary: The first start. `PiecewiseExperts`, `ReactiveExperts` and `PiecewiseConvex` are
+            valid for all parameters, and so suit a search best.
+        horizon: As in `simulate`.
         objective: A score such as "ccv" or "regret", or a function from an `Outcome` to a number.
         move: The names of the parameters that move, or a dict from a name to its (low, high) or
             None. By default all move. Each stays within its own limits.
         optimizer: Optimizer | None from optax. By default Adam, at a rate that falls from 0.2.
         steps: How many points each restart tries.
         restarts: How many searches run side by side.
-        spread: The standard deviation of the other starts around the first. A parameter that has
-            a range goes this share of the way to a uniform point in it.
+        spread: The standard deviation of the other starts around the first. A parameter that has a
+            range goes this share of the way to a uniform point in it.
         seeds: As in `sweep`. The objective is the mean over them, and every step uses the same.
         key: The source of the starts.
+        record: As in `simulate`.
+        rescale: As in `simulate`.
+        comparator: As in `simulate`.
         progress: Show a bar on standard error once the work has taken two seconds.
 
     Raises:
         InputError: If no instance that was tried counts.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, family = cj.policies.LyapunovHedge(), cj.adversaries.PiecewiseExperts(3)
+        >>> found = cj.attack(policy, family, horizon=50, steps=10, restarts=2)
+        >>> bool(found.history[0, 0] < found.value <= found.bound)
+        True
     """
     scoring = Scoring(objective, Settings(horizon, record, rescale, comparator))
     ours, theirs, _ = scoring.enter(policy, adversary)

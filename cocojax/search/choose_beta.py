@@ -41,14 +41,22 @@ def choose_beta(
     policy's other parameters are kept. A trial run under seed 0, cut short if it would be long,
     checks that the bound is given. Like the bound, the promise needs a feasible action in each run.
 
+    Args:
+        policy: Algorithm 1, 2 or 3.
+        adversary: What it states of its problem decides the bound.
+        ccv_limit: The greatest CCV that will do.
+        horizon: As in `simulate`.
+        rescale: As in `simulate`.
+
     Raises:
         InputError: If no β will do. The message gives the least CCV that can be certified, or why
             none can be.
 
-    >>> import cocojax as cj
-    >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
-    >>> round(cj.choose_beta(policy, adversary, ccv_limit=2000), 3)
-    0.859
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+        >>> round(cj.choose_beta(policy, adversary, ccv_limit=2000), 3)
+        0.859
     """
     ccv_limit = checked_number("ccv_limit", ccv_limit, NON_NEGATIVE)
     ours, theirs, problem = enter(policy, adversary, horizon, rescale)

@@ -67,12 +67,29 @@ def tune(
         policy: The first start.
         adversaries: One, a list or a dict.
         ccv_limit: On each adversary's mean CCV over the seeds.
+        horizon: As in `simulate`.
+        objective: As in `attack`.
         move: As in `attack`. By default every single number but the comparator's `budget`.
-
-    The other arguments are those of `attack`.
+        optimizer: As in `attack`.
+        steps: As in `attack`.
+        restarts: As in `attack`.
+        spread: As in `attack`.
+        seeds: As in `attack`.
+        key: As in `attack`.
+        record: As in `simulate`.
+        rescale: As in `simulate`.
+        comparator: As in `simulate`.
+        progress: As in `attack`.
 
     Raises:
         InputError: If no policy that was tried keeps the limit. It gives the least CCV seen.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+        >>> tuned = cj.tune(policy, adversary, ccv_limit=40, horizon=100, steps=20, restarts=2)
+        >>> tuned.ccv <= 40 < float(cj.simulate(policy, adversary, 100).ccv)
+        True
     """
     limit = checked_number("ccv_limit", ccv_limit, POSITIVE)
     scoring = Scoring(objective, Settings(horizon, record, rescale, comparator))

@@ -24,6 +24,20 @@ def save(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
     A path that ends in .csv gets a row for each run, with its labels and its scores at the
     horizon. That is for other programs: it has no curves or actions, and `load` does not read it.
+
+    Args:
+        results: The Dataset of a sweep, or a part of it.
+        path: The file to write.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import pathlib, tempfile
+        >>> table = cj.adversaries.Table([[0.2, 0.6]], [[1.0, 0.0]])
+        >>> ds = cj.sweep(cj.policies.LyapunovHedge(), table)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     cj.save(ds, path := pathlib.Path(folder, "runs.csv"))
+        ...     print(path.read_text().split(",")[:6])
+        ['policy', 'adversary', 'beta', 'seed', 'cost', 'regret']
     """
     path = Path(path)
     if not isinstance(results, xr.Dataset):
@@ -38,7 +52,21 @@ def save(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """The Dataset in a file from `save` or `cocojax sweep`, or in the folder that holds one."""
+    """The Dataset in a file from `save` or `cocojax sweep`, or in the folder that holds one.
+
+    Args:
+        path: The file, or its folder.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import tempfile
+        >>> table = cj.adversaries.Table([[0.2, 0.6]], [[1.0, 0.0]])
+        >>> ds = cj.sweep(cj.policies.LyapunovHedge(), table)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     cj.save(ds, f"{folder}/result.nc")
+        ...     print(cj.load(folder).identical(ds))
+        True
+    """
     path = Path(path)
     path = path / "result.nc" if path.is_dir() else path
     try:

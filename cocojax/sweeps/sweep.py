@@ -48,8 +48,8 @@ def sweep(
             such as "mine.eta" moves that player alone.
         record: What to keep beside the final scores.
         rescale: As in `simulate`.
-        comparator: As in `simulate`. Against an oblivious adversary it is found once for each
-            seed and budget, whatever the policy and β.
+        comparator: As in `simulate`. Against an oblivious adversary it is found once for each seed
+            and budget, whatever the policy and β.
         budget: As in `simulate`: one comparator for all the policies.
         progress: Show a bar on standard error once the work has taken two seconds.
         out: A folder that keeps each tile as it finishes, and at the end result.nc. The same call
@@ -60,11 +60,12 @@ def sweep(
     Returns:
         The fields of `Outcome`, over (policy, adversary, beta, seed) and then any further axes.
 
-    >>> import cocojax as cj
-    >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
-    >>> ds = cj.sweep(policy, adversary, 100, seeds=4, beta=[0.6, 0.9], axes={"c": [1, 10]})
-    >>> dict(ds.ccv.sizes)
-    {'policy': 1, 'adversary': 1, 'beta': 2, 'seed': 4, 'c': 2}
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+        >>> ds = cj.sweep(policy, adversary, 100, seeds=4, beta=[0.6, 0.9], axes={"c": [1, 10]})
+        >>> dict(ds.ccv.sizes)
+        {'policy': 1, 'adversary': 1, 'beta': 2, 'seed': 4, 'c': 2}
     """
     options: Any = {"axes": axes, "record": record, "rescale": rescale, "comparator": comparator}
 
@@ -92,8 +93,19 @@ def sweep_horizons(
         policies: As in `sweep`, or a function that gives them for a horizon.
         adversaries: Likewise.
         horizons: Two or more, such as `numpy.geomspace(100, 10_000, 5)`. They are rounded.
-        seeds: As in `sweep`, like `beta`, `out`, `devices` and `progress`.
-        options: The other keyword arguments of `sweep`. `record` too may be a function of T.
+        seeds: As in `sweep`.
+        beta: As in `sweep`.
+        out: As in `sweep`.
+        devices: As in `sweep`.
+        progress: As in `sweep`.
+        **options: The other keyword arguments of `sweep`. `record` too may be a function of T.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+        >>> ds = cj.sweep_horizons(policy, adversary, [50, 100], seeds=2)
+        >>> ds.ccv.dims
+        ('policy', 'adversary', 'beta', 'seed', 'horizon')
     """
     rounded = np.unique(np.round(np.asarray(horizons, float)))
     if np.ndim(horizons) != 1 or len(rounded) < 2:

@@ -57,6 +57,13 @@ def read_table(
     Returns:
         The numbers, under the file's names and row labels. `attrs["description"]` says what was
         read and what was set aside.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"day": ["Mon", "Tue"], "road": [0.2, 0.3], "rail": [0.6, 0.5]})
+        >>> cj.read_table(frame, drop="rail").to_dict("list")
+        {'road': [0.2, 0.3]}
     """
     given = {"header": header, "skip": skip, "labels": labels, "drop": drop, "columns": columns}
     given |= {"delimiter": delimiter, "decimal": decimal, "encoding": encoding, "sheet": sheet}
@@ -76,12 +83,21 @@ def read_tables(
     """Two tables with the same rounds and experts, for `Table(*read_tables(...))`.
 
     Args:
-        costs: As in `read_table`, like `constraints`. In a file that holds several tables, those
-            named costs and constraints are taken.
+        costs: A source, as in `read_table`. In a file that holds several tables, the one named
+            costs is taken.
+        constraints: Likewise.
         match: By "name", columns are paired by name where both have names, and row labels must
             agree. By "position", neither is looked at.
-        options: Those of `read_table`, for both. One that takes a single value may have a pair.
-            A column in `drop` or `labels` need be in only one of the two.
+        **options: Those of `read_table`, for both. One that takes a single value may have a pair. A
+            column in `drop` or `labels` need be in only one of the two.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> import pandas as pd
+        >>> costs = pd.DataFrame({"road": [0.2, 0.3], "rail": [0.6, 0.5]})
+        >>> delays = pd.DataFrame({"rail": [0.0, 0.0], "road": [0.5, 0.1]})
+        >>> cj.read_tables(costs, delays)[1].to_numpy().tolist()
+        [[0.5, 0.0], [0.1, 0.0]]
     """
     if match not in ("name", "position"):
         raise InputError(f"match must be 'name' or 'position', but is {match!r}.")

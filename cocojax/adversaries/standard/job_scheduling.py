@@ -34,6 +34,13 @@ class JobScheduling(Validated):
         amplitude: Of the daily wave, as a share of a centre's level.
         price_noise: Each price is also multiplied by a uniform factor within this distance of 1.
         centres: n.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> adversary = cj.adversaries.JobScheduling(arrivals=100, centres=5)
+        >>> out = cj.simulate(cj.policies.NeelyYu2017(), adversary, 288)
+        >>> bool(out.feasible), out.best_action.shape
+        (True, (5,))
     """
 
     arrivals: Scalar = parameter(2500.0, POSITIVE)

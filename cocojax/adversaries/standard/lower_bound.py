@@ -21,6 +21,12 @@ class SinhaVazeLowerBound:
     The domain is [0, 1/√T]^T, so the horizon is also the dimension. In round t a fair coin asks
     for coordinate t to be in the lowest or the highest quarter of its range. The cost is its
     distance from the edge of that quarter. Provenance: paper.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> out = cj.simulate(cj.policies.Yi2023(), cj.adversaries.SinhaVazeLowerBound(), 64)
+        >>> print(f"CCV {out.ccv:.1f}, which is √T/4")
+        CCV 2.0, which is √T/4
     """
 
     horizon: ClassVar[int] = 100

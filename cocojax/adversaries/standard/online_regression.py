@@ -28,6 +28,13 @@ class OnlineRegression(Validated):
         dimension: d.
         examples: The rows of H.
         constraints: The rows of A.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> adversary = cj.adversaries.OnlineRegression()
+        >>> out = cj.simulate(cj.policies.Yi2023(), adversary, comparator=False)
+        >>> print(f"cost {out.cost:.0f}, CCV {out.ccv:.0f}")
+        cost 75, CCV 1018
     """
 
     dimension: int = count(10)

@@ -36,6 +36,12 @@ class YuNeelyLinear(Validated):
     Args:
         dimension: d.
         constraints: How many there are.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> problem = cj.adversaries.YuNeelyLinear().problem(5000)
+        >>> problem.fixed_constraints, round(problem.lipschitz, 2)
+        (True, 6.14)
     """
 
     dimension: int = count(2)

@@ -24,10 +24,20 @@ class Clasp(Proximal):
         x ← the point nearest to x − η/√t·∇f with g_i ≤ 0,      i = argmax g_i(x)
 
     A constraint that no action meets is ignored. It bounds the sum of squared violations.
-    Provenance: second-hand.
 
     Args:
         eta: η.
+        lipschitz: G; by default the problem's.
+        start: The first action; by default the domain's centre.
+        inner_steps: The most Newton steps for one programme. If they run out, the status is
+            `NON_FINITE`, so this limit never changes a result.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.Clasp(), cj.adversaries.PlantedNonSmooth()
+        >>> out = cj.simulate(policy, adversary, horizon=200)
+        >>> print(f"regret {out.regret:.1f}, squared sum {out.squared_violation:.1f}")
+        regret -12.8, squared sum 0.6
     """
 
     eta: Scalar = parameter(1.0, POSITIVE)
@@ -37,7 +47,7 @@ class Clasp(Proximal):
         violation=ROOT_T,
         metric="squared_violation",
         reference="Ferreira, Xavier and Soares, 2026",
-        provenance="second-hand",
+        provenance="second-hand, with its rates recalled",
     )
 
     def init(self, problem: Problem) -> State:

@@ -27,13 +27,21 @@ class Jenatton2016(Descent):
         λ ← max(0, λ + (g − θ_t·λ) / (θ_t·(t + 1)))     θ_t = θ/t^β
 
     It assumes fixed constraints, and bounds the signed sum, not the CCV.
-    Provenance: second-hand at β = ½, else recalled.
 
     Args:
         beta: The trade-off, in [0, 1].
         radius: R, of a ball around the domain; by default D/2.
         eta: η; by default R/G.
         theta: θ; by default 6RG.
+        lipschitz: G; by default the problem's.
+        start: The first action; by default the domain's centre.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.Jenatton2016(), cj.adversaries.YuNeelyLinear()
+        >>> out = cj.simulate(policy, adversary, horizon=200)
+        >>> print(f"regret {out.regret:.1f}, signed sum {out.signed_violation:.1f}")
+        regret -57.5, signed sum 114.4
     """
 
     beta: Scalar = parameter(0.5, UNIT)

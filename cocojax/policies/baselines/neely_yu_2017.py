@@ -29,11 +29,19 @@ class NeelyYu2017(Descent):
         Q_i ← max(0, Q_i + g_i + ⟨∇g_i, x′ − x⟩)
 
     It assumes Slater's condition, and bounds each constraint's signed sum, not the CCV.
-    Provenance: second-hand.
 
     Args:
         cost_weight: V; by default √T.
         alpha: α; by default T.
+        lipschitz: G; by default the problem's.
+        start: The first action; by default the domain's centre.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.NeelyYu2017(), cj.adversaries.YuNeelyLinear()
+        >>> out = cj.simulate(policy, adversary, horizon=200)
+        >>> print(f"regret {out.regret:.1f}, signed sum {out.signed_violation:.1f}")
+        regret 2.4, signed sum 11.6
     """
 
     cost_weight: Scalar | None = parameter(None, POSITIVE)

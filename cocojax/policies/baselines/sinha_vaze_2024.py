@@ -38,7 +38,7 @@ class SinhaVaze2024(Descent):
         strongly convex    1          8G²·ln(eT)/μ     2Q         1/(sVμt)
 
     The paper prints the last step without V, which its proof needs. With these constants the
-    policy reacts late. Other constants are played, but not certified. Provenance: paper.
+    policy reacts late. Other constants are played, but not certified.
 
     Args:
         strong_convexity: μ. It selects the strongly convex form.
@@ -46,6 +46,17 @@ class SinhaVaze2024(Descent):
         cost_weight: V.
         rate: λ; by default 1/(2√T).
         diameter: D; by default the domain's.
+        lipschitz: G; by default the problem's.
+        start: The first action; by default the domain's centre.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.SinhaVaze2024(), cj.adversaries.PaperExperts()
+        >>> out = cj.simulate(policy, adversary, horizon=5000)
+        >>> print(f"regret {out.regret:.0f} ≤ {out.regret_bound:.0f}")
+        regret -493 ≤ 907
+        >>> print(f"CCV {out.ccv:.0f} ≤ {out.ccv_bound:.0f}")
+        CCV 4529 ≤ 17716
     """
 
     strong_convexity: Scalar | None = parameter(None, POSITIVE)

@@ -43,16 +43,25 @@ class State(NamedTuple):
 class SurvivorHedge(OnCover):
     """Adaptive Hedge on the costs, over the experts that have never violated.
 
+        p ∝ exp(−η·L) on the survivors, and 0 elsewhere
+
     On any other problem it runs on a δ-cover, drops a point once g > Gδ there, and plays the mean.
-    A round that would drop every survivor drops none. It needs costs in [0, 1].
-    Provenance: our own rule. Sarkar and Sinha (arXiv 2610.03983, of which we read only the
-    abstract) claim O(log² T) CCV for a continuous form of the idea; this is not their algorithm.
+    A round that would drop every survivor drops none. It needs costs in [0, 1]. Sarkar and Sinha
+    (arXiv 2610.03983, of which we read only the abstract) claim O(log² T) CCV for a continuous form
+    of the idea; this is not their algorithm.
 
     Args:
         delta: The radius of a lattice cover. By default 1/T.
         points: In place of `delta`, the most points that the lattice may have.
         cover: In place of either, a cover from `cocojax.covers`.
         budget: It must be 0: a comparator that may violate could be dropped.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.SurvivorHedge(), cj.adversaries.PaperExperts()
+        >>> out = cj.simulate(policy, adversary, horizon=200)
+        >>> print(f"regret {out.regret:.1f} ≤ {out.regret_bound:.0f}, CCV {out.ccv:.1f}")
+        regret 1.6 ≤ 70, CCV 0.5
     """
 
     delta: float | None = checked(checked_delta, None, static=True)

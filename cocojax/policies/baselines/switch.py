@@ -35,10 +35,20 @@ class Switch(Proximal):
 
     The second starts from the current point with empty sums, in the round that crosses the
     threshold. The switch is permanent, though the paper's pseudocode would switch back.
-    Provenance: paper.
 
     Args:
         threshold: By default √T·ln T.
+        lipschitz: G; by default the problem's.
+        start: The first action; by default the domain's centre.
+        inner_steps: The most Newton steps for one programme. If they run out, the status is
+            `NON_FINITE`, so this limit never changes a result.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.Switch(), cj.adversaries.PlantedNonSmooth()
+        >>> out = cj.simulate(policy, adversary, horizon=100)
+        >>> print(f"regret {out.regret:.1f} ≤ {out.regret_bound:.0f}, CCV {out.ccv:.1f}")
+        regret -1.0 ≤ 57, CCV 0.4
     """
 
     threshold: Scalar | None = parameter(None, NON_NEGATIVE)

@@ -30,10 +30,21 @@ class VazeSinha2025(Proximal):
         x ← Proj(S_t, Proj(S_(t−1), x − η/√t·∇f))
 
     It stores every constraint, so a run takes time of order T². A round whose constraints would
-    leave S_t empty is ignored. Provenance: paper.
+    leave S_t empty is ignored.
 
     Args:
         eta: η; by default D/G.
+        lipschitz: G; by default the problem's.
+        start: The first action; by default the domain's centre.
+        inner_steps: The most Newton steps for one programme. If they run out, the status is
+            `NON_FINITE`, so this limit never changes a result.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.VazeSinha2025(), cj.adversaries.PlantedNonSmooth()
+        >>> out = cj.simulate(policy, adversary, horizon=100)
+        >>> print(f"regret {out.regret:.1f} ≤ {out.regret_bound:.0f}, CCV {out.ccv:.1f}")
+        regret -1.0 ≤ 23, CCV 0.4
     """
 
     eta: Scalar | None = parameter(None, POSITIVE)

@@ -28,13 +28,24 @@ class Yi2021(Proximal):
         q ← q + γ·g⁺(x)
         x ← argmin over y of α·⟨∇f, y⟩ + αγ·⟨q + γ·g⁺(x), g⁺(y)⟩ + |y − x|²
 
-    It assumes fixed constraints. Provenance: second-hand.
+    It assumes fixed constraints.
 
     Args:
         beta: The trade-off, in [0, 1].
         vector_lipschitz: L, of the vector of m constraints; by default G·√m.
         alpha: α; by default T^(−β).
         gamma: γ; by default 1 / (L·√(2α)).
+        lipschitz: G; by default the problem's.
+        start: The first action; by default the domain's centre.
+        inner_steps: The most Newton steps for one programme. If they run out, the status is
+            `NON_FINITE`, so this limit never changes a result.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.Yi2021(), cj.adversaries.YuNeelyLinear()
+        >>> out = cj.simulate(policy, adversary, horizon=200)
+        >>> print(f"regret {out.regret:.1f} ≤ {out.regret_bound:.0f}, CCV {out.ccv:.1f}")
+        regret -0.6 ≤ 210, CCV 16.0
     """
 
     beta: Scalar = parameter(0.5, UNIT)

@@ -30,12 +30,23 @@ class YuNeely2020(Proximal):
         x ← argmin over y of ⟨∇f, y⟩ + ⟨Q + h(x), h(y)⟩ + α·|y − x|²
 
     It assumes fixed constraints and Slater's condition, and bounds each constraint's signed sum.
-    Its CCV can grow like √T. Provenance: second-hand.
+    Its CCV can grow like √T.
 
     Args:
         vector_lipschitz: L, of the vector of m constraints; by default G·√m.
         gamma: γ; by default T^¼.
         alpha: α; by default (L² + 1)·√T / 2.
+        lipschitz: G; by default the problem's.
+        start: The first action; by default the domain's centre.
+        inner_steps: The most Newton steps for one programme. If they run out, the status is
+            `NON_FINITE`, so this limit never changes a result.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.YuNeely2020(), cj.adversaries.YuNeelyLinear()
+        >>> out = cj.simulate(policy, adversary, horizon=200)
+        >>> print(f"regret {out.regret:.1f}, signed sum {out.signed_violation:.1f}")
+        regret 54.2, signed sum -23.8
     """
 
     vector_lipschitz: Scalar | None = parameter(None, POSITIVE)

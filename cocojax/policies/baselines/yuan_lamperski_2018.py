@@ -27,13 +27,22 @@ class YuanLamperski2018(Descent):
 
         x ← P(x − η·∇f − Σ max(0, g_i)·∇g_i / σ)
 
-    It assumes fixed constraints. Provenance: recalled.
+    It assumes fixed constraints.
 
     Args:
         beta: The trade-off, in [0, 1].
         radius: R, of a ball around the domain; by default D/2.
         eta: η; by default 1 / (G·T^β·√((m + 1)·R)).
         sigma: σ; by default (m + 1)·G².
+        lipschitz: G; by default the problem's.
+        start: The first action; by default the domain's centre.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> policy, adversary = cj.policies.YuanLamperski2018(), cj.adversaries.YuNeelyLinear()
+        >>> out = cj.simulate(policy, adversary, horizon=200)
+        >>> print(f"regret {out.regret:.1f} ≤ {out.regret_bound:.0f}, CCV {out.ccv:.1f}")
+        regret 34.9 ≤ 238, CCV 9.3
     """
 
     beta: Scalar = parameter(0.5, UNIT)

@@ -15,6 +15,17 @@ def scores(results: xr.Dataset) -> Figure:
     """Regret and CCV against β, on one adversary. A policy that has no β is a level line.
 
     Where no run has a regret, the cost takes its place. Bars are 95% intervals over seeds.
+
+    Args:
+        results: A sweep's, with one adversary and one value of any further axis.
+
+    Examples:
+        >>> import cocojax as cj
+        >>> from cocojax import plots
+        >>> policy, adversary = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+        >>> ds = cj.sweep(policy, adversary, 100, beta=[0.6, 0.9])
+        >>> [axes.get_ylabel() for axes in plots.scores(ds).axes]
+        ['regret', 'cumulative constraint violation']
     """
     frame = summary(narrowed(results, keep=["policy", "beta"])).frame
     first = "cost" if frame.regret.isna().all() else "regret"
