@@ -3,6 +3,7 @@ site_dir: build/site
 strict: true
 use_directory_urls: false  # So that the site also opens from the disk.
 exclude_docs: "*.py"
+extra_css: [site.css]
 hooks: [docs/hooks.py]
 
 nav:

@@ -70,9 +70,8 @@ class Learner(Generic[State]):
             "precision": str(working_dtype()),
         }
         if problem.on_experts and problem.constraint is None:
-            problem = dataclasses.replace(
-                problem, constraint=PerExpert(np.zeros(problem.domain.center.size))
-            )
+            blank = PerExpert(np.zeros(problem.domain.center.size))
+            problem = dataclasses.replace(problem, constraint=blank)
         self._policy = jax.device_put(in_working_precision(resolved.prepare(problem)))
         if key is not None or problem.key is None:
             problem = dataclasses.replace(problem, key=Stream.POLICY.key(checked_key(key)))

@@ -17,9 +17,8 @@ def available_cores() -> int:
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
     for group in _groups("cpu"):
-        quota = _numbers(group, "cpu.max") or _numbers(
-            group, "cpu.cfs_quota_us", "cpu.cfs_period_us"
-        )
+        quota = _numbers(group, "cpu.max")
+        quota = quota or _numbers(group, "cpu.cfs_quota_us", "cpu.cfs_period_us")
         if len(quota) == 2 and min(quota) > 0:
             cores = min(cores, math.ceil(quota[0] / quota[1]))
     return cores

@@ -71,8 +71,8 @@ def test_every_way_in_warns(enter):
 
 
 def test_innocent_names_get_no_warning():
-    fields = dict.fromkeys(["eta", "beta1", "betas", "budget_left", "checks", "loss_bounds"], 1.0)
-    methods = {"_chek": method, "check_gradient": method, "prepare_step": method}
+    fields = dict.fromkeys(["eta", "beta1", "betas", "budget_left", "checks", "splits"], 1.0)
+    methods = {"_chek": method, "check_gradient": method, "bound": method}
     assert ResolvedPolicy.of(with_members(PenalisedOGD, **fields, **methods)).budget == 0
     fields = dict.fromkeys(["experts", "expert_means", "best_actions", "best_fraction"], 1.0)
     both = {"draw_once": method, "draw_one": method, "response": method}

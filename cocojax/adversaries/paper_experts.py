@@ -65,9 +65,8 @@ class PaperExperts(Validated):
     def draw(self, key: jax.Array, index: jax.Array) -> tuple[PerExpert, PerExpert]:
         expert = np.arange(self.experts)
         wave = jnp.sin(2 * jnp.pi * ((index + 1).astype(float) % self.period) / self.period)
-        cost = jnp.where(
-            expert == self.BEST, self.best_cost, self.other_cost + self.amplitude * wave
-        )
+        others = self.other_cost + self.amplitude * wave
+        cost = jnp.where(expert == self.BEST, self.best_cost, others)
         cost = jnp.where(expert == self.CHEAP, self.cheap_cost, cost)
         violation = jnp.where(expert == self.CHEAP, self.cheap_violation, self.other_violation)
         violation = jnp.where(np.isin(expert, self.FEASIBLE), 0, violation)

@@ -109,12 +109,11 @@ class Replay(Validated):
                 trusted &= at_most(known.lipschitz, self.lipschitz)
             if self.smoothness is not None:
                 self_bounding &= at_most(known.smoothness, self.smoothness)
-        stated = {name: value for name in found if (value := vars(self).get(name)) is not None}
+        stated = {name: value for name in found if (value := getattr(self, name, None)) is not None}
         found["fixed_constraints"] = sequences.never_changes(self.constraints, horizon)
         found["on_experts"] = all(isinstance(h, PerExpert) for h in (self.costs, self.constraints))
-        return Problem(
-            self.domain, horizon, self_bounding=self_bounding, trusted=trusted, **found | stated
-        )
+        found |= stated | {"self_bounding": self_bounding, "trusted": trusted}
+        return Problem(self.domain, horizon, **found)
 
 
 @functools.partial(jax.jit, static_argnames="horizon")

@@ -116,9 +116,7 @@ def checked_sequence(
         _check_family(name, sequence, domain.dimension)
     try:
         point = jax.ShapeDtypeStruct((domain.dimension,), jnp.result_type(float))
-        shape = jax.eval_shape(
-            lambda functions, x: rounds_at(functions, 0)(x), sequence, point
-        ).shape
+        shape = jax.eval_shape(lambda rounds, x: rounds_at(rounds, 0)(x), sequence, point).shape
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} cannot be evaluated at a point with the domain's {domain.dimension} "

@@ -85,15 +85,6 @@ class Lookout:
     ranges: bool = static()
     slopes: bool = static()
 
-    @classmethod
-    def of(cls, premises: Premises, domain: ConvexSet, ranges: bool, slopes: bool) -> "Lookout":
-        """At most as much as `ranges` and `slopes` allow."""
-        limits = (premises.cost_range, premises.max_violation)
-        constants = (premises.lipschitz, premises.smoothness, premises.strong_convexity)
-        ranges &= any(limit is not None for limit in limits)
-        slopes &= any(constant is not None for constant in constants)
-        return cls(premises, domain, ranges, slopes)
-
     def start(self, f: Function, g: Function) -> Seen:
         """Before any round, given functions with the shapes of every round's."""
         x = jnp.asarray(self.domain.center, dtype=float)
@@ -172,6 +163,5 @@ class Lookout:
         # Near a zero of h, its value is mostly rounding.
         raised = values + rounding() * (1 if scale is None else scale)
         smoothness = jnp.where(raised > 0, squares / (2 * raised), jnp.inf).max()
-        return Constants(
-            squares.max() ** 0.5, smoothness, values.min(), values.max(), False, jnp.nan
-        )
+        lipschitz = squares.max() ** 0.5
+        return Constants(lipschitz, smoothness, values.min(), values.max(), False, jnp.nan)

@@ -28,9 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--processes", type=int, metavar="N", help="how many there are")
     add("--process-id", type=int, metavar="I", help="this one's number, from 0")
     add("--bind", metavar="ADDRESS", help="with --coordinator, listen on this address alone")
-    add(
-        "--timeout", type=int, default=300, metavar="SECONDS", help="for all to join (default: 300)"
-    )
+    add("--timeout", type=int, default=300, metavar="SECONDS", help="to join (default: 300)")
 
 
 @contextlib.contextmanager
@@ -111,9 +109,8 @@ def _check_free(address: str) -> None:
 
 def _settings(arguments: argparse.Namespace) -> tuple[dict[str, Any], str | None]:
     """The arguments of `jax.distributed.initialize`, and the one address to listen on, if any."""
-    given = [
-        v is not None for v in (arguments.coordinator, arguments.processes, arguments.process_id)
-    ]
+    by_hand = (arguments.coordinator, arguments.processes, arguments.process_id)
+    given = [value is not None for value in by_hand]
     if arguments.distributed and not any(given) and arguments.bind is None:
         return {}, None
     if not all(given):
@@ -130,9 +127,7 @@ def _settings(arguments: argparse.Namespace) -> tuple[dict[str, Any], str | None
     }
     bind = (arguments.bind or (host if _is_loopback(host) else "")).strip("[]")
     if bind:
-        settings["coordinator_bind_address"] = (
-            f"[{bind}]:{port}" if ":" in bind else f"{bind}:{port}"
-        )
+        settings["coordinator_bind_address"] = (f"[{bind}]" if ":" in bind else bind) + f":{port}"
     return settings, bind
 
 

@@ -25,13 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     (results,) = datasets(selected_results(arguments))
-    folder = arguments.out or (
-        arguments.result if arguments.result.is_dir() else arguments.result.parent
-    )
-    others = [
-        str(dim) for dim in results.cost.dims if dim not in ("policy", "beta", "seed", "horizon")
-    ]
-    others = [dim for dim in others if results.sizes[dim] > 1]
+    beside = arguments.result if arguments.result.is_dir() else arguments.result.parent
+    folder = arguments.out or beside
+    shown = ("policy", "beta", "seed", "horizon")
+    others = [str(dim) for dim, size in results.cost.sizes.items() if dim not in shown and size > 1]
     places = list(itertools.product(*(range(results.sizes[dim]) for dim in others)))
     if len(places) > _MOST_SLICES:
         raise cj.InputError(

@@ -72,9 +72,8 @@ def _reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    policies = chosen_policies(
-        arguments.policy or ["lyapunov-hedge"], arguments.beta, arguments.budget
-    )
+    typed = arguments.policy or ["lyapunov-hedge"]
+    policies = chosen_policies(typed, arguments.beta, arguments.budget)
     files = arguments.costs, arguments.constraints
     frames: Any = cj.read_tables(*files, match=arguments.match, **_reading_options(arguments))
     table = cj.adversaries.Table(*frames)

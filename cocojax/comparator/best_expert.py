@@ -1,5 +1,6 @@
 """The best feasible mixture of experts in hindsight."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -46,20 +47,16 @@ class ExpertLedger(NamedTuple):
         within = at_most(violations, budget)
         i, j = _best_pair(*jax.lax.stop_gradient((costs, violations, budget)), within)
         share = _share(violations, budget, i, j)
-        action = (1 - share) * _vertex(i, costs) + share * _vertex(j, costs)
+        vertex = partial(jax.nn.one_hot, num_classes=costs.size, dtype=costs.dtype)
+        action = (1 - share) * vertex(i) + share * vertex(j)
         cost = mixture_cost(self.costs, action)
-        return Hindsight(
-            action, cost, within.any(), violations.min(), jnp.zeros(()), jnp.bool(True)
-        )
+        gap, converged = jnp.zeros(()), jnp.bool(True)
+        return Hindsight(action, cost, within.any(), violations.min(), gap, converged)
 
 
 def mixture_cost(costs: Total, action: jax.Array) -> Total:
     """The total cost of a fixed mixture, from each expert's (along the last axis)."""
     return Total(*(jnp.sum(part * jnp.broadcast_to(action, part.shape), axis=-1) for part in costs))
-
-
-def _vertex(index: jax.Array, like: jax.Array) -> jax.Array:
-    return jax.nn.one_hot(index, like.size, dtype=like.dtype)
 
 
 def _share(violations: jax.Array, budget: Scalar, i: jax.Array, j: jax.Array) -> jax.Array:

@@ -114,9 +114,8 @@ def minimise(
         )
         improved = feasible & (answer.objective < search.value)
         precision = optimality * (steepness * radius + jnp.abs(answer.objective))
-        level = jnp.where(
-            improved, jnp.minimum(search.level, answer.objective - precision), search.level
-        )
+        lowered = jnp.minimum(search.level, answer.objective - precision)
+        level = jnp.where(improved, lowered, search.level)
         reach = safe_norm(answer.objective_gradient @ search.axes)
 
         slope = jnp.where(feasible, 1 / steepness, 0)

@@ -42,9 +42,8 @@ def movement(
     steepness = _steepness(lambda x: pair(inputs, x)[0], domain, best)
     weight = jnp.where(steepness * domain.diameter > 0, _STEP * domain.diameter / steepness, 1)
     # The objective is raised clear of its hinge, and the constraint eased to hold at `best`.
-    floor = (
-        objective - jnp.abs(objective) - jnp.where(steepness > 0, steepness, 1) * domain.diameter
-    )
+    clearance = jnp.where(steepness > 0, steepness, 1) * domain.diameter
+    floor = objective - jnp.abs(objective) - clearance
     shifts = jnp.stack([floor, jax.nn.relu(constraint)])
 
     def prox(domain: Domain, inputs: PyTree) -> Programme:

@@ -55,12 +55,10 @@ def is_refuted(
     beaten = least < claimed - _FINEST * steepest * domain.diameter - rounding * jnp.abs(claimed)
     inside = domain.distance_outside(action) <= domain.rounding_distance
     # Each constraint may be missed by what rounding the action is worth.
-    each_round = jax.vmap(
-        jax.value_and_grad(lambda x, g: jnp.max(g(x))), (None, 0), axis_size=rounds
-    )
+    tangent = jax.value_and_grad(lambda x, g: jnp.max(g(x)))
+    each_round = jax.vmap(tangent, (None, 0), axis_size=rounds)
     signed, gradients = each_round(action, constraints)
-    excess = jax.nn.relu(
-        signed - jnp.nan_to_num(safe_norm(gradients)) * domain.rounding_distance
-    ).sum()
+    forgiven = jnp.nan_to_num(safe_norm(gradients)) * domain.rounding_distance
+    excess = jax.nn.relu(signed - forgiven).sum()
     stands = inside & (excess <= budget * (1 + rounding)) & ~beaten
     return jnp.where(feasible, ~stands, jnp.isfinite(least))

@@ -80,9 +80,7 @@ class _Rounds:
         return play_round(policy, at, drawn, self.adversary.responder)[:2]
 
     def scan(self, policy: ResolvedPolicy, drawn: PyTree) -> jax.Array:
-        return jax.lax.scan(
-            lambda at, drawn: self.step(policy, at, drawn), self.start(policy), drawn
-        )[1]
+        return jax.lax.scan(lambda *now: self.step(policy, *now), self.start(policy), drawn)[1]
 
     def draw(self, seed: int, index: int) -> PyTree:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.drawn[seed])
@@ -96,9 +94,7 @@ def _type_fault(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     x = jax.eval_shape(ResolvedPolicy.act, policy, before.state)
     point = jax.ShapeDtypeStruct(rounds.problem.domain.center.shape, working_dtype())
     if difference := _difference(x, point):
-        return (
-            f"does not play a point of the domain (tree 1), in the working precision. {difference}"
-        )
+        return f"plays an action (tree 0) unlike a point of the domain (tree 1). {difference}"
     after, _ = jax.eval_shape(rounds.step, policy, before, rounds.draw(0, 0))
     if difference := _difference(before.state, after.state):
         return (
@@ -127,9 +123,8 @@ def _impurity(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
             position = rounds.start(policy)
             held = jax.tree.leaves((policy, position))
             following, _ = rounds.step(policy, position, drawn)
-            mutated.append(
-                list(map(id, held)) != list(map(id, jax.tree.leaves((policy, position))))
-            )
+            after = jax.tree.leaves((policy, position))
+            mutated.append(list(map(id, held)) != list(map(id, after)))
             return following, policy.act(following.state)
 
         return jax.jit(two_rounds).trace(policy, rounds.draw(0, 0))

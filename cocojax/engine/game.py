@@ -105,18 +105,15 @@ class Game:
         snapshots = moves = None
         if schedule.recorder is not None:
             snapshots = schedule.recorder.start(_snapshot(schedule, position, center))
-        if self.adversary.responder is not None and (
-            schedule.searches or schedule.record.functions
-        ):
+        needed = schedule.searches or schedule.record.functions
+        if needed and self.adversary.responder is not None:
             moves = jax.tree.map(lambda x: jnp.zeros((schedule.horizon, *x.shape), x.dtype), move)
         return Run(position, snapshots, moves)
 
     def advance(self, run: Run, first: int | jax.Array, last: int | jax.Array) -> Run:
         """Play the full chunks from `first` up to, but not including, `last`."""
         size = self.schedule.chunk
-        return jax.lax.fori_loop(
-            first, last, lambda i, run: self.play_chunk(run, i * size, size), run
-        )
+        return jax.lax.fori_loop(first, last, lambda i, r: self.play_chunk(r, i * size, size), run)
 
     def conclude(self, run: Run) -> Run:
         """Play the rounds that follow the last full chunk."""

@@ -90,9 +90,8 @@ class _Value(NamedTuple):
 
 
 def _move_batch(tree: T, batched: PyTree, source: int, destination: int) -> T:
-    return jax.tree.map(
-        lambda x, b: jnp.moveaxis(x, source, destination) if b else x, tree, batched
-    )
+    move = partial(jnp.moveaxis, source=source, destination=destination)
+    return jax.tree.map(lambda x, b: move(x) if b else x, tree, batched)
 
 
 def _widen(tree: T, batched: PyTree, wanted: PyTree, size: int) -> T:

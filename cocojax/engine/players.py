@@ -35,6 +35,8 @@ _OF_POLICIES: list[type] = [can.HasBeta, can.HasBudget, can.HasGuarantee, can.Ha
 _OF_POLICIES += [can.Splits, can.ChecksProblem, can.Prepares, Certifies, HasPremises, HasBounds]
 _OF_ADVERSARIES: list[type] = [can.HasHorizon, can.HasExpertNames, can.DrawsOnce]
 _OF_ADVERSARIES += [can.KnowsBestAction, can.AlwaysFeasible, can.MayBeAdaptive, AdaptiveAdversary]
+# Users are not told of these, so a name that is near one of theirs is no slip.
+_INTERNAL = (can.Splits, HasBounds, can.AlwaysFeasible, can.MayBeAdaptive)
 
 
 @pytree_dataclass
@@ -63,7 +65,7 @@ class Resolved(Generic[Player]):
                     f"numbers. {remedy}, with jax.tree_util.register_dataclass."
                 )
         check_parameters(player)
-        for name, meant in near_misses(player, cls.optional):
+        for name, meant in near_misses(player, (k for k in cls.optional if k not in _INTERNAL)):
             warnings.warn(
                 f"{self.name} has {name!r}, which cocojax does not use. Did you mean {meant!r}? "
                 "If not, rename it or start it with an underscore.",
@@ -195,10 +197,9 @@ class ResolvedAdversary(Resolved[Adversary]):
     def completed(self, problem: Problem, key: jax.Array) -> Problem:
         """`problem` with what the engine fills in, for the run that has this key."""
         move, domain = self.blank_move(problem), as_convex_set(problem.domain)
-        worked_out = all(has_exact_constants(function, domain) for function in move)
-        return dataclasses.replace(
-            problem, constraint=move[1], key=Stream.POLICY.key(key), watch_values=not worked_out
-        )
+        exact = all(has_exact_constants(function, domain) for function in move)
+        key = Stream.POLICY.key(key)
+        return dataclasses.replace(problem, constraint=move[1], key=key, watch_values=not exact)
 
     def first_memory(self, problem: Problem) -> PyTree:
         """It is not shown the policy's key."""

@@ -103,9 +103,8 @@ class Recorder:
         """Store those of a chunk's snapshots, one a round from `first_index`, that were chosen."""
         indices = jnp.asarray(self.rounds) - 1
         row = jnp.searchsorted(indices, first_index)
-        offsets = (
-            indices.take(row + jnp.arange(self.window, dtype=row.dtype), mode="clip") - first_index
-        )
+        rows = row + jnp.arange(self.window, dtype=row.dtype)
+        offsets = indices.take(rows, mode="clip") - first_index
 
         def store(buffer: jax.Array, values: jax.Array) -> jax.Array:
             chosen = values.take(offsets, axis=0, mode="clip")

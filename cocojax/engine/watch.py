@@ -41,12 +41,15 @@ class Watch:
         cls, policy: ResolvedPolicy, problem: Problem, has_ledger: bool, comparator: bool
     ) -> "Watch":
         premises = policy.premises(problem) or Premises()
+        limits = (premises.cost_range, premises.max_violation)
+        constants = (premises.lipschitz, premises.smoothness, premises.strong_convexity)
         # A ledger has the ranges already, and with no comparator there are no bounds to guard.
-        lookout = Lookout.of(premises, as_convex_set(problem.domain), not has_ledger, comparator)
+        ranges = not has_ledger and any(limit is not None for limit in limits)
+        slopes = comparator and any(constant is not None for constant in constants)
+        lookout = Lookout(premises, as_convex_set(problem.domain), ranges, slopes)
         # A built-in policy projects its action, or mixes experts. Only its cover is a user's.
-        return cls(
-            lookout, actions=not is_built_in(type(policy.given)) or premises.cover is not None
-        )
+        stays_inside = is_built_in(type(policy.given)) and premises.cover is None
+        return cls(lookout, actions=not stays_inside)
 
     def start(self, f: Function, g: Function) -> Log:
         zero = jnp.zeros(())

@@ -112,9 +112,8 @@ def _array_from_file(table: dict[str, Any], place: str, files: Files) -> np.ndar
     options = dict(table)
     if not isinstance(name := options.pop("file", None), str):
         raise InputError(f'{place} needs a line file = "...".')
-    array, description = _at(
-        place, read_array, files.folder / name, _at(place, Options.of, options)
-    )
+    reading = _at(place, Options.of, options)
+    array, description = _at(place, read_array, files.folder / name, reading)
     files.read.append(description)
     return array
 

@@ -185,7 +185,6 @@ def _finest(domain: ConvexSet, acceptable: Callable[[Lattice], bool]) -> float:
     fine = coarse * 1e-20
     for _ in range(50):
         middle = math.sqrt(fine * coarse)
-        fine, coarse = (
-            (fine, middle) if acceptable(lattice_for(domain, middle)) else (middle, coarse)
-        )
+        fits = acceptable(lattice_for(domain, middle))
+        fine, coarse = (fine, middle) if fits else (middle, coarse)
     return coarse

@@ -50,8 +50,7 @@ class Queue(NamedTuple):
         exponent = length.value / self.doubling_length
         doublings = jnp.ceil(exponent)
         shrink = half_to_the(doublings - self.doublings)
-        queue = Queue(
-            self.rate, self.doubling_length, length, doublings, self.inverse_unit * shrink
-        )
+        inverse_unit = self.inverse_unit * shrink
+        queue = Queue(self.rate, self.doubling_length, length, doublings, inverse_unit)
         slope = self.rate * half_to_the(doublings - exponent)
         return queue, Surrogate(queue.inverse_unit, slope, shrink)

@@ -46,9 +46,8 @@ def path(domain: Domain, outcome: Outcome) -> Figure:
     if region.dimension != 2 or actions.shape[1:] != (2,):
         raise InputError(f"path draws one run in two dimensions, not actions of {actions.shape}.")
     lower, upper = map(np.asarray, region.bounding_box())
-    across, up = np.linspace(
-        lower - 0.03 * (upper - lower), upper + 0.03 * (upper - lower), _PIXELS
-    ).T
+    border = 0.03 * (upper - lower)
+    across, up = np.linspace(lower - border, upper + border, _PIXELS).T
     outside, infeasible = _outside(region, outcome.constraints, Points((across[None], up[:, None])))
 
     figure = Figure(figsize=(6.4, 6))
@@ -86,7 +85,7 @@ def cover_weights(state: Any) -> Figure:
         >>> plots.cover_weights(learner.state).axes[0].get_title()
         '50 points, δ = 0.02'
     """
-    if not hasattr(state, "cover"):
+    if getattr(state, "cover", None) is None:
         raise InputError("Pass the state of CoverHedge: simulate with record=Record(state=True).")
     layout, weights = state.cover.layout, np.asarray(state.weights())
     coordinates = [np.ravel(axis) for axis in layout.coordinates]

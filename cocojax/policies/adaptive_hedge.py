@@ -64,9 +64,8 @@ class AdaptiveHedge(Validated):
 
     def update(self, state: State, f: Function, g: Function) -> State:
         losses = state.units.cost(expert_costs(f, state.hedge.losses.size))
-        bound = (
-            1.0 if self.loss_bounds is None else jnp.asarray(self.loss_bounds)[state.rounds_played]
-        )
+        given = self.loss_bounds
+        bound = 1.0 if given is None else jnp.asarray(given)[state.rounds_played]
         in_range = jnp.all(at_most(losses, bound) & at_most(bound - losses, bound))
         return State(
             state.hedge.update(losses, jnp.sum(losses * self.act(state)), bound),

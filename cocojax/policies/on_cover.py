@@ -62,9 +62,8 @@ class OnCover(Validated):
     ) -> Premises:
         units = Units.of(problem)
         lipschitz = units.parts(self._mapped_lipschitz(problem))
-        return Premises(
-            units.cost_range, max_violation, lipschitz, cover=self._cover(problem), budget=budget
-        )
+        cover = self._cover(problem)
+        return Premises(units.cost_range, max_violation, lipschitz, cover=cover, budget=budget)
 
     def _slack(self, problem: Problem) -> Scalar:
         """Gδ, in the mapped units."""

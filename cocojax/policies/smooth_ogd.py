@@ -103,9 +103,8 @@ class SmoothOGD(Validated):
     def _formula(self, problem: Problem) -> Bounds:
         units = Units.of(problem)
         budget, k = self.budget / units.violation_unit, self._k(problem)
-        return units.restore(
-            lyapunov_bounds(self._rate(problem), budget, problem.horizon, k, _PAPER_C)
-        )
+        bounds = lyapunov_bounds(self._rate(problem), budget, problem.horizon, k, _PAPER_C)
+        return units.restore(bounds)
 
     def _rate(self, problem: Problem) -> jax.Array:
         budget = self.budget / Units.of(problem).violation_unit

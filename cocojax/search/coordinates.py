@@ -79,9 +79,8 @@ class Coordinates:
                 )
             for name in names:
                 index, path, leaf = leaves[name]
-                axes[index] = Axis(
-                    index, _limits(name, leaf, _declared(player, path) or FINITE, given)
-                )
+                declared = _declared(player, path) or FINITE
+                axes[index] = Axis(index, _limits(name, leaf, declared, given))
         moving = tuple(axis for axis in axes.values() if axis.limits.low < axis.limits.high)
         if not moving:
             raise InputError(

@@ -92,7 +92,8 @@ def descend(
     key = checked_key(key)
     steps, restarts = checked_count("steps", steps), checked_count("restarts", restarts)
     spread = checked_number("spread", spread, NON_NEGATIVE)
-    if missing(optimizer := optimizer or _default_optimizer(steps), Optimizer):
+    optimizer = _default_optimizer(steps) if optimizer is None else optimizer
+    if missing(optimizer, Optimizer):
         raise InputError(f"optimizer must be one from optax, such as adam(0.1), not {optimizer!r}.")
     descent = Descent(judge, coordinates, optimizer)
     given = jax.device_put(in_working_precision((player, context)))

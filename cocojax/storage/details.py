@@ -125,9 +125,8 @@ def _read_by(function: FunctionType, shown: Mapping[str, object]) -> dict[str, o
         with contextlib.suppress(ValueError):  # The cell is empty.
             scope[name] = cell.cell_contents
     if not _is_known_by_its_source(function):  # This differs between versions of Python.
-        scope["bytecode"] = hashlib.sha256(
-            repr([*_bytecode(function.__code__)]).encode()
-        ).hexdigest()
+        instructions = repr([*_bytecode(function.__code__)])
+        scope["bytecode"] = hashlib.sha256(instructions.encode()).hexdigest()
     scope |= {"defaults": function.__defaults__, **(function.__kwdefaults__ or {})}
     return {
         name: item for name, item in scope.items() if name not in shown and _is_data(item, function)
@@ -177,10 +176,7 @@ def _is_setting(value: object, owner: type) -> bool:
 
 
 def _is_users(kind: type) -> bool:
-    return not is_library(kind) and _package(kind) not in (
-        *_PYTREE_LIBRARIES,
-        *sys.stdlib_module_names,
-    )
+    return _package(kind) not in (*_LIBRARIES, *_PYTREE_LIBRARIES, *sys.stdlib_module_names)
 
 
 def _package(owner: object) -> str:

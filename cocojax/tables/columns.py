@@ -126,9 +126,8 @@ class Columns:
 
     def _calendar_part(self, column: int) -> str | None:
         name = self._name(column)
-        return next(
-            (part for part, words in _CALENDAR.items() if re.fullmatch(words, name, re.I)), None
-        )
+        parts = (part for part, words in _CALENDAR.items() if re.fullmatch(words, name, re.I))
+        return next(parts, None)
 
     def _dates(self, labels: dict[int, Any]) -> pd.Index | None:
         """Those that a year, a month and a day make together."""

@@ -74,9 +74,8 @@ def ends_in_a_total(table: pd.DataFrame, bare: bool) -> tuple[str, int] | None:
 
 
 def _text(label: object) -> str:
-    return (
-        "" if label is None or label is pd.NaT or label is pd.NA or label != label else str(label)
-    )
+    is_blank = label is None or label is pd.NaT or label is pd.NA or label != label
+    return "" if is_blank else str(label)
 
 
 def _breaks(kind: str, usual: str) -> bool:

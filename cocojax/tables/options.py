@@ -86,10 +86,8 @@ def _checked(name: str, value: Any) -> Any:
     elif name == "delimiter":
         value = _DELIMITER_NAMES.get(str(value), value)
         fits = isinstance(value, str) and len(value.encode()) == 1 and value not in '"\r\n.+-'
-        wanted, fits = (
-            "one character such as ';', or 'tab' or 'space'",
-            fits and not value.isalnum(),
-        )
+        fits = fits and not value.isalnum()
+        wanted = "one character such as ';', or 'tab' or 'space'"
     else:
         wanted, fits = "a name", isinstance(value, str)
     if not fits:

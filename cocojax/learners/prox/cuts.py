@@ -128,8 +128,7 @@ def ascend(
         return slope + jnp.sum(pull * (domain.project(cuts.pulled(target) - length * pull) - x))
 
     length = jnp.where(optimal, 0, step_length(slope_at, slope, jnp.sum(pull**2), longest))
-    multipliers = jnp.where(
-        to_zero <= length, 0, jax.nn.relu(cuts.multipliers + length * direction)
-    )
+    moved = jax.nn.relu(cuts.multipliers + length * direction)
+    multipliers = jnp.where(to_zero <= length, 0, moved)
     owners = jnp.where(multipliers == 0, FREE, cuts.owners)
     return cuts._replace(owners=owners, multipliers=multipliers), optimal

@@ -54,14 +54,13 @@ class Block:
         comparators: Comparators,
         placement: Placement,
     ) -> None:
-        self.policies, self.adversaries, self._grid = policies, adversaries, grid
+        self.policies, self.adversaries, self._counts = policies, adversaries, grid.counts
         policy, adversary = policies.players[0], adversaries.players[0]
         problem, self._seeds = grid.problems[adversaries.indices[0]], grid.seeds.astype(np.int32)
         self.splits_runs = bool(policy.split)
         self.placement = Placement.of(policy.split) if policy.split else placement
-        scheduled = partial(
-            Schedule.of, adversary, problem, grid.record, grid.comparator, grid.budget
-        )
+        scoring = grid.record, grid.comparator, grid.budget
+        scheduled = partial(Schedule.of, adversary, problem, *scoring)
         game = Game(policy, adversary, jax.random.key(0), scheduled())
         state_values, run_bytes, opaque = game.footprint(problem)
         run_bytes += policies.bytes_per_variant + adversaries.bytes_per_variant
@@ -90,10 +89,8 @@ class Block:
         self.batch_bytes = (tiling.PEAK_OVER_RESIDENT + each - 1) * tile_bytes
         self._layout = Layout(self.tiling.axes, policies.batched, adversaries.batched, mesh)
         many_points = Splits in policy.capabilities and state_values >= _HEAVY_POINTS
-        self._many_sums, self._heavy_rounds = (
-            bool(self.tiling.axes) or opaque,
-            many_points and opaque,
-        )
+        self._many_sums = bool(self.tiling.axes) or opaque
+        self._heavy_rounds = many_points and opaque
 
     @property
     def in_segments(self) -> bool:
@@ -149,9 +146,7 @@ class Block:
         real = (self.tiling.counts > places.T).T.all(axis=0)
         policy, adversary, seed = places[:, real]
         ours, theirs = np.array(self.policies.indices), np.array(self.adversaries.indices)
-        return real, np.ravel_multi_index(
-            (ours[policy], theirs[adversary], seed), self._grid.counts
-        )
+        return real, np.ravel_multi_index((ours[policy], theirs[adversary], seed), self._counts)
 
     @functools.cached_property
     def _example(self) -> Arguments:

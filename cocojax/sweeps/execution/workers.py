@@ -77,9 +77,8 @@ def play_blocks(
         else:
             found, reported = compiled[0](*arguments), 0
         # Drop the runs that only filled a tile or the batch up.
-        variables = {
-            name: rows[: len(tiles)][real] for name, rows in block.placement.fetch(found).items()
-        }
+        fetched = block.placement.fetch(found)
+        variables = {name: rows[: len(tiles)][real] for name, rows in fetched.items()}
         journal.finish(piece := Piece(runs, variables))
         with lock:
             results.add(piece)
