@@ -31,7 +31,7 @@ def configure() -> None:
 
     Examples:
         >>> import cocojax as cj
-        >>> cj.configure()  # doctest: +SKIP
+        >>> cj.configure()  # First in the program.  # doctest: +SKIP
     """
     flags = os.environ.get("XLA_FLAGS", "")
     tuned = _with_loop_option(flags)
