@@ -73,6 +73,34 @@ def test_a_broken_rule_is_named(spoil, message):
         cj.check_conformance(spoiled(spoil))
 
 
+@pytest.mark.parametrize("spoil", [lambda x: x[:1], lambda x: x.astype(int), lambda x: (x, x)])
+def test_an_action_of_another_type_is_named(spoil):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Misshapen(PenalisedOGD):
+        def act(self, state):
+            return spoil(state.x)
+
+    with pytest.raises(cj.ConformanceError, match="should return one point of the domain"):
+        cj.check_conformance(Misshapen())
+
+
+def test_a_state_may_hold_a_key_and_plain_numbers():
+    @jax.tree_util.register_static
+    class Keyed:
+        def init(self, problem):
+            return problem.domain.center, problem.key, 0, 1.0
+
+        def act(self, state):
+            return state[0]
+
+        def update(self, state, f, g):
+            x, key, count, total = state
+            return x, jax.random.fold_in(key, count), count + 1, total + f(x)
+
+    assert cj.check_conformance(Keyed(), horizon=3) is None
+
+
 def test_a_state_that_is_changed_in_place_is_named():
     @jax.tree_util.register_static
     class InPlace:

@@ -94,7 +94,7 @@ def _type_fault(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     x = jax.eval_shape(ResolvedPolicy.act, policy, before.state)
     point = jax.ShapeDtypeStruct(rounds.problem.domain.center.shape, working_dtype())
     if difference := _difference(x, point):
-        return f"plays an action (tree 0) unlike a point of the domain (tree 1). {difference}"
+        return f"plays tree 0, but should return one point of the domain, tree 1. {difference}"
     after, _ = jax.eval_shape(rounds.step, policy, before, rounds.draw(0, 0))
     if difference := _difference(before.state, after.state):
         return (
