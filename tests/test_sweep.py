@@ -37,7 +37,7 @@ def assert_is_the_lone_run(cell, policy, adversary, horizon=None, tolerance=1e-9
 @pytest.mark.parametrize(
     "policy", [LyapunovHedge(budget=2), AdaptiveHedge(), SinhaVaze2024(), PenalisedOGD()]
 )
-@pytest.mark.slow
+@pytest.mark.slow(keep=2)
 def test_every_cell_is_a_lone_run(policy, x64):
     adversaries = {
         "table": random_table(40, seed=0),

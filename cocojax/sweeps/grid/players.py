@@ -49,7 +49,8 @@ def side(
     role: str, named: Mapping[str, Player], moved: Mapping[str, Targets], coordinates: Coordinates
 ) -> Side[Player]:
     """That of the resolved players in that role."""
-    axes = [dim for dim, players in moved.items() if any(r == role for r, _ in players)]
+    # Only β may move nobody. The policies are then repeated along it.
+    axes = [dim for dim, ones in moved.items() if role in ({r for r, _ in ones} or {"policy"})]
 
     def shape(dims: Sequence[str]) -> list[int]:
         return [len(values) if dim in dims else 1 for dim, values in coordinates.items()]
