@@ -55,7 +55,7 @@ class Resolved(Generic[Player]):
         """Raise unless it is fit for the role, and warn of what looks like a misspelt member."""
         if isinstance(player, type):
             raise InputError(f"The {cls.role} is a class. Pass an instance: {player.__name__}().")
-        self = cls(player, frozenset(kind for kind in cls.optional if offers(player, kind)))
+        self = cls(player, cls._found_in(player))
         self._require(cls.required, "The policy comes first, then the adversary.")
         for path, leaf in jax.tree.leaves_with_path(player):
             if not isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | int | float):
@@ -77,6 +77,10 @@ class Resolved(Generic[Player]):
     @property
     def name(self) -> str:
         return type(self.given).__name__
+
+    @classmethod
+    def _found_in(cls, player: Player) -> frozenset[type]:
+        return frozenset(kind for kind in cls.optional if offers(player, kind))
 
     def _has(self, given: object, capability: type[T]) -> TypeGuard[T]:
         return capability in self.capabilities
@@ -128,8 +132,7 @@ class ResolvedPolicy(Resolved[Policy[Any]]):
             return self
         with pooled_memory(memories(self.split)):
             ready = self.given.prepare(problem)
-        found = frozenset(kind for kind in self.optional if offers(ready, kind))
-        return dataclasses.replace(self, given=ready, capabilities=found)
+        return dataclasses.replace(self, given=ready, capabilities=self._found_in(ready))
 
     def init(self, problem: Problem) -> PyTree:
         return self._spread(self.given.init(problem))

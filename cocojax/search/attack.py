@@ -81,7 +81,7 @@ def attack(
         objective: A score such as "ccv" or "regret", or a function from an `Outcome` to a number.
         move: The names of the parameters that move, or a dict from a name to its (low, high) or
             None. By default all move. Each stays within its own limits.
-        optimizer: Optimizer | None from optax. By default Adam, at a rate that falls from 0.2.
+        optimizer: Any from optax. By default Adam, at a rate that falls from 0.2.
         steps: How many points each restart tries.
         restarts: How many searches run side by side.
         spread: The standard deviation of the other starts around the first. A parameter that has a
