@@ -4,15 +4,12 @@ import contextlib
 import contextvars
 import os
 import re
-import stat
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
-import platformdirs
 
-from cocojax.errors import InputError
+from cocojax.disk_cache import use_cache
 from cocojax.machine import available_cores, host_memory
 from cocojax.pytree import T
 
@@ -25,7 +22,6 @@ _ASSUMED_BYTES = 8 * 2**30
 LIBRARY_REDUCTION = 4096
 
 _memories = contextvars.ContextVar("memories", default=1)
-_cache_folder: Path | None = None
 
 
 def configure(*, cache: bool | str | os.PathLike[str] | None = None) -> None:
@@ -35,9 +31,10 @@ def configure(*, cache: bool | str | os.PathLike[str] | None = None) -> None:
     `XLA_FLAGS`, and a device count that is already set, are kept. Too late a call only warns.
 
     Args:
-        cache: Keep sweeps' compiled programs for later processes: True for a folder in the user's
-            cache directory, or a folder that only the user can open. It holds up to 256 MiB.
-            False turns it off again. By default it is left as it is, which at first is off.
+        cache: Keep compiled programs for later processes, in JAX's persistent cache: True for a
+            folder in the user's cache directory, or a folder that only the user can open. It holds
+            up to 256 MiB. False turns it off again. By default it is left as it is, which at first
+            is off. A cache that has been set up through JAX's own settings is always left as it is.
 
     Examples:
         >>> import cocojax as cj
@@ -48,8 +45,7 @@ def configure(*, cache: bool | str | os.PathLike[str] | None = None) -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     tuned = _with_loop_option(flags)
     count_is_set = (
-        jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
-        or "xla_force_host_platform_device_count" in flags
+        jax.config.jax_num_cpu_devices > 0 or "xla_force_host_platform_device_count" in flags
     )
     if _backend_has_started():
         if tuned != flags or not count_is_set:
@@ -63,35 +59,6 @@ def configure(*, cache: bool | str | os.PathLike[str] | None = None) -> None:
     os.environ["XLA_FLAGS"] = tuned
     if not count_is_set:
         jax.config.update("jax_num_cpu_devices", available_cores())
-
-
-def use_cache(cache: bool | str | os.PathLike[str]) -> None:
-    """As `configure` says. Loading a program runs it, so nobody else may be able to plant one."""
-    global _cache_folder
-    _cache_folder = None
-    if cache is False:
-        return
-    if not (cache is True or (isinstance(cache, str | os.PathLike) and os.fspath(cache))):
-        raise InputError(f"cache must be True, False or a folder, but is {cache!r}.")
-    folder = platformdirs.user_cache_path("cocojax") if cache is True else Path(cache).expanduser()
-    try:
-        folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
-        status = folder.stat()
-    except OSError as error:
-        raise InputError(
-            f"Cannot keep compiled programs in {folder}: {error.strerror}. Choose another folder."
-        ) from None
-    shared = status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
-    if os.name == "posix" and (shared or status.st_uid != os.getuid()):
-        raise InputError(
-            f"Others can open {folder}, so compiled programs are not kept there. "
-            "Choose a new folder, or make it yours alone with chmod 700."
-        )
-    _cache_folder = folder.resolve()
-
-
-def cache_folder() -> Path | None:
-    return _cache_folder
 
 
 @contextlib.contextmanager
@@ -133,7 +100,7 @@ def set_within(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
 
 def default_platform() -> str:
     """The kind of device that computations go to."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
     return getattr(device, "platform", device) or jax.default_backend()
 
 
@@ -150,7 +117,7 @@ def _with_loop_option(flags: str) -> str:
 
 def _backend_has_started() -> bool:
     """JAX has no public query for this, but it refuses a new device count once it has started."""
-    count = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
+    count = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined, unused-ignore]
     try:
         jax.config.update("jax_num_cpu_devices", abs(count) + 1)
     except RuntimeError:

@@ -18,19 +18,29 @@ from cocojax.engine.keys import Stream, checked_key
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.engine.round import Position, play_round
 from cocojax.engine.score import Score
+from cocojax.engine.users_code import round_methods
 from cocojax.engine.watch import Watch
 from cocojax.engine.witness import Witness
 from cocojax.errors import InputError
+from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.flattening import flat_problem, on_vectors
-from cocojax.protocols import Bounds, Function, Move, Policy, Problem, State
+from cocojax.geometry.functions import Affine
+from cocojax.geometry.users_code import domain_methods, function_methods
+from cocojax.identity.code import Code, Traces, code_of, one_call
+from cocojax.identity.jit import Jitted, jit
+from cocojax.identity.sealed import opened
+from cocojax.identity.structure import Structure, is_key
+from cocojax.protocols import Bounds, Domain, Function, Move, Policy, Problem, State
 from cocojax.protocols.players import NEEDS_HORIZON
-from cocojax.pytree import Array, in_working_precision, is_key, working_dtype
-from cocojax.storage.description import identity
+from cocojax.pytree import Array, PyTree, T, in_working_precision, working_dtype
+from cocojax.storage.sameness import Traced, identity, with_traces
 from cocojax.storage.state_files import load_state, save_state
 from cocojax.validation import checked_array, checked_count
 
 _ROUNDING = 1e-5
+# A learner keeps its traces for so many kinds of a user's functions, the latest that it has met.
+_KINDS_OF_ROUND = 16
 
 
 class _Players(NamedTuple):
@@ -102,7 +112,13 @@ class Learner(Generic[State]):
             problem = dataclasses.replace(problem, constraint=blank)
         if key is not None or problem.key is None:
             problem = dataclasses.replace(problem, key=Stream.POLICY.key(checked_key(key)))
-        self._players, self._progress = _begun(resolved, problem)
+        with one_call():
+            self._players, self._progress = _begun(resolved, problem)
+            self._traced = _traced_players(self._players)
+        self._traces: dict[Code | None, Traces] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_traces": {}}  # They cannot be pickled, and are made again.
 
     @property
     def rounds(self) -> int:
@@ -146,7 +162,7 @@ class Learner(Generic[State]):
     @property
     def state(self) -> State:
         """The policy's."""
-        return self._progress.state
+        return opened(self._progress.state)
 
     def act(self) -> np.ndarray:
         """This round's action: on experts, the weight on each."""
@@ -166,8 +182,9 @@ class Learner(Generic[State]):
             )
         (policy, _, lookout), witness = self._players, self._progress.witness
         with jax.enable_x64(self._x64):
-            move = in_working_precision(self._move(cost, constraint))
-            progress, seen = _step(policy, witness and lookout, self._progress, move)
+            move, code = self._move(cost, constraint)
+            arguments = policy, witness and lookout, self._progress, in_working_precision(move)
+            progress, seen = self._call(_step, code, *arguments)
         value, violation, size = np.asarray(seen).tolist()
         if not np.isfinite([value, violation, size]).all():
             raise InputError(
@@ -179,7 +196,7 @@ class Learner(Generic[State]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state and the score, atomically and with no pickle."""
-        save_state(Path(path), identity(self._setting), self._rounds, self._progress)
+        save_state(Path(path), self._identity(), self._rounds, self._progress)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Go on from a file that a learner with the same policy, problem and precision saved."""
@@ -188,8 +205,21 @@ class Learner(Generic[State]):
             # Rounds that were not on experts end the ledger, and earlier releases kept no witness.
             witnesses = fresh.witness, fresh.witness and fresh.witness._replace(ledger=None), None
             shapes = [fresh._replace(witness=witness) for witness in witnesses]
-            self._rounds, progress = load_state(Path(path), identity(self._setting), shapes)
+            self._rounds, progress = load_state(Path(path), self._identity(), shapes)
             self._progress = jax.device_put(progress)
+
+    def _identity(self) -> dict[str, Any]:
+        return with_traces(identity(self._setting), self._traced)
+
+    def _call(self, function: Jitted[T], code: Code | None, *arguments: PyTree) -> T:
+        """It is traced only once, while the round's functions have that `code`."""
+        if code is None and not self._traced:
+            return function.plain(*arguments)
+        traces = self._traces[code] = self._traces.pop(code, Traces())
+        if len(self._traces) > _KINDS_OF_ROUND:
+            del self._traces[next(iter(self._traces))]
+        with traces.in_use():
+            return function(*arguments)
 
     def _verdict(self) -> Verdict:
         if self._progress.witness is None:
@@ -198,14 +228,22 @@ class Learner(Generic[State]):
                 reason = Withheld.UNRECORDED if lookout.premises.anytime else Withheld.NOT_ANYTIME
             return Verdict(Bounds(), reason, False)
         with jax.enable_x64(self._x64):
-            return _verdict(self._players, self._progress, float(max(self._rounds, 1)))
+            rounds = float(max(self._rounds, 1))
+            return self._call(_verdict, None, self._players, self._progress, rounds)
 
-    def _move(self, cost: Function | ArrayLike, constraint: Function | ArrayLike) -> Move:
+    def _move(
+        self, cost: Function | ArrayLike, constraint: Function | ArrayLike
+    ) -> tuple[Move, Code | None]:
+        """With its code, if it has a user's. What that reads may change from round to round."""
         if callable(cost) and callable(constraint):
-            if any(map(callable, jax.tree.leaves((cost, constraint)))):
+            is_built_in, shape = Structure((cost, constraint)).is_built_in, self._problem.shape
+            if is_built_in and shape is None:
+                return (cost, constraint), None
+            if any(jax.tree_util.all_leaves([function]) for function in (cost, constraint)):
                 raise InputError("Wrap a plain function as cocojax.functions.Custom(fn, data).")
-            shape = self._problem.shape
-            return on_vectors(cost, shape), on_vectors(constraint, shape)
+            move = on_vectors(cost, shape), on_vectors(constraint, shape)
+            domain = self._players.problem.domain
+            return move, None if is_built_in else code_of(_move_methods, move, domain, 0.0)
         if not self._problem.on_experts:
             raise InputError("This problem is not on experts, so give two from cocojax.functions.")
         rows = checked_array("cost", cost), checked_array("constraint", constraint)
@@ -215,7 +253,7 @@ class Learner(Generic[State]):
                 f"number for each of the {self._progress.action.size} experts."
             )
         self._check_range(*rows)
-        return PerExpert(rows[0]), PerExpert(np.maximum(rows[1], 0))
+        return (PerExpert(rows[0]), PerExpert(np.maximum(rows[1], 0))), None
 
     def _check_range(self, costs: Array, violations: Array) -> None:
         low, high = map(float, self._problem.cost_range or (-np.inf, np.inf))
@@ -251,12 +289,35 @@ def _begun(policy: ResolvedPolicy, problem: Problem) -> tuple[_Players, _Progres
     raise InputError(f"{policy.name} {NEEDS_HORIZON}")
 
 
+def _traced_players(players: _Players) -> dict[str, Traced]:
+    """What a saved state is known by, for the policy and the problem if they have a user's code."""
+    policy, problem, _ = players
+    if Structure(players).is_built_in:
+        return {}
+    code = code_of(_learner_methods, policy, problem, 0.0)
+    return {"the policy or its problem": Traced.of([(code, policy)])}
+
+
+def _learner_methods(policy: ResolvedPolicy, problem: Problem, unknown: jax.Array) -> PyTree:
+    """The functions are not known yet, so these stand for them."""
+    domain = as_convex_set(problem.domain)
+    x = jnp.full(domain.dimension, unknown)
+    f = PerExpert(x) if problem.on_experts else Affine(x, unknown)
+    played = policy.is_built_in or round_methods(policy, problem, (f, problem.constraint or f))
+    return played, domain_methods(domain, x)
+
+
+def _move_methods(move: Move, domain: Domain, unknown: jax.Array) -> PyTree:
+    region = as_convex_set(domain)
+    return [function_methods(h, region, jnp.full(region.dimension, unknown)) for h in move]
+
+
 def _strongly_typed(progress: _Progress) -> _Progress:
     """Weak types would compile a second time."""
     return jax.tree.map(lambda x: x if is_key(x) else jnp.asarray(x, jnp.result_type(x)), progress)
 
 
-@jax.jit
+@jit()
 @full_precision()
 def _start(policy: ResolvedPolicy, problem: Problem) -> tuple[Lookout | None, _Progress]:
     state, premises = policy.init(problem), policy.premises(problem)
@@ -265,7 +326,7 @@ def _start(policy: ResolvedPolicy, problem: Problem) -> tuple[Lookout | None, _P
     return lookout, _strongly_typed(_Progress(state, Score.start(), policy.act(state), witness))
 
 
-@jax.jit
+@jit()
 @full_precision()
 def _step(
     policy: ResolvedPolicy, lookout: Lookout | None, progress: _Progress, move: Move
@@ -279,7 +340,7 @@ def _step(
     return _strongly_typed(progress), jnp.stack([f(x), jnp.max(g(x)), jnp.abs(action).max()])
 
 
-@jax.jit
+@jit()
 @full_precision()
 def _verdict(players: _Players, progress: _Progress, rounds: jax.Array) -> Verdict:
     state, score, _, witness = progress

@@ -1,16 +1,14 @@
-"""The processor, and the cores and memory that a container's or a job's limits leave."""
+"""The cores and memory that a container's or a job's limits leave."""
 
 import contextlib
 import math
 import os
-import platform
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import psutil
 
 _MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_PROCESSORS = Path("/proc/cpuinfo")
 
 
 def available_cores() -> int:
@@ -31,13 +29,6 @@ def host_memory() -> int:
     files = ("memory.max", "memory.limit_in_bytes")
     limits = [n for group in _groups("memory") for file in files for n in _numbers(group, file)]
     return min([psutil.virtual_memory().total, *limits])
-
-
-def instruction_sets() -> str:
-    """Those that the processor has. Where the system does not say, the machine's name will do."""
-    with contextlib.suppress(OSError, StopIteration), _PROCESSORS.open(errors="replace") as lines:
-        return next(line for line in lines if line.startswith(("flags", "Features")))
-    return f"{platform.machine()} {platform.node()}"
 
 
 def _groups(controller: str) -> Iterator[Path]:

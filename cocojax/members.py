@@ -9,6 +9,7 @@ import functools
 from collections.abc import Iterable, Iterator
 from typing import TypeGuard
 
+from cocojax.identity.structure import is_built_in
 from cocojax.pytree import T, attributes
 
 # One slip in a name of five letters passes this. `expert_means` for `expert_names` does not.
@@ -25,11 +26,6 @@ def offers(item: object, protocol: type[T]) -> TypeGuard[T]:
 def missing(item: object, protocol: type) -> list[str]:
     """The members that it lacks. A field that only shares a method's name does not count."""
     return [name for name, is_method in _members(protocol) if not _has(item, name, is_method)]
-
-
-def is_built_in(kind: type) -> bool:
-    """Whether the class is one of the library's own, and not a user's subclass."""
-    return kind.__module__.startswith("cocojax.")
 
 
 def near_misses(item: object, protocols: Iterable[type]) -> Iterator[tuple[str, str]]:

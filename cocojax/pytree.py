@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
+from cocojax.identity.structure import Constant
+
 T = TypeVar("T")
 
 Scalar = float | jax.Array
@@ -33,25 +35,6 @@ def fixed(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True, "by_value": True}, **options)
 
 
-class ByValue:
-    """Makes a pytree of known arrays hashable, and equal to others with the same values."""
-
-    def __init__(self, tree: PyTree) -> None:
-        self.tree: Any = tree
-        leaves, structure = jax.tree.flatten(tree)
-        self._key = (structure, tuple((np.shape(x), np.asarray(x).tobytes()) for x in leaves))
-
-    def view(self) -> PyTree:
-        """The tree with new array objects: JAX remembers the precision it last gave each one."""
-        return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, self.tree)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByValue) and self._key == other._key
-
-
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, fixed))
 def pytree_dataclass(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree whose constructor may validate.
@@ -67,7 +50,7 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
 
     def flatten(node: T) -> tuple[list[PyTree], tuple[object, ...]]:
         structure = (
-            ByValue(getattr(node, n)) if n in by_value else getattr(node, n) for n in sizes
+            Constant(getattr(node, n)) if n in by_value else getattr(node, n) for n in sizes
         )
         return [getattr(node, n) for n in numbers], tuple(structure)
 
@@ -76,7 +59,7 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
         return list(zip(map(jax.tree_util.GetAttrKey, numbers), children, strict=True)), structure
 
     def unflatten(structure: tuple[object, ...], children: Iterable[PyTree]) -> T:
-        held = (value.view() if isinstance(value, ByValue) else value for value in structure)
+        held = (value.tree if isinstance(value, Constant) else value for value in structure)
         return rebuilt(cls, **dict(zip(sizes + numbers, (*held, *children), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -95,16 +78,6 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def same_values(one: PyTree, other: PyTree) -> bool:
-    """Whether two pytrees of known values are equal."""
-    if one is other:
-        return True
-    if len({jax.tree.structure(one), jax.tree.structure(other)}) > 1:
-        return False
-    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
-    return all(a is b or np.array_equal(a, b) for a, b in pairs)
-
-
 def attributes(instance: object) -> dict[str, object]:
     """What an instance of a plain class holds, in its dict or its slots."""
     slots = [n for n, m in inspect.getmembers(type(instance)) if inspect.ismemberdescriptor(m)]
@@ -115,13 +88,6 @@ def attributes(instance: object) -> dict[str, object]:
 def kind_of(leaf: object) -> str:
     """NumPy's letter for its type, such as "f"."""
     return np.dtype(getattr(leaf, "dtype", type(leaf))).kind
-
-
-def is_key(value: object) -> bool:
-    """Whether it is an array of JAX's random keys, or stands for one."""
-    return isinstance(value, jax.Array | jax.ShapeDtypeStruct) and jnp.issubdtype(
-        value.dtype, jax.dtypes.prng_key
-    )
 
 
 def bytes_of(tree: PyTree) -> int:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
+from cocojax.identity.sealed import Sealed, opened
 from cocojax.members import offers
 from cocojax.pytree import Array, PyTree, Scalar, frozen_copy, is_concrete, working_dtype
 from cocojax.shape import Shape, as_action
@@ -201,8 +202,13 @@ def _declared(node: Any, kind: str) -> Iterator[tuple[str, Any, Any]]:
 
 
 def _dataclasses_in(tree: PyTree) -> Iterator[object]:
-    for node in jax.tree.leaves(tree, is_leaf=dataclasses.is_dataclass):
-        if dataclasses.is_dataclass(node) and not isinstance(node, type):
+    def is_whole(node: object) -> bool:
+        return isinstance(node, Sealed) or dataclasses.is_dataclass(node)
+
+    for node in jax.tree.leaves(tree, is_leaf=is_whole):
+        if isinstance(node, Sealed):
+            yield from _dataclasses_in(opened(node))
+        elif dataclasses.is_dataclass(node) and not isinstance(node, type):
             yield node
             held = [getattr(node, field.name, None) for field in dataclasses.fields(node)]
             yield from _dataclasses_in(held)

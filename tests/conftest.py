@@ -71,6 +71,13 @@ def x64():
 
 
 @pytest.fixture
+def disk_cache(tmp_path):
+    cj.configure(cache=tmp_path / "programs")
+    yield tmp_path / "programs"
+    cj.configure(cache=False)
+
+
+@pytest.fixture
 def saved(tmp_path):
     def save(content, name="table.csv"):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from cocojax.adversaries.sequences import OnRoomyDomain
 from cocojax.geometry.convex_set import checked_point
 from cocojax.geometry.functions import Affine, L1Distance, SquaredDistance, SquaredHinge
+from cocojax.identity.jit import jit
 from cocojax.numerics import noise
 from cocojax.numerics.safe import safe_norm, unit
 from cocojax.protocols import Domain, Function, Problem
@@ -182,7 +183,7 @@ class CutOff(_Planted):
         return site, f, self._half_spaces(site, unit(away), (1 - self.depth) * safe_norm(away))
 
 
-@jax.jit
+@jit()
 def _survey(adversary: _Planted) -> _Site:
     domain, order = adversary._region, 2 if adversary.smooth else 1
     # Towards two opposite points of the boundary, in a direction that also moves on a simplex.

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -10,9 +9,11 @@ import jax.numpy as jnp
 
 from cocojax.adversaries import sequences
 from cocojax.errors import InputError
-from cocojax.geometry.constants import Constants, constants_of
+from cocojax.geometry.constants import Constants, HasConstants, constants_of
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.experts import PerExpert
+from cocojax.identity.jit import jit
+from cocojax.members import offers
 from cocojax.protocols import Domain, Function, Problem
 from cocojax.pytree import Scalar, array_module, fixed, is_concrete, pytree_dataclass, static
 from cocojax.validation import NON_NEGATIVE, POSITIVE, Validated, at_most, checked_vector, parameter
@@ -85,7 +86,8 @@ class Replay(Validated):
         sequences.check_enough_rounds(horizon, self.horizon or horizon)
         # Known values give known constants, even under jit, so that errors can be raised.
         with jax.ensure_compile_time_eval() if is_concrete(self) else contextlib.nullcontext():
-            found = _survey(self.domain, self.costs, self.constraints, horizon)
+            known = (h if offers(h, HasConstants) else None for h in (self.costs, self.constraints))
+            found = _survey(self.domain, *known, horizon=horizon)
             return self._problem(horizon, *(jax.device_get(found) if is_concrete(self) else found))
 
     def draw(self, key: jax.Array, index: jax.Array) -> tuple[Function, Function]:
@@ -121,10 +123,8 @@ class Replay(Validated):
         return Problem(self.domain, horizon, **found)
 
 
-@functools.partial(jax.jit, static_argnames="horizon")
-def _survey(
-    domain: Domain, costs: Function, constraints: Function, horizon: int
-) -> list[Constants | None]:
+@jit("horizon")
+def _survey(domain: Domain, costs: Any, constraints: Any, horizon: int) -> list[Constants | None]:
     """The constants of the costs and of the constraints, over the first `horizon` rounds."""
     domain = as_convex_set(domain)
 

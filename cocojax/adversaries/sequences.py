@@ -12,6 +12,7 @@ from cocojax.geometry.ball import Ball
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set, shape_of_points
 from cocojax.geometry.flattening import on_vectors
 from cocojax.geometry.functions import Family, Logistic, Several
+from cocojax.identity.sealed import sealed
 from cocojax.protocols import Domain
 from cocojax.pytree import Array, Flag, PyTree, T, array_module, is_concrete
 from cocojax.validation import Validated, checked_array, checked_count
@@ -120,7 +121,7 @@ def checked_sequence(
             return np.array(leaf)
         return checked_array(name + jax.tree_util.keystr(path), leaf)
 
-    sequence = jax.tree.map_with_path(checked_leaf, sequence)
+    sequence = jax.tree.map_with_path(checked_leaf, sealed(sequence))
     layout, dimension = shape_of_points(domain), as_convex_set(domain).dimension
     if isinstance(sequence, Family):
         sequence = on_vectors(sequence, layout)

@@ -12,11 +12,12 @@ from cocojax.certificates.premises import Premises, parts_of
 from cocojax.geometry.constants import Constants, HasLeast, constants_of, has_exact_constants
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.tangents import tangents
+from cocojax.identity.structure import is_key
 from cocojax.members import offers
 from cocojax.numerics.safe import safe_norm
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function, Problem
-from cocojax.pytree import Scalar, is_key, pytree_dataclass, static, working_dtype
+from cocojax.pytree import Scalar, pytree_dataclass, static, working_dtype
 
 
 def rounding() -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cocojax.errors import InputError, suggest
 from cocojax.geometry.convex_set import as_convex_set
+from cocojax.identity.jit import jit
 from cocojax.protocols import Domain, Problem
 from cocojax.pytree import Array, PyTree, Scalar, is_concrete, kind_of, pytree_dataclass, static
 from cocojax.shape import as_action
@@ -104,7 +105,7 @@ class Comparator:
         return dataclasses.replace(self, action=action)
 
 
-@jax.jit
+@jit()
 def is_outside(domain: Domain, actions: jax.Array) -> jax.Array:
     """For each of them, whether it is so by more than rounding."""
     region = as_convex_set(domain)

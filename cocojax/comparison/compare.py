@@ -15,6 +15,7 @@ from cocojax.comparison.rows import BUDGET_TITLE
 from cocojax.comparison.summary import summary
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.schedule import checked_budget
+from cocojax.identity.code import one_call
 from cocojax.sweeps.execution.compiler import played_once
 from cocojax.sweeps.grid.players import Adversaries, Policies, by_name
 from cocojax.sweeps.sweep import sweep
@@ -35,6 +36,7 @@ class Comparison(Report):
     budget: float = 0.0
 
 
+@one_call()
 def compare(
     policies: Policies | None,
     adversaries: Adversaries,

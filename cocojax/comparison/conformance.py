@@ -1,5 +1,7 @@
 """A check that a policy keeps the rules on which the engine relies."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,9 @@ from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.round import Position, play_round
 from cocojax.engine.score import Score
 from cocojax.errors import ConformanceError, InputError
-from cocojax.geometry.convex_set import as_convex_set
+from cocojax.geometry.convex_set import ConvexSet, as_convex_set
+from cocojax.identity.code import one_call
+from cocojax.identity.jit import jit
 from cocojax.protocols import Adversary, Policy, Problem, State
 from cocojax.pytree import PyTree, in_working_precision, working_dtype
 
@@ -21,6 +25,7 @@ _NEEDS_VALUES = (
 )
 
 
+@one_call()
 def check_conformance(
     policy: Policy[State], adversary: Adversary | None = None, horizon: int = 20
 ) -> None:
@@ -69,7 +74,8 @@ class _Rounds:
     def __init__(self, adversary: ResolvedAdversary, problem: Problem) -> None:
         self.adversary, self.problem = adversary, problem
         self.drawn = [
-            _draws(adversary, jax.random.key(seed), problem.known_horizon) for seed in (0, 1)
+            _draws(adversary, jax.random.key(seed), horizon=problem.known_horizon)
+            for seed in (0, 1)
         ]
 
     def start(self, policy: ResolvedPolicy) -> Position:
@@ -88,12 +94,12 @@ class _Rounds:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.drawn[seed])
 
 
-_draws = jax.jit(ResolvedAdversary.draws, static_argnums=2)
+_draws = jit("horizon")(ResolvedAdversary.draws)
 
 
 def _type_fault(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     before = jax.eval_shape(rounds.start, policy)
-    x = jax.eval_shape(ResolvedPolicy.act, policy, before.state)
+    x = jax.eval_shape(lambda policy, state: policy.act(state), policy, before.state)
     point = jax.ShapeDtypeStruct(rounds.problem.domain.center.shape, working_dtype())
     if difference := _difference(x, point):
         return f"plays tree 0, but should return one point of the domain, tree 1. {difference}"
@@ -122,6 +128,8 @@ def _impurity(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
 
     def trace() -> jax.stages.Traced:
         def two_rounds(policy: ResolvedPolicy, drawn: PyTree) -> PyTree:
+            # Open, since a seal would hand out a new copy each time.
+            policy = dataclasses.replace(policy, held=policy.given)
             position = rounds.start(policy)
             held = jax.tree.leaves((policy, position))
             following, _ = rounds.step(policy, position, drawn)
@@ -176,4 +184,6 @@ def _misplay(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     return None
 
 
-_contains = jax.jit(lambda domain, actions: jax.vmap(jax.vmap(domain.contains))(actions))
+@jit()
+def _contains(domain: ConvexSet, actions: jax.Array) -> jax.Array:
+    return jax.vmap(jax.vmap(domain.contains))(actions)

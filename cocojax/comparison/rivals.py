@@ -9,6 +9,7 @@ from cocojax import policies
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.errors import InputError
 from cocojax.geometry.covers import estimate
+from cocojax.identity.code import one_call
 from cocojax.members import offers
 from cocojax.policies.on_cover import OnCover
 from cocojax.protocols import Adversary, HasBudget, HasStrongConvexity, Policy, Problem
@@ -19,6 +20,7 @@ COVER_POINTS = 4096
 _MOST_COVER_DIMENSIONS = 3
 
 
+@one_call()
 def rivals(
     adversary: Adversary, horizon: int | None = None, *, points: int = COVER_POINTS
 ) -> dict[str, Policy[Any]]:

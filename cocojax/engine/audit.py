@@ -63,15 +63,20 @@ def verdict_on(
     run: Findings,
 ) -> Verdict:
     """Ask the policy for its formula after so many rounds, and judge it."""
-    premises, certificate, peaks = policy.premises(problem), Certificate(Bounds()), run.peaks
+    premises, certificate = policy.premises(problem), Certificate(Bounds())
     if premises is not None:
-        worst = None if peaks.violation is None else jnp.maximum(peaks.violation, 0)
-        known = run.on_experts or problem.cost_range is not None
-        cost_range = (-peaks.gain, peaks.cost) if known else None
-        evidence = Evidence(state, best_cost, cost_range, worst, run.on_experts, rounds)
+        ranges = ranges_seen(problem, run.peaks, run.on_experts)
+        evidence = Evidence(state, best_cost, *ranges, run.on_experts, rounds)
         certificate = policy.certify(problem, evidence)
     run = run._replace(in_range=certificate.in_range, refuted=run.refuted | certificate.refuted)
     return judge(premises, certificate.bounds, problem, run)
+
+
+def ranges_seen(problem: Problem, peaks: Peaks, on_experts: bool) -> tuple[Any, Any]:
+    """The `cost_range` and the `max_violation` of a run's `Evidence`."""
+    known = on_experts or problem.cost_range is not None
+    worst = None if peaks.violation is None else jnp.maximum(peaks.violation, 0)
+    return (-peaks.gain, peaks.cost) if known else None, worst
 
 
 def _near_the_comparator(game: Game, run: Run, lookout: Lookout, best: jax.Array) -> Peaks:

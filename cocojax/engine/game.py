@@ -24,9 +24,11 @@ from cocojax.engine.tally import tally
 from cocojax.engine.watch import Watch
 from cocojax.geometry.convex_set import dimension_of
 from cocojax.geometry.evaluation import needs_columns
+from cocojax.identity.code import Code
+from cocojax.identity.jit import jit
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Move, Problem
-from cocojax.pytree import PyTree, bytes_of, pytree_dataclass, working_dtype
+from cocojax.pytree import PyTree, bytes_of, pytree_dataclass, static, working_dtype
 
 
 class Snapshot(NamedTuple):
@@ -66,12 +68,19 @@ class Footprint(NamedTuple):
 
 @pytree_dataclass
 class Game:
-    """One policy against one adversary, under one key. A sweep may know `hindsight` already."""
+    """One policy against one adversary, under one key.
+
+    Attributes:
+        code: That of the user's methods in the adversary and in the policy, from `identified`. So
+            a program that takes a game is reused only while they compute the same.
+        hindsight: The comparator, if a sweep knows it already.
+    """
 
     policy: ResolvedPolicy
     adversary: ResolvedAdversary
     key: jax.Array
     schedule: Schedule
+    code: tuple[Code | None, Code | None] = static()
     hindsight: Hindsight | None = None
 
     @property
@@ -211,7 +220,7 @@ class Game:
     def _draws(self, first: jax.Array, length: int) -> PyTree:
         horizon = self.schedule.horizon
         if not self.schedule.draws_in_lanes:
-            return _draws(self.adversary, self.key, horizon, first, length)
+            return _draws(self.adversary, self.key, first, horizon=horizon, length=length)
         leaves, structure = jax.tree.flatten(self.adversary)
 
         def draw(leaves: list[jax.Array], key: jax.Array, first: jax.Array) -> PyTree:
@@ -221,5 +230,11 @@ class Game:
 
 
 _start = jax.jit(Game.start)
-# Traced once for all the policies that meet an adversary.
-_draws = jax.jit(ResolvedAdversary.draws, static_argnums=(2, 4), inline=True)
+
+
+@jit("horizon", "length", inline=True)
+def _draws(
+    adversary: ResolvedAdversary, key: jax.Array, first: jax.Array, horizon: int, length: int
+) -> PyTree:
+    """Traced once for all the policies that meet an adversary."""
+    return adversary.draws(key, horizon, first, length)

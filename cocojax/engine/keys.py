@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.errors import InputError
+from cocojax.identity.structure import is_key
 from cocojax.numerics.threefry import fold_in_each
-from cocojax.pytree import is_key
 
 
 class Stream(enum.IntEnum):

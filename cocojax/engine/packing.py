@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from cocojax.engine.lanes import Step
-from cocojax.pytree import PyTree, T, is_key
+from cocojax.identity.structure import is_key
+from cocojax.pytree import PyTree, T
 
 # XLA fuses a stack of up to eight.
 _MOST_STACKED = 8

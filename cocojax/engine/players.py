@@ -26,6 +26,8 @@ from cocojax.errors import InputError, RunWarning
 from cocojax.geometry.constants import has_exact_constants
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.flattening import FlatResponder, flat_problem, on_vectors
+from cocojax.identity.jit import jit
+from cocojax.identity.sealed import Sealed, opened, sealed, sealed_unless_built_in
 from cocojax.members import missing, near_misses, offers
 from cocojax.protocols import AdaptiveAdversary, Adversary, Function, Move, Policy, Problem
 from cocojax.protocols import capabilities as can
@@ -46,9 +48,9 @@ _INTERNAL = (can.Splits, HasBounds, can.AlwaysFeasible, can.MayBeAdaptive)
 
 @pytree_dataclass
 class Resolved(Generic[Player]):
-    """A player as it was `given`, and the capabilities that it was found to have."""
+    """A player, `held` sealed unless it is built in, and the capabilities that it has."""
 
-    given: Player
+    held: Player
     capabilities: frozenset[type] = static()
 
     role: ClassVar[str]
@@ -60,15 +62,15 @@ class Resolved(Generic[Player]):
         """Raise unless it is fit for the role, and warn of what looks like a misspelt member."""
         if isinstance(player, type):
             raise InputError(f"The {cls.role} is a class. Pass an instance: {player.__name__}().")
-        self = cls(player, cls._found_in(player))
+        self = cls(sealed_unless_built_in(player), cls._found_in(player))
         self._require(cls.required, "The policy comes first, then the adversary.")
-        for path, leaf in jax.tree.leaves_with_path(player):
-            if not isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | int | float):
-                remedy = "Make that field static" if path else "Register its dataclass as a pytree"
-                raise InputError(
-                    f"{self.name}{jax.tree_util.keystr(path)} is not a number or a pytree of "
-                    f"numbers. {remedy}, with jax.tree_util.register_dataclass."
-                )
+        # A module of flax.linen is no pytree, but holds no parameters either.
+        is_module = any(base.__module__.startswith("flax.") for base in type(player).__mro__)
+        if jax.tree_util.all_leaves([player]) and not is_module:
+            raise InputError(
+                f"{self.name} is not a pytree. Register its dataclass as a pytree, with "
+                "jax.tree_util.register_dataclass."
+            )
         check_parameters(player)
         for name, meant in near_misses(player, (k for k in cls.optional if k not in _INTERNAL)):
             warnings.warn(
@@ -78,6 +80,20 @@ class Resolved(Generic[Player]):
                 stacklevel=2,
             )
         return self
+
+    @property
+    def given(self) -> Player:
+        return opened(self.held)
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it has nothing of a user's in it."""
+        return not isinstance(self.held, Sealed)
+
+    def holding(self, player: Player) -> Self:
+        """With a player that has the same capabilities, and a user's code only if this one has."""
+        held: Any = player if self.is_built_in else Sealed.of(player)
+        return dataclasses.replace(self, held=held)
 
     @property
     def name(self) -> str:
@@ -137,16 +153,16 @@ class ResolvedPolicy(Resolved[Policy[Any]]):
             return self
         with pooled_memory(memories(self.split)):
             ready = self.given.prepare(problem)
-        return dataclasses.replace(self, given=ready, capabilities=self._found_in(ready))
+        return dataclasses.replace(self.holding(ready), capabilities=self._found_in(ready))
 
     def init(self, problem: Problem) -> PyTree:
-        return self._spread(self.given.init(problem))
+        return sealed(self._spread(self.given.init(problem)))
 
     def act(self, state: PyTree) -> jax.Array:
-        return self.given.act(state)
+        return self.given.act(opened(state))
 
     def update(self, state: PyTree, f: Function, g: Function) -> PyTree:
-        return self._spread(self.given.update(state, f, g))
+        return sealed(self._spread(self.given.update(opened(state), f, g)))
 
     def premises(self, problem: Problem) -> Premises | None:
         """None if it has no theorem."""
@@ -156,7 +172,8 @@ class ResolvedPolicy(Resolved[Policy[Any]]):
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
         self._require(Certifies, "A policy that has premises must give their formula.")
-        return cast(Certifies, self.given).certify(problem, evidence)
+        state = opened(evidence.state)
+        return cast(Certifies, self.given).certify(problem, evidence._replace(state=state))
 
     def _spread(self, state: PyTree) -> PyTree:
         """Where the points' entries lie, the rest follows: sums over them become collectives."""
@@ -195,7 +212,8 @@ class ResolvedAdversary(Resolved[Adversary]):
         declines = self._has(self.given, can.MayBeAdaptive) and not self.given.adaptive
         if not self._has(self.given, AdaptiveAdversary) or declines:
             return None
-        return FlatResponder(self.given, self.shape) if self.shape else self.given
+        plain = self.is_built_in and not self.shape
+        return self.held if plain else FlatResponder(cast(Any, self.held), self.shape)
 
     def problem(self, horizon: int | None, rescale: bool) -> Problem:
         """The problem as the policy is to see it, by default at the adversary's own horizon."""
@@ -251,6 +269,10 @@ class ResolvedAdversary(Resolved[Adversary]):
         keys = Stream.ROUNDS.round_keys(key, indices)
         return jax.vmap(lambda key, index: self._draw(key, index, shared))(keys, indices)
 
+    def draw(self, key: jax.Array, index: jax.Array, horizon: int) -> Any:
+        """One like those, for its shapes or its trace."""
+        return self._draw(key, index, self._drawn_once(key, horizon))
+
     def hindsight(
         self, comparator: Comparator, moves: Move, horizon: int, budget: Scalar
     ) -> Hindsight:
@@ -263,7 +285,9 @@ class ResolvedAdversary(Resolved[Adversary]):
 
     def _draw(self, key: jax.Array, index: jax.Array, shared: tuple[PyTree, ...]) -> Any:
         drawn: Any = self.given.draw(key, index, *shared)
-        if self.shape is None or self.responder is not None:
+        if self.responder is not None:
+            return sealed(drawn)
+        if self.is_built_in and self.shape is None:
             return drawn
         return tuple(on_vectors(function, self.shape) for function in drawn)
 
@@ -280,10 +304,10 @@ def enter(
     return ours.prepare(problem), theirs.facing(problem), problem
 
 
-@jax.jit
+@jit()
 def _first_move(adversary: ResolvedAdversary, problem: Problem) -> PyTree:
     key, responder = Stream.ROUNDS.key(jax.random.key(0)), adversary.responder
-    drawn = adversary._draw(key, jnp.int32(0), adversary._drawn_once(key, problem.known_horizon))
+    drawn = adversary.draw(key, jnp.int32(0), problem.known_horizon)
     if responder is None:
         return drawn
     return tuple(responder.respond(responder.init(problem), drawn, problem.domain.center)[1:])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
+from cocojax.identity.sealed import opened
 from cocojax.pytree import Array, PyTree, T, attributes, pytree_dataclass, static
 
 
@@ -80,6 +81,7 @@ class Record:
         return np.asarray(self.rounds, dtype=np.int32)
 
     def traced(self, state: Any, policy: str) -> PyTree:
+        state = opened(state)
         try:
             return self.trace and jax.tree.map(jnp.asarray, self.trace(state))
         except (AttributeError, LookupError, TypeError, ValueError) as error:

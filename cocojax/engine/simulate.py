@@ -8,7 +8,6 @@ import jax
 
 from cocojax.comparator.choice import Choice, Comparator
 from cocojax.engine.checkpoints import has_traced_rounds, play
-from cocojax.engine.game import Game
 from cocojax.engine.keys import checked_key
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.players import enter
@@ -16,6 +15,9 @@ from cocojax.engine.record import Record, checked_record
 from cocojax.engine.schedule import Schedule
 from cocojax.engine.shards import on_each_shard
 from cocojax.engine.status import warn_of_failures
+from cocojax.engine.users_code import identified
+from cocojax.identity.code import one_call
+from cocojax.identity.sealed import opened
 from cocojax.protocols import Adversary, Policy, State
 from cocojax.pytree import PyTree, Scalar, in_working_precision, is_concrete
 
@@ -67,7 +69,13 @@ def simulate(
     outcome = on_each_shard(play, policy, adversary, checked_key(key), budget, chosen.action)
     if is_concrete(outcome):
         warn_of_failures(outcome.status, outcome.min_budget, chosen.kind)
-    return outcome
+    return with_open_state(outcome)
+
+
+def with_open_state(outcome: Outcome) -> Outcome:
+    """With the policy's state as the policy knows it."""
+    state = opened(outcome.state)
+    return outcome if state is outcome.state else dataclasses.replace(outcome, state=state)
 
 
 class Settings(NamedTuple):
@@ -78,6 +86,7 @@ class Settings(NamedTuple):
     rescale: bool
     comparator: str
 
+    @one_call()
     def play(
         self,
         policy: Policy[State],
@@ -91,7 +100,7 @@ class Settings(NamedTuple):
         record = checked_record(self.record)
         comparator = theirs.fitted(Comparator(self.comparator, action), problem)
         scheduled = partial(Schedule.of, theirs, problem, record, comparator, budget)
-        game = in_working_precision(Game(ours, theirs, key, scheduled()))
+        game = identified(*in_working_precision((ours, theirs, key, scheduled())))
         state_values = game.footprint(problem).state_values
         schedule = scheduled(state_values=state_values)
         if is_concrete(game):

@@ -9,7 +9,7 @@ from cocojax.certificates.evidence import Lookout, Seen
 from cocojax.certificates.premises import Premises
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.geometry.convex_set import as_convex_set
-from cocojax.members import is_built_in
+from cocojax.identity.structure import is_built_in
 from cocojax.protocols import Function, Problem
 from cocojax.pytree import Flag, pytree_dataclass, static
 from cocojax.validation import has_limits, parameters_valid

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
+from cocojax.identity.jit import jit
+from cocojax.identity.sealed import opened, sealed
 from cocojax.members import missing
 from cocojax.numerics.safe import safe_norm, unit
 from cocojax.protocols import Domain
@@ -151,14 +153,14 @@ def shape_of_points(domain: Domain) -> Shape | None:
 
 def as_convex_set(domain: Domain) -> ConvexSet:
     """`domain` as a set of vectors, with every method of `ConvexSet`."""
-    if isinstance(domain, ConvexSet):
-        return domain._of_vectors(shape) if (shape := domain._shape) else domain
+    if isinstance(given := opened(domain), ConvexSet):
+        return sealed(given._of_vectors(shape) if (shape := given._shape) else given)
     if absent := missing(domain, Domain):
         raise InputError(
             f"{type(domain).__name__} is not a domain: it has no {', '.join(absent)}. "
             "Use one from cocojax.domains, or subclass ConvexSet."
         )
-    return _Completed(domain, shape_of_points(domain))
+    return _Completed(sealed(domain), shape_of_points(domain))
 
 
 def dimension_of(domain: Domain) -> int:
@@ -166,7 +168,9 @@ def dimension_of(domain: Domain) -> int:
     return _center.eval_shape(domain).size
 
 
-_center = jax.jit(lambda domain: domain.center)
+@jit()
+def _center(domain: Domain) -> jax.Array:
+    return domain.center
 
 
 def checked_point(name: str, point: Array, domain: Domain) -> Array:

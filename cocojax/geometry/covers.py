@@ -14,8 +14,11 @@ from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.lattices import Lattice, lattice_for
 from cocojax.geometry.points import Points
+from cocojax.geometry.users_code import domain_methods
+from cocojax.identity.code import Code, code_of
+from cocojax.identity.structure import Constant
 from cocojax.protocols import Domain
-from cocojax.pytree import ByValue, Scalar, is_concrete, pytree_dataclass, working_dtype
+from cocojax.pytree import PyTree, Scalar, is_concrete, pytree_dataclass, working_dtype
 from cocojax.validation import POSITIVE, checked_count, checked_number
 
 # Arrays of one value a point that a run of CoverHedge holds at its peak, beside the coordinates.
@@ -100,8 +103,9 @@ def lattice_with_room(
 ) -> Cover:
     """`lattice`, if it leaves room for so many arrays of one value a point."""
     with jax.ensure_compile_time_eval():
-        known = ByValue(_known(domain))
-        return _built(known, delta, points, working_dtype(), available_memory(), arrays)
+        known = Constant(_known(domain))
+        code = None if known.is_built_in else code_of(_domain_methods, 0.0, domain=known)
+        return _built(known, code, delta, points, working_dtype(), available_memory(), arrays)
 
 
 def greedy(domain: Domain, delta: float) -> Cover:
@@ -143,6 +147,11 @@ def _known(domain: Domain) -> ConvexSet:
     return as_convex_set(domain)
 
 
+def _domain_methods(unknown: jax.Array, domain: Constant) -> PyTree:
+    region = domain.tree
+    return domain_methods(region, region.center + unknown)
+
+
 def _plan(domain: ConvexSet, delta: float | None, points: int | None) -> tuple[Lattice, CoverSize]:
     if (delta is None) == (points is None):
         raise InputError("Give a cover either delta or points, and not both.")
@@ -163,7 +172,8 @@ def _plan(domain: ConvexSet, delta: float | None, points: int | None) -> tuple[L
 
 @functools.lru_cache(maxsize=2)  # A sweep asks for the same cover at every β.
 def _built(
-    domain: ByValue,
+    domain: Constant,
+    code: Code | None,
     delta: float | None,
     points: int | None,
     dtype: np.dtype,

@@ -9,21 +9,25 @@ import jax
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import as_convex_set, shape_of_points
 from cocojax.geometry.functions import Custom, Family, Several
+from cocojax.identity.sealed import opened, sealed
 from cocojax.protocols import AdaptiveAdversary, Function, Problem
 from cocojax.pytree import PyTree, pytree_dataclass, static
 from cocojax.shape import Shape
 
 
 def flat_problem(problem: Problem) -> Problem:
-    if (shape := shape_of_points(problem.domain)) is None:
-        return problem
+    shape = shape_of_points(problem.domain)
     constraint = problem.constraint and on_vectors(problem.constraint, shape)
-    domain = as_convex_set(problem.domain)
+    domain = as_convex_set(problem.domain) if shape else sealed(problem.domain)
+    if domain is problem.domain and constraint is problem.constraint:
+        return problem
+    shape = shape or problem.shape
     return dataclasses.replace(problem, domain=domain, constraint=constraint, shape=shape)
 
 
 def on_vectors(function: Function, shape: Shape | None) -> Function:
     """A family takes a matrix for each of its rows, or else the coordinates as they lie."""
+    function = sealed(function)
     if shape is None:
         return function
     if isinstance(function, Several):
@@ -60,15 +64,18 @@ class _Unflattening:
 
 @pytree_dataclass
 class FlatResponder:
-    """An adaptive adversary that is shown vectors."""
+    """An adaptive adversary that is shown vectors. What it returns has only numbers as leaves."""
 
     given: AdaptiveAdversary[Any]
-    shape: Shape = static()
+    shape: Shape | None = static()
 
     def init(self, problem: Problem) -> PyTree:
-        own = self.given.problem(problem.known_horizon).domain
-        return self.given.init(dataclasses.replace(problem, domain=own))
+        if self.shape:
+            own = self.given.problem(problem.known_horizon).domain
+            problem = dataclasses.replace(problem, domain=own)
+        return sealed(self.given.init(problem))
 
     def respond(self, memory: PyTree, drawn: PyTree, x: jax.Array) -> tuple[PyTree, ...]:
-        memory, f, g = self.given.respond(memory, drawn, self.shape.unflatten(x))
-        return memory, on_vectors(f, self.shape), on_vectors(g, self.shape)
+        action = self.shape.unflatten(x) if self.shape else x
+        memory, f, g = self.given.respond(opened(memory), opened(drawn), action)
+        return sealed(memory), on_vectors(f, self.shape), on_vectors(g, self.shape)

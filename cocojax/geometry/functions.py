@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from cocojax.geometry.constants import Constants, constants_of, has_exact_constants, over_rows
 from cocojax.geometry.convex_set import ConvexSet, norm
 from cocojax.geometry.points import Where, aligned, coordinate_sum
+from cocojax.identity.sealed import Sealed
 from cocojax.numerics.linear_algebra import singular_values
 from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Function
@@ -317,8 +318,8 @@ def violation(g: Function, x: jax.Array) -> jax.Array:
 
 def is_opaque(functions: PyTree) -> bool:
     """Whether any of them is a user's own, and so must be called on one point at a time."""
-    nodes = jax.tree.leaves(functions, is_leaf=lambda node: isinstance(node, Custom))
-    return any(isinstance(node, Custom) for node in nodes)
+    nodes = jax.tree.leaves(functions, is_leaf=lambda node: isinstance(node, Custom | Sealed))
+    return any(isinstance(node, Custom | Sealed) for node in nodes)
 
 
 def is_smooth(function: Function) -> bool:

@@ -12,6 +12,7 @@ from cocojax.geometry.box import Box
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.points import Points
 from cocojax.geometry.simplex import Simplex
+from cocojax.identity.jit import jit
 from cocojax.pytree import working_dtype
 
 _BATCH = 2**16
@@ -124,4 +125,6 @@ class _ProjectedLattice(Lattice):
         )
 
 
-_project_all = jax.jit(jax.vmap(lambda domain, x: domain.project(x), (None, 0)))
+@jit()
+def _project_all(domain: ConvexSet, points: jax.Array) -> jax.Array:
+    return jax.vmap(domain.project)(points)

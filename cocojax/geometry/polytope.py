@@ -1,6 +1,5 @@
 """Bounded intersections of half-spaces."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from cocojax.geometry.box import Box
 from cocojax.geometry.convex_set import ConvexSet, norm
 from cocojax.geometry.halfspaces import project_on_halfspaces
 from cocojax.geometry.surveys import sliced, survey
+from cocojax.identity.jit import jit
 from cocojax.pytree import Array, Scalar, is_concrete, pytree_dataclass
 from cocojax.validation import checked_array, limited
 
@@ -109,9 +109,12 @@ class Polytope(ConvexSet):
             return self._lifted(self._slice.project(self._lowered(x)))
         return project_on_halfspaces(x, *self._unit_facets())
 
-    @partial(jax.jit, static_argnames="count")
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """By hit-and-run from the centre, which is close to uniform unless the set is thin."""
+        return Polytope._sample(self, key, count=count)
+
+    @jit("count")
+    def _sample(self, key: jax.Array, count: int) -> jax.Array:
         if self._slice is not None:
             return jax.vmap(self._lifted)(self._slice.sample(key, count))
         normals, offsets = self._unit_facets()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from cocojax.configuration import LIBRARY_REDUCTION
 from cocojax.geometry.functions import Affine, Family, Several, SquaredHinge
 from cocojax.geometry.points import Searched
-from cocojax.members import is_built_in
+from cocojax.identity.structure import is_built_in
 from cocojax.numerics.safe import safe_sqrt
 from cocojax.protocols import Function
 from cocojax.pytree import Arrays

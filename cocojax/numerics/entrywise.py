@@ -89,7 +89,7 @@ def _rule(equation: JaxprEqn, *tables: np.ndarray) -> Any:
             added = [
                 axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]
             ]
-            return np.broadcast_to(np.expand_dims(first, added), shape)
+            return np.broadcast_to(np.expand_dims(first, tuple(added)), shape)
         case "squeeze" | "reshape" if not params.get("dimensions") or name == "squeeze":
             return first.reshape(shape)
         case "slice":

@@ -14,6 +14,7 @@ from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.evaluation import evaluate
 from cocojax.geometry.points import Points
+from cocojax.identity.jit import jit
 from cocojax.plots.canvas import AnyFigure, GivenAxes, Size, drawing
 from cocojax.plots.shared import COLOURS
 from cocojax.protocols import Domain, Function
@@ -122,7 +123,7 @@ def _draw_weights(axes: Axes, state: Any) -> None:
     _label_plane(axes)
 
 
-@jax.jit
+@jit()
 def _outside(
     domain: ConvexSet, constraints: Function, pixels: Points
 ) -> tuple[jax.Array, jax.Array]:

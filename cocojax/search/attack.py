@@ -1,7 +1,6 @@
 """The search for the adversary that hurts a policy most."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,9 +13,11 @@ import xarray as xr
 from cocojax.adversaries.replay import STATEMENTS
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.record import Record
-from cocojax.engine.simulate import Settings
+from cocojax.engine.simulate import Settings, with_open_state
 from cocojax.engine.status import Status, warn_of_failures
 from cocojax.errors import InputError
+from cocojax.identity.code import one_call
+from cocojax.identity.jit import jit
 from cocojax.protocols import Adversary, Policy, State
 from cocojax.pytree import Array
 from cocojax.search.coordinates import Coordinates, Move
@@ -49,6 +50,7 @@ class Attack:
         return self.value / self.bound if self.bound else math.nan
 
 
+@one_call()
 def attack(
     policy: Policy[State],
     adversary: Adversary,
@@ -112,7 +114,7 @@ def attack(
     effort = Effort(optimizer, steps, restarts, spread, key, progress)
     found = descend(judge, adversary, (policy, seed_array), moving, effort)
     best = adversary if found.player is None else found.player
-    value, outcome = _scored(scoring, policy, best, seed_array)
+    value, outcome = _scored(policy, best, seed_array, scoring=scoring)
     if found.player is None:
         raise InputError(
             f"No instance counted. At the start the objective is {value:g} and the status is "
@@ -122,7 +124,7 @@ def attack(
     warn_of_failures(outcome.status, outcome.min_budget)
     tried = history(objective, -found.trials.loss, found.trials.valid)
     bound = np.mean(vars(outcome).get(f"{tried.name}_bound", math.nan))
-    return Attack(best, float(value), float(bound), outcome, tried)
+    return Attack(best, float(value), float(bound), with_open_state(outcome), tried)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,9 +140,9 @@ class _Judge:
         return Trial(-self.scoring.value(outcomes), valid, jnp.zeros(()))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit("scoring")
 def _scored(
-    scoring: Scoring, policy: Policy[State], adversary: Adversary, seeds: Array
+    policy: Policy[State], adversary: Adversary, seeds: Array, scoring: Scoring
 ) -> tuple[jax.Array, Outcome]:
     outcomes = scoring.outcomes(policy, adversary, seeds)
     return scoring.value(outcomes), outcomes

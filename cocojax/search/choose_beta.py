@@ -15,6 +15,8 @@ from cocojax.engine.simulate import Settings
 from cocojax.engine.status import Status
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import dimension_of
+from cocojax.identity.code import one_call
+from cocojax.identity.sealed import sealed
 from cocojax.protocols import Adversary, HasBeta, Policy, Problem, State
 from cocojax.pytree import Array
 from cocojax.validation import NON_NEGATIVE, checked_number
@@ -28,6 +30,7 @@ _REFINEMENTS = 3
 _NONE_CERTIFIED = "No beta has a certified CCV on this problem."
 
 
+@one_call()
 def choose_beta(
     policy: Policy[State],
     adversary: Adversary,
@@ -73,7 +76,7 @@ def choose_beta(
     @jax.vmap
     def verdicts(beta: Array) -> Verdict:
         candidate = dataclasses.replace(ready, beta=beta)
-        premises = dataclasses.replace(ours, given=candidate).premises(problem) or Premises()
+        premises = ours.holding(candidate).premises(problem) or Premises()
         return foresee(premises, candidate.bounds(problem), problem)
 
     betas = np.linspace(0, 1, _GRID)
@@ -96,7 +99,7 @@ def choose_beta(
 
 def _try_out(policy: Policy[State], adversary: Adversary, problem: Problem) -> None:
     """Raise if a run contradicts what the problem states."""
-    state = jax.eval_shape(lambda policy: policy.init(problem), policy)
+    state = jax.eval_shape(lambda: sealed(policy.init(problem)))
     updates = sum(leaf.size for leaf in jax.tree.leaves(state))
     rounds = int(
         np.clip(_TRIAL_UPDATES // max(updates, 1), 1, min(problem.known_horizon, _TRIAL_ROUNDS))

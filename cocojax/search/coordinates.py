@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError, suggest
+from cocojax.identity.structure import Structure, is_key
 from cocojax.pytree import PyTree, T, kind_of
 from cocojax.validation import FINITE, Limits
 
@@ -24,7 +25,7 @@ _LOG_RANGE = 30.0
 
 
 class Axis(NamedTuple):
-    """One moving leaf: its place among the player's leaves, and its limits."""
+    """One moving leaf: its place among the player's numbers, and its limits."""
 
     place: int
     limits: Limits
@@ -53,7 +54,7 @@ class Axis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    """A point is a list with an array for each axis."""
+    """A point is a list with an array for each axis. A player with other leaves comes sealed."""
 
     axes: tuple[Axis, ...]
 
@@ -62,10 +63,12 @@ class Coordinates:
         cls, player: PyTree, move: Move, by_default: Callable[[str, jax.Array], bool]
     ) -> "Coordinates":
         """The leaves that `move` names, or else those whose name and value `by_default` accepts."""
+        static = Structure(player).static_leaves
+        numbers = (x for i, x in enumerate(jax.tree.leaves_with_path(player)) if i not in static)
         leaves = {
             jax.tree_util.keystr(path, simple=True, separator="."): (index, path, leaf)
-            for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(player))
-            if kind_of(leaf) == "f" and _declared(player, path) is not None
+            for index, (path, leaf) in enumerate(numbers)
+            if not is_key(leaf) and kind_of(leaf) == "f" and _declared(player, path) is not None
         }
         if move is None:
             move = [name for name, (_, _, leaf) in leaves.items() if by_default(name, leaf)]

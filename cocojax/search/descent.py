@@ -10,6 +10,8 @@ import numpy as np
 
 from cocojax.engine.keys import checked_key
 from cocojax.errors import InputError
+from cocojax.identity.jit import jit
+from cocojax.identity.sealed import opened, sealed_unless_built_in
 from cocojax.members import missing
 from cocojax.progress import progress_bar
 from cocojax.pytree import PyTree, T, in_working_precision
@@ -68,11 +70,19 @@ class Found(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """How to search. It is hashable, so that equal searches share a compilation."""
+    """How to search. It is hashable, so that equal searches share a compilation.
+
+    Attributes:
+        rule: The user's optimizer, or the number of steps for which to make the default one.
+    """
 
     judge: Judge
     coordinates: Coordinates
-    optimizer: Optimizer
+    rule: Optimizer | int
+
+    @property
+    def optimizer(self) -> Optimizer:
+        return _default_optimizer(self.rule) if isinstance(self.rule, int) else self.rule
 
 
 class _Walker(NamedTuple):
@@ -92,24 +102,25 @@ def descend(
     key = checked_key(key)
     steps, restarts = checked_count("steps", steps), checked_count("restarts", restarts)
     spread = checked_number("spread", spread, NON_NEGATIVE)
-    optimizer = _default_optimizer(steps) if optimizer is None else optimizer
-    if missing(optimizer, Optimizer):
+    if optimizer is not None and missing(optimizer, Optimizer):
         raise InputError(f"optimizer must be one from optax, such as adam(0.1), not {optimizer!r}.")
-    descent = Descent(judge, coordinates, optimizer)
-    given = jax.device_put(in_working_precision((player, context)))
-    walkers, trials = _start(descent, given[0], spread * (np.arange(restarts) > 0), key), []
+    descent = Descent(judge, coordinates, steps if optimizer is None else optimizer)
+    held = map(sealed_unless_built_in, (player, context))
+    given = jax.device_put(in_working_precision(tuple(held)))
+    walkers = _start(given[0], spread * (np.arange(restarts) > 0), key, descent=descent)
+    step, trials = _step.program(walkers, *given, descent=descent), []
     for _ in progress_bar("steps", progress, iterable=range(steps)):
-        walkers, trial = _step(descent, walkers, *given)
+        walkers, trial = step(walkers, *given)
         trials.append(jax.device_get(trial))
     history = jax.tree.map(lambda *values: np.stack(values, axis=1), *trials)
     losses = np.asarray(walkers.best_loss)
     if not np.isfinite(losses).any():
         return Found(None, history)
-    best = coordinates.player(player, [rows[losses.argmin()] for rows in walkers.best_point])
-    return Found(jax.tree.map(_on_host, best), history)
+    point = [rows[losses.argmin()] for rows in walkers.best_point]
+    best = coordinates.player(sealed_unless_built_in(player), point)
+    return Found(opened(jax.tree.map(_on_host, best)), history)
 
 
-@functools.cache
 def _default_optimizer(steps: int) -> Optimizer:
     import optax  # Slow to import.
 
@@ -123,8 +134,8 @@ def _on_host(leaf: object) -> object:
     return np.asarray(leaf) if leaf.ndim else leaf.item()
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _start(descent: Descent, player: PyTree, spreads: jax.Array, key: jax.Array) -> _Walker:
+@jit("descent")
+def _start(player: PyTree, spreads: jax.Array, key: jax.Array, descent: Descent) -> _Walker:
     def start(restart: jax.Array, spread: jax.Array) -> _Walker:
         own_key = jax.random.fold_in(key, restart)
         point = descent.coordinates.scattered(player, spread, own_key)
@@ -135,15 +146,16 @@ def _start(descent: Descent, player: PyTree, spreads: jax.Array, key: jax.Array)
     return in_working_precision(jax.vmap(start)(jnp.arange(spreads.size), spreads))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit("descent")
 def _step(
-    descent: Descent, walkers: _Walker, player: PyTree, context: PyTree
+    walkers: _Walker, player: PyTree, context: PyTree, descent: Descent
 ) -> tuple[_Walker, Trial]:
     import optax
 
     def step(walker: _Walker) -> tuple[_Walker, Trial]:
         def penalised(point: list[jax.Array]) -> tuple[jax.Array, Trial]:
-            trial = descent.judge(descent.coordinates.player(player, point), context)
+            moved = opened(descent.coordinates.player(player, point))
+            trial = descent.judge(moved, opened(context))
             # Until it has kept the limit once, the loss could lead it to where the excess is flat.
             loss = jnp.where((trial.excess > 0) & jnp.isinf(walker.best_loss), 0, trial.loss)
             return loss + walker.penalty * jax.nn.relu(trial.excess), trial

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from cocojax.engine.players import ResolvedAdversary
 from cocojax.engine.record import Record
 from cocojax.engine.simulate import Settings
 from cocojax.errors import InputError
-from cocojax.protocols import Adversary, Policy, State
+from cocojax.identity.code import one_call
+from cocojax.protocols import Policy, State
 from cocojax.search.coordinates import Coordinates, Move
 from cocojax.search.descent import Effort, Optimizer, Trial, descend
 from cocojax.search.scoring import Objective, Scoring, all_ok, history, usual
@@ -40,6 +42,7 @@ class Tuning:
     history: xr.DataArray = dataclasses.field(repr=False)
 
 
+@one_call()
 def tune(
     policy: Policy[State],
     adversaries: Adversaries,
@@ -93,9 +96,9 @@ def tune(
     """
     limit = checked_number("ccv_limit", ccv_limit, POSITIVE)
     scoring = Scoring(objective, Settings(horizon, record, rescale, usual(comparator)))
-    variants = [Variant(a, name) for name, a in by_name(adversaries, "adversaries").items()]
-    horizons = [scoring.enter(policy, variant.player)[2].horizon for variant in variants]
-    groups = stacks(variants, horizons)
+    entered = {n: scoring.enter(policy, a) for n, a in by_name(adversaries, "adversaries").items()}
+    variants = [Variant(theirs, name) for name, (_, theirs, _) in entered.items()]
+    groups = stacks(variants, (problem.horizon for *_, problem in entered.values()))
     batches = [group.take(range(len(group)), len(group)) for group in groups]
     judge = _Judge(scoring, tuple(map(len, groups)))
     context = batches, checked_seeds(seeds).astype(np.int32), limit
@@ -129,8 +132,8 @@ class _Judge:
     def __call__(self, policy: Any, context: Any) -> Trial:
         batches, seeds, limit = context
 
-        def against(adversary: Adversary) -> Trial:
-            outcomes = self.scoring.outcomes(policy, adversary, seeds)
+        def against(adversary: ResolvedAdversary) -> Trial:
+            outcomes = self.scoring.outcomes(policy, adversary.given, seeds)
             excess = outcomes.ccv.mean() - limit
             return Trial(self.scoring.value(outcomes), all_ok(outcomes), excess)
 

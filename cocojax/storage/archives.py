@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cocojax.pytree import Array, PyTree, T, is_key
+from cocojax.identity.structure import is_key
+from cocojax.pytree import Array, PyTree, T
 
 _HEADER = "header.json"
 
@@ -47,11 +48,16 @@ def named_leaves(tree: PyTree) -> dict[str, jax.Array]:
     }
 
 
+def named_shapes(tree: PyTree) -> dict[str, jax.Array]:
+    """`named_leaves` for a tree of shapes."""
+    return jax.eval_shape(lambda tree: named_leaves(tree), tree)  # A lambda is never cached.
+
+
 def misfit(like: PyTree, arrays: Mapping[str, np.ndarray]) -> str | None:
     """The first way in which `arrays` are not the named leaves of a tree like that one."""
     wanted, found = (
         {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in leaves.items()}
-        for leaves in (jax.eval_shape(named_leaves, like), arrays)
+        for leaves in (named_shapes(like), arrays)
     )
     for name in wanted | found:
         if wanted.get(name) != found.get(name):

@@ -6,60 +6,28 @@ import functools
 import hashlib
 import inspect
 import textwrap
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from cocojax.errors import RunWarning
-from cocojax.pytree import is_key
-from cocojax.storage.details import DETAILS, details_of, is_library, random_settings
+from cocojax.identity.structure import is_key
 
 _MOST_LISTED = 1024
+_LIBRARIES = ("builtins", "cocojax", "functools", "jax", "jaxlib", "numpy")
 
 # In JSON's types, so that it can be stored and compared.
 Description: TypeAlias = object
 
 
-def identity(setting: Mapping[str, object]) -> Description:
-    """A description that changes with anything that changes the results."""
-    return described(setting, digests=True) | {DETAILS: random_settings()}
-
-
-def as_stored(stored: Description, ours: Description) -> Description:
-    """`ours`, without its details if `stored` is from a release that kept none."""
-    return without_details(ours) if without_details(stored) == stored else ours
-
-
-def without_details(description: Description) -> Description:
-    if isinstance(description, dict):
-        return {key: without_details(item) for key, item in description.items() if key != DETAILS}
-    return list(map(without_details, description)) if isinstance(description, list) else description
-
-
-def warn_if_unchecked(path: object, stored: Description, ours: Description) -> None:
-    """Say what could not be compared with a description from such a release."""
-    if without_details(stored) == stored and (unchecked := sorted(set(_details(ours)))):
-        warnings.warn(
-            f"{path} is from a release that did not record {', '.join(unchecked)}. It is resumed; "
-            "start afresh if any of those has changed.",
-            RunWarning,
-            stacklevel=2,
-        )
-
-
-def _details(description: Description) -> Iterator[str]:
-    if isinstance(description, dict):
-        yield from description.get(DETAILS, ())
-        description = [item for key, item in description.items() if key != DETAILS]
-    for item in description if isinstance(description, list) else ():
-        yield from _details(item)
+def is_library(owner: object) -> bool:
+    """Whether a class or a function is known by its name alone."""
+    return (getattr(owner, "__module__", None) or "builtins").partition(".")[0] in _LIBRARIES
 
 
 def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
-    """`value` in JSON's types. Large arrays and users' code appear as `digests`, if at all.
+    """`value` in JSON's types. Large arrays and users' source appear as `digests`, if at all.
 
     A built-in class's fields are left out at their defaults, so that a later release may add some.
     """
@@ -78,33 +46,13 @@ def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
         array = {"shape": list(value.shape), "dtype": str(value.dtype)}
         return array | ({"sha256": _digest(np.ascontiguousarray(value).data)} if digests else {})
     if isinstance(value, Mapping):
-        items = {str(key): inner(item) for key, item in value.items()}
-        # A chex dataclass is a mapping.
-        is_class = digests and dataclasses.is_dataclass(value)
-        return items | ({DETAILS: inner({"type": type(value)})} if is_class else {})
+        return {str(key): inner(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range) and not hasattr(value, "_fields"):
         numbers = len(value) > _MOST_LISTED and all(type(item) in (int, float) for item in value)
         return inner(np.array(value)) if numbers else list(map(inner, value))
     owner = value if inspect.isroutine(value) or inspect.isclass(value) else type(value)
     code = {"code": _code_digest(owner)} if digests and not is_library(owner) else {}
-    parts = dict(_parts(value))
-    if digests and (details := details_of(value, parts)):
-        parts[DETAILS] = details
-    return {"class": getattr(owner, "__name__", "")} | code | inner(parts)
-
-
-def difference(stored: Description, ours: Description) -> list[str] | None:
-    """The path to the first place where two descriptions differ."""
-    if isinstance(stored, list) and isinstance(ours, list) and len(stored) == len(ours):
-        paths = (path for pair in zip(stored, ours, strict=True) if (path := difference(*pair)))
-        return next(paths, None if stored == ours else [])
-    if not (isinstance(stored, dict) and isinstance(ours, dict)):
-        return None if stored == ours else []
-    for key in stored | ours:
-        absent: Any = {} if key == DETAILS else None
-        if (path := difference(stored.get(key, absent), ours.get(key, absent))) is not None:
-            return path if key == DETAILS and path else [key, *path]
-    return None if list(stored) == list(ours) else ["their order"]
+    return {"class": getattr(owner, "__name__", "")} | code | inner(dict(_parts(value)))
 
 
 def _parts(value: Any) -> Iterator[tuple[str, object]]:

@@ -1,17 +1,19 @@
 """A live learner's state, as an archive."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 
-from cocojax.errors import FormatTooNew, InputError
+from cocojax.errors import FormatTooNew, InputError, RunWarning
 from cocojax.pytree import PyTree, T
 from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt
 from cocojax.storage.atomic import write_atomically
-from cocojax.storage.description import Description, as_stored, difference, warn_if_unchecked
+from cocojax.storage.description import Description
+from cocojax.storage.sameness import sameness
 
-_FORMAT, _VERSION = "cocojax state", 3
+_FORMAT, _VERSION = "cocojax state", 4
 
 
 def save_state(path: Path, setting: Description, rounds: int, tree: PyTree) -> None:
@@ -30,13 +32,17 @@ def load_state(path: Path, setting: Description, shapes: Sequence[T]) -> tuple[i
         raise InputError(f"{path} is not a learner's state, or is damaged. Use another copy.")
     if archive.header["version"] > _VERSION:
         raise FormatTooNew(path, archive.header["version"], _VERSION)
-    stored = archive.header["setting"]
-    place = difference(stored, as_stored(stored, setting))
+    change, doubt = sameness(archive.header["setting"], setting)
     like = next((like for like in shapes if not misfit(like, archive.arrays)), shapes[0])
-    if fault := f"{' › '.join(place)} differs" if place else misfit(like, archive.arrays):
+    if fault := f"{change} differs" if change else misfit(like, archive.arrays):
         raise InputError(
             f"{path} was saved by another learner: {fault}. Make this one with the same policy, "
             "problem, precision and random settings."
         )
-    warn_if_unchecked(path, stored, setting)
+    if doubt:
+        warnings.warn(
+            f"{path} is restored, but cocojax cannot tell {doubt}. If so, start a new Learner.",
+            RunWarning,
+            stacklevel=3,
+        )
     return archive.header["rounds"], rebuilt(like, archive.arrays)

@@ -1,8 +1,8 @@
 """From the grids at one or several horizons to one Dataset, through a folder if there is one."""
 
+import collections
 import contextlib
 import functools
-import importlib.metadata
 import json
 import os
 import platform
@@ -10,16 +10,20 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 
 from cocojax.certificates.withheld import Withheld
+from cocojax.disk_cache import drop_damaged_entries
 from cocojax.engine.status import warn_of_failures
 from cocojax.errors import InputError
+from cocojax.identity.code import one_call
 from cocojax.machine import host_memory
 from cocojax.pytree import working_dtype
-from cocojax.storage.description import described, identity
+from cocojax.storage.description import described
 from cocojax.storage.result_files import check_storable, save
+from cocojax.storage.sameness import Traced, identity, version_of, with_traces
 from cocojax.sweeps.execution.block import blocks_of
 from cocojax.sweeps.execution.devices import Devices, Placement
 from cocojax.sweeps.execution.trial import try_fused
@@ -35,6 +39,7 @@ Out = str | os.PathLike[str] | None
 # Python, JAX and a few compiled programs.
 _PROCESS_BYTES = 500 * 10**6
 _INDEX_BYTES = 8
+_LARGE_BYTES = 1024
 
 
 class Estimate(NamedTuple):
@@ -55,7 +60,7 @@ class Study:
         self, grid_at: Callable[[Any], Grid], horizons: Sequence[int | None], devices: Devices
     ) -> None:
         self._placement, self._horizons = Placement.of(devices), horizons
-        with self._placement.in_use():
+        with self._placement.in_use(), one_call():
             grids = list(map(grid_at, horizons))
             self.blocks = [list(blocks_of(grid, self._placement)) for grid in grids]
             self._results = [
@@ -85,18 +90,23 @@ class Study:
         describe = functools.partial(described, digests=False) if out is None else identity
         parts = [describe(part.grid.arguments) for part in self._results]
         experiment = parts[0] if len(parts) == 1 else {"horizons": parts}
+        if out is not None:
+            with self._placement.in_use():
+                experiment = with_traces(experiment, self._traced_players())
         kind = self._results[0].grid.comparator.kind
         attrs = {"experiment": json.dumps(experiment), "precision": str(working_dtype())}
         attrs |= {"comparator": kind, **notes}
         placement = self._placement
-        with placement.in_use():
+        drop_damaged_entries()
+        with placement.in_use(), one_call():
             if placement.from_leader(attrs["experiment"].encode).decode() != attrs["experiment"]:
                 raise InputError("The hosts were given different experiments. Give all the same.")
             try_fused([block for part in self.blocks for block in part if block.fused], placement)
             if out is None:
                 dataset = self._played(None, progress, attrs)
             else:
-                with contextlib.closing(Folder(Path(out), experiment)) as folder:
+                folder = Folder(Path(out), experiment, self._has_large_domain)
+                with contextlib.closing(folder):
                     dataset = self._resumed(folder, progress, attrs)
         warn_of_failures(dataset.status.values, dataset.min_budget.values, kind, stacklevel=4)
         return dataset
@@ -105,6 +115,23 @@ class Study:
     def _bytes(self) -> int:
         """Of the Dataset."""
         return sum(part.cells for part in self._results) * max(p.run_bytes for p in self._results)
+
+    @property
+    def _has_large_domain(self) -> bool:
+        """Whether one may be among a program's constants, and not in that program's text."""
+        domains = (problem.domain for part in self._results for problem in part.grid.problems)
+        return any(np.asarray(x).nbytes > _LARGE_BYTES for x in jax.tree.leaves(list(domains)))
+
+    def _traced_players(self) -> dict[str, Traced]:
+        """Those that have a user's code. An adversary's change shows in a policy's trace too."""
+        variants: dict[str, list[Any]] = collections.defaultdict(list)
+        for side, role in enumerate(("adversaries", "policies")):
+            for block in (block for blocks in self.blocks for block in blocks):
+                stack = getattr(block, role)
+                for name, player in zip(stack.names, stack.players, strict=True):
+                    if code := block.code[side]:
+                        variants[f"{role} › {name}"].append((code, player))
+        return {place: Traced.of(each) for place, each in variants.items()}
 
     def _resumed(self, folder: Folder, progress: bool, attrs: dict[str, str]) -> xr.Dataset:
         earlier = []
@@ -123,6 +150,8 @@ class Study:
         finished = self._placement.from_leader(look)
         if finished and not self._placement.spans_hosts:
             return earlier[0]
+        counted = self._placement.from_leader(json.dumps(folder.fingerprints).encode)
+        folder.fingerprints = json.loads(counted)
         dataset = self._played(folder, progress, attrs)
         if not finished:
             self._placement.from_leader(lambda: save(dataset, folder.result))
@@ -150,5 +179,5 @@ class Study:
 
 @functools.cache
 def _versions() -> str:
-    others = (f"{n} {importlib.metadata.version(n)}" for n in ("jax", "jaxlib", "numpy", "xarray"))
+    others = (f"{n} {version_of(n)}" for n in ("jax", "jaxlib", "numpy", "xarray"))
     return ", ".join([f"cocojax {__version__}", *others, f"Python {platform.python_version()}"])

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ import numpy as np
 
 from cocojax.geometry.functions import Affine
 from cocojax.geometry.polytope import Polytope
+from cocojax.identity.structure import Constant
 from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import ByValue, Scalar, array_module, pytree_dataclass
+from cocojax.pytree import Scalar, array_module, pytree_dataclass
 from cocojax.validation import POSITIVE, UNIT, Validated, count, parameter
 
 _MOTORWAY_DELAY, _LEAST_DELAY, _MOST_DELAY, _MOST_TOLL = 0.2, 0.3, 0.9, 0.9
@@ -57,9 +58,8 @@ class ShortestPath(Validated):
 
     def problem(self, horizon: int) -> Problem:
         most, hops = max(_MOST_TOLL, _MOST_DELAY) * (1 + self.variation), self._hops
-        domain: Any = _flows(self.size).view()
         return Problem(
-            domain,
+            _flows(self.size).tree,
             horizon,
             lipschitz=most * math.sqrt(len(self.edges)),
             cost_range=(0.0, most * hops),
@@ -91,7 +91,9 @@ def _edges(size: int) -> list[tuple[int, int]]:
 
 
 @functools.cache
-def _flows(size: int) -> ByValue:
+def _flows(size: int) -> Constant:
     nodes, (starts, ends) = np.eye(size**2), np.transpose(_edges(size))
     outflow = nodes[:, starts] - nodes[:, ends]
-    return ByValue(Polytope(-np.eye(len(ends)), np.zeros(len(ends)), outflow, nodes[0] - nodes[-1]))
+    return Constant(
+        Polytope(-np.eye(len(ends)), np.zeros(len(ends)), outflow, nodes[0] - nodes[-1])
+    )

@@ -20,6 +20,7 @@ from cocojax.geometry.tangents import (
     weighted_sum,
     with_sharp_boundary,
 )
+from cocojax.identity.jit import jit
 from cocojax.learners.prox.cuts import Cuts, Programme, ascend
 from cocojax.learners.prox.sensitivity import Contact, first_order_only, without_closure
 from cocojax.numerics.safe import safe_norm
@@ -93,7 +94,7 @@ def one_round(g: Function) -> Function:
 
 def contact(programme: Programme) -> Contact:
     """What the derivatives of a solution come from. They are NaN if it was not found."""
-    x, end = _search(programme, INNER_STEPS, hard=False)
+    x, end = _search(programme, most_steps=INNER_STEPS, hard=False)
     return Contact.of(programme, x, end.cuts)
 
 
@@ -107,7 +108,7 @@ def _programme(
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _solve(programme: Programme, most_steps: int, hard: bool) -> tuple[jax.Array, jax.Array]:
-    x, end = _search(programme, most_steps, hard)
+    x, end = _search(programme, most_steps=most_steps, hard=hard)
     return x, end.empty
 
 
@@ -117,14 +118,14 @@ def _solve_and_move(
     most_steps: int, hard: bool, primals: tuple[Programme], tangents: tuple[Programme]
 ) -> PyTree:
     programme = first_order_only(primals[0])
-    x, end = _search(programme, most_steps, hard)
+    x, end = _search(programme, most_steps=most_steps, hard=hard)
     # With no solution the point is discarded, and its tangent must not be NaN.
     cuts = jax.tree.map(partial(jnp.where, end.empty), Cuts.none(*end.cuts.points.shape), end.cuts)
     moved = Contact.of(programme, x, cuts).point_tangent(programme, tangents[0])
     return (x, end.empty), (moved, np.zeros((), jax.dtypes.float0))
 
 
-@partial(jax.jit, static_argnames=("most_steps", "hard"))
+@jit("most_steps", "hard")
 def _search(programme: Programme, most_steps: int, hard: bool) -> tuple[jax.Array, _Search]:
     domain, target, rounds, weights = programme
     tangents_at, affine = stacked_tangents(rounds, len(weights), target), is_affine(rounds)

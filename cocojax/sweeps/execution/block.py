@@ -17,9 +17,10 @@ from cocojax.engine.game import Game, Run
 from cocojax.engine.lanes import lane_scan
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.schedule import Schedule
+from cocojax.engine.users_code import identified
 from cocojax.protocols.capabilities import Splits
 from cocojax.pytree import PyTree, T, frozen_copy
-from cocojax.sweeps.execution import cache, kernels, tiling
+from cocojax.sweeps.execution import kernels, tiling
 from cocojax.sweeps.execution.comparators import Comparators
 from cocojax.sweeps.execution.compiler import is_brief, sweep_options
 from cocojax.sweeps.execution.devices import Placement
@@ -44,6 +45,7 @@ class Block:
     """The runs that share one compilation, cut into tiles, which are played in batches.
 
     Attributes:
+        code: That of the user's methods in the adversaries and in the policies.
         fused: Whether one kernel plays each chunk of rounds.
         splits_runs: Whether each run is spread over the devices, in place of the tiles.
         batch_size: How many tiles one call plays, on all devices together.
@@ -66,8 +68,8 @@ class Block:
         self.placement = Placement.of(policy.split) if policy.split else placement
         scoring = grid.record, comparators.choice, grid.budget
         scheduled = partial(Schedule.of, adversary, problem, *scoring)
-        game = Game(policy, adversary, jax.random.key(0), scheduled())
-        self.footprint = game.footprint(problem)
+        game = identified(policy, adversary, jax.random.key(0), scheduled())
+        self.code, self.footprint = game.code, game.footprint(problem)
         state_values, run_bytes, opaque, *_ = self.footprint
         run_bytes += policies.bytes_per_variant + adversaries.bytes_per_variant
         counts = (len(policies), len(adversaries), len(grid.seeds))
@@ -138,11 +140,6 @@ class Block:
             jitted.advance.lower(*example, run, np.zeros(2, np.int32)),
             jitted.finish.lower(*example, run),
         ]
-
-    def compile(self, program: Any) -> Any:
-        """One of those, on any thread."""
-        is_lowered = isinstance(program, jax.stages.Lowered)
-        return cache.compiled(program, self._options, self.placement) if is_lowered else program
 
     @functools.cached_property
     def run_shapes(self) -> Run:
@@ -219,16 +216,17 @@ class Block:
     def _game(self, tile: Tile, best: Hindsight | None) -> Game:
         policies, adversaries, seeds = zip(tile, self.tiling.shape, strict=True)
         players = self.policies.take(*policies), self.adversaries.take(*adversaries)
-        return Game(*players, cast(jax.Array, batch(self._seeds, *seeds)), self.schedule, best)
+        keys = cast(jax.Array, batch(self._seeds, *seeds))
+        return Game(*players, keys, self.schedule, self.code, best)
 
 
 def blocks_of(grid: Grid, placement: Placement) -> Iterator[Block]:
     """Those that hold all its runs. Blocks against the same adversaries share their comparators."""
     policies = [v._replace(player=placement.hosting(v.player)) for v in grid.policies.variants]
     for ours, theirs in pairings(grid, policies):
-        problem, local = grid.problems[theirs.indices[0]], Placement((placement.local[0],))
+        problem = grid.problems[theirs.indices[0]]
         choice = theirs.players[0].fitted(grid.comparator, problem)
-        comparators = Comparators(theirs, choice, problem.known_horizon, local)
+        comparators = Comparators(theirs, choice, problem)
         yield from (Block(grid, stack, theirs, comparators, placement) for stack in ours)
 
 

@@ -12,10 +12,11 @@ from cocojax.comparator.choice import Comparator
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.configuration import full_precision
 from cocojax.engine.players import ResolvedAdversary
+from cocojax.engine.users_code import adversary_code
+from cocojax.identity.code import Code
+from cocojax.protocols import Problem
 from cocojax.pytree import PyTree, in_working_precision, working_dtype
-from cocojax.sweeps.execution import cache
 from cocojax.sweeps.execution.compiler import Options, sweep_options
-from cocojax.sweeps.execution.devices import Placement
 from cocojax.sweeps.grid.stacks import Stack
 
 
@@ -23,14 +24,11 @@ class Comparators:
     """Solves on demand, from any thread, and remembers. Policies and β do not enter into it."""
 
     def __init__(
-        self,
-        adversaries: Stack[ResolvedAdversary],
-        choice: Comparator,
-        horizon: int,
-        placement: Placement,
+        self, adversaries: Stack[ResolvedAdversary], choice: Comparator, problem: Problem
     ) -> None:
         self.choice = in_working_precision(choice)
-        self._adversaries, self._horizon, self._placement = adversaries, horizon, placement
+        self._adversaries, self._horizon = adversaries, problem.known_horizon
+        self._code = adversary_code(adversaries.players[0], self._horizon, problem.rescale)
         self._locks: dict[Any, threading.Lock] = {}
         self._solved: dict[Any, Hindsight] = {}
 
@@ -50,9 +48,8 @@ class Comparators:
 
     @functools.cached_property
     def _program(self) -> jax.stages.Compiled:
-        options = sweep_options(many_sums=True)
-        lowered = _jitted(options).lower(*self._arguments(0, 0, 0.0), horizon=self._horizon)
-        return cache.compiled(lowered, options, self._placement)
+        jitted = _jitted(sweep_options(many_sums=True))
+        return jitted.lower(*self._arguments(0, 0, 0.0), self._horizon, self._code).compile()
 
     def _arguments(self, member: int, seed: int, budget: float) -> tuple[PyTree, ...]:
         adversary = self._adversaries.take(range(member, member + 1), 1)
@@ -61,9 +58,7 @@ class Comparators:
 
 @functools.cache
 def _jitted(options: Options) -> jax.stages.Wrapped:
-    return jax.jit(
-        _solve, static_argnames="horizon", keep_unused=True, compiler_options=dict(options)
-    )
+    return jax.jit(_solve, static_argnames=("horizon", "code"), compiler_options=dict(options))
 
 
 @full_precision()
@@ -73,6 +68,8 @@ def _solve(
     seed: jax.Array,
     budget: jax.Array,
     horizon: int,
+    code: Code | None,
 ) -> Hindsight:
+    """The adversary's `code` only tells one compiled program from another."""
     moves = adversary.draws(jax.random.key(seed), horizon)
     return adversary.hindsight(choice, moves, horizon, budget)

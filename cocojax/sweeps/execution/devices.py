@@ -29,7 +29,7 @@ class Placement:
     @classmethod
     def of(cls, devices: Devices) -> "Placement":
         if devices is None:
-            chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+            chosen = jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
             if isinstance(chosen, jax.Device):
                 return cls((chosen,))
             local = named_devices(default_platform())

@@ -93,7 +93,7 @@ def programs(layout: Layout, options: Options) -> Programs:
             with full_precision():
                 return on_device((own, run), common, tuple(span))
 
-        return jax.jit(play_tiles, compiler_options=dict(options), keep_unused=True, **more)
+        return jax.jit(play_tiles, compiler_options=dict(options), **more)
 
     return Programs(
         play=program(_whole_run, returns_run=False),

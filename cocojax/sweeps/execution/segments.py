@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cocojax.pytree import PyTree, bytes_of
-from cocojax.storage.archives import misfit, named_leaves, rebuilt
+from cocojax.storage.archives import misfit, named_leaves, named_shapes, rebuilt
 from cocojax.sweeps.execution.block import Block
 from cocojax.sweeps.execution.programs import Arguments
 from cocojax.sweeps.store.journal import Journal
@@ -52,7 +52,7 @@ def play_in_segments(
 
 def _blank_log(shapes: PyTree) -> dict[str, np.ndarray]:
     """A log that knows nothing, for a run that was paused by a release that kept none."""
-    leaves = jax.eval_shape(named_leaves, shapes).items()
+    leaves = named_shapes(shapes).items()
     return {
         n: np.full(x.shape, np.nan, x.dtype)
         for n, x in leaves

@@ -102,7 +102,7 @@ def play_blocks(
                 break
             if (signature := block.signature) not in compilations:
                 compilations[signature] = [
-                    compiler.submit(in_thread, block.compile, program) for program in block.lower()
+                    compiler.submit(in_thread, _compiled, program) for program in block.lower()
                 ]
             job = (work, block, compilations[signature], iter(tiles))
             jobs |= {pool.submit(in_thread, *job) for _ in range(threads)}
@@ -115,6 +115,10 @@ def play_blocks(
         compiler.shutdown(cancel_futures=True)
         pool.shutdown(cancel_futures=True)
         bar.close()
+
+
+def _compiled(program: Any) -> Any:
+    return program.compile() if isinstance(program, jax.stages.Lowered) else program
 
 
 def _unplayed(block: Block, results: Results) -> list[Tile]:

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from cocojax.errors import InputError
-from cocojax.members import is_built_in
-from cocojax.pytree import attributes, same_values
+from cocojax.identity.structure import is_built_in, same_values
+from cocojax.pytree import attributes
 
 Path = tuple[str, ...]
 

@@ -12,7 +12,7 @@ from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.record import Record, checked_record
 from cocojax.engine.schedule import checked_budget
 from cocojax.errors import InputError, suggest
-from cocojax.members import is_built_in
+from cocojax.identity.structure import is_built_in
 from cocojax.protocols import Problem
 from cocojax.pytree import is_concrete, working_dtype
 from cocojax.sweeps.grid.axes import ByRole, Coordinates, axis_values, checked_seeds, targets
@@ -89,7 +89,7 @@ class Grid:
             "rescale": bool(rescale),
             "comparator": self.comparator.choice,
             "precision": str(working_dtype()),
-            "generator": jax.config.jax_default_prng_impl,  # type: ignore[attr-defined]
+            "generator": jax.config.jax_default_prng_impl,  # type: ignore[attr-defined, unused-ignore]
         } | ({} if budget is None else {"budget": self.budget})
 
     def _checked_problems(self, horizon: int | None, rescale: bool) -> list[Problem]:

@@ -13,7 +13,7 @@ from cocojax.errors import InputError
 from cocojax.members import missing
 from cocojax.protocols import Adversary, Policy
 from cocojax.sweeps.grid.axes import Coordinates, Targets
-from cocojax.sweeps.grid.fields import Path, replace_field
+from cocojax.sweeps.grid.fields import replace_field
 
 # One, a list, or a dict by name.
 Players: TypeAlias = Player | Sequence[Player] | Mapping[Any, Player]
@@ -22,11 +22,15 @@ Adversaries = Players[Adversary]
 
 
 class Variant(NamedTuple, Generic[Player]):
-    """A named player with one value from each axis that applies to it."""
+    """A named player with one value from each axis that applies to it.
+
+    Attributes:
+        swept: The leaves that those axes set, as `jax.tree_util.keystr` gives their paths.
+    """
 
     player: Player
     name: str
-    swept: tuple[Path, ...] = ()
+    swept: tuple[str, ...] = ()
 
 
 class Side(NamedTuple, Generic[Player]):
@@ -46,8 +50,8 @@ class Side(NamedTuple, Generic[Player]):
 
 
 def side(
-    role: str, named: Mapping[str, Player], moved: Mapping[str, Targets], coordinates: Coordinates
-) -> Side[Player]:
+    role: str, named: Mapping[str, Any], moved: Mapping[str, Targets], coordinates: Coordinates
+) -> Side[Any]:
     """That of the resolved players in that role."""
     # Only β may move nobody. The policies are then repeated along it.
     axes = [dim for dim, ones in moved.items() if role in ({r for r, _ in ones} or {"policy"})]
@@ -55,16 +59,16 @@ def side(
     def shape(dims: Sequence[str]) -> list[int]:
         return [len(values) if dim in dims else 1 for dim, values in coordinates.items()]
 
-    variants: list[Variant[Player]] = []
+    variants: list[Variant[Any]] = []
     index = []
     for name, player in named.items():
-        paths = {dim: ("given", *path) for dim in axes if (path := moved[dim].get((role, name)))}
-        first = len(variants)
+        paths = {dim: path for dim in axes if (path := moved[dim].get((role, name)))}
+        first, swept = len(variants), tuple(".".join((".held", *path)) for path in paths.values())
         for values in itertools.product(*(coordinates[dim].tolist() for dim in paths)):
-            variant = player
+            variant = player.given
             for path, value in zip(paths.values(), values, strict=True):
                 variant = replace_field(variant, path, value)
-            variants.append(Variant(variant, name, tuple(paths.values())))
+            variants.append(Variant(player.holding(variant) if paths else player, name, swept))
         own = np.arange(first, len(variants)).reshape(shape(list(paths)))
         index.append(np.broadcast_to(own, shape(axes)))
     return Side(variants, np.concatenate(index, axis=list(coordinates).index(role)))

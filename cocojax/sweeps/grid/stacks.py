@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from cocojax.engine.players import Player, ResolvedAdversary, ResolvedPolicy
-from cocojax.members import is_built_in
+from cocojax.identity.structure import Constant, is_built_in
 from cocojax.protocols import Prepares
-from cocojax.pytree import ByValue, in_working_precision, kind_of, same_values
+from cocojax.pytree import in_working_precision, kind_of
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.players import Variant
 
@@ -24,19 +24,21 @@ class Stack(Generic[Player]):
     Attributes:
         indices: The variants' places among all those of their side.
         players: The variants' players.
+        names: Those of the players that they are variants of.
         batched: For each leaf, whether it is taken from each variant.
     """
 
     def __init__(self, variants: Sequence[Variant[Player]], indices: list[int]) -> None:
         self.indices, members = indices, [variants[index] for index in indices]
         self.players = [member.player for member in members]
+        self.names = [member.name for member in members]
         paths_and_leaves, self._structure = jax.tree.flatten_with_path(self.players[0])
-        several_names = len({member.name for member in members}) > 1
+        several_names = len(set(self.names)) > 1
         columns = list(zip(*map(jax.tree.leaves, self.players), strict=True))
         self.batched = tuple(
             several_names
-            or tuple(getattr(key, "name", None) for key in path) in members[0].swept
-            or not all(same_values(column[0], leaf) for leaf in column[1:])
+            or jax.tree_util.keystr(path) in members[0].swept
+            or not all(leaf is column[0] or np.array_equal(column[0], leaf) for leaf in column[1:])
             for (path, _), column in zip(paths_and_leaves, columns, strict=True)
         )
         self._columns = list(map(_held, columns, self.batched))
@@ -70,6 +72,7 @@ def stacks(variants: Sequence[Variant[Player]], keys: Iterable[Hashable]) -> lis
     """Group the variants that have the same shape and the same key."""
     groups = collections.defaultdict(list)
     for index, (variant, key) in enumerate(zip(variants, keys, strict=True)):
+        # A user's player is sealed, so its treedef compares as its `Structure` does.
         leaves, structure = jax.tree.flatten(variant.player)
         shapes = tuple((np.shape(leaf), kind_of(leaf)) for leaf in leaves)
         groups[key, structure, shapes].append(index)
@@ -84,7 +87,7 @@ def pairings(
     # Adversaries in a stack share a prepared policy. A built-in one needs only the domain.
     by_domain = all(is_built_in(type(policy)) for policy in builders)
     kinds = ((p.horizon, p.on_experts, p.fixed_constraints is True) for p in grid.problems)
-    keys = zip(kinds, (ByValue(p.domain if by_domain else p) for p in grid.problems), strict=True)
+    keys = zip(kinds, (Constant(p.domain if by_domain else p) for p in grid.problems), strict=True)
     ours: list[Stack[ResolvedPolicy]] = []
     for theirs in stacks(grid.adversaries.variants, keys):
         if builders or not ours:

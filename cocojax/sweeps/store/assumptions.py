@@ -11,6 +11,7 @@ from cocojax.comparator.ellipsoid import Answer, minimise
 from cocojax.geometry.convex_set import as_convex_set, shape_of_points
 from cocojax.geometry.flattening import on_vectors
 from cocojax.geometry.tangents import values_at
+from cocojax.identity.jit import jit
 from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Adversary, Problem
 from cocojax.protocols.guarantees import Assumption
@@ -44,10 +45,10 @@ class Facts:
         adversary = self._adversary
         if not isinstance(adversary, Replay) or self._problem.domain.center.size > _MOST_DIMENSIONS:
             return False
-        return bool(_search_for_slack(adversary, self._problem.known_horizon))
+        return bool(_search_for_slack(adversary, horizon=self._problem.known_horizon))
 
 
-@functools.partial(jax.jit, static_argnames="horizon")
+@jit("horizon")
 def _search_for_slack(replay: Replay, horizon: int) -> jax.Array:
     constraints = jax.vmap(functools.partial(rounds_at, replay.constraints))(jnp.arange(horizon))
     constraints = on_vectors(constraints, shape_of_points(replay.domain))

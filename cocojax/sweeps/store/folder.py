@@ -3,73 +3,86 @@
 import contextlib
 import hashlib
 import json
+import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
-import filelock
 import xarray as xr
 
-from cocojax.errors import FormatTooNew, InputError
+from cocojax.errors import FormatTooNew, InputError, RunWarning
 from cocojax.storage.archives import Archive
 from cocojax.storage.atomic import UNFINISHED, write_atomically
-from cocojax.storage.description import (
-    Description,
-    as_stored,
-    difference,
-    warn_if_unchecked,
-    without_details,
-)
 from cocojax.storage.result_files import load
+from cocojax.storage.sameness import TRACES, earlier_forms, sameness
+from cocojax.sweeps.store.lock import locked
 
-_FORMAT, _VERSION = "cocojax sweep", 2
+_FORMAT, _VERSION = "cocojax sweep", 3
 _ANOTHER = "It was left as it is. Give this sweep another folder."
 _GO_ON = "Finished work is kept: make room, and start the same sweep again."
+_MAY_BE_WRONG = (
+    "may hold wrong results from cocojax 0.1.0, which could play one class or function of yours in "
+    "place of another, or with its disk cache on jax 0.12, one large domain in place of another. "
+    "It is resumed. Before you quote its results, sweep into a new folder and compare them."
+)
+
+
+class _Held(NamedTuple):
+    """What a folder holds already.
+
+    Attributes:
+        earlier: The fingerprints of the other descriptions under which it has had pieces written.
+        suspect: Whether it may hold wrong results of version 0.1.0. None if it has not been asked.
+    """
+
+    experiment: Any
+    earlier: list[str]
+    suspect: bool | None
 
 
 class Folder:
-    """Holds experiment.json, result.nc once the sweep is done, and archives under pieces/."""
+    """Holds experiment.json, result.nc once the sweep is done, and archives under pieces/.
 
-    def __init__(self, path: Path, experiment: Description) -> None:
-        self.path, self._experiment = path, experiment
-        # Ours, and the one that version 1 gave this experiment.
-        self.fingerprints = [
-            hashlib.sha256(json.dumps(form).encode()).hexdigest()
-            for form in (experiment, without_details(experiment))
-        ]
+    Attributes:
+        fingerprints: Those of the pieces that count, once it is open. New pieces get the first.
+    """
+
+    def __init__(self, path: Path, experiment: dict[str, Any], has_large_domain: bool) -> None:
+        self.path, self._experiment, self._has_large_domain = path, experiment, has_large_domain
+        self._forms = {_fingerprint(x): x for x in (experiment, *earlier_forms(experiment))}
+        self.fingerprints = list(self._forms)
         self.result, self._manifest = path / "result.nc", path / "experiment.json"
-        self._pieces = path / "pieces"
-        self._lock = filelock.FileLock(path / ".lock", timeout=0, thread_local=False)
+        self._pieces, self._lock = path / "pieces", contextlib.ExitStack()
 
     def open(self) -> None:
         """Become its only writer, if it is new or holds this experiment."""
         try:
-            self._check()  # Before the lock, whose file would be a change.
+            self._checked()  # Before the lock, whose file would be a change.
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
-            self._check()
+            self._lock.callback(locked(self.path).release)
+            held = self._checked()
             self._pieces.mkdir(exist_ok=True)
             for scratch in (
                 *self.path.glob(f".*{UNFINISHED}"),
                 *self._pieces.glob(f".*{UNFINISHED}"),
             ):
                 scratch.unlink()
-        except filelock.Timeout:
-            raise InputError(
-                f"Another sweep is writing to {self.path}. Wait for it, or choose another folder."
-            ) from None
         except OSError as error:
             raise InputError(
                 f"Cannot use {self.path}: {error.strerror}. Choose another folder."
             ) from None
-        stored = self._stored_experiment() if self._manifest.exists() else None
-        if stored is not None:
-            warn_if_unchecked(self.path, stored, self._experiment)
-        if stored != self._experiment:
+        suspect = self._is_suspect(held.experiment) if held.suspect is None else held.suspect
+        self._warn(suspect, sameness(held.experiment, self._experiment).doubt)
+        before = [*held.earlier, _fingerprint(held.experiment)]
+        self.fingerprints += [each for each in before if each not in self.fingerprints]
+        if held.suspect is None or held.experiment != self._experiment:
             manifest = {"format": _FORMAT, "version": _VERSION, "experiment": self._experiment}
+            manifest |= {"earlier": self.fingerprints[1:], "suspect": suspect}
             write_atomically(self._manifest, json.dumps(manifest, indent=1).encode(), _GO_ON)
 
     def close(self) -> None:
-        self._lock.release()
+        self._lock.close()
 
     def names(self, pattern: str) -> list[str]:
         return sorted(path.stem for path in self._pieces.glob(f"{pattern}.npz"))
@@ -99,44 +112,69 @@ class Folder:
 
     def is_ours(self, results: xr.Dataset) -> bool:
         stored = json.loads(results.attrs.get("experiment", "null"))
-        return json.dumps(stored) == json.dumps(as_stored(stored, self._experiment))
+        return isinstance(stored, dict) and sameness(stored, self._experiment).change is None
 
-    def _check(self) -> None:
+    def _checked(self) -> _Held:
+        """By its manifest, or else its result, or else its pieces."""
         if self._manifest.exists():
-            self._check_same(self._stored_experiment())
-            return
+            held = self._read_manifest()
+            if change := sameness(held.experiment, self._experiment).change:
+                raise InputError(
+                    f"{self.path} holds a different experiment: {change} has changed. {_ANOTHER}"
+                )
+            return held
+        forms, found = self._forms, [self._experiment]
         if self.result.exists():
             results = self.finished()
             if results is None or not self.is_ours(results):
                 raise InputError(f"{self.result} is there, and is not this sweep's. {_ANOTHER}")
-        if any(other not in self.fingerprints for other in self._fingerprints()):
-            raise InputError(f"{self.path} holds pieces of another experiment. {_ANOTHER}")
+            found.append(json.loads(results.attrs["experiment"]))
+            forms = forms | {_fingerprint(found[-1]): found[-1]}
+        for header in self._headers():
+            if header.get("fingerprint") not in forms:
+                raise InputError(f"{self.path} holds pieces of another experiment. {_ANOTHER}")
+            found.append(forms[header["fingerprint"]])
+        return _Held(next((x for x in found if x != self._experiment), found[0]), [], None)
 
-    def _stored_experiment(self) -> Description:
+    def _read_manifest(self) -> _Held:
         try:
             manifest = json.loads(self._manifest.read_bytes())
             if manifest["format"] == _FORMAT and manifest["version"] <= _VERSION:
-                return manifest["experiment"]
+                experiment = dict(manifest["experiment"].items())
+                return _Held(experiment, [*manifest.get("earlier", ())], manifest.get("suspect"))
             if manifest["format"] == _FORMAT:
                 raise FormatTooNew(self._manifest, manifest["version"], _VERSION)
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+        except (json.JSONDecodeError, UnicodeDecodeError, AttributeError, KeyError, TypeError):
             pass
         raise InputError(
             f"{self._manifest} is damaged, or is not a sweep's. If it was this sweep's, delete it "
             "and start again: the finished pieces will be kept. Otherwise choose another folder."
         )
 
-    def _check_same(self, stored: Description) -> None:
-        if (path := difference(stored, as_stored(stored, self._experiment))) is None:
-            return
-        place = " › ".join(path[:-1] if path[-1:] in (["sha256"], ["code"]) else path)
-        what = {"sha256": "the data of ", "code": "the code of "}.get("".join(path[-1:]), "")
-        raise InputError(
-            f"{self.path} holds a different experiment: {what}{place or 'a horizon'} has changed. "
-            f"{_ANOTHER}"
-        )
+    def _is_suspect(self, stored: Any) -> bool:
+        if TRACES in self._experiment and TRACES not in stored:
+            return True
+        if not self._has_large_domain:
+            return False
+        makers = [header.get("maker", {}) for header in self._headers()]
+        makers += [] if (results := self.finished()) is None else [results.attrs]
+        versions = "; ".join(maker.get("versions", "") for maker in makers)
+        return any(int(n) >= 12 for n in re.findall(r"cocojax 0\.1\.0, jax 0\.(\d+)", versions))
 
-    def _fingerprints(self) -> Iterator[str]:
+    def _warn(self, suspect: bool, doubt: str | None) -> None:
+        messages = [f"{self.path} {_MAY_BE_WRONG}"] if suspect else []
+        if doubt:
+            messages += [
+                f"cocojax resumes {self.path}, but cannot tell {doubt}. If so, use a new folder."
+            ]
+        if messages:
+            warnings.warn(" ".join(messages), RunWarning, stacklevel=2)
+
+    def _headers(self) -> Iterator[dict[str, Any]]:
         for name in self.names("*"):
             if archive := Archive.from_bytes(self.read(name) or b""):
-                yield archive.header.get("fingerprint", "")
+                yield archive.header
+
+
+def _fingerprint(experiment: object) -> str:
+    return hashlib.sha256(json.dumps(experiment).encode()).hexdigest()

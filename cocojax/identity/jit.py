@@ -1,0 +1,67 @@
+"""`jax.jit` for a function that may be given a user's class or function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar, cast
+
+import jax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from cocojax.identity.code import Call, Code, Keywords, one_call
+from cocojax.identity.sealed import Sealed
+from cocojax.identity.structure import Structure
+
+T = TypeVar("T")
+
+
+class Jitted(Generic[T]):
+    """A function whose arguments are pytrees, except for the `static` keywords.
+
+    If all are built in, this is `jax.jit`. Otherwise the function is traced once in each call to
+    the library, and is compiled only if that trace is new.
+
+    Attributes:
+        plain: For a caller who knows that the arguments are built in.
+    """
+
+    def __init__(
+        self, function: Callable[..., T], static: tuple[str, ...] = (), inline: bool = False
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self.plain = jax.jit(function, static_argnames=static, inline=inline)
+
+        def evaluate(code: Code, *leaves: jax.Array) -> list[jax.Array]:
+            return jaxpr_as_fun(cast(ClosedJaxpr, code.jaxpr))(*leaves)
+
+        evaluate.__name__ = function.__name__
+        self._evaluate = jax.jit(evaluate, static_argnums=0, inline=inline)
+        self._function = function
+
+    def __call__(self, *arguments: Any, **static: Any) -> T:
+        return self.program(*arguments, **static)(*arguments)
+
+    def program(self, *arguments: Any, **static: Any) -> Callable[..., T]:
+        """The function for any arguments like those, with no further look at their code."""
+        whole = Keywords(static), *arguments
+        if Structure(whole).is_built_in:
+            return functools.partial(self.plain, **static)
+        with one_call() as traces:
+            code, results = traces.code(Call(self._function, Sealed.of(whole)))
+
+        def run(*arguments: Any) -> T:
+            leaves = jax.tree.leaves(Sealed.of(arguments))
+            return jax.tree.unflatten(results, self._evaluate(code, *leaves))
+
+        return run
+
+    def eval_shape(self, *arguments: Any, **static: Any) -> T:
+        whole = Keywords(static), *arguments
+        if Structure(whole).is_built_in:
+            return self.plain.eval_shape(*arguments, **static)
+        with one_call() as traces:
+            return traces.shapes(Call(self._function, Sealed.of(whole)))
+
+
+def jit(*static: str, inline: bool = False) -> Callable[[Callable[..., T]], Jitted[T]]:
+    """A decorator, given the names of the keyword arguments that are static."""
+    return functools.partial(Jitted, static=static, inline=inline)
