@@ -1,17 +1,22 @@
-PYTHON ?= python3
-VENV ?= .venv
-OLDEST_PYTHON ?= python3.11
 # The newest jax needs 3.12. PYENV_VERSION lets a pyenv shim find a version that is not selected.
-NEWEST_PYTHON ?= $(or $(shell for v in 3.13 3.12 3.14; do \
-	PYENV_VERSION=$$v python$$v -c 'import sys; print(sys.executable)' 2>/dev/null && break; done), \
+NEWER_PYTHON := $(shell for v in 3.13 3.12 3.14; do \
+	PYENV_VERSION=$$v python$$v -c 'import sys; print(sys.executable)' 2>/dev/null && break; done)
+NEWEST_PYTHON ?= $(or $(NEWER_PYTHON), \
 	$(error This needs Python 3.12 or later. Install it, or set NEWEST_PYTHON))
+OLDEST_PYTHON ?= python3.11
+PYTHON ?= $(or $(NEWER_PYTHON),python3)
+VENV ?= .venv
 LOWEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+# What depends most on the version of jax: identity, the back ends and the stored formats.
+ON_BOTH := $(patsubst %,tests/test_%.py,identity lookalikes networks pytrees cache \
+	fast_paths kernels devices stored_formats release result_files resuming)
+ON_LOWEST := VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) PINS="jax==$(LOWEST_JAX) jaxlib==$(LOWEST_JAX)"
 # Packages are installed uncompiled, and without this each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: paper test test-quick test-all test-versions test-install gpu-check pytest lint docs notebooks bench attacks table1
+.PHONY: paper test test-quick test-all test-lowest test-versions test-install gpu-check pytest lint docs notebooks bench attacks table1
 
 paper: $(VENV)/.core
 	$(BIN)/cocojax paper
@@ -24,8 +29,11 @@ test-quick: lint
 test-all: lint
 	$(PYTEST) --thorough
 
+test-lowest:
+	$(MAKE) pytest $(ON_LOWEST) TESTS="$(ON_BOTH)"
+
 test-versions:
-	$(MAKE) pytest VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) PINS="jax==$(LOWEST_JAX) jaxlib==$(LOWEST_JAX)"
+	$(MAKE) pytest $(ON_LOWEST)
 	$(MAKE) pytest VENV=.venv-newest PYTHON=$(NEWEST_PYTHON) PINS="--upgrade jax"
 
 test-install:
@@ -36,7 +44,7 @@ gpu-check:
 	.venv-gpu/bin/python -m benchmarks.gpu_check
 
 pytest: $(VENV)/.test
-	$(PYTEST)
+	$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -52,7 +60,7 @@ notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.bench
-	for name in speed first_call scaling tempered policies memory comparator gradient scale reading device; do \
+	for name in speed first_call repeated_call scaling tempered policies memory comparator gradient scale reading device; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
 

@@ -19,7 +19,7 @@ from benchmarks.workloads import WORKLOADS
 
 
 @contextlib.contextmanager
-def _processes(roots: list[str]) -> Iterator[list[ProcessPoolExecutor]]:
+def in_processes(roots: list[str]) -> Iterator[list[ProcessPoolExecutor]]:
     """A new one for each root, which imports the cocojax that is there."""
     spawn = multiprocessing.get_context("spawn")
     with contextlib.ExitStack() as stack:
@@ -47,7 +47,7 @@ def main() -> None:
         print("| workload | then s | now s | now / then | first call then | now |")
         print("|---|--:|--:|--:|--:|--:|")
         for name in arguments.workloads or WORKLOADS:
-            with _processes(roots) as pools:
+            with in_processes(roots) as pools:
                 first, *turns = (
                     [pool.submit(take_turn, "configured", name).result()[0] for pool in pools]
                     for _ in range(1 + arguments.turns)
@@ -55,7 +55,7 @@ def main() -> None:
             ratio = statistics.median(now / then for then, now in turns)
             cells = [*map(statistics.median, zip(*turns, strict=True)), ratio, *first]
             print(f"| {name} | {' | '.join(f'{cell:.3g}' for cell in cells)} |", flush=True)
-        with _processes(roots) as pools:
+        with in_processes(roots) as pools:
             then, now = (job.result() for job in [pool.submit(_digests) for pool in pools])
     if changed := [name for name in now if now[name] != then[name]]:
         raise SystemExit(f"These differ: {'; '.join(changed)}.")

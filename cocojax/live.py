@@ -34,6 +34,7 @@ from cocojax.identity.structure import Structure, is_key
 from cocojax.protocols import Bounds, Domain, Function, Move, Policy, Problem, State
 from cocojax.protocols.players import NEEDS_HORIZON
 from cocojax.pytree import Array, PyTree, T, in_working_precision, working_dtype
+from cocojax.storage.description import Setting
 from cocojax.storage.sameness import Traced, identity, with_traces
 from cocojax.storage.state_files import load_state, save_state
 from cocojax.validation import checked_array, checked_count
@@ -114,7 +115,7 @@ class Learner(Generic[State]):
             problem = dataclasses.replace(problem, key=Stream.POLICY.key(checked_key(key)))
         with one_call():
             self._players, self._progress = _begun(resolved, problem)
-            self._traced = _traced_players(self._players)
+            self._traced = _traced_players(*self._players[:2])
         self._traces: dict[Code | None, Traces] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -208,7 +209,7 @@ class Learner(Generic[State]):
             self._rounds, progress = load_state(Path(path), self._identity(), shapes)
             self._progress = jax.device_put(progress)
 
-    def _identity(self) -> dict[str, Any]:
+    def _identity(self) -> Setting:
         return with_traces(identity(self._setting), self._traced)
 
     def _call(self, function: Jitted[T], code: Code | None, *arguments: PyTree) -> T:
@@ -289,22 +290,27 @@ def _begun(policy: ResolvedPolicy, problem: Problem) -> tuple[_Players, _Progres
     raise InputError(f"{policy.name} {NEEDS_HORIZON}")
 
 
-def _traced_players(players: _Players) -> dict[str, Traced]:
-    """What a saved state is known by, for the policy and the problem if they have a user's code."""
-    policy, problem, _ = players
-    if Structure(players).is_built_in:
-        return {}
-    code = code_of(_learner_methods, policy, problem, 0.0)
-    return {"the policy or its problem": Traced.of([(code, policy)])}
+def _traced_players(policy: ResolvedPolicy, problem: Problem) -> dict[str, Traced]:
+    """What a saved state knows the problem and the policy by, if they have a user's code."""
+    traced = {}
+    if not Structure(problem).is_built_in:
+        traced["problem"] = Traced.of([(code_of(_problem_methods, problem, 0.0), None)])
+    if not policy.is_built_in:
+        code = code_of(_policy_methods, policy, problem, 0.0)
+        traced[f"policy › {policy.name}"] = Traced.of([(code, policy)])
+    return traced
 
 
-def _learner_methods(policy: ResolvedPolicy, problem: Problem, unknown: jax.Array) -> PyTree:
-    """The functions are not known yet, so these stand for them."""
+def _problem_methods(problem: Problem, unknown: jax.Array) -> PyTree:
     domain = as_convex_set(problem.domain)
-    x = jnp.full(domain.dimension, unknown)
-    f = PerExpert(x) if problem.on_experts else Affine(x, unknown)
-    played = policy.is_built_in or round_methods(policy, problem, (f, problem.constraint or f))
-    return played, domain_methods(domain, x)
+    return domain_methods(domain, jnp.full(domain.dimension, unknown))
+
+
+def _policy_methods(policy: ResolvedPolicy, problem: Problem, unknown: jax.Array) -> PyTree:
+    """The rounds' functions are not known yet, so affine ones stand for them."""
+    slopes = jnp.full(problem.domain.center.shape, unknown)
+    f = PerExpert(slopes) if problem.on_experts else Affine(slopes, unknown)
+    return round_methods(policy, problem, (f, problem.constraint or f))
 
 
 def _move_methods(move: Move, domain: Domain, unknown: jax.Array) -> PyTree:

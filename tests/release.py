@@ -1,9 +1,11 @@
 """What a release offers, and work that it can leave half done.
 
 `python -m tests.release FOLDER`, with that release first on the path, writes its fixtures.
+Users' source is part of what they hold, so `Leaning` and `loss` must stay as they are.
 """
 
 import contextlib
+import dataclasses
 import importlib
 import inspect
 import io
@@ -13,20 +15,55 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import cocojax as cj
 from cocojax.cli.main import main
-from cocojax.functions import Affine, SquaredDistance, SquaredHinge
+from cocojax.functions import Affine, Custom, SquaredDistance, SquaredHinge
 
-MODULES = ["", ".policies", ".adversaries", ".domains", ".functions", ".covers", ".plots"]
+MODULES = [
+    "",
+    ".policies",
+    ".adversaries",
+    ".domains",
+    ".functions",
+    ".covers",
+    ".protocols",
+    ".plots",
+]
 COMMANDS = ["paper", "run", "sweep", "plot", "export", "attack", "list"]
 SQUARE = cj.domains.Box([0, 0], [1, 1])
 POINTS = np.linspace(0.2, 0.9, 24).reshape(12, 2)
+STEP = 0.25
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Leaning:
+    lean: float = 0.5
+    power: int = dataclasses.field(default=2, metadata={"static": True})
+
+    def init(self, problem):
+        return jnp.asarray(problem.domain.center)
+
+    def act(self, state):
+        return state
+
+    def update(self, state, f, g):
+        return jnp.clip(state - STEP * self.lean**self.power * jax.grad(f)(state), 0, 1)
+
+
+def loss(x, point):
+    return STEP * jnp.sum((x - point) ** 2)
+
+
 LEARNERS = {
     "cover": cj.policies.CoverHedge(cover=cj.covers.lattice(SQUARE, 0.2)),
     "smooth": cj.policies.SmoothOGD(beta=1),
     "switch": cj.policies.Switch(),
+    "tempered": cj.policies.TemperedOGD(),
+    "users": Leaning(),
 }
 
 
@@ -73,6 +110,27 @@ def sweep(out):
     return cj.sweep(policies, adversary, seeds=1, beta=[0.5, 1], out=out)
 
 
+def users_sweep(out):
+    adversary = cj.adversaries.Replay(SQUARE, Custom(loss, POINTS), Affine(0 * POINTS))
+    policies = {"square": Leaning(), "cube": Leaning(power=3)}
+    return cj.sweep(policies, adversary, comparator=False, out=out)
+
+
+def large_sweep(out):
+    box = cj.domains.Box(np.zeros(300), np.ones(300))
+    adversary = cj.adversaries.Replay(box, Affine(np.ones((12, 300))), Affine(np.zeros(300)))
+    policies = [LEARNERS["tempered"], cj.policies.Yi2023()]
+    return cj.sweep(policies, adversary, comparator=False, out=out)
+
+
+# Each one's folder, and the file of its whole result.
+SWEEPS = {
+    ("folder", "result.nc"): sweep,
+    ("users-folder", "users-result.nc"): users_sweep,
+    ("large-folder", "large-result.nc"): large_sweep,
+}
+
+
 def learner(name):
     problem = cj.Problem(SQUARE, 12, lipschitz=2.0, smoothness=1.0, constraint=Affine(POINTS[0]))
     return cj.Learner(LEARNERS[name], problem)
@@ -87,12 +145,13 @@ def played(learner, rounds):
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     with jax.enable_x64(True):
-        sweep(folder / "folder")
+        for (out, result), play in SWEEPS.items():
+            play(folder / out)
+            (folder / out / "result.nc").rename(folder / result)
+            (folder / out / ".lock").unlink(missing_ok=True)
+            for piece in sorted(folder.glob(f"{out}/pieces/*"))[::2]:
+                piece.unlink()
         for name in LEARNERS:
             played(learner(name), 6).save(folder / f"{name}.npz")
-    (folder / "folder/result.nc").rename(folder / "result.nc")
-    (folder / "folder/.lock").unlink(missing_ok=True)
-    for piece in sorted(folder.glob("folder/pieces/*"))[::2]:
-        piece.unlink()
     lines = (f" {json.dumps(name)}: {json.dumps(item)}" for name, item in interface().items())
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

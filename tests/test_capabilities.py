@@ -161,9 +161,9 @@ def test_simulate_sweep_a_learner_and_the_conformance_check_play_one_round(monke
             play()
 
 
-def test_a_learner_traces_one_action_for_its_start_and_one_for_all_its_rounds():
+def test_a_learner_traces_one_action_each_for_its_identity_its_start_and_all_its_rounds():
     chex.clear_trace_counter()
-    act = chex.assert_max_traces(lambda self, state: state.x, n=2)
+    act = chex.assert_max_traces(lambda self, state: state.x, n=3)
     policy = with_members(PenalisedOGD, act=lambda self, state: act(self, state))
     learner = cj.Learner(policy, cj.adversaries.expert_problem(2, 5))
     for _ in range(3):

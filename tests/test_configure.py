@@ -25,7 +25,7 @@ def python(code, **variables):
 def test_importing_changes_and_starts_nothing():
     python(
         "assert 'matplotlib' not in sys.modules and 'XLA_FLAGS' not in os.environ\n"
-        "assert not jax.config.jax_enable_x64 and cj.configuration.cache_folder() is None\n"
+        "assert not jax.config.jax_enable_x64 and jax.config.jax_compilation_cache_dir is None\n"
         "jax.config.update('jax_num_cpu_devices', 3)  # Refused once a backend has started.\n"
         "assert len(jax.devices('cpu')) == 3"
     )

@@ -1,5 +1,6 @@
-"""Programs written against commit 8f9c105 still run, and what it left half done goes on."""
+"""Programs written against each release still run, and what it left half done goes on."""
 
+import contextlib
 import json
 import shutil
 from pathlib import Path
@@ -11,7 +12,9 @@ from numpy.testing import assert_allclose
 import cocojax as cj
 from tests import release
 
-RELEASED = Path(__file__).parent / "fixtures" / "8f9c105"
+FIXTURES = Path(__file__).parent / "fixtures"
+RELEASES = "8f9c105", "ddd64d0"
+SCORES = ["cost", "regret", "ccv", "best_action"]
 
 
 def breaks(old, new):
@@ -23,8 +26,9 @@ def breaks(old, new):
     return new is None or new[: len(by_position)] != by_position or set(old) - set(new) or required
 
 
-def test_every_name_signature_and_flag_is_kept():
-    released = json.loads((RELEASED / "interface.json").read_text())
+@pytest.mark.parametrize("commit", RELEASES)
+def test_every_name_signature_and_flag_is_kept(commit):
+    released = json.loads((FIXTURES / commit / "interface.json").read_text())
     today = release.interface()
     assert not released.keys() - today.keys()
     assert not [name for name, old in released.items() if breaks(old, today[name])]
@@ -45,20 +49,49 @@ def test_a_changed_signature_is_noticed(new):
     assert not breaks(old, [*old, "c KEYWORD_ONLY 0"])
 
 
-@pytest.mark.slow
-def test_its_half_finished_folder_goes_on(tmp_path, x64):
-    shutil.copytree(RELEASED / "folder", tmp_path / "out")
+@pytest.mark.parametrize(("commit", "unrecorded"), [("8f9c105", 0.5), ("ddd64d0", 0)])
+@pytest.mark.slow(keep=2)
+def test_its_half_finished_folder_goes_on(commit, unrecorded, tmp_path, x64):
+    shutil.copytree(FIXTURES / commit / "folder", tmp_path / "out")
     results = release.sweep(tmp_path / "out")
-    assert (results.withheld == cj.Withheld.UNRECORDED).mean() == 0.5
-    scores = ["cost", "regret", "ccv", "best_action"]
-    xr.testing.assert_allclose(results[scores], cj.load(RELEASED / "result.nc")[scores])
+    assert (results.withheld == cj.Withheld.UNRECORDED).mean() == unrecorded
+    assert "cocojax 0.1.0" in results.versions
+    xr.testing.assert_allclose(results[SCORES], cj.load(FIXTURES / commit / "result.nc")[SCORES])
 
 
-@pytest.mark.parametrize("name", release.LEARNERS)
-@pytest.mark.slow(keep=3)
-def test_its_learner_goes_on(name, x64):
-    resumed = release.learner(name)
-    resumed.restore(RELEASED / f"{name}.npz")
+@pytest.mark.parametrize("name", ["users", "large"])
+def test_a_folder_that_may_be_wrong_goes_on_with_a_warning_each_time(name, tmp_path, x64):
+    shutil.copytree(FIXTURES / "ddd64d0" / f"{name}-folder", out := tmp_path / "out")
+    expected = cj.load(FIXTURES / "ddd64d0" / f"{name}-result.nc")
+    for lost in ("", "result.nc", ""):
+        if lost:
+            (out / lost).unlink()
+        with pytest.warns(cj.RunWarning, match="may hold wrong results from cocojax 0.1.0"):
+            results = getattr(release, f"{name}_sweep")(out)
+        assert "cocojax 0.1.0" in results.versions
+        xr.testing.assert_allclose(results[SCORES], expected[SCORES])
+
+
+def test_such_a_folder_is_then_held_to_the_code_that_resumed_it(tmp_path, x64, monkeypatch):
+    shutil.copytree(FIXTURES / "ddd64d0" / "users-folder", out := tmp_path / "out")
+    with pytest.warns(cj.RunWarning, match="cannot tell whether adversaries › Replay or policies"):
+        release.users_sweep(out)
+    monkeypatch.setattr(release, "STEP", 0.5)
+    with pytest.raises(cj.InputError, match="read by adversaries › Replay has changed"):
+        release.users_sweep(out)
+
+
+LEARNERS = [
+    (path.parent.name, path.stem) for c in RELEASES for path in sorted(FIXTURES.glob(f"{c}/*.npz"))
+]
+
+
+@pytest.mark.parametrize(("commit", "name"), LEARNERS)
+@pytest.mark.slow(keep=8)
+def test_its_learner_goes_on(commit, name, x64):
+    resumed, warns = release.learner(name), pytest.warns(cj.RunWarning, match="kept no trace")
+    with warns if name == "users" else contextlib.nullcontext():
+        resumed.restore(FIXTURES / commit / f"{name}.npz")
     assert resumed.rounds == 6
     scores = [
         [*learner.act(), learner.cost, learner.ccv]

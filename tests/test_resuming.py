@@ -4,8 +4,12 @@ import dataclasses
 import enum
 import errno
 import os
+import re
 import signal
+import subprocess
+import sys
 from functools import partial
+from importlib.metadata import version as version_of
 
 import jax
 import numpy as np
@@ -15,7 +19,9 @@ import xarray as xr
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, PunishFavourite, Table
 from cocojax.policies import LyapunovHedge
+from cocojax.storage import sameness
 from cocojax.sweeps.execution import block
+from cocojax.sweeps.store.folder import Folder
 from cocojax.sweeps.store.journal import Journal
 from tests.instances import PenalisedOGD, random_tables
 from tests.processes import finished, pieces, sweeping, wait_until
@@ -211,9 +217,12 @@ def test_a_users_policy_whose_code_changed_is_refused(tmp_path):
         sweep(tmp_path, Edited(), seeds=1)
 
 
-def static_policy(step):
+def static_policy(setting, read=float):
     @jax.tree_util.register_pytree_node_class
     class Static(PenalisedOGD):
+        def act(self, state):
+            return state.x + 1e-7 * read(self.setting)
+
         def tree_flatten(self):
             return (), (self.setting,)
 
@@ -221,7 +230,7 @@ def static_policy(step):
         def tree_unflatten(cls, static, leaves):
             return with_setting(cls(), *static)
 
-    return with_setting(Static(), step)
+    return with_setting(Static(), setting)
 
 
 def with_setting(policy, setting):
@@ -234,7 +243,7 @@ def closing_over(step):
     @dataclasses.dataclass(frozen=True)
     class Closure(PenalisedOGD):
         def act(self, state):
-            return state.x + 0 * step
+            return state.x + 1e-7 * step
 
     return Closure()
 
@@ -244,6 +253,9 @@ def with_a_constant(step):
     @dataclasses.dataclass(frozen=True)
     class Constant(PenalisedOGD):
         STEP = step
+
+        def act(self, state):
+            return state.x + 1e-7 * self.STEP
 
     return Constant()
 
@@ -261,11 +273,11 @@ Mode = enum.Enum("Mode", ["SLOW", "FAST"])
     "make",
     [
         static_policy,
-        lambda step: static_policy(Mode(step)),
-        lambda step: static_policy(Settings(step)),
-        lambda step: static_policy(frozenset([step])),
-        lambda step: static_policy(np.dtype(f"f{4 * step}")),
-        lambda step: static_policy(LAMBDAS[step - 1]),
+        lambda step: static_policy(Mode(step), lambda mode: mode.value),
+        lambda step: static_policy(Settings(step), lambda settings: settings.step),
+        lambda step: static_policy(frozenset([step]), max),
+        lambda step: static_policy(np.dtype(f"f{4 * step}"), lambda dtype: dtype.itemsize),
+        lambda step: static_policy(LAMBDAS[step - 1], lambda function: function(0)),
         closing_over,
         with_a_constant,
     ],
@@ -275,7 +287,7 @@ def test_a_change_that_is_no_leaf_is_noticed(make, tmp_path):
     problem, out = cj.adversaries.expert_problem(2, 4), tmp_path / "out"
     cj.Learner(make(1), problem).save(tmp_path / "state.npz")
     cj.Learner(make(1), problem).restore(tmp_path / "state.npz")
-    with pytest.raises(cj.InputError, match=r"policy › \w+.* differs"):
+    with pytest.raises(cj.InputError, match=r"policy\b.* differs"):
         cj.Learner(make(2), problem).restore(tmp_path / "state.npz")
     assert_same_bits(sweep(out, make(1), seeds=1), sweep(out, make(1), seeds=1))
     with pytest.raises(cj.InputError, match="has changed"):
@@ -295,3 +307,109 @@ def test_other_random_settings_are_refused(setting, tmp_path):
         with setting(), pytest.raises(cj.InputError, match="left as it is"):
             sweep(tmp_path / "out", seeds=1)
         (tmp_path / "out" / clue).unlink()
+
+
+def reading(helpers, refactored=False):
+    class Mine(PenalisedOGD):
+        def act(self, state):
+            return state.x + 1e-7 * helpers["share"]()
+
+    class Refactored(PenalisedOGD):
+        def act(self, state):
+            shift = 1e-7 * helpers["share"]()
+            return state.x + shift
+
+    kind = Refactored if refactored else Mine
+    kind.__name__ = "Mine"
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(kind))()
+
+
+def test_other_source_that_computes_the_same_resumes(tmp_path, played):
+    whole = sweep(tmp_path, reading({"share": lambda: 1}), seeds=1)
+    (tmp_path / "result.nc").unlink()
+    played.clear()
+    assert_same_bits(
+        sweep(tmp_path, reading({"share": lambda: 1}, refactored=True), seeds=1), whole
+    )
+    assert not played
+
+
+def test_after_an_upgrade_a_trace_that_differs_is_a_warning(tmp_path, monkeypatch, played):
+    helpers = {"share": lambda: 1}
+    whole = sweep(tmp_path, reading(helpers), seeds=1)
+    played.clear()
+    monkeypatch.setattr(
+        sameness, "version_of", lambda name: "99" if name == "jax" else version_of(name)
+    )
+    helpers["share"] = lambda: 2  # It stands for the other trace of another version.
+    with pytest.raises(cj.InputError, match="the code of policies › Mine has changed"):
+        sweep(tmp_path, reading(helpers, refactored=True), seeds=1)
+    (tmp_path / "result.nc").unlink()
+    with pytest.warns(cj.RunWarning, match=r"cannot tell whether policies › Mine.*\(now 99\)"):
+        assert_same_bits(sweep(tmp_path, reading(helpers), seeds=1), whole)
+    sweep(tmp_path, reading(helpers), seeds=1)
+    assert not played
+    helpers["share"] = lambda: 3
+    with pytest.raises(cj.InputError, match="read by policies › Mine has changed"):
+        sweep(tmp_path, reading(helpers), seeds=1)
+
+
+def test_a_callback_is_a_warning_whenever_it_is_resumed(tmp_path):
+    number = jax.ShapeDtypeStruct((), np.float32)
+    policy = reading({"share": lambda: jax.pure_callback(lambda: np.float32(1), number)})
+    options = {"adversary": Table(*random_tables(4)), "seeds": 1}
+    sweep(tmp_path, policy, **options)
+    with pytest.warns(cj.RunWarning, match="cannot be traced"):
+        sweep(tmp_path, policy, **options)
+
+
+STUDY = """
+import equinox as eqx, jax, jax.numpy as jnp, cocojax as cj, helpers, sys
+
+class Mine(eqx.Module):
+    net: eqx.nn.MLP
+    def init(self, problem):
+        return problem.domain.project(helpers.share() * self.net(jnp.ones(2)))
+    def act(self, state):
+        return state
+    def update(self, state, f, g):
+        return state
+
+mine = Mine(eqx.nn.MLP(2, 2, 4, 1, key=jax.random.key(0)))
+table = cj.adversaries.Table([[0.0, 1.0]] * 8, [[0.0, 0.0]] * 8)
+if "--after-other-work" in sys.argv:
+    cj.simulate(mine, table, 3)
+cj.sweep(mine, table, out="study")
+"""
+
+
+@pytest.mark.slow
+def test_another_process_resumes_unless_a_module_beside_the_script_was_edited(tmp_path):
+    def errors(share, *flags):
+        (tmp_path / "helpers.py").write_text(f"def share():\n    return {share}\n")
+        command = [sys.executable, "-B", "-W", "error::UserWarning", "run.py", *flags]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
+
+    (tmp_path / "run.py").write_text(STUDY)
+    assert errors(0.25) == errors(0.25, "--after-other-work") == ""
+    assert "a helper that is read by policies › Mine has changed" in errors(0.5)
+
+
+@pytest.mark.parametrize("fault", [errno.ENOSYS, errno.ENOLCK, None])
+def test_without_flock_the_message_names_the_file_that_a_kill_leaves(fault, tmp_path, monkeypatch):
+    def flock(*_):
+        if fault is None:  # As the lowest filelock that is allowed reports it.
+            raise NotImplementedError
+        raise OSError(fault, os.strerror(fault))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    kept = []
+    with monkeypatch.context() as killed:
+        killed.setattr(Folder, "close", lambda folder: kept.append(folder))
+        whole = sweep(tmp_path, seeds=1)
+    with pytest.raises(cj.InputError, match="safe to delete") as refusal:
+        sweep(tmp_path, seeds=1)
+    os.unlink(re.search(r"leaves (.*) behind", str(refusal.value))[1])
+    assert_same_bits(sweep(tmp_path, seeds=1), whole)
+    assert_same_bits(sweep(tmp_path, seeds=1), whole)
+    kept[0].close()

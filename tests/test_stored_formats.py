@@ -89,7 +89,7 @@ def test_what_version_1_did_not_record_is_named(x64):
     learner = cj.Learner(cj.policies.LyapunovHedge(1, c=1), cj.adversaries.expert_problem(2, 4))
     with (
         jax.threefry_partitionable(False),
-        pytest.warns(cj.RunWarning, match="did not record jax_"),
+        pytest.warns(cj.RunWarning, match="whether jax_threefry_partitionable has changed"),
     ):
         learner.restore(V1 / "learner.npz")
     assert learner.rounds == 2

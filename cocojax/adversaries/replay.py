@@ -124,11 +124,14 @@ class Replay(Validated):
 
 
 @jit("horizon")
-def _survey(domain: Domain, costs: Any, constraints: Any, horizon: int) -> list[Constants | None]:
+def _survey(
+    domain: Domain, costs: Function | None, constraints: Function | None, horizon: int
+) -> list[Constants | None]:
     """The constants of the costs and of the constraints, over the first `horizon` rounds."""
     domain = as_convex_set(domain)
 
     def of_round(index: jax.Array) -> list[Constants | None]:
-        return [constants_of(h, domain) for h in sequences.rounds_at((costs, constraints), index)]
+        functions = sequences.rounds_at((costs, constraints), index)
+        return [None if h is None else constants_of(h, domain) for h in functions]
 
     return [found and found.reduced() for found in jax.vmap(of_round)(jnp.arange(horizon))]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.evidence import Lookout, Peaks
+from cocojax.certificates.premises import Pair
 from cocojax.certificates.verdict import Findings, Verdict, judge
 from cocojax.comparator.best_expert import ExpertLedger
 from cocojax.comparator.hindsight import Hindsight
@@ -72,7 +73,9 @@ def verdict_on(
     return judge(premises, certificate.bounds, problem, run)
 
 
-def ranges_seen(problem: Problem, peaks: Peaks, on_experts: bool) -> tuple[Any, Any]:
+def ranges_seen(
+    problem: Problem, peaks: Peaks, on_experts: bool
+) -> tuple[Pair | None, Scalar | None]:
     """The `cost_range` and the `max_violation` of a run's `Evidence`."""
     known = on_experts or problem.cost_range is not None
     worst = None if peaks.violation is None else jnp.maximum(peaks.violation, 0)

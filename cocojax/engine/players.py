@@ -27,7 +27,7 @@ from cocojax.geometry.constants import has_exact_constants
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.flattening import FlatResponder, flat_problem, on_vectors
 from cocojax.identity.jit import jit
-from cocojax.identity.sealed import Sealed, opened, sealed, sealed_unless_built_in
+from cocojax.identity.sealed import Sealed, class_of, opened, sealed, sealed_unless_built_in
 from cocojax.members import missing, near_misses, offers
 from cocojax.protocols import AdaptiveAdversary, Adversary, Function, Move, Policy, Problem
 from cocojax.protocols import capabilities as can
@@ -97,7 +97,7 @@ class Resolved(Generic[Player]):
 
     @property
     def name(self) -> str:
-        return type(self.given).__name__
+        return class_of(self.held).__name__
 
     @classmethod
     def _found_in(cls, player: Player) -> frozenset[type]:
@@ -287,7 +287,7 @@ class ResolvedAdversary(Resolved[Adversary]):
         drawn: Any = self.given.draw(key, index, *shared)
         if self.responder is not None:
             return sealed(drawn)
-        if self.is_built_in and self.shape is None:
+        if self.shape is None and (self.is_built_in or sealed(drawn) is drawn):
             return drawn
         return tuple(on_vectors(function, self.shape) for function in drawn)
 

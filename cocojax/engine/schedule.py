@@ -16,7 +16,7 @@ from cocojax.engine.record import Record, Recorder
 from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.simplex import Simplex
-from cocojax.identity.sealed import opened
+from cocojax.identity.sealed import class_of
 from cocojax.identity.structure import is_built_in
 from cocojax.protocols import Problem
 from cocojax.pytree import Scalar, in_working_precision, pytree_dataclass, static
@@ -76,7 +76,7 @@ class Schedule:
         """That of a run which shares its program with `instances` sequences of draws."""
         move, domain = adversary.blank_move(problem), problem.domain
         # On a box or a ball, say, the best action is no mixture of experts.
-        mixes = isinstance(domain, Simplex) or not is_built_in(type(opened(domain)))
+        mixes = isinstance(domain, Simplex) or not is_built_in(class_of(domain))
         mixes = mixes and isinstance(move[0], PerExpert)
         rows = move[1].a if mixes and isinstance(move[1], PerExpert) else None
         budget = comparator.budget(None if budget is None else checked_budget(budget))

@@ -47,7 +47,7 @@ def adversary_code(adversary: ResolvedAdversary, horizon: int, rescale: bool) ->
 
 
 @full_precision()
-def round_methods(policy: ResolvedPolicy, problem: Problem, move: Move) -> tuple[Any, PyTree]:
+def round_methods(policy: ResolvedPolicy, problem: Problem, move: Move) -> tuple[PyTree, PyTree]:
     """The policy's first state, and all that it gives in a round."""
     policy = _unspread(policy)
     state = policy.init(problem)

@@ -9,6 +9,7 @@ from cocojax.certificates.evidence import Lookout, Seen
 from cocojax.certificates.premises import Premises
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.geometry.convex_set import as_convex_set
+from cocojax.identity.sealed import class_of
 from cocojax.identity.structure import is_built_in
 from cocojax.protocols import Function, Problem
 from cocojax.pytree import Flag, pytree_dataclass, static
@@ -48,7 +49,7 @@ class Watch:
         slopes = comparator and any(constant is not None for constant in constants)
         lookout = Lookout(premises, as_convex_set(problem.domain), ranges, slopes)
         # A built-in policy projects its action, or mixes experts. Only its cover is a user's.
-        stays_inside = is_built_in(type(policy.given)) and premises.cover is None
+        stays_inside = is_built_in(class_of(policy.held)) and premises.cover is None
         return cls(lookout, actions=not stays_inside)
 
     def start(self, f: Function, g: Function) -> Log:

@@ -1,13 +1,12 @@
 """Calls to all that the library may use of a user's domain or function, for `code_of` to trace."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
 from cocojax.geometry.constants import HasLeast, constants_of, has_exact_constants
 from cocojax.geometry.convex_set import ConvexSet
-from cocojax.identity.sealed import opened
+from cocojax.identity.sealed import class_of
 from cocojax.identity.structure import Structure, is_built_in
 from cocojax.members import offers
 from cocojax.protocols import Function
@@ -30,7 +29,7 @@ def domain_methods(domain: ConvexSet, x: jax.Array) -> PyTree:
         "span": lambda: domain.span(),
         "bounding_box": lambda: domain.bounding_box(),
     }
-    classes = [kind for kind in type(opened(domain)).__mro__ if not is_built_in(kind)]
+    classes = [kind for kind in class_of(domain).__mro__ if not is_built_in(kind)]
     written = [name for name in others if any(name in vars(kind) for kind in classes)]
     basic = domain.center, domain.diameter, domain.project(x)
     return basic, {name: unless_it_fails(others[name]) for name in written}
@@ -45,7 +44,7 @@ def function_methods(function: Function, domain: ConvexSet, x: jax.Array) -> PyT
     return function(x), constants, least, has_exact_constants(function)
 
 
-def unless_it_fails(method: Callable[..., PyTree], *arguments: Any) -> PyTree:
+def unless_it_fails(method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """For a method that a run may never call. If it does, the method will fail there too."""
     try:
         return method(*arguments)

@@ -101,7 +101,7 @@ class Traces:
             self._shapes[call.key] = call.traced()[1]
         return self._shapes[call.key]
 
-    def code(self, call: Call[Any]) -> tuple[Code, PyTreeDef]:
+    def code(self, call: Call[T]) -> tuple[Code, PyTreeDef]:
         """With the treedef of its results."""
         if call.key in self._codes:
             return self._codes[call.key]
@@ -128,7 +128,7 @@ def one_call() -> Iterator[Traces]:
         yield traces
 
 
-def code_of(methods: Callable[..., Any], *arguments: object, **static: object) -> Code:
+def code_of(methods: Callable[..., object], *arguments: object, **static: object) -> Code:
     """That of a function which calls a user's methods, whatever the values of their numbers.
 
     If it cannot be traced, it equals no other. The run will then fail, with its own message.
@@ -141,6 +141,6 @@ def code_of(methods: Callable[..., Any], *arguments: object, **static: object) -
             return Code()
 
 
-def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+def _abstract(leaf: object) -> jax.ShapeDtypeStruct:
     kind = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype)

@@ -6,15 +6,18 @@ import functools
 import hashlib
 import inspect
 import os
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from cocojax.identity.structure import SameObject, is_key, is_number
+
+T = TypeVar("T")
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype)
 _LIBRARY_FOLDERS = tuple(
@@ -51,13 +54,13 @@ class Digest:
         self.hex = digest_of(self._of_value(jaxpr), _outline(results))
         self._texts.clear()
 
-    def _of_jaxpr(self, closed: Any) -> str:
-        jaxpr = getattr(closed, "jaxpr", closed)
+    def _of_jaxpr(self, closed: Jaxpr | ClosedJaxpr) -> str:
+        jaxpr: Any = getattr(closed, "jaxpr", closed)
         names = {v: str(i) for i, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
         lines = [v.aval.str_short() for v in names]
         lines += map(self._of_constant, getattr(closed, "consts", ()))
 
-        def read(atoms: Any) -> list[str]:
+        def read(atoms: Sequence[Var | Literal]) -> list[str]:
             return [
                 f"{a.aval.str_short()} {self._of_constant(a.val)}"
                 if isinstance(a, Literal)
@@ -115,7 +118,7 @@ class Digest:
         self.is_complete = False
         return type(value).__name__
 
-    def _of_constant(self, value: Any) -> str:
+    def _of_constant(self, value: object) -> str:
         if isinstance(value, jax.core.Tracer):
             self.has_tracers = True
             return "traced"
@@ -125,19 +128,19 @@ class Digest:
             return np.asarray(value).tobytes().hex()
         return self._once(value, self._of_array)
 
-    def _of_array(self, array: Any) -> str:
+    def _of_array(self, array: np.ndarray | jax.Array) -> str:
         text = digest_of(array)
         if isinstance(array, np.ndarray):
             self.arrays.append((array, text))
         return text
 
-    def _once(self, value: object, text_of: Callable[[Any], str]) -> str:
+    def _once(self, value: T, text_of: Callable[[T], str]) -> str:
         if (key := SameObject(value)) not in self._texts:
             self._texts[key] = text_of(value)
         return self._texts[key]
 
 
-def digest_of(*parts: Any) -> str:
+def digest_of(*parts: str | ArrayLike) -> str:
     """The SHA-256 of texts and arrays."""
     digest = hashlib.sha256()
     for part in parts:
@@ -151,7 +154,7 @@ def digest_of(*parts: Any) -> str:
     return digest.hexdigest()
 
 
-def _outline(value: Any) -> str:
+def _outline(value: object) -> str:
     """A treedef's classes and plain static data. What the rest does shows where it is traced."""
     if isinstance(value, PyTreeDef):
         kind, static = value.node_data() or (object, None)
@@ -187,7 +190,7 @@ def _under_its_rule(equation: JaxprEqn) -> ClosedJaxpr:
     return jax.make_jaxpr(transformed)(*(variable.aval for variable in inputs))
 
 
-def _callback_key(value: Any, depth: int = 4) -> Hashable:
+def _callback_key(value: object, depth: int = 4) -> Hashable:
     """Equal if both would run the same code on the same objects. JAX wraps one anew each time."""
     inner = functools.partial(_callback_key, depth=depth - 1)
     if isinstance(value, (*_PLAIN, PyTreeDef)):
@@ -196,6 +199,8 @@ def _callback_key(value: Any, depth: int = 4) -> Hashable:
         return tuple(map(inner, value))
     if depth and inspect.isfunction(value):
         around = {**inspect.getclosurevars(value).nonlocals, **(value.__kwdefaults__ or {})}
+        if (value.__module__ or "").startswith("jax."):  # Its dicts are new too, but constant.
+            around = {n: tuple(x.items()) if type(x) is dict else x for n, x in around.items()}
         held = map(inner, (value.__defaults__, *around.values()))
         return SameObject(value.__code__), SameObject(value.__globals__), *held
     if depth and dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):

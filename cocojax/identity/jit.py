@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar, cast
+from typing import Generic, TypeVar, cast
 
 import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
@@ -37,10 +37,10 @@ class Jitted(Generic[T]):
         self._evaluate = jax.jit(evaluate, static_argnums=0, inline=inline)
         self._function = function
 
-    def __call__(self, *arguments: Any, **static: Any) -> T:
+    def __call__(self, *arguments: object, **static: object) -> T:
         return self.program(*arguments, **static)(*arguments)
 
-    def program(self, *arguments: Any, **static: Any) -> Callable[..., T]:
+    def program(self, *arguments: object, **static: object) -> Callable[..., T]:
         """The function for any arguments like those, with no further look at their code."""
         whole = Keywords(static), *arguments
         if Structure(whole).is_built_in:
@@ -48,13 +48,13 @@ class Jitted(Generic[T]):
         with one_call() as traces:
             code, results = traces.code(Call(self._function, Sealed.of(whole)))
 
-        def run(*arguments: Any) -> T:
+        def run(*arguments: object) -> T:
             leaves = jax.tree.leaves(Sealed.of(arguments))
             return jax.tree.unflatten(results, self._evaluate(code, *leaves))
 
         return run
 
-    def eval_shape(self, *arguments: Any, **static: Any) -> T:
+    def eval_shape(self, *arguments: object, **static: object) -> T:
         whole = Keywords(static), *arguments
         if Structure(whole).is_built_in:
             return self.plain.eval_shape(*arguments, **static)

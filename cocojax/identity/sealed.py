@@ -19,7 +19,7 @@ class _Seal(Structure):
         self.paths = {place: path for place, (path, _) in leaves if place not in self.static_leaves}
         self.key_types = {place: leaf.dtype for place, (_, leaf) in leaves if is_key(leaf)}
 
-    def filled(self, numbers: Iterable[object]) -> Any:
+    def filled(self, numbers: Iterable[object]) -> object:
         leaves: dict[int, Any] = self.static_leaves | dict(zip(self.paths, numbers, strict=True))
         for place, dtype in self.key_types.items():
             leaves[place] = jax.random.wrap_key_data(leaves[place], dtype=dtype)
@@ -41,12 +41,12 @@ class Sealed:
     def of(cls, tree: object) -> "Sealed":
         return cls(seal := _Seal(tree), numbers_in(tree, seal), tree)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name.startswith("__") or name in self.__slots__:
             raise AttributeError(name)
         return getattr(opened(self), name)
 
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
+    def __call__(self, *arguments: object, **options: object) -> object:
         return opened(self)(*arguments, **options)
 
 
@@ -76,3 +76,11 @@ def opened(tree: Any) -> Any:
     if not isinstance(tree, Sealed):
         return tree
     return tree._seal.filled(tree._numbers) if tree._original is None else tree._original
+
+
+def class_of(tree: object) -> type:
+    """That of the open tree. Opening it would run a user's constructor."""
+    if not isinstance(tree, Sealed):
+        return type(tree)
+    node = cast(Any, tree._seal.treedef).node_data()
+    return node[0] if node else type(opened(tree))

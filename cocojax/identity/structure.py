@@ -4,11 +4,12 @@ import dataclasses
 import enum
 import inspect
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 _PLAIN = frozenset({type(None), bool, int, str, bytes})
 _CONTAINERS = frozenset({type(None), tuple, list, dict})
@@ -50,21 +51,21 @@ class Structure:
         children = [self._node_key(child, leaves, in_equinox, within) for child in node.children()]
         return kind, static and self._value_key(static, within), *children
 
-    def _leaf_key(self, place: int, leaf: Any, in_equinox: bool) -> Hashable:
+    def _leaf_key(self, place: int, leaf: object, in_equinox: bool) -> Hashable:
         # Equinox's own layers branch on their Python numbers, such as a dropout's `inference`.
         if is_number(leaf) and not (in_equinox and type(leaf) in (bool, int, float)):
-            return leaf.dtype if is_key(leaf) else None
+            return cast(jax.Array, leaf).dtype if is_key(leaf) else None
         self.static_leaves[place], self.is_built_in = leaf, False
         return self._value_key(leaf, ())
 
-    def _value_key(self, value: Any, within: tuple[int, ...]) -> Hashable:
+    def _value_key(self, value: object, within: tuple[int, ...]) -> Hashable:
         """Stricter than `==`, which takes 1 for True and may pass over some of a class's fields."""
         kind: Any = type(value)
         if kind in _PLAIN or isinstance(value, np.dtype | jax.Device):
             return kind, value
-        if kind is float:
+        if type(value) is float:
             return kind, value.hex()
-        if kind is tuple and _PLAIN.issuperset(kinds := tuple(map(type, value))):
+        if type(value) is tuple and _PLAIN.issuperset(kinds := tuple(map(type, value))):
             return kinds, value
         if isinstance(value, Structure):
             self.is_built_in &= value.is_built_in
@@ -119,14 +120,16 @@ class _EqualObject(SameObject):
     def __hash__(self) -> int:
         return hash(type(self.value))
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _EqualObject):
+            return False
         try:
-            return super().__eq__(other) or bool(self.value == other.value)
+            return self.value is other.value or bool(self.value == other.value)
         except (AttributeError, TypeError, ValueError):  # A DataFrame's `==` has no truth value.
             return False
 
 
-def numbers_in(tree: object, structure: Structure) -> list[Any]:
+def numbers_in(tree: object, structure: Structure) -> list[ArrayLike]:
     """The leaves that are not static, with each random key as its integers."""
     leaves = (x for i, x in enumerate(jax.tree.leaves(tree)) if i not in structure.static_leaves)
     return [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in leaves]
@@ -142,7 +145,7 @@ def same_values(one: object, other: object) -> bool:
     return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
-def is_built_in(owner: Any) -> bool:
+def is_built_in(owner: object) -> bool:
     """Whether a class or a function is one of the library's own, and not a user's subclass."""
     return (owner.__module__ or "").startswith("cocojax.")
 
@@ -162,7 +165,7 @@ def is_key(value: object) -> bool:
     )
 
 
-def _parts(value: Any) -> tuple[list[object], Hashable]:
+def _parts(value: object) -> tuple[list[object], Hashable]:
     """What an object holds, and a further key if that may not be all."""
     if isinstance(value, dict):
         return [*value.items()], None
@@ -173,6 +176,6 @@ def _parts(value: Any) -> tuple[list[object], Hashable]:
     return [*getattr(value, "__dict__", {}).items()], _EqualObject(value)
 
 
-def _array_key(values: Any) -> Hashable:
+def _array_key(values: object) -> Hashable:
     array = np.asarray(values)
     return array.dtype, array.shape, array.tobytes()

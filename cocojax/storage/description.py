@@ -19,6 +19,8 @@ _LIBRARIES = ("builtins", "cocojax", "functools", "jax", "jaxlib", "numpy")
 
 # In JSON's types, so that it can be stored and compared.
 Description: TypeAlias = object
+# That of a whole experiment, or of a learner's setting.
+Setting: TypeAlias = dict[str, Any]
 
 
 def is_library(owner: object) -> bool:

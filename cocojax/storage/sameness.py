@@ -4,15 +4,15 @@ import functools
 import importlib.metadata
 import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import jax
 
 from cocojax.configuration import default_platform
 from cocojax.identity.code import Code
 from cocojax.identity.digest import digest_of
-from cocojax.storage.description import Description, described
+from cocojax.storage.description import Description, Setting, described
 from cocojax.version import __version__
 
 # Keys that a description has beside the experiment's arguments.
@@ -26,6 +26,9 @@ _RANDOM_SETTINGS = {
 }
 # Their classes' source is part of a description.
 _NETWORK_LIBRARIES = ("equinox", "flax")
+# Which of these JAX puts around one of its functions differs between its versions.
+_WRAPPERS = ("PjitFunction", "custom_jvp", "custom_vjp")
+_NO_TRACES: Setting = {"software": {}, "digests": {}, "incomplete": []}
 
 
 class Traced(NamedTuple):
@@ -60,14 +63,14 @@ class Sameness(NamedTuple):
     doubt: str | None = None
 
 
-def identity(setting: Mapping[str, object]) -> dict[str, Any]:
+def identity(setting: Mapping[str, object]) -> Setting:
     """A description with digests, and with JAX's settings that change its random numbers."""
     values = {name: getattr(jax.config, name, usual) for name, usual in _RANDOM_SETTINGS.items()}
     unusual = {name: value for name, value in values.items() if value != _RANDOM_SETTINGS[name]}
     return described(setting, digests=True) | {DETAILS: unusual}
 
 
-def with_traces(description: dict[str, Any], players: Mapping[str, Traced]) -> dict[str, Any]:
+def with_traces(description: Setting, players: Mapping[str, Traced]) -> Setting:
     """With what its users' players compute, by their places in it, and what traced them."""
     if not players:
         return description
@@ -86,76 +89,60 @@ def version_of(package: str) -> str:
     return importlib.metadata.version(package)
 
 
-def earlier_forms(description: Any) -> list[Any]:
+def earlier_forms(description: Setting) -> list[Setting]:
     """As versions 2 and 1 of the formats gave it, unless version 2 had more to say of a class."""
     second = {key: item for key, item in description.items() if key != TRACES}
-    return [second, _reduced(second, random_settings=False, sources=True, wrappers=True)]
+    parts = second.get("horizons", [second])
+    bare = [{key: item for key, item in part.items() if key != DETAILS} for part in parts]
+    return [second, {"horizons": bare} if "horizons" in second else bare[0]]
 
 
-def sameness(stored: Any, ours: Any) -> Sameness:
+def sameness(stored: Setting, ours: Setting) -> Sameness:
     """Values are compared as they are, and a user's code by its trace.
 
     Other software may trace the same code differently. A change in the source then still counts.
     """
-    has_settings = any(key == DETAILS for key, _ in _entries(stored))
-
-    def first_difference(sources: bool) -> str | None:
-        path = _difference(*(_reduced(each, has_settings, sources) for each in (stored, ours)))
-        return None if path is None else _in_words(path)
-
-    if change := first_difference(sources=False):
-        return Sameness(change)
-    then, now = (
-        each.get(TRACES, {"software": {}, "digests": {}, "incomplete": []})
-        for each in (stored, ours)
-    )
-    shared = [name for name in now["software"] if name in then["software"]]
-    upgraded = [name for name in shared if then["software"][name] != now["software"][name]]
-    places = now["digests"] | then["digests"]
-    unlike = [place for place in places if then["digests"].get(place) != now["digests"].get(place)]
-    if unlike and TRACES in stored and not upgraded:
-        return Sameness(f"the code of {unlike[0]}, or a value that it reads,")
-    is_shown = places and not (unlike or now["incomplete"])
-    if not (is_shown or {*upgraded} & {*_NETWORK_LIBRARIES}) and (
-        change := first_difference(sources=True)
-    ):
-        return Sameness(change)
-
-    if unlike and upgraded:
-        versions = (f"{n} {then['software'][n]} (now {now['software'][n]})" for n in upgraded)
-        reason = f"it was written with {', '.join(versions)}"
-    elif unlike:
-        reason = "it is from cocojax 0.1.0, which kept no trace of your code"
-    elif unlike := now["incomplete"]:
-        reason = "a callback's Python code cannot be traced, nor can code that fails on an example"
-    elif not has_settings:
-        reason = "it is from a release that did not record JAX's random settings"
-        unlike = [name for key, item in _entries(ours) if key == DETAILS for name in item]
-    return Sameness(doubt=f"whether {', '.join(unlike)} changed: {reason}" if unlike else None)
+    then, now = (each.get(TRACES, _NO_TRACES) for each in (stored, ours))
+    upgrades = {
+        name: f"{name} {then['software'][name]} (now {version})"
+        for name, version in now["software"].items()
+        if then["software"].get(name, version) != version
+    }
+    players = now["digests"] | then["digests"]
+    unlike = [name for name in players if then["digests"].get(name) != now["digests"].get(name)]
+    is_shown = players and not unlike and not now["incomplete"]
+    sources = not is_shown and upgrades.keys().isdisjoint(_NETWORK_LIBRARIES)
+    settings = DETAILS in stored.get("horizons", [stored])[0]
+    path = _difference(_compared(stored, settings, sources), _compared(ours, settings, sources))
+    if path is not None:
+        return Sameness(change=_in_words(path))
+    if unlike and upgrades:
+        return _doubt(unlike, f"it was written with {', '.join(upgrades.values())}")
+    if unlike and TRACES in stored:
+        return Sameness(change=f"a value or a helper that is read by {unlike[0]}")
+    if unlike:
+        return _doubt(unlike, "it is from cocojax 0.1.0, which kept no trace of your code")
+    if now["incomplete"]:
+        return _doubt(now["incomplete"], "part of its code, such as a callback, cannot be traced")
+    if not settings and (unusual := ours.get("horizons", [ours])[0][DETAILS]):
+        return _doubt(unusual, "it is from a release that did not record JAX's random settings")
+    return Sameness()
 
 
-def _entries(description: Description) -> Iterator[tuple[str, Any]]:
-    if isinstance(description, dict):
-        yield from description.items()
-        description = list(description.values())
-    for item in description if isinstance(description, list) else ():
-        yield from _entries(item)
+def _doubt(names: Iterable[str], reason: str) -> Sameness:
+    return Sameness(doubt=f"whether {' or '.join(names)} has changed: {reason}")
 
 
-def _reduced(
-    description: Description, random_settings: bool, sources: bool, wrappers: bool = False
-) -> Description:
-    """Without its traces, and without those of the other parts that are not asked for."""
-    inner = functools.partial(
-        _reduced, random_settings=random_settings, sources=sources, wrappers=wrappers
-    )
+def _compared(description: Description, random_settings: bool, sources: bool) -> Description:
+    """Without its traces, and without those of the other two parts that are not asked for."""
+    inner = functools.partial(_compared, random_settings=random_settings, sources=sources)
     if not isinstance(description, dict):
         return list(map(inner, description)) if isinstance(description, list) else description
     kept = {key: inner(item) for key, item in description.items() if key not in (DETAILS, TRACES)}
     if "class" in kept and not sources and re.fullmatch("[0-9a-f]{64}", str(kept.get("code"))):
         del kept["code"]
-    if not wrappers and kept.keys() - {"code"} == {"class", "function"}:
-        return kept["function"]  # How JAX wraps a function differs between its versions.
+    if kept.keys() - {"code"} == {"class", "function"} and kept["class"] in _WRAPPERS:
+        return kept["function"]
     # Version 2 kept more under this key, which a trace now covers.
     details = description.get(DETAILS, {}) if random_settings else {}
     return kept | {name: value for name, value in details.items() if name in _RANDOM_SETTINGS}

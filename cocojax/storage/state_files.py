@@ -10,19 +10,19 @@ from cocojax.errors import FormatTooNew, InputError, RunWarning
 from cocojax.pytree import PyTree, T
 from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt
 from cocojax.storage.atomic import write_atomically
-from cocojax.storage.description import Description
+from cocojax.storage.description import Setting
 from cocojax.storage.sameness import sameness
 
 _FORMAT, _VERSION = "cocojax state", 4
 
 
-def save_state(path: Path, setting: Description, rounds: int, tree: PyTree) -> None:
+def save_state(path: Path, setting: Setting, rounds: int, tree: PyTree) -> None:
     header = {"format": _FORMAT, "version": _VERSION, "setting": setting, "rounds": rounds}
     content = Archive(header, jax.device_get(named_leaves(tree))).to_bytes()
     write_atomically(path, content, "Any earlier file there is unchanged.")
 
 
-def load_state(path: Path, setting: Description, shapes: Sequence[T]) -> tuple[int, T]:
+def load_state(path: Path, setting: Setting, shapes: Sequence[T]) -> tuple[int, T]:
     """The rounds played and the tree, if they were saved in that setting, like one of `shapes`."""
     try:
         archive = Archive.from_bytes(path.read_bytes())

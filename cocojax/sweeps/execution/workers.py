@@ -117,7 +117,7 @@ def play_blocks(
         bar.close()
 
 
-def _compiled(program: Any) -> Any:
+def _compiled(program: object) -> object:
     return program.compile() if isinstance(program, jax.stages.Lowered) else program
 
 

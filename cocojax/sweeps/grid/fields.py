@@ -37,9 +37,7 @@ def replace_field(player: Any, path: Path, value: Any) -> Any:
         value = float(value)
     if is_built_in(type(player)):
         return dataclasses.replace(player, **{name: value})
-    parameters = inspect.signature(type(player)).parameters.values()
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-    names = _field_names(player) if takes_any else [parameter.name for parameter in parameters]
+    names = _constructors_parameters(player)
     if name not in names:
         object.__setattr__(player := copy.copy(player), name, value)
         return player
@@ -50,6 +48,15 @@ def replace_field(player: Any, path: Path, value: Any) -> Any:
             "constructor does not give it back. Build a player for each value, and pass a dict."
         )
     return type(player)(**arguments | {name: value})
+
+
+def _constructors_parameters(player: object) -> Path:
+    """A metaclass, such as flax's, may hide them behind its own `**kwargs`."""
+    for constructor in (type(player), player.__init__):  # type: ignore[misc]
+        parameters = inspect.signature(constructor).parameters
+        if all(each.kind is not each.VAR_KEYWORD for each in parameters.values()):
+            return tuple(parameters)
+    return _field_names(player)
 
 
 def _rebuilds(player: object, arguments: dict[str, object]) -> bool:

@@ -14,6 +14,7 @@ import xarray as xr
 from cocojax.errors import FormatTooNew, InputError, RunWarning
 from cocojax.storage.archives import Archive
 from cocojax.storage.atomic import UNFINISHED, write_atomically
+from cocojax.storage.description import Setting
 from cocojax.storage.result_files import load
 from cocojax.storage.sameness import TRACES, earlier_forms, sameness
 from cocojax.sweeps.store.lock import locked
@@ -36,7 +37,7 @@ class _Held(NamedTuple):
         suspect: Whether it may hold wrong results of version 0.1.0. None if it has not been asked.
     """
 
-    experiment: Any
+    experiment: Setting
     earlier: list[str]
     suspect: bool | None
 
@@ -48,7 +49,7 @@ class Folder:
         fingerprints: Those of the pieces that count, once it is open. New pieces get the first.
     """
 
-    def __init__(self, path: Path, experiment: dict[str, Any], has_large_domain: bool) -> None:
+    def __init__(self, path: Path, experiment: Setting, has_large_domain: bool) -> None:
         self.path, self._experiment, self._has_large_domain = path, experiment, has_large_domain
         self._forms = {_fingerprint(x): x for x in (experiment, *earlier_forms(experiment))}
         self.fingerprints = list(self._forms)
@@ -72,11 +73,13 @@ class Folder:
             raise InputError(
                 f"Cannot use {self.path}: {error.strerror}. Choose another folder."
             ) from None
-        suspect = self._is_suspect(held.experiment) if held.suspect is None else held.suspect
-        self._warn(suspect, sameness(held.experiment, self._experiment).doubt)
-        before = [*held.earlier, _fingerprint(held.experiment)]
-        self.fingerprints += [each for each in before if each not in self.fingerprints]
-        if held.suspect is None or held.experiment != self._experiment:
+        suspect = False
+        if held is not None:
+            suspect = self._is_suspect(held.experiment) if held.suspect is None else held.suspect
+            self._warn(suspect, sameness(held.experiment, self._experiment).doubt)
+            before = *held.earlier, _fingerprint(held.experiment)
+            self.fingerprints = list(dict.fromkeys((*self.fingerprints, *before)))
+        if held is None or held.suspect is None or held.experiment != self._experiment:
             manifest = {"format": _FORMAT, "version": _VERSION, "experiment": self._experiment}
             manifest |= {"earlier": self.fingerprints[1:], "suspect": suspect}
             write_atomically(self._manifest, json.dumps(manifest, indent=1).encode(), _GO_ON)
@@ -114,8 +117,8 @@ class Folder:
         stored = json.loads(results.attrs.get("experiment", "null"))
         return isinstance(stored, dict) and sameness(stored, self._experiment).change is None
 
-    def _checked(self) -> _Held:
-        """By its manifest, or else its result, or else its pieces."""
+    def _checked(self) -> _Held | None:
+        """What it holds, by its manifest or else by its result and pieces. None if it is new."""
         if self._manifest.exists():
             held = self._read_manifest()
             if change := sameness(held.experiment, self._experiment).change:
@@ -123,7 +126,7 @@ class Folder:
                     f"{self.path} holds a different experiment: {change} has changed. {_ANOTHER}"
                 )
             return held
-        forms, found = self._forms, [self._experiment]
+        forms, found = self._forms, []
         if self.result.exists():
             results = self.finished()
             if results is None or not self.is_ours(results):
@@ -134,7 +137,8 @@ class Folder:
             if header.get("fingerprint") not in forms:
                 raise InputError(f"{self.path} holds pieces of another experiment. {_ANOTHER}")
             found.append(forms[header["fingerprint"]])
-        return _Held(next((x for x in found if x != self._experiment), found[0]), [], None)
+        earlier = [each for each in found if each != self._experiment]
+        return _Held((earlier or found)[0], [], None) if found else None
 
     def _read_manifest(self) -> _Held:
         try:
@@ -151,7 +155,7 @@ class Folder:
             "and start again: the finished pieces will be kept. Otherwise choose another folder."
         )
 
-    def _is_suspect(self, stored: Any) -> bool:
+    def _is_suspect(self, stored: Setting) -> bool:
         if TRACES in self._experiment and TRACES not in stored:
             return True
         if not self._has_large_domain:
