@@ -1,6 +1,7 @@
 """A policy that plays round by round, in a user's own loop."""
 
 import dataclasses
+import math
 import os
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, cast
@@ -33,7 +34,7 @@ from cocojax.identity.sealed import opened
 from cocojax.identity.structure import Structure, is_key
 from cocojax.protocols import Bounds, Domain, Function, Move, Policy, Problem, State
 from cocojax.protocols.players import NEEDS_HORIZON
-from cocojax.pytree import Array, PyTree, T, in_working_precision, working_dtype
+from cocojax.pytree import PyTree, Scalar, T, in_working_precision, working_dtype
 from cocojax.storage.description import Setting
 from cocojax.storage.sameness import Traced, identity, with_traces
 from cocojax.storage.state_files import load_state, save_state
@@ -187,12 +188,12 @@ class Learner(Generic[State]):
             arguments = policy, witness and lookout, self._progress, in_working_precision(move)
             progress, seen = self._call(_step, code, *arguments)
         value, violation, size = np.asarray(seen).tolist()
-        if not np.isfinite([value, violation, size]).all():
+        if not all(map(math.isfinite, (value, violation, size))):
             raise InputError(
                 f"Round {self._rounds + 1} gave a cost of {value:g}, a violation of {violation:g} "
                 f"and a next action of size {size:g}. Check its functions; it was not counted."
             )
-        self._check_range(np.array(value), np.array(violation))
+        self._check_range(value, value, violation)
         self._progress, self._rounds = progress, self._rounds + 1
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -253,21 +254,17 @@ class Learner(Generic[State]):
                 f"cost and constraint have shapes {rows[0].shape} and {rows[1].shape}. Give each a "
                 f"number for each of the {self._progress.action.size} experts."
             )
-        self._check_range(*rows)
+        self._check_range(rows[0].min(), rows[0].max(), rows[1].max())
         return (PerExpert(rows[0]), PerExpert(np.maximum(rows[1], 0))), None
 
-    def _check_range(self, costs: Array, violations: Array) -> None:
+    def _check_range(self, cheapest: Scalar, dearest: Scalar, violation: Scalar) -> None:
         low, high = map(float, self._problem.cost_range or (-np.inf, np.inf))
         most = np.inf if self._problem.max_violation is None else self._problem.max_violation
         slack = _ROUNDING * max(abs(low), abs(high))
-        if (
-            costs.min() < low - slack
-            or costs.max() > high + slack
-            or violations.max() > most * (1 + _ROUNDING)
-        ):
+        if cheapest < low - slack or dearest > high + slack or violation > most * (1 + _ROUNDING):
             raise InputError(
-                f"Round {self._rounds + 1} has costs from {costs.min():g} to {costs.max():g} and "
-                f"violations up to {violations.max():g}, but the problem states {low:g} to "
+                f"Round {self._rounds + 1} has costs from {cheapest:g} to {dearest:g} and "
+                f"violations up to {violation:g}, but the problem states {low:g} to "
                 f"{high:g} and {most:g}. Make the Learner with wider ranges, and with rescale=True "
                 "if its policy needs values in [0, 1]."
             )

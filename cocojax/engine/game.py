@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.geometry.functions import is_opaque
 from cocojax.comparator.best_expert import ExpertLedger
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.engine.lanes import in_lanes
@@ -102,12 +103,13 @@ class Game:
         snapshots = None if self.schedule.recorder is None else Snapshot(own, shared, own, own, own)
         return Run(Position(own, own, own, shared, own, own, signed=own), snapshots, own)
 
-    def footprint(self, problem: Problem) -> Footprint:
-        """It is found without computing anything."""
-        run, move = _start.eval_shape(self), self.adversary.blank_move(problem)
+    def footprint(self, problem: Problem, move: Move) -> Footprint:
+        """It is found without computing anything, from a `move` with every round's shapes."""
+        run = _start.eval_shape(self)
         values = max([1, *(leaf.size for leaf in jax.tree.leaves(run.position.state))])
         # Regret's curve needs every round's cost at once.
-        schedule, size = self.schedule, dimension_of(problem.domain)
+        schedule = self.schedule
+        size = dimension_of(problem.domain) if schedule.comparator.moves or is_opaque(move) else 0
         held = bytes_of(move) * (schedule.searches and schedule.recorder is not None)
         held += size * working_dtype().itemsize * schedule.comparator.moves
         opaque = any(needs_columns(function, size) for function in move)

@@ -11,14 +11,14 @@ from cocojax.comparator.choice import Comparator
 from cocojax.configuration import default_platform, loops_are_fused
 from cocojax.engine.lanes import lean_scan
 from cocojax.engine.packing import packed_scan
-from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
+from cocojax.engine.players import ResolvedPolicy
 from cocojax.engine.record import Record, Recorder
 from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.simplex import Simplex
 from cocojax.identity.sealed import class_of
 from cocojax.identity.structure import is_built_in
-from cocojax.protocols import Problem
+from cocojax.protocols import Move, Problem
 from cocojax.pytree import Scalar, in_working_precision, pytree_dataclass, static
 from cocojax.validation import NON_NEGATIVE, checked_number
 
@@ -64,7 +64,7 @@ class Schedule:
     @classmethod
     def of(
         cls,
-        adversary: ResolvedAdversary,
+        move: Move,
         problem: Problem,
         record: Record,
         comparator: Comparator,
@@ -73,8 +73,8 @@ class Schedule:
         state_values: int = 1,
         longest_chunk: int | None = None,
     ) -> "Schedule":
-        """That of a run which shares its program with `instances` sequences of draws."""
-        move, domain = adversary.blank_move(problem), problem.domain
+        """That of a run with rounds like `move`, in a program with `instances` series of draws."""
+        domain = problem.domain
         # On a box or a ball, say, the best action is no mixture of experts.
         mixes = isinstance(domain, Simplex) or not is_built_in(class_of(domain))
         mixes = mixes and isinstance(move[0], PerExpert)

@@ -99,9 +99,10 @@ class Settings(NamedTuple):
         ours, theirs, problem = enter(policy, adversary, self.horizon, self.rescale)
         record = checked_record(self.record)
         comparator = theirs.fitted(Comparator(self.comparator, action), problem)
-        scheduled = partial(Schedule.of, theirs, problem, record, comparator, budget)
+        move = theirs.blank_move(problem)
+        scheduled = partial(Schedule.of, move, problem, record, comparator, budget)
         game = identified(*in_working_precision((ours, theirs, key, scheduled())))
-        state_values = game.footprint(problem).state_values
+        state_values = game.footprint(problem, move).state_values
         schedule = scheduled(state_values=state_values)
         if is_concrete(game):
             schedule = schedule.alone(state_values)

@@ -46,6 +46,9 @@ class Sealed:
             raise AttributeError(name)
         return getattr(opened(self), name)
 
+    def __repr__(self) -> str:
+        return f"Sealed({class_of(self).__name__}, {self._numbers!r})"
+
     def __call__(self, *arguments: object, **options: object) -> object:
         return opened(self)(*arguments, **options)
 

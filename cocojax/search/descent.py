@@ -87,7 +87,7 @@ class Descent(NamedTuple):
 
 class _Walker(NamedTuple):
     point: list[jax.Array]
-    state: Any
+    state: list[jax.Array]  # Leaves, since the optimizer's own classes would count as a user's.
     penalty: jax.Array
     excess: jax.Array
     best_point: list[jax.Array]
@@ -111,7 +111,7 @@ def descend(
     step, trials = _step.program(walkers, *given, descent=descent), []
     for _ in progress_bar("steps", progress, iterable=range(steps)):
         walkers, trial = step(walkers, *given)
-        trials.append(jax.device_get(trial))
+        trials.append(Trial(*map(np.asarray, trial)))
     history = jax.tree.map(lambda *values: np.stack(values, axis=1), *trials)
     losses = np.asarray(walkers.best_loss)
     if not np.isfinite(losses).any():
@@ -139,7 +139,7 @@ def _start(player: PyTree, spreads: jax.Array, key: jax.Array, descent: Descent)
     def start(restart: jax.Array, spread: jax.Array) -> _Walker:
         own_key = jax.random.fold_in(key, restart)
         point = descent.coordinates.scattered(player, spread, own_key)
-        state = descent.optimizer.init(point)
+        state = jax.tree.leaves(descent.optimizer.init(point))
         unknown = jnp.full((), jnp.inf)
         return _Walker(point, state, jnp.ones(()), unknown, point, unknown)
 
@@ -161,9 +161,10 @@ def _step(
             return loss + walker.penalty * jax.nn.relu(trial.excess), trial
 
         (value, trial), gradient = jax.value_and_grad(penalised, has_aux=True)(walker.point)
+        structure = jax.tree.structure(descent.optimizer.init(walker.point))
         updates, state = optax.with_extra_args_support(descent.optimizer).update(
             gradient,
-            walker.state,
+            jax.tree.unflatten(structure, walker.state),
             walker.point,
             value=value,
             grad=gradient,
@@ -173,7 +174,7 @@ def _step(
         # A point with no gradient is left for one halfway back to the best.
         back = [(x + best) / 2 for x, best in zip(walker.point, walker.best_point, strict=True)]
         sound = jnp.isfinite(value) & jnp.stack([jnp.isfinite(x).all() for x in point]).all()
-        point, state = _choose(sound, (point, state), (back, walker.state))
+        point, state = _choose(sound, (point, jax.tree.leaves(state)), (back, walker.state))
 
         trial = trial._replace(valid=trial.valid & jnp.isfinite(value + trial.loss))
         better = trial.valid & (trial.excess <= 0) & (trial.loss < walker.best_loss)

@@ -67,9 +67,10 @@ class Block:
         self.splits_runs, self.fused = bool(policy.split), grid.kernel == "fused"
         self.placement = Placement.of(policy.split) if policy.split else placement
         scoring = grid.record, comparators.choice, grid.budget
-        scheduled = partial(Schedule.of, adversary, problem, *scoring)
+        move = adversary.blank_move(problem)
+        scheduled = partial(Schedule.of, move, problem, *scoring)
         game = identified(policy, adversary, jax.random.key(0), scheduled())
-        self.code, self.footprint = game.code, game.footprint(problem)
+        self.code, self.footprint = game.code, game.footprint(problem, move)
         state_values, run_bytes, opaque, *_ = self.footprint
         run_bytes += policies.bytes_per_variant + adversaries.bytes_per_variant
         counts = (len(policies), len(adversaries), len(grid.seeds))
