@@ -23,6 +23,7 @@ nav:
       - certificates.md
       - command-line.md
       - file-formats.md
+      - upgrading.md
       - table1.md
       - worst-cases.md
       - benchmarks.md

@@ -395,11 +395,9 @@ def test_another_process_resumes_unless_a_module_beside_the_script_was_edited(tm
     assert "a helper that is read by policies › Mine has changed" in errors(0.5)
 
 
-@pytest.mark.parametrize("fault", [errno.ENOSYS, errno.ENOLCK, None])
+@pytest.mark.parametrize("fault", [errno.ENOSYS, errno.ENOLCK])
 def test_without_flock_the_message_names_the_file_that_a_kill_leaves(fault, tmp_path, monkeypatch):
     def flock(*_):
-        if fault is None:  # As the lowest filelock that is allowed reports it.
-            raise NotImplementedError
         raise OSError(fault, os.strerror(fault))
 
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.geometry.functions import is_opaque
 from cocojax.comparator.best_expert import ExpertLedger
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.engine.lanes import in_lanes
@@ -25,6 +24,7 @@ from cocojax.engine.tally import tally
 from cocojax.engine.watch import Watch
 from cocojax.geometry.convex_set import dimension_of
 from cocojax.geometry.evaluation import needs_columns
+from cocojax.geometry.functions import is_opaque
 from cocojax.identity.code import Code
 from cocojax.identity.jit import jit
 from cocojax.numerics.summation import Total

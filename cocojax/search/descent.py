@@ -111,7 +111,7 @@ def descend(
     step, trials = _step.program(walkers, *given, descent=descent), []
     for _ in progress_bar("steps", progress, iterable=range(steps)):
         walkers, trial = step(walkers, *given)
-        trials.append(Trial(*map(np.asarray, trial)))
+        trials.append(Trial._make(map(np.asarray, trial)))
     history = jax.tree.map(lambda *values: np.stack(values, axis=1), *trials)
     losses = np.asarray(walkers.best_loss)
     if not np.isfinite(losses).any():

@@ -61,7 +61,7 @@ class Folder:
         try:
             self._checked()  # Before the lock, whose file would be a change.
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock.callback(locked(self.path).release)
+            self._lock.enter_context(locked(self.path))
             held = self._checked()
             self._pieces.mkdir(exist_ok=True)
             for scratch in (

@@ -1,36 +1,40 @@
 """The lock that gives a sweep's folder one writer."""
 
-import errno
-import warnings
+import contextlib
+import sys
+import tempfile
 from pathlib import Path
 
 import filelock
 
 from cocojax.errors import InputError
 
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
-
-def locked(folder: Path) -> filelock.BaseFileLock:
+def locked(folder: Path) -> filelock.AcquireReturnProxy:
     """Its lock, held. On a file system without locks, that is a file which outlives a kill."""
+    path = folder / ".lock"
     try:
-        try:
-            return _held(filelock.FileLock, folder / ".lock")
-        except (NotImplementedError, OSError) as error:
-            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
-                raise
-            return _held(filelock.SoftFileLock, folder / ".soft-lock")
-    except filelock.Timeout as error:
+        with contextlib.suppress(NotImplementedError):
+            if _has_locks(folder):
+                return filelock.FileLock(path, thread_local=False).acquire(timeout=0)
+        return filelock.SoftFileLock(path, thread_local=False).acquire(timeout=0)
+    except filelock.Timeout:
         raise InputError(
             f"Another sweep is writing to {folder}. Wait for it, or choose another folder. On a "
-            f"file system without locks, a sweep that was killed leaves {error.lock_file} behind. "
-            "It is safe to delete that file once no sweep, on any machine, is using the folder."
+            f"file system without locks, a sweep that was killed leaves {path} behind. It is safe "
+            "to delete that file once no sweep, on any machine, is using the folder."
         ) from None
 
 
-def _held(kind: type[filelock.BaseFileLock], path: Path) -> filelock.BaseFileLock:
-    lock = kind(path, timeout=0, thread_local=False)
-    with warnings.catch_warnings():  # A newer filelock makes a soft lock of it unasked.
-        warnings.filterwarnings("ignore", "flock not supported")
-        lock.acquire()
-    return lock
+def _has_locks(folder: Path) -> bool:
+    """Without them, versions of filelock raise, wait, or delete another writer's lock file."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as scratch:
+        try:
+            fcntl.flock(scratch, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
