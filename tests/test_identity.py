@@ -4,6 +4,7 @@ import dataclasses
 import pickle
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -179,6 +180,20 @@ def test_a_changed_rule_for_a_derivative_is_played(kind):
             PenalisedOGD(0.1), adversary, comparator=False, record=cj.Record(state=True)
         )
         assert_allclose(out.state.x, -T * 0.1 * slope, rtol=1e-5)
+
+
+def test_rules_and_checks_that_are_made_anew_in_each_trace_compile_once(compilations):
+    @pytree
+    class Careful(Stays):
+        def act(self, state):
+            level = np.full(2, 0.5, np.float32)
+            state = jax.custom_batching.sequential_vmap(lambda x: 0 * x + level)(state)
+            return eqx.error_if(state, state.sum() > 2, "Too heavy.")
+
+    simulated(Careful(), SECOND_IS_DEAR)
+    compilations.clear()
+    assert simulated(Careful(), SECOND_IS_DEAR).cost.item() == T / 2
+    assert not compilations
 
 
 def test_a_gradient_follows_a_closure():

@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import PyTreeDef
@@ -89,8 +90,8 @@ class Digest:
         self._depth += 1
         try:
             return self._of_jaxpr(_under_its_rule(equation))
-        except Exception as error:  # It will fail in the same way wherever it is needed.
-            return type(error).__name__
+        except Exception:  # Then nothing is known of the rule, so it equals no other.
+            return self._of_value(object())
         finally:
             self._depth -= 1
 
@@ -176,18 +177,27 @@ def _under_its_rule(equation: JaxprEqn) -> ClosedJaxpr:
         eqns=[equation.replace(invars=inputs)],
     )
     # What the function closes over comes first, and its rule does not cover that.
-    count = parameters["num_consts"] if name != "custom_vmap_call" else 0
+    is_map = name == "custom_vmap_call"
+    count = parameters["in_tree"].children()[0].num_leaves if is_map else parameters["num_consts"]
 
     def transformed(*values: jax.Array) -> object:
         def call(*own: jax.Array) -> list[jax.Array]:
             return jax.core.eval_jaxpr(alone, [], *values[:count], *own)
 
-        if name == "custom_vmap_call":
-            return jax.vmap(call)(*(jax.lax.broadcast(value, [2]) for value in values))
-        results, pull_back = jax.vjp(call, *values[count:])
-        return results, pull_back(results)
+        own = values[count:]
+        if is_map:
+            return jax.vmap(call)(*(jax.lax.broadcast(value, [2]) for value in own))
+        if name == "custom_jvp_call":
+            return jax.jvp(call, own, tuple(map(_as_tangent, own)))
+        results, pull_back = jax.vjp(call, *own)
+        return results, pull_back(list(map(_as_tangent, results)))
 
     return jax.make_jaxpr(transformed)(*(variable.aval for variable in inputs))
+
+
+def _as_tangent(value: jax.Array) -> ArrayLike:
+    is_continuous = jnp.issubdtype(value.dtype, jnp.inexact)
+    return value if is_continuous else np.zeros(value.shape, jax.dtypes.float0)
 
 
 def _callback_key(value: object, depth: int = 4) -> Hashable:
