@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.errors import InputError
-from cocojax.geometry.convex_set import ConvexSet, norm, sample_unit_ball
+from cocojax.geometry.convex_set import ConvexSet, each_point, norm, sample_unit_ball
 from cocojax.numerics.safe import safe_norm
 from cocojax.pytree import Array, Scalar, pytree_dataclass, rebuilt
 from cocojax.shape import Shape
@@ -50,7 +50,10 @@ class Ball(ConvexSet):
     def project(self, x: Array) -> jax.Array:
         if shape := self._shape:
             return shape.unflatten(self._of_vectors(shape).project(shape.flatten(x)))
-        offset = jnp.asarray(x, dtype=float) - self.center
+        return each_point(self._nearest, x, self.dimension)
+
+    def _nearest(self, x: jax.Array) -> jax.Array:
+        offset = x - self.center
         distance = safe_norm(offset * (_SMALL / self.radius))
         return offset * (_SMALL / jnp.maximum(distance, _SMALL)) + self.center
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
-from cocojax.geometry.convex_set import ConvexSet, norm
+from cocojax.geometry.convex_set import ConvexSet, each_point, norm
 from cocojax.numerics.safe import safe_norm
 from cocojax.pytree import Array, array_module, is_concrete, pytree_dataclass, rebuilt
 from cocojax.shape import Shape
@@ -69,7 +69,7 @@ class Box(ConvexSet):
     def project(self, x: Array) -> jax.Array:
         if shape := self._shape:
             return shape.unflatten(self._of_vectors(shape).project(shape.flatten(x)))
-        return jnp.clip(jnp.asarray(x, dtype=float), self.lower, self.upper)
+        return each_point(lambda x: jnp.clip(x, self.lower, self.upper), x, np.size(self.lower))
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         if self._shape:

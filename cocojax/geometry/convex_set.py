@@ -1,7 +1,9 @@
 """The base of all domains: what can be derived from a centre, a diameter and a projection."""
 
 import abc
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -144,6 +146,17 @@ class _Completed(ConvexSet):
 
     def _vector(self, point: Any) -> jax.Array:
         return jnp.asarray(self.shape.flatten(point) if self.shape else point, dtype=float)
+
+
+def each_point(project: Callable[[jax.Array], jax.Array], x: Array, dimension: int) -> jax.Array:
+    """`project` of a point, or of each along the last axis. Any other shape is refused."""
+    points = jnp.atleast_1d(jnp.asarray(x, dtype=float))
+    if points.shape[-1] != dimension:
+        raise InputError(
+            f"The point to project has the shape {jnp.shape(x)}, but the domain has {dimension} "
+            f"coordinates. Give a point of the shape ({dimension},), or one in each row."
+        )
+    return functools.reduce(lambda each, _: jax.vmap(each), points.shape[1:], project)(points)
 
 
 def shape_of_points(domain: Domain) -> Shape | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cocojax.errors import InputError
 from cocojax.geometry.box import Box
-from cocojax.geometry.convex_set import ConvexSet, norm
+from cocojax.geometry.convex_set import ConvexSet, each_point, norm
 from cocojax.geometry.halfspaces import project_on_halfspaces
 from cocojax.geometry.surveys import sliced, survey
 from cocojax.identity.jit import jit
@@ -104,7 +104,9 @@ class Polytope(ConvexSet):
         return jnp.max(jnp.sum(x[None] * normals, axis=1) - offsets)
 
     def project(self, x: Array) -> jax.Array:
-        x = jnp.asarray(x, dtype=float)
+        return each_point(self._nearest, x, self.a.shape[-1])
+
+    def _nearest(self, x: jax.Array) -> jax.Array:
         if self._slice is not None:
             return self._lifted(self._slice.project(self._lowered(x)))
         return project_on_halfspaces(x, *self._unit_facets())

@@ -5,9 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 
-from cocojax.geometry.convex_set import ConvexSet, norm
-from cocojax.pytree import Array, pytree_dataclass, static
+from cocojax.geometry.convex_set import ConvexSet, each_point, norm
+from cocojax.pytree import Array, Arrays, pytree_dataclass, static
 from cocojax.validation import checked_count
+
+# Only rounding can take so many, by moving an entry on and off the support.
+_MOST_STEPS = 100
 
 
 @pytree_dataclass
@@ -45,9 +48,7 @@ class Simplex(ConvexSet):
 
     def project(self, x: Array) -> jax.Array:
         """The nearest distribution, max(x − θ, 0). No sort: XLA cannot fuse a loop with one."""
-        x = jnp.asarray(x, dtype=float)
-        x = x - jnp.max(x)  # Keeps the 1 in θ from being rounded away.
-        return jax.nn.relu(x - _threshold(x, _support(jax.lax.stop_gradient(x))))
+        return each_point(_nearest, x, self.n)
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         draws = jax.random.exponential(key, (count, self.n))
@@ -69,17 +70,35 @@ class Simplex(ConvexSet):
         return jnp.asarray(helmert(self.n).T) if self.n > 1 else jnp.zeros((1, 1))
 
 
-def _threshold(x: jax.Array, support: jax.Array) -> jax.Array:
-    """The θ at which x − θ sums to 1 on `support`."""
-    return (jnp.sum(jnp.where(support, x, 0)) - 1) / jnp.sum(support.astype(x.dtype))
+def _nearest(x: jax.Array) -> jax.Array:
+    coarse, fine = _threshold(jax.lax.stop_gradient(x))
+    above = (x - coarse) - fine
+    return jax.nn.relu(above - _surplus(above, above > 0))
+
+
+def _surplus(x: jax.Array, support: jax.Array) -> jax.Array:
+    """What to take from each entry on `support`, so that those sum to 1."""
+    return (jnp.sum(jnp.where(support, x, 0)) - 1) / jnp.sum(support, dtype=jnp.int32).astype(float)
 
 
 @jax.jit
-def _support(x: jax.Array) -> jax.Array:
-    """Michelot's iteration: drop what lies under the threshold, until that stops rising."""
-    _, theta = jax.lax.while_loop(
-        lambda pair: pair[0] < pair[1],
-        lambda pair: (pair[1], _threshold(x, x > pair[1])),
-        (jnp.asarray(-jnp.inf, x.dtype), jnp.asarray(-1, x.dtype)),
-    )
-    return x > theta
+def _threshold(x: jax.Array) -> Arrays:
+    """θ, by Michelot's iteration: drop what lies under it, until nothing more does.
+
+    Its error counts once for each expert, so it is kept as the sum of two numbers.
+    """
+
+    def step(search: Arrays) -> Arrays:
+        coarse, fine, count, _, steps = search
+        above = (x - coarse) - fine
+        fine += _surplus(above, above >= 0)
+        raised = coarse + fine
+        taken = raised - coarse
+        lost = (coarse - (raised - taken)) + (fine - taken)
+        return raised, lost, jnp.sum(above >= 0, dtype=jnp.int32), count, steps + 1
+
+    def unfinished(search: Arrays) -> jax.Array:
+        return (search[2] != search[3]) & (search[4] < _MOST_STEPS)
+
+    start: Arrays = (jnp.max(x), -jnp.ones((), x.dtype), jnp.int32(-1), jnp.int32(-2), jnp.int32(0))
+    return jax.lax.while_loop(unfinished, step, start)[:2]

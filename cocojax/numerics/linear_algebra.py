@@ -6,7 +6,6 @@ thread of that pool. Once every thread so waits, the process hangs. So batches a
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,25 +15,30 @@ from cocojax.configuration import default_platform, full_precision
 from cocojax.pytree import Array, Arrays, PyTree, T
 
 # The most m·n·min(m, n) of a batch, well under where jaxlib starts to share one out.
-_SOLVE_WORK, _SVD_WORK = 50_000, 5_000
+_SVD_WORK = 5_000
 
 
-def solve_symmetric(matrix: jax.Array, right: jax.Array) -> jax.Array:
-    def solve(_: object, right: jax.Array) -> jax.Array:
-        return _in_batches(jnp.linalg.solve, _SOLVE_WORK)(jax.lax.stop_gradient(matrix), right)
-
-    return jax.lax.custom_linear_solve(partial(jnp.matmul, matrix), right, solve, symmetric=True)
-
-
+@jax.custom_jvp
 def thin_svd(matrix: jax.Array) -> Arrays:
-    """U, the singular values and Vᵀ, for a caller that has its own rule for derivatives."""
-    return _in_batches(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)), _SVD_WORK)(matrix)
+    """U, the singular values and Vᵀ."""
+    return _in_batches(_thin_svd)(matrix)
+
+
+@thin_svd.defjvp
+@full_precision()
+def _thin_svd_with_tangent(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+    """For second derivatives. Through `custom_vmap`, JAX would recurse without end."""
+    return jax.jvp(_thin_svd, primals, tangents)
+
+
+def _thin_svd(matrix: jax.Array) -> Arrays:
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
 
 
 @jax.custom_jvp
 def singular_values(matrix: Array) -> jax.Array:
     """The greatest comes first."""
-    return _in_batches(jnp.linalg.svdvals, _SVD_WORK)(matrix)
+    return _in_batches(jnp.linalg.svdvals)(matrix)
 
 
 @singular_values.defjvp
@@ -44,7 +48,7 @@ def _singular_values_with_tangent(primals: Arrays, tangents: Arrays) -> tuple[ja
     return values, jnp.sum(left * (tangents[0] @ right.T), axis=0)
 
 
-def _in_batches(function: Callable[..., T], most_work: int) -> Callable[..., T]:
+def _in_batches(function: Callable[..., T]) -> Callable[..., T]:
     """Its first argument is a matrix. Each `vmap` adds a leading axis to all of them."""
     if default_platform() != "cpu":
         return function
@@ -54,7 +58,7 @@ def _in_batches(function: Callable[..., T], most_work: int) -> Callable[..., T]:
         *batch, rows, columns = arrays[0].shape
         if not batch:
             return function(*arrays)
-        size = max(1, most_work // (rows * columns * min(rows, columns)))
+        size = max(1, _SVD_WORK // (rows * columns * min(rows, columns)))
         flat = [array.reshape(-1, *array.shape[len(batch) :]) for array in arrays]
         if math.prod(batch) <= size:
             results = jax.vmap(function)(*flat)
