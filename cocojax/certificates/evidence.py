@@ -14,10 +14,10 @@ from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.tangents import tangents
 from cocojax.identity.structure import is_key
 from cocojax.members import offers
-from cocojax.numerics.safe import safe_norm
+from cocojax.numerics.safe import safe_divide, safe_norm
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function, Problem
-from cocojax.pytree import Scalar, pytree_dataclass, static, working_dtype
+from cocojax.pytree import Array, Scalar, pytree_dataclass, static, working_dtype
 
 
 def rounding() -> float:
@@ -109,9 +109,9 @@ class Lookout:
         if self.ranges:
             found |= {"cost": cost.high, "gain": -cost.low, "violation": constraint.high}
         if self.slopes and premises.lipschitz is not None:
-            found["lipschitz"] = jnp.stack([cost.lipschitz, constraint.lipschitz])
+            found["lipschitz"] = _or_worst(jnp.stack([cost.lipschitz, constraint.lipschitz]))
         if self.slopes and premises.smoothness is not None:
-            found["smoothness"] = jnp.stack([cost.smoothness, constraint.smoothness])
+            found["smoothness"] = _or_worst(jnp.stack([cost.smoothness, constraint.smoothness]))
         if self.slopes and premises.strong_convexity is not None:
             found["flatness"] = -cost.strong_convexity
         if self.slopes and premises.fixed_constraints:
@@ -141,7 +141,7 @@ class Lookout:
             return jnp.nan
         sums, offset = seen.tangents.value, x - self.domain.center
         floor = sums[0] + jnp.sum((sums[2:] + float(rounds) * self._mu / 2 * offset) * offset)
-        return (floor - cost) / (sums[1] + jnp.abs(cost))
+        return _or_worst(safe_divide(floor - cost, sums[1] + jnp.abs(cost)))
 
     @property
     def _mu(self) -> Scalar:
@@ -156,7 +156,10 @@ class Lookout:
             known = constants.reduced()
             smoothness = jnp.where(known.self_bounding, known.smoothness, jnp.inf)
             low = jnp.min(h.least(self.domain)) if offers(h, HasLeast) else known.low
-            return known._replace(smoothness=smoothness, low=low)
+            gain, high, flatness = map(_or_worst, (-low, known.high, -known.strong_convexity))
+            return Constants(
+                known.lipschitz, smoothness, -gain, high, known.self_bounding, -flatness
+            )
         if not self.slopes:
             return Constants(jnp.nan, jnp.nan, jnp.min(h(x)), jnp.max(h(x)), False, jnp.nan)
         values, gradients = tangents(h, x)
@@ -166,3 +169,8 @@ class Lookout:
         smoothness = jnp.where(raised > 0, squares / (2 * raised), jnp.inf).max()
         lipschitz = squares.max() ** 0.5
         return Constants(lipschitz, smoothness, values.min(), values.max(), False, jnp.nan)
+
+
+def _or_worst(measured: Array | Scalar) -> jax.Array:
+    """A measurement that failed is no evidence. As NaN, it would pass for one that was not made."""
+    return jnp.where(jnp.isnan(measured), jnp.inf, measured)

@@ -20,6 +20,7 @@ from cocojax.engine.watch import Log
 from cocojax.geometry.flattening import as_given
 from cocojax.numerics.safe import safe_norm
 from cocojax.numerics.summation import Total
+from cocojax.numerics.unknown import nan_unless
 from cocojax.protocols import Domain
 from cocojax.validation import parameters_valid
 
@@ -55,11 +56,11 @@ def finish(game: Game, run: Run) -> Outcome:
     return Outcome(
         **vars(scores),
         feasible=feasible,
-        best_action=_if(known, best.action),
+        best_action=nan_unless(known, best.action),
         best_expert=jnp.where(known & has_expert, jnp.argmax(best.action), -1),
-        best_cost=_if(known, best.cost.value),
-        comparator_gap=_if(feasible, best.gap),
-        min_budget=_if(settled, best.min_budget),
+        best_cost=nan_unless(known, best.cost.value),
+        comparator_gap=nan_unless(feasible, best.gap),
+        min_budget=nan_unless(settled, best.min_budget),
         regret_bound=jnp.asarray(bounds.regret, dtype=float),
         ccv_bound=jnp.asarray(bounds.ccv, dtype=float),
         status=status_of(failures),
@@ -69,8 +70,8 @@ def finish(game: Game, run: Run) -> Outcome:
         constraints=as_given(constraints),
         state=position.state if record.state else None,
         comparator=comparator.kind,
-        comparator_violation=None if comparator.is_usual else _if(known, best.violation),
-        path_length=None if comparator.is_usual else _if(known, _path_length(best.action)),
+        comparator_violation=None if comparator.is_usual else nan_unless(known, best.violation),
+        path_length=None if comparator.is_usual else nan_unless(known, _path_length(best.action)),
         **_recordings(game, run, best, known),
     )
 
@@ -89,17 +90,13 @@ def _hindsight(game: Game, domain: Domain, run: Run) -> Hindsight:
     return game.adversary.hindsight(schedule.comparator, game.moves(run), schedule.horizon, budget)
 
 
-def _if(known: jax.Array, value: Any) -> jax.Array:
-    return jnp.where(known, value, jnp.nan)
-
-
 def _path_length(actions: jax.Array) -> jax.Array:
     return jnp.sum(safe_norm(jnp.diff(jnp.atleast_2d(actions), axis=0)))
 
 
 def _scores(score: Score, signed: Total | None, best_cost: Total, known: jax.Array) -> Curves:
     return Curves(
-        regret=_if(known, score.cost.minus(best_cost)),
+        regret=nan_unless(known, score.cost.minus(best_cost)),
         signed_violations=signed.value if signed else score.signed_violation.value[..., None],
         **{name: total.value for name, total in score._asdict().items()},
     )
