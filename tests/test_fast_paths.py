@@ -11,8 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
 from cocojax.engine import schedule
-from cocojax.functions import Custom
+from cocojax.functions import Custom, SquaredHinge
 from cocojax.geometry.evaluation import evaluate, needs_columns
+from cocojax.geometry.functions import Several
+from cocojax.geometry.tangents import tangents
 from cocojax.numerics.threefry import fold_in_each
 from cocojax.sweeps.execution.compiler import played_once
 
@@ -119,3 +121,38 @@ def test_a_sweep_that_is_played_once(x64):
     finally:
         gc.set_threshold(*before)
     xr.testing.assert_allclose(once, cj.sweep(*grid, rescale=True), rtol=1e-10, atol=1e-10)
+
+
+def product(kind, result, scale=100):
+    def rule(x, _):
+        narrow = jnp.round(scale * x).astype(kind)
+        return jax.lax.dot(narrow, narrow, preferred_element_type=result)
+
+    return rule
+
+
+@pytest.mark.parametrize(
+    ("rule", "declines"),
+    [
+        (product(jnp.int8, jnp.int32), False),
+        (product(jnp.bfloat16, jnp.float32), False),
+        (product(jnp.bfloat16, jnp.bfloat16, scale=8), True),  # XLA may skip its rounding.
+        (lambda x, _: jax.lax.dot(x, x, precision="F32_F32_F32"), True),
+        (lambda x, _: jax.lax.reshape(jnp.outer(x, x + 1), (4,), (1, 0))[1], True),
+    ],
+)
+def test_a_rule_for_an_operation_heeds_its_parameters_or_declines(rule, declines):
+    cover = cj.covers.lattice(cj.domains.Box([0, 0], [1, 1]), points=30)
+    assert needs_columns(Custom(rule), 2) == declines
+    expected = jax.jit(jax.vmap(Custom(rule)))(cover.points)
+    assert_allclose(jax.jit(evaluate)(Custom(rule), cover.layout).ravel(), expected, rtol=1e-6)
+
+
+def test_the_gradients_of_many_constraints_take_memory_in_proportion():
+    rng = np.random.default_rng(0)
+    a, b, x = rng.normal(size=(500, 3)), rng.normal(size=500), rng.normal(size=3)
+    g = Several((SquaredHinge(a, b), Custom(lambda x, _: x @ x)))
+    expected = np.r_[2 * np.maximum(a @ x + b, 0)[:, None] * a, [2 * x]]
+    assert_allclose(jax.jit(tangents)(g, x)[1], expected, atol=1e-4)
+    made = (v.aval for each in jax.make_jaxpr(tangents)(g, x).eqns for v in each.outvars)
+    assert max(array.size for array in made) <= 500 * 3 * 3

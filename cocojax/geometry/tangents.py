@@ -20,8 +20,13 @@ _SHORT_ROW = 32
 
 def tangents(g: Function, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The m values at x, and the (m, d) gradients."""
+    if type(g) is Several:
+        parts = [tangents(part, x) for part in g.parts]
+        return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
     values = jnp.ravel(g(x))
-    gradients = jnp.asarray(g.a) if isinstance(g, Affine) else jax.jacrev(g)(x)
+    # Reverse mode takes m passes over m values. A user's function may have no forward mode.
+    jacobian = jax.jacfwd if values.size > x.size and _is_built_in_family(g) else jax.jacrev
+    gradients = jnp.asarray(g.a) if isinstance(g, Affine) else jacobian(g)(x)
     return values, gradients.reshape(values.size, x.size)
 
 
@@ -34,7 +39,7 @@ def searched_at(function: Function, x: jax.Array) -> jax.Array:
     """Its values at x as a vector, by the route that is quickest under a `vmap` over all rounds."""
     if isinstance(function, Several):
         return jnp.concatenate([searched_at(part, x) for part in function.parts])
-    built_in = isinstance(function, Family) and is_built_in(type(function))
+    built_in = _is_built_in_family(function)
     return jnp.ravel(cast(Family, function)(Searched(x)) if built_in else function(x))
 
 
@@ -88,3 +93,7 @@ def with_sharp_boundary(g: Function) -> Function:
     if isinstance(g, Several):
         return Several(tuple(map(with_sharp_boundary, g.parts)))
     return Affine(g.a, g.b) if isinstance(g, SquaredHinge) else g
+
+
+def _is_built_in_family(function: Function) -> bool:
+    return isinstance(function, Family) and is_built_in(type(function))

@@ -7,12 +7,12 @@ becomes what a built-in family is: arithmetic on the axes, with nothing stored f
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from cocojax.numerics.lanes import ELEMENTWISE, Value, evaluate, shape_of
 from cocojax.pytree import Array, is_concrete
@@ -24,6 +24,18 @@ _UNARY |= {"log", "log1p", "logistic", "tanh", "sin", "cos", "convert_element_ty
 _UNARY |= {"is_finite", "stop_gradient", "ceil", "round", "bitcast_convert_type"}
 _JOINS = {"reduce_sum": jnp.add, "reduce_max": jnp.maximum, "reduce_min": jnp.minimum}
 _JOINS |= {"reduce_and": jnp.bitwise_and, "reduce_or": jnp.bitwise_or}
+# The parameters that each of the other rules takes into account. With any other, it declines.
+_HANDLED = dict.fromkeys(_JOINS, ("axes",)) | {
+    "dot_general": ("dimension_numbers", "precision", "preferred_element_type"),
+    "broadcast_in_dim": ("shape", "broadcast_dimensions"),
+    "squeeze": ("dimensions",),
+    "reshape": ("new_sizes", "dimensions"),
+    "slice": ("start_indices", "limit_indices", "strides"),
+    "transpose": ("permutation",),
+    "concatenate": ("dimension",),
+    "stack": ("axis",),
+    "unstack": ("axis",),
+}
 
 
 class Unwritable(Exception):
@@ -67,22 +79,29 @@ def _rule(equation: JaxprEqn, *tables: np.ndarray) -> Any:
     name, params = equation.primitive.name, equation.params
     if not (tables and equation.outvars):
         raise Unwritable(f"the operation {name}")
+    if name not in ELEMENTWISE | _UNARY:  # Those are bound again, with all their parameters.
+        for parameter, value in params.items():
+            if value is not None and parameter not in _HANDLED.get(name, ()):
+                raise Unwritable(
+                    f"the operation {name}" + f" with {parameter}" * (name in _HANDLED)
+                )
     first, shape = tables[0], shape_of(equation.outvars[0])
     if name in ELEMENTWISE | _UNARY:
         spread = np.broadcast_arrays(*tables)
         bind = functools.partial(equation.primitive.bind, **params)
         return table(shape, lambda i: bind(*jnp.broadcast_arrays(*(t[i] for t in spread))))
-    if name in _JOINS and first.size:
+    if name in _JOINS and first.size and not _is_narrow(equation):
         terms = _terms_last(first, params["axes"])
         return table(shape, lambda index: functools.reduce(_JOINS[name], terms[index]))
     match name:
-        case "dot_general" if first.size and not params["dimension_numbers"][1][0]:
+        case "dot_general" if first.size and _is_plain_product(equation):
             left, right = map(_terms_last, tables, params["dimension_numbers"][0])
-            cut, dtype = left.ndim - 1, equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+            cut, dtype = left.ndim - 1, _dtype_of(equation.outvars[0])
 
             def product(index: tuple[int, ...]) -> jax.Array:
-                terms = map(jnp.multiply, left[index[:cut]], right[index[cut:]])
-                return functools.reduce(jnp.add, terms).astype(dtype)
+                pairs = zip(left[index[:cut]], right[index[cut:]], strict=True)
+                terms = (jnp.asarray(a, dtype) * jnp.asarray(b, dtype) for a, b in pairs)
+                return functools.reduce(jnp.add, terms)
 
             return table(shape, product)
         case "broadcast_in_dim":
@@ -108,6 +127,24 @@ def _rule(equation: JaxprEqn, *tables: np.ndarray) -> Any:
                 for part in np.split(first, len(equation.outvars), params["axis"])
             ]
     raise Unwritable(f"the operation {name}")
+
+
+def _is_plain_product(equation: JaxprEqn) -> bool:
+    """With no batch axes, no algorithm of its own, and a result that loses none of its inputs."""
+    result, *inputs = (_dtype_of(each) for each in (*equation.outvars, *equation.invars))
+    widens = all(np.can_cast(dtype, result) for dtype in inputs) and not _is_narrow(equation)
+    is_usual = isinstance(equation.params["precision"], tuple | None)
+    return widens and is_usual and not equation.params["dimension_numbers"][1][0]
+
+
+def _is_narrow(equation: JaxprEqn) -> bool:
+    """Whether its result is a float that XLA may sum in a wider one."""
+    dtype = _dtype_of(equation.outvars[0])
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+
+
+def _dtype_of(variable: Var | Literal) -> np.dtype:
+    return cast(jax.core.ShapedArray, variable.aval).dtype
 
 
 def _terms_last(terms: np.ndarray, axes: Sequence[int]) -> np.ndarray:
