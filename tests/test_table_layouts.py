@@ -200,3 +200,14 @@ def test_no_table_is_misread(saved, names, labels, title, units, total, footer, 
         return
     assert re.search(r"table\.csv, row \d+", refusal)
     assert total or units, refusal
+
+
+@pytest.mark.parametrize("count", [9, 400_000])
+def test_a_first_row_whose_label_breaks_the_pattern_is_refused(count, saved):
+    days = pd.date_range("2021-01-01", periods=count, freq="h").strftime("%F %T")
+    path = saved("date,wheat,barley\nCode:,5,2\n" + "".join(f"{day},0.45,0.3\n" for day in days))
+    with pytest.raises(InputError, match=r"row 2: the first row is labelled 'Code:'.*skip=2"):
+        read_table(path)
+    assert (len(read_table(path, skip=2)), len(read_table(path, footer=0))) == (count, count + 1)
+    with pytest.raises(InputError, match="row 1: the first row"):
+        read_table(pd.DataFrame({"wheat": [5, 0.1, 0.2, 0.4]}, ["Code:", *days[:3]]))

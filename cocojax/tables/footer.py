@@ -1,4 +1,4 @@
-"""What follows the rounds: notes, which are passed over, and totals, which are refused."""
+"""What is no round: notes after them, which are passed over, and odd rows, which are refused."""
 
 import itertools
 import re
@@ -54,6 +54,18 @@ def check_last_rows(source: str, table: pd.DataFrame, row: int, bare: bool) -> N
         raise InputError(
             f"{source}, row {row}: the last row {fault}. To leave {them} out pass "
             f"{spelled('footer', count)}, and to play every row {spelled('footer', 0)}."
+        )
+
+
+def check_first_row(source: str, table: pd.DataFrame, row: int, remedy: str) -> None:
+    """Raise if the first row, which has that number, has a label unlike those that follow."""
+    first, *others = map(_text, table.index[:_TELLING_LABELS])
+    kinds = set(map(cells.label_kind, others))
+    if len(others) > 1 and len(kinds) == 1 and _breaks(cells.label_kind(first), *kinds):
+        label = f"is labelled {first!r}" if first else "has no label"
+        raise InputError(
+            f"{source}, row {row}: the first row {label}, unlike a round. To leave it out "
+            f"{remedy}, and to play every row pass {spelled('footer', 0)}."
         )
 
 

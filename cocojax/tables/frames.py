@@ -10,7 +10,7 @@ import pandas as pd
 from cocojax.errors import InputError, RunWarning
 from cocojax.tables.cells import SPACES, are_labels, to_number
 from cocojax.tables.columns import Columns, counts_rows
-from cocojax.tables.footer import check_last_rows
+from cocojax.tables.footer import check_first_row, check_last_rows
 from cocojax.tables.options import Options, spelled
 
 _TOP_ROWS = 300
@@ -46,6 +46,7 @@ def read_frame(source: str, table: Any, options: Options) -> tuple[Columns, pd.D
             )
     found = columns.frame(values, labels, frame.index)
     if options.footer is None and not was_read:
+        check_first_row(source, found, 1, "pass table.iloc[1:]")
         check_last_rows(source, found, len(found), bare=False)
     return columns, found
 

@@ -13,9 +13,15 @@ from cocojax.tables.body import Block, Body
 from cocojax.tables.columns import Columns
 from cocojax.tables.decimals import check_commas, find_decimal
 from cocojax.tables.files import with_line_feeds
-from cocojax.tables.footer import check_last_rows, count_notes, ends_in_a_total, last_rows
+from cocojax.tables.footer import (
+    check_first_row,
+    check_last_rows,
+    count_notes,
+    ends_in_a_total,
+    last_rows,
+)
 from cocojax.tables.layout import Layout, find_layout
-from cocojax.tables.options import WHITESPACE, Options
+from cocojax.tables.options import WHITESPACE, Options, spelled
 from cocojax.tables.rows import Row, find_delimiter, line_start, split_rows
 
 _TOP_LINES, _TOP_BYTES, _LEAST_TOP_LINES = 300, 2**18, 12
@@ -102,9 +108,13 @@ def _table(body: Body, block: Block) -> pd.DataFrame:
 
 
 def _finished(body: Body, table: pd.DataFrame) -> tuple[Columns, pd.DataFrame]:
-    layout, columns = body.layout, body.columns
+    layout, columns, options = body.layout, body.columns, body.options
+    if options.footer is None and options.header is not False:
+        line = layout.body[0].line
+        remedy = f"delete it, or pass {spelled('skip', line)} for all the lines up to there"
+        check_first_row(columns.source, table, line, remedy)
     header = math.inf if layout.header is None else layout.header.line
-    settled = body.options.header is not None and body.options.skip is not None
+    settled = options.header is not None and options.skip is not None
     width = None if settled else layout.width
     _pass_over(columns, [row for row in layout.skipped if row.line < header], "title", width)
     _pass_over(columns, [row for row in layout.skipped if row.line > header], "row of units", width)
