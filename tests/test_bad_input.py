@@ -136,3 +136,27 @@ CASES = {
 def test_the_error_says(message):
     with pytest.raises(cj.InputError, match=message):
         CASES[message]()
+
+
+@pytest.mark.parametrize("play", [cj.simulate, cj.sweep])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"comparator": "average"}, "The average comparator, over 2,000,000,000 rounds,.* 640 GB"),
+        ({"comparator": "dynamic"}, "The dynamic comparator.* 960 GB.*comparator=False"),
+        ({"record": cj.Record(actions=True)}, "Recording 2,000,000,000 rounds.*Choose fewer"),
+    ],
+)
+def test_rounds_that_cannot_be_held_are_refused_with_their_size(
+    play, options, message, monkeypatch
+):
+    monkeypatch.setattr("cocojax.configuration.host_memory", lambda: 16 * 10**9)
+    with pytest.raises(cj.InputError, match=message):
+        play(cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts(), 2 * 10**9, **options)
+
+
+@pytest.mark.parametrize(("number", "kind"), [(1, "fixed"), (np.int64(0), "none")])
+def test_a_comparator_of_one_or_zero_is_a_truth_with_a_warning(number, kind):
+    players = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+    with pytest.warns(cj.RunWarning, match="not an expert's number"):
+        assert cj.simulate(*players, 5, comparator=number).comparator == kind

@@ -198,3 +198,10 @@ def test_lanes_agree_with_vmap_on_whatever_a_policy_might_do(x64):
         return jax.jit(grid)(rng.normal(size=(4, 3, 3)), rng.random((2, 6, 3)))
 
     chex.assert_trees_all_close(run(lane_scan), run(plain_scan), rtol=1e-7)
+
+
+def test_betas_from_a_float32_array_can_be_selected():
+    players = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+    ds = cj.sweep(*players, 5, beta=np.float32([0.6, 0.7]))
+    assert ds.ccv.sel(beta=0.7).item() == ds.ccv.values.ravel()[1]
+    assert len(cj.summary(ds).frame) == 2

@@ -1,13 +1,14 @@
 """Which benchmark regret is measured against."""
 
 import dataclasses
+import warnings
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.errors import InputError, suggest
+from cocojax.errors import InputError, RunWarning, suggest
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.identity.jit import jit
 from cocojax.protocols import Domain, Problem
@@ -47,6 +48,13 @@ class Comparator:
             raise InputError(
                 f"There is no comparator {choice!r}. For an expert, give its weights, such as "
                 f"numpy.eye(N)[{choice!r}]."
+            )
+        if is_number and kind_of(choice) != "b":
+            warnings.warn(
+                f"comparator={choice} means {bool(choice)}, and is not an expert's number. Write "
+                f"{bool(choice)}, or for that expert give its weights, numpy.eye(N)[{choice}].",
+                RunWarning,
+                stacklevel=3,
             )
         return cls(FIXED if choice else NONE)
 

@@ -69,7 +69,7 @@ class Record:
 
     def chosen_rounds(self, horizon: int) -> np.ndarray | None:
         """The rounds to record at this horizon, if any."""
-        if self.rounds is None and not (self.actions or self.samples or self.trace):
+        if not count_recorded(self, horizon):
             return None
         if self.rounds is None or isinstance(self.rounds, str):
             return np.arange(1, horizon + 1, dtype=np.int32)
@@ -91,6 +91,13 @@ class Record:
                 f"trace fails on the state of {policy}, which has {held}: {error}. Return arrays, "
                 "by jax.numpy, or None for a policy that has nothing to show."
             ) from error
+
+
+def count_recorded(record: Record, horizon: int) -> int:
+    """How many rounds it records at this horizon."""
+    if record.rounds is None:
+        return horizon if record.actions or record.samples or record.trace else 0
+    return horizon if isinstance(record.rounds, str) else len(record.rounds)
 
 
 def named_traces(trace: PyTree) -> dict[str, Any]:

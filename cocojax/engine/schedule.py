@@ -13,6 +13,7 @@ from cocojax.engine.lanes import lean_scan
 from cocojax.engine.packing import packed_scan
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.engine.record import Record, Recorder
+from cocojax.engine.room import check_room
 from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.simplex import Simplex
@@ -88,9 +89,8 @@ class Schedule:
         fitting = min(_CHUNK_VALUES // values, _CHUNK_STATE_VALUES // state_values)
         longest_chunk = longest_chunk or int(np.clip(fitting, 1, _CHUNK_ROUNDS))
         chunk = divisor_near(problem.known_horizon, longest_chunk)
-        rounds = record.chosen_rounds(problem.known_horizon)
-        return cls(
-            recorder=None if rounds is None else Recorder.of(rounds, chunk),
+        schedule = cls(
+            recorder=None,
             budget=in_working_precision(budget),
             record=dataclasses.replace(record, rounds=None),
             horizon=problem.known_horizon,
@@ -102,6 +102,10 @@ class Schedule:
             several_constraints=rows is not None and rows.size > rows.shape[-1],
             fixed_constraints=problem.fixed_constraints is True,
         )
+        check_room(move, problem, record, comparator, schedule.searches)
+        if (rounds := record.chosen_rounds(problem.known_horizon)) is None:
+            return schedule
+        return dataclasses.replace(schedule, recorder=Recorder.of(rounds, chunk))
 
     def alone(self, state_values: int) -> "Schedule":
         """That of a run which is neither batched nor differentiated."""

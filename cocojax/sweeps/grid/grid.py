@@ -121,6 +121,8 @@ def checked_kernel(kernel: object) -> str:
 def _betas(given: ArrayLike | None, policies: list[ResolvedPolicy]) -> np.ndarray:
     """An unswept β is labelled by the policies' own if they agree, and else by NaN."""
     if given is not None:
-        return checked_number("beta", axis_values("beta", given), UNIT)
+        values = axis_values("beta", given)
+        checked = checked_number("beta", values, UNIT)
+        return values if values.dtype == np.float32 else checked  # Widened, 0.7 would be 0.69999.
     own = {float(policy.beta) for policy in policies if policy.beta is not None}
     return np.array([own.pop() if len(own) == 1 else np.nan])

@@ -1,0 +1,43 @@
+"""Refusing a run whose rounds could not be held in memory, before any are allocated."""
+
+from cocojax.comparator.choice import Comparator
+from cocojax.configuration import available_memory
+from cocojax.engine.record import Record, count_recorded
+from cocojax.engine.score import Score
+from cocojax.errors import InputError
+from cocojax.geometry.convex_set import dimension_of
+from cocojax.protocols import Move, Problem
+from cocojax.pytree import bytes_of, working_dtype
+
+# Whatever is held is also read into a second array: by a search, or to be handed back.
+_COPIES = 2
+
+
+def check_room(
+    move: Move, problem: Problem, record: Record, comparator: Comparator, searches: bool
+) -> None:
+    """Of one run with rounds like `move`. If the comparator `searches`, it needs them all."""
+    horizon, number = problem.known_horizon, working_dtype().itemsize
+    has_actions = record.actions or record.samples
+    action = number * dimension_of(problem.domain) if has_actions or comparator.moves else 0
+    recorded = count_recorded(record, horizon)
+    needs = {
+        f"The {comparator.kind} comparator, over {horizon:,} rounds,": (
+            horizon * (bytes_of(move) * searches + action * comparator.moves),
+            "Lower the horizon, or pass comparator=False.",
+        ),
+        f"Recording the functions of {horizon:,} rounds": (
+            horizon * bytes_of(move) * record.functions,
+            "Lower the horizon, or leave functions=True out.",
+        ),
+        f"Recording {recorded:,} rounds": (
+            recorded * (number * len(Score._fields) + action * has_actions),
+            "Choose fewer, with Record(rounds=...).",
+        ),
+    }
+    for what, (held, remedy) in needs.items():
+        if held and _COPIES * held > (memory := available_memory()):
+            raise InputError(
+                f"{what} needs at least {_COPIES * held / 1e9:,.3g} GB, and there are "
+                f"{memory / 1e9:.3g} GB here. {remedy}"
+            )
