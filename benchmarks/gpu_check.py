@@ -32,7 +32,7 @@ def policies() -> Findings:
 
 def comparator_and_gradient() -> Findings:
     grid = Grid(cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth(10), _HORIZON, 1, None)
-    solve = jax.jit(functools.partial(comparators._solve, horizon=_HORIZON))
+    solve = jax.jit(functools.partial(comparators._solve, horizon=_HORIZON, code=None))
     program = h100.compiled(solve, *h100.block_of(grid)._comparators._arguments(0, 0, 0.0))
     yield f"the comparator: {h100.demand(program).waits:.0f} loops and branches in all", True
 
