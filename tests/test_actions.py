@@ -206,8 +206,8 @@ def test_no_batch_of_factorisations_is_large_enough_to_hang_the_thread_pool(doma
     text = jax.jit(jax.vmap(jax.vmap(domain.project))).lower(points).as_text()
     calls = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf32>", text)
     shapes = [list(map(int, call.split("x"))) for call in calls]
-    assert shapes
-    assert max(np.prod(shape) * shape[-1] for shape in shapes) <= 50_000
+    assert bool(shapes) == isinstance(domain, NuclearBall)  # A polytope needs none.
+    assert all(np.prod(shape) * shape[-1] <= 50_000 for shape in shapes)
 
 
 @pytest.mark.slow
