@@ -6,7 +6,7 @@ NEWEST_PYTHON ?= $(or $(NEWER_PYTHON), \
 OLDEST_PYTHON ?= python3.11
 PYTHON ?= $(or $(NEWER_PYTHON),python3)
 VENV ?= .venv
-LOWEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+LOWEST_JAX := $(shell sed -n 's/^ *"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 # What depends most on the version of jax: identity, the back ends and the stored formats.
