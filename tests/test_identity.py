@@ -80,6 +80,21 @@ def test_static_fields_that_compare_equal_need_not_be_the_same(one, other):
 
 
 @BOTH
+@pytest.mark.parametrize("static", [[], {}, np.zeros(2)], ids=["list", "dict", "array"])
+def test_static_data_may_be_empty_or_have_no_truth_value(play, static):
+    @jax.tree_util.register_pytree_node_class
+    class Mine(RootCosts):
+        def tree_flatten(self):
+            return (self.level, {}), static
+
+        @classmethod
+        def tree_unflatten(cls, _, children):
+            return cls(children[0])
+
+    assert_allclose(play(Stays(), Mine()).cost, play(Stays(), RootCosts()).cost, rtol=1e-6)
+
+
+@BOTH
 def test_new_numbers_of_a_users_players_compile_nothing(play, compilations):
     first = play(PenalisedOGD(0.1), RootCosts(0.0)).cost.item()
     compilations.clear()

@@ -49,7 +49,7 @@ class Structure:
             self.is_built_in &= is_built_in(kind)
             in_equinox = kind.__module__.startswith("equinox.")
         children = [self._node_key(child, leaves, in_equinox, within) for child in node.children()]
-        return kind, static and self._value_key(static, within), *children
+        return kind, self._value_key(static, within), *children
 
     def _leaf_key(self, place: int, leaf: object, in_equinox: bool) -> Hashable:
         # Equinox's own layers branch on their Python numbers, such as a dropout's `inference`.
