@@ -1,7 +1,5 @@
 """What a function knows about itself on a domain."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -71,8 +69,3 @@ def has_exact_constants(function: Function, domain: ConvexSet | None = None) -> 
     """Whether the constants that it works out are attained on the domain, and not just bounds."""
     exact = offers(function, HasExactConstants) and function.exact_constants
     return exact and (domain is None or domain.has_exact_extent)
-
-
-def over_rows(method: Callable[[jax.Array], jax.Array], rows: Array) -> jax.Array:
-    """A domain's method of one vector, applied along the last axis of `rows`."""
-    return functools.reduce(lambda f, _: jax.vmap(f), rows.shape[1:], method)(jnp.asarray(rows))

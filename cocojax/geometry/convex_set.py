@@ -148,6 +148,11 @@ class _Completed(ConvexSet):
         return jnp.asarray(self.shape.flatten(point) if self.shape else point, dtype=float)
 
 
+def over_rows(method: Callable[[jax.Array], jax.Array], rows: Array) -> jax.Array:
+    """A domain's method of one vector, applied along the last axis of `rows`."""
+    return functools.reduce(lambda f, _: jax.vmap(f), rows.shape[1:], method)(jnp.asarray(rows))
+
+
 def each_point(project: Callable[[jax.Array], jax.Array], x: Array, dimension: int) -> jax.Array:
     """`project` of a point, or of each along the last axis. Any other shape is refused."""
     points = jnp.atleast_1d(jnp.asarray(x, dtype=float))
@@ -156,7 +161,7 @@ def each_point(project: Callable[[jax.Array], jax.Array], x: Array, dimension: i
             f"The point to project has the shape {jnp.shape(x)}, but the domain has {dimension} "
             f"coordinates. Give a point of the shape ({dimension},), or one in each row."
         )
-    return functools.reduce(lambda each, _: jax.vmap(each), points.shape[1:], project)(points)
+    return over_rows(project, points)
 
 
 def shape_of_points(domain: Domain) -> Shape | None:

@@ -12,8 +12,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from cocojax.geometry.constants import Constants, constants_of, has_exact_constants, over_rows
-from cocojax.geometry.convex_set import ConvexSet, norm
+from cocojax.geometry.constants import Constants, constants_of, has_exact_constants
+from cocojax.geometry.convex_set import ConvexSet, norm, over_rows
 from cocojax.geometry.points import Where, aligned, coordinate_sum
 from cocojax.identity.sealed import Sealed
 from cocojax.numerics.linear_algebra import singular_values

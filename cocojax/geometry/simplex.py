@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.geometry.convex_set import ConvexSet, each_point, norm
+from cocojax.numerics.summation import Total
 from cocojax.pytree import Array, Arrays, pytree_dataclass, static
 from cocojax.validation import checked_count
 
@@ -91,11 +92,8 @@ def _threshold(x: jax.Array) -> Arrays:
     def step(search: Arrays) -> Arrays:
         coarse, fine, count, _, steps = search
         above = (x - coarse) - fine
-        fine += _surplus(above, above >= 0)
-        raised = coarse + fine
-        taken = raised - coarse
-        lost = (coarse - (raised - taken)) + (fine - taken)
-        return raised, lost, jnp.sum(above >= 0, dtype=jnp.int32), count, steps + 1
+        raised = Total.of_two(coarse, fine + _surplus(above, above >= 0))
+        return *raised, jnp.sum(above >= 0, dtype=jnp.int32), count, steps + 1
 
     def unfinished(search: Arrays) -> jax.Array:
         return (search[2] != search[3]) & (search[4] < _MOST_STEPS)

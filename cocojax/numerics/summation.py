@@ -19,6 +19,13 @@ class Total(NamedTuple):
     def zeros(cls, shape: tuple[int, ...] = ()) -> "Total":
         return cls(jnp.zeros(shape), jnp.zeros(shape))
 
+    @classmethod
+    def of_two(cls, one: jax.Array, other: jax.Array) -> "Total":
+        """Their exact sum, whichever is the larger: Knuth's TwoSum."""
+        value = one + other
+        taken = value - one
+        return cls(value, (one - (value - taken)) + (other - taken))
+
     def plus(self, term: jax.Array) -> "Total":
         """Kahan's step. The error is zero but for rounding, so it has no derivative to carry."""
         term = term + self.error
@@ -34,9 +41,7 @@ class Total(NamedTuple):
         coarse = (terms + shift) - shift
         whole, rest = add_up(coarse, axis=0), add_up(terms - coarse, axis=0)
         before, error = (jnp.broadcast_to(part, whole.shape) for part in self)
-        value = before + whole
-        taken = value - before
-        lost = (before - (value - taken)) + (whole - taken)
+        value, lost = Total.of_two(before, whole)
         return Total(value, error + lost + rest).settled()
 
     def plus_up_to(self, term: jax.Array, most: Scalar) -> "Total":
