@@ -263,7 +263,7 @@ def test_second_derivatives_of_a_programme_are_refused():
         return cj.simulate(SinhaVaze2024(), adversary).regret
 
     with pytest.raises(cj.InputError, match="first derivatives only"):
-        jax.eval_shape(jax.jacfwd(jax.jacfwd(regret)), 0.75)
+        jax.jit(jax.jacfwd(jax.jacfwd(regret))).lower(0.75)
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def test_the_hinge_prox(domain, kind):
         g, values = constraints(kind, np.asarray(domain.center) + rng.normal(size=3) / 3, 4, rng)
         target, weights = 2 * rng.normal(size=3), 10 ** rng.uniform(-2, 3, 4)
         objective = cp.sum_squares(x - target) / 2 + weights @ cp.pos(values(x))
-        assert_minimises(hinge_prox(domain, target, g, weights), objective, holds(x), x)
+        assert_minimises(hinge_prox(domain, target, g, weights).x, objective, holds(x), x)
 
 
 @pytest.mark.parametrize(("domain", "kind"), CASES)
@@ -61,7 +61,9 @@ def test_the_projection_on_many_constraints(domain, kind):
     for _ in range(12):
         g, values = constraints(kind, np.asarray(domain.center), 12, rng)
         target = 2 * rng.normal(size=3)
-        point, empty = project_on_constraints(domain, target, one_round(g), np.ones((1, 1), bool))
+        point, _, empty = project_on_constraints(
+            domain, target, one_round(g), np.ones((1, 1), bool)
+        )
         assert not empty
         assert_minimises(point, cp.sum_squares(x - target), [*holds(x), values(x) <= 0], x)
 
@@ -71,7 +73,7 @@ def test_the_projection_on_thousands_of_half_spaces_of_several_families():
     a, b = half_spaces(domain.center, 700, 3, rng)
     b, target = b - 0.05, np.array([1.0, -2, 0.5])
     rounds = Several((fn.Affine(a[:, 0], b[:, 0]), fn.SquaredHinge(a[:, 1:], b[:, 1:])))
-    point, _ = project_on_constraints(domain, target, rounds, np.arange(700)[:, None] < 600)
+    point, *_ = project_on_constraints(domain, target, rounds, np.arange(700)[:, None] < 600)
     limits = [*holds(x), a[:600].reshape(-1, 3) @ x + b[:600].ravel() <= 0]
     assert_minimises(point, cp.sum_squares(x - target), limits, x)
 
@@ -86,7 +88,7 @@ def test_the_weighted_prox_near_the_origin_where_values_dwarf_the_point(x64, tol
     excess = np.maximum(np.sum(a * targets, 1, keepdims=True) + b, 0)
     expected = targets - 2 * weights * excess * a / (1 + 2 * weights * (a**2).sum(1)[:, None])
     with jax.enable_x64(x64):
-        solve = jax.vmap(lambda *case: weighted_prox(ball, *case))
+        solve = jax.vmap(lambda *case: weighted_prox(ball, *case).x)
         points = jax.jit(solve)(targets, fn.SquaredHinge(a[:, None], b), weights)
     assert_allclose(points, expected, atol=tolerance, rtol=0)
 
@@ -98,7 +100,7 @@ def test_an_empty_set_is_told_from_one_with_no_volume():
             make_domain("box")[0], np.ones(3), one_round(g), np.ones((1, 1), bool)
         )
 
-    point, empty = project(0.0)
+    point, _, empty = project(0.0)
     assert not empty
     assert_allclose(point, [0.05, 0.05, 1], atol=1e-12)
     assert project(1e-6)[1]
@@ -110,7 +112,7 @@ def test_an_empty_set_is_told_from_one_with_no_volume():
 @pytest.mark.slow
 def test_the_prox_moves_as_its_differences_do(domain, kind):
     rng, domain = np.random.default_rng(0), make_domain(domain)[0]
-    prox = jax.jit(lambda inputs: hinge_prox(domain, *inputs))
+    prox = jax.jit(lambda inputs: hinge_prox(domain, *inputs).x)
     slope = jax.jit(lambda inputs, direction: jax.jvp(prox, (inputs,), (direction,))[1])
     # A curve is solved to 10⁻⁷, which a difference enlarges.
     step, tolerance = (3e-4, 2e-3) if kind == "balls" else (1e-6, 1e-6)

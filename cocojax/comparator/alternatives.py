@@ -6,15 +6,14 @@ import jax.numpy as jnp
 from cocojax.comparator.best_expert import best_mixture
 from cocojax.comparator.best_point import best_within
 from cocojax.comparator.choice import AVERAGE, DYNAMIC, Comparator, is_outside
-from cocojax.comparator.ellipsoid import allowed_distance
 from cocojax.comparator.hindsight import Hindsight
-from cocojax.comparator.totals import Lengths, summed
+from cocojax.comparator.rounding import data_rounding, sizes_at, terms_of
+from cocojax.comparator.totals import Lengths, summed, total_of
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.experts import PerExpert, expert_costs, expert_violations
-from cocojax.geometry.functions import Affine, violation
+from cocojax.geometry.functions import Affine, worst_of
 from cocojax.geometry.simplex import Simplex
 from cocojax.geometry.tangents import values_at
-from cocojax.numerics.safe import safe_norm
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function, Move
 from cocojax.pytree import Scalar, T
@@ -29,7 +28,7 @@ def alternative(
         best = _best_in_each_round(domain, moves, rounds)
     else:
         action, unknown = jnp.asarray(comparator.action, dtype=float), jnp.full((), jnp.nan)
-        cost, yes = _total(values_along(moves[0], action, rounds)), jnp.bool(True)
+        cost, yes = total_of(values_along(moves[0], action, rounds)), jnp.bool(True)
         best = Hindsight(action, cost, yes, unknown, unknown, yes, is_outside(domain, action).any())
     total = jnp.sum(jax.nn.relu(values_along(moves[1], best.action, rounds)))
     excess = _excess(*jax.lax.stop_gradient((domain, moves[1], best.action)), rounds)
@@ -41,14 +40,14 @@ def values_along(functions: Function, action: jax.Array, rounds: int) -> jax.Arr
     """`values_at` one action, or at each round's own."""
     if action.ndim == 1:
         return values_at(functions, action, rounds)
-    return jax.vmap(lambda function, x: jnp.max(function(x)))(functions, action)
+    return jax.vmap(worst_of)(functions, action)
 
 
 def _best_on_average(domain: ConvexSet, moves: Move, rounds: int, budget: Scalar) -> Hindsight:
     costs, constraints = moves
     if _mixes_two(domain, costs, constraints, rounds):
         each = jax.vmap(lambda h: expert_costs(h, domain.dimension).ravel())
-        best = best_mixture(_total(each(costs)), _total(each(constraints)).value, budget)
+        best = best_mixture(total_of(each(costs)), total_of(each(constraints)).value, budget)
         return best._replace(min_budget=jax.nn.relu(best.min_budget))
     sums = _stacked(summed(constraints, rounds, budget))
     best = best_within(domain, (costs, sums), Lengths(rounds, 1), fine=False)
@@ -71,8 +70,9 @@ def _best_in_each_round(domain: ConvexSet, moves: Move, rounds: int) -> Hindsigh
     else:
         _, each = jax.lax.scan(search, None, moves, length=rounds)
     least, gap = jnp.sum(jax.nn.relu(each.min_budget)), each.gap.sum()
-    cost = _total(each.cost.value)
-    return Hindsight(each.action, cost, each.feasible.all(), least, gap, each.converged.all())
+    cost, feasible, converged = total_of(each.cost.value), each.feasible.all(), each.converged.all()
+    error = jnp.where(feasible, jnp.sum(each.error), 0)
+    return Hindsight(each.action, cost, feasible, least, gap, converged, error=error)
 
 
 def _mixes_two(domain: ConvexSet, costs: Function, constraints: Function, rounds: int) -> bool:
@@ -83,13 +83,13 @@ def _mixes_two(domain: ConvexSet, costs: Function, constraints: Function, rounds
 
 def _excess(domain: ConvexSet, constraints: Function, action: jax.Array, rounds: int) -> jax.Array:
     """The total violation, less what a search would forgive of each round's."""
-    at = jax.value_and_grad(violation, argnums=1)
-    values, slopes = jax.vmap(at)(constraints, jnp.broadcast_to(action, (rounds, domain.dimension)))
-    return jnp.sum(jax.nn.relu(values - 2 * allowed_distance(domain) * safe_norm(slopes)))
 
+    def of_round(g: Function, x: jax.Array) -> jax.Array:
+        forgiven = 4 * data_rounding() * terms_of(g, x, sizes_at(domain, x))
+        return jax.nn.relu(jnp.max(jnp.ravel(g(x)) - jnp.nan_to_num(forgiven, posinf=0)))
 
-def _total(terms: jax.Array) -> Total:
-    return Total.zeros(terms.shape[1:]).plus_all(terms)
+    actions = jnp.broadcast_to(action, (rounds, domain.dimension))
+    return jnp.sum(jax.vmap(of_round)(constraints, actions))
 
 
 def _stacked(tree: T) -> T:

@@ -7,26 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.comparator import ellipsoid, multipliers
-from cocojax.comparator.ellipsoid import Answer
-from cocojax.comparator.hindsight import Hindsight, Solution
-from cocojax.comparator.lagrangian import Lagrangian
+from cocojax.comparator.hindsight import Hindsight
 from cocojax.comparator.movement import movement
+from cocojax.comparator.search import ELLIPSOID_FIRST, search
 from cocojax.comparator.second_opinion import is_refuted
-from cocojax.comparator.totals import Lengths, merged
+from cocojax.comparator.totals import Lengths
 from cocojax.configuration import full_precision
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
-from cocojax.geometry.functions import violation
 from cocojax.geometry.tangents import values_at, with_sharp_boundary
-from cocojax.learners.prox.sensitivity import first_order_only, without_closure
+from cocojax.learners.prox.sensitivity import without_closure
+from cocojax.numerics.first_order import first_order_only
+from cocojax.numerics.safe import largest
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Domain, Function, KnowsBestAction, Move
-from cocojax.pytree import Flag, Scalar, in_working_precision
-
-# The ellipsoid method is the finer and takes any kink, but its work grows like d⁴. It comes first
-# up to the one dimension, and up to the other it stands behind the method of multipliers.
-_ELLIPSOID_FIRST, _ELLIPSOID_AT_ALL = 30, 200
+from cocojax.pytree import Scalar, in_working_precision
 
 
 class _Inputs(NamedTuple):
@@ -55,7 +50,7 @@ def best_within(domain: ConvexSet, moves: Move, lengths: Lengths, fine: bool) ->
 
     With `fine`, the point is placed as well as can be, where that is quick.
     """
-    domain, fine = in_working_precision(domain), fine and domain.dimension <= _ELLIPSOID_FIRST
+    domain, fine = in_working_precision(domain), fine and domain.dimension <= ELLIPSOID_FIRST
     return _best_point(lengths, fine, None, domain, _inputs(domain, moves, lengths, jnp.zeros(())))
 
 
@@ -76,25 +71,30 @@ def _best_point(
 def _best_point_and_movement(
     rounds: Lengths, _: bool, primals: Any, tangents: Any
 ) -> tuple[Hindsight, Any]:
-    known, domain, inputs = first_order_only(primals)
-    best = known or _solve(rounds, domain, inputs, fine=True)
+    best = _best_point(rounds, True, *primals)
+    action, feasible, (_, domain, inputs) = jax.lax.stop_gradient(
+        (best.action, best.feasible, primals)
+    )
     still: Any = np.zeros((), jax.dtypes.float0)
     value, action = movement(
         partial(_programme, rounds),
-        best.action,
-        (domain, (inputs, best.feasible)),
+        action,
+        (domain, (inputs, feasible)),
         (tangents[1], (tangents[2], still)),
     )
+    value, action = (first_order_only(change, best.action) for change in (value, action))
     cost, min_budget = jnp.where(best.feasible, value, 0), jnp.where(best.feasible, 0, value)
     zero = jnp.zeros(())
-    return best, Hindsight(action, Total(cost, zero), still, min_budget, zero, still, still)
+    return best, Hindsight(
+        action, Total(cost, zero), still, min_budget, zero, still, still, error=zero
+    )
 
 
 def _programme(rounds: Lengths, case: tuple[_Inputs, jax.Array], x: jax.Array) -> jax.Array:
     """The objective and the constraint of the search that found the action."""
     (costs, constraints, budget), feasible = case
     total = jnp.sum(jax.nn.relu(values_at(constraints, x, rounds.constraints)))
-    worst = jnp.max(values_at(with_sharp_boundary(constraints), x, rounds.constraints))
+    worst = largest(values_at(with_sharp_boundary(constraints), x, rounds.constraints))
     excess = jnp.where(budget > 0, total - budget, worst)
     cost = values_at(costs, x, rounds.costs).sum()
     return jnp.where(feasible, jnp.stack([cost, excess]), jnp.stack([total, -1]))
@@ -117,59 +117,4 @@ def _closed_form(
 
 
 def _solve(rounds: Lengths, domain: Domain, inputs: _Inputs, fine: bool) -> Hindsight:
-    region = as_convex_set(domain)
-
-    def search(settled: jax.Array, least_violation: jax.Array) -> tuple[jax.Array, Solution]:
-        by_ellipsoid = partial(_by_ellipsoid, rounds, region, inputs, least_violation, fine)
-        if region.dimension <= (_ELLIPSOID_AT_ALL if fine else _ELLIPSOID_FIRST):
-            solution = by_ellipsoid(settled)
-        else:
-            lagrangian = Lagrangian(region, rounds, *inputs, least_violation)
-            solution = first = multipliers.minimise(lagrangian, skip=settled)
-            if region.dimension <= _ELLIPSOID_AT_ALL:
-                second = by_ellipsoid(first.converged)
-                solution = jax.tree.map(partial(jnp.where, first.converged), first, second)
-        return jnp.isfinite(solution.value) | ~solution.converged, solution
-
-    # A scan, so that the two searches share one compiled loop.
-    _, solutions = jax.lax.scan(search, jnp.asarray(False), jnp.array([False, True]))
-    points, values, gaps, converged = solutions
-    feasible = jnp.isfinite(values[0])
-    min_budget = jnp.where(feasible, jnp.where(inputs.budget > 0, jnp.nan, 0), values[1])
-    cost = Total(values_at(inputs.costs, points[0], rounds.costs).sum(), jnp.zeros(()))
-    action = jnp.where(feasible, points[0], points[1])
-    return Hindsight(action, cost, feasible, min_budget, gaps[0], converged.all(), jnp.bool(False))
-
-
-def _by_ellipsoid(
-    rounds: Lengths,
-    domain: ConvexSet,
-    inputs: _Inputs,
-    least_violation: jax.Array,
-    fine: bool,
-    skip: Flag,
-) -> Solution:
-    (costs, terms), (_, constraints, budget) = merged(inputs.costs, rounds.costs), inputs
-    allowance = budget * (1 + 16 * jnp.finfo(budget.dtype).eps)
-
-    def oracle(x: jax.Array) -> Answer:
-        cost, cost_gradient = jax.value_and_grad(lambda x: values_at(costs, x, terms).sum())(x)
-        signed, pull_back = jax.vjp(lambda x: values_at(constraints, x, rounds.constraints), x)
-
-        def of_all() -> tuple[jax.Array, jax.Array]:
-            return jax.nn.relu(signed).sum(), pull_back((signed > 0).astype(signed.dtype))[0]
-
-        def of_worst() -> tuple[jax.Array, jax.Array]:
-            """With no budget, that round alone gives the deeper cut. A NaN counts as the worst."""
-            index = jnp.argmax(signed)
-            worst = jax.tree.map(lambda leaf: leaf[index], constraints)
-            return jax.value_and_grad(partial(violation, with_sharp_boundary(worst)))(x)
-
-        total, gradient = jax.lax.cond((budget > 0) | least_violation, of_all, of_worst)
-        return jax.tree.map(
-            lambda a, b: jnp.where(least_violation, a, b),
-            Answer(total, gradient, jnp.zeros(()), gradient),
-            Answer(cost, cost_gradient, total - allowance, gradient),
-        )
-
-    return ellipsoid.minimise(oracle, domain, skip, fine)
+    return search(as_convex_set(domain), inputs[:2], rounds, inputs.budget, fine)

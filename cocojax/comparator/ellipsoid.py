@@ -5,7 +5,6 @@ holds every point that could still be better. Evaluating all T rounds is the dea
 cuts are kept, and the oracle is asked only about a centre that satisfies them all.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,24 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.comparator.hindsight import Solution
-from cocojax.geometry.convex_set import ConvexSet
+from cocojax.comparator.offline import Offline
+from cocojax.comparator.oracle import domain_cut, oracle, point_to_ask
+from cocojax.comparator.rounding import data_rounding, sizes_at
+from cocojax.geometry.convex_set import ConvexSet, reaches_of
 from cocojax.numerics.safe import safe_norm
 from cocojax.pytree import Arrays, Flag, working_dtype
 
 _CUTS_PER_DIMENSION = 6
-_OPTIMALITY = {np.dtype(np.float32): 3e-7, np.dtype(np.float64): 1e-10}
+# The gap that it aims for: a share of the objective, and a share of the objective's terms.
+_AIMS = {np.dtype(np.float32): (1e-7, 1e-8), np.dtype(np.float64): (1e-10, 4e-15)}
 # A point is known to the root of its value's precision, and a derivative no better than the point.
-_FINE_OPTIMALITY = {**_OPTIMALITY, np.dtype(np.float64): 1e-14}
-_ROUNDINGS = {np.dtype(np.float32): 8, np.dtype(np.float64): 256}
-
-
-class Answer(NamedTuple):
-    """The objective and the constraint, which holds where it is at most 0, at a point."""
-
-    objective: jax.Array
-    objective_gradient: jax.Array
-    constraint: jax.Array
-    constraint_gradient: jax.Array
+_FINE_AIMS = {np.dtype(np.float32): (1e-10, 1e-10), np.dtype(np.float64): (1e-14, 4e-15)}
 
 
 class _Cuts(NamedTuple):
@@ -43,32 +36,38 @@ class _Cuts(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The ellipsoid is {center + axes·u : |u| ≤ 1}. It holds all feasible points below `level`."""
+    """The ellipsoid is {center + axes·u : |u| ≤ 1}. It holds all feasible points below `level`.
+
+    Attributes:
+        terms: The size of the objective's terms at the best point.
+        strict_value: The least objective at a point that needed no slack.
+    """
 
     center: jax.Array
     axes: jax.Array
     cuts: _Cuts
     best: jax.Array
     value: jax.Array
+    terms: jax.Array
+    strict_value: jax.Array
     level: jax.Array
-    lower_bound: jax.Array
     steps: jax.Array
     empty: jax.Array
 
 
-def minimise(
-    oracle: Callable[[jax.Array], Answer], domain: ConvexSet, skip: Flag = False, fine: bool = False
-) -> Solution:
-    """Minimise the oracle's objective over the domain, subject to its constraint.
+def minimise(offline: Offline, slack: jax.Array, skip: Flag, fine: bool) -> Solution:
+    """Each constraint is eased by the share `slack` of its terms, which gives any set a volume.
 
-    Constraints are met to within a distance of a few roundings, so that a feasible set with no
-    volume is found too. With `skip`, which may be traced, no work is done. With `fine`, the
-    point is placed well enough to differentiate at.
+    With `skip`, which may be traced, no work is done. With `fine`, the point is placed well enough
+    to differentiate at.
     """
-    dtype, center, span = working_dtype(), jnp.asarray(domain.center), domain.span()
-    radius, rank = domain.farthest(center), span.shape[1]
-    slack = allowed_distance(domain)
-    most_steps, optimality = step_limit(rank), (_FINE_OPTIMALITY if fine else _OPTIMALITY)[dtype]
+    domain, dtype = offline.domain, working_dtype()
+    center, axes = jnp.asarray(domain.center), _first_axes(domain)
+    rank, aims = axes.shape[1], (_FINE_AIMS if fine else _AIMS)[dtype]
+    # The least violation is shown to the user, to be typed back in as a budget.
+    of_value, of_terms = jnp.where(
+        offline.least_violation, *map(jnp.array, (_FINE_AIMS[dtype], aims))
+    )
 
     def deepest_cut(search: _Search) -> Arrays:
         """Among the kept cuts and the domain: the normal, the depth, and which cut it is."""
@@ -76,13 +75,13 @@ def minimise(
         level = jnp.where(jnp.isfinite(search.level), search.level, 0)
         depths = normals @ search.center - offsets - slopes * level
         index = jnp.argmax(depths)
-        normal, distance = _normalised(*jax.value_and_grad(domain.excess)(search.center))
-        outside = distance > jnp.maximum(slack, depths[index])
-        depth = jnp.where(outside, distance - slack / 2, depths[index])
+        normal, distance = _normalised(*domain_cut(domain, search.center))
+        outside = distance > jax.nn.relu(depths[index])
+        depth = jnp.where(outside, distance, depths[index])
         return jnp.where(outside, normal, normals[index]), depth, jnp.where(outside, -1, index)
 
     def unfinished(search: _Search) -> jax.Array:
-        return ~search.empty & (search.steps < most_steps)
+        return ~search.empty & (search.steps < _step_limit(rank))
 
     def cut(pending: tuple[_Search, Arrays]) -> tuple[_Search, Arrays]:
         search, (normal, depth, index) = pending
@@ -92,24 +91,28 @@ def minimise(
         return search, deepest_cut(search)
 
     def ask(search: _Search) -> _Search:
-        x, answer = search.center, oracle(search.center)
-        normal, distance = _normalised(answer.constraint, answer.constraint_gradient)
-        feasible = distance <= slack
+        x, asked = search.center, point_to_ask(offline, search.center)
+        answer = oracle(offline, asked, slack)
+        outward, distance = _normalised(answer.constraint - answer.forgiven, answer.normal)
         downhill, steepness = (
-            _normalised(answer.objective, answer.objective_gradient)[0],
-            safe_norm(answer.objective_gradient),
+            _normalised(answer.objective, answer.gradient)[0],
+            safe_norm(answer.gradient),
         )
+        feasible, terms = distance == 0, safe_norm(answer.gradient * sizes_at(domain, x))
         improved = feasible & (answer.objective < search.value)
-        precision = optimality * (steepness * radius + jnp.abs(answer.objective))
-        lowered = jnp.minimum(search.level, answer.objective - precision)
-        level = jnp.where(improved, lowered, search.level)
-        reach = safe_norm(answer.objective_gradient @ search.axes)
+        lowered = answer.objective - of_value * jnp.abs(answer.objective) - of_terms * terms
+        level = jnp.where(improved, jnp.minimum(search.level, lowered), search.level)
+        strict = jnp.where(answer.constraint <= 0, answer.objective, jnp.inf)
 
-        slope = jnp.where(feasible, 1 / steepness, 0)
-        normal = jnp.where(feasible, downhill, normal)
-        offset = normal @ x - jnp.where(feasible, answer.objective * slope, distance - slack / 2)
-        depth = jnp.where(feasible, (answer.objective - level) / steepness, distance - slack / 2)
+        depth = jnp.where(feasible, (answer.objective - level) / steepness, distance)
         depth = jnp.where(feasible & (steepness == 0), jnp.inf, depth)
+        slope, normal = (
+            jnp.where(feasible, 1 / steepness, 0),
+            jnp.where(feasible, downhill, outward),
+        )
+        # A kept cut must leave their slack to points whose terms are larger.
+        further = slack * safe_norm(normal * safe_norm(search.axes))
+        offset = normal @ x - jnp.where(feasible, answer.objective * slope, distance - further)
         stalest = jnp.arange(len(search.cuts.offsets)) == jnp.argmin(search.cuts.last_used)
         cuts = _Cuts(
             jnp.where(stalest[:, None], normal[None], search.cuts.normals),
@@ -119,10 +122,11 @@ def minimise(
         )
         search = search._replace(
             cuts=cuts,
-            best=jnp.where(improved, x, search.best),
+            best=jnp.where(improved, asked, search.best),
             value=jnp.where(improved, answer.objective, search.value),
+            terms=jnp.where(improved, terms, search.terms),
+            strict_value=jnp.minimum(search.strict_value, strict),
             level=level,
-            lower_bound=jnp.maximum(search.lower_bound, answer.objective - reach),
         )
         search = _shrunk(search, normal, depth)
         search, _ = jax.lax.while_loop(
@@ -136,33 +140,37 @@ def minimise(
     blank = jnp.zeros(count)
     start = _Search(
         center=center,
-        axes=(radius + slack) * span,
+        axes=axes,
         cuts=_Cuts(
             jnp.zeros((count, center.size)), blank + 1, blank, jnp.full(count, -1, jnp.int32)
         ),
         best=center,
         value=far,
+        terms=jnp.zeros(()),
+        strict_value=far,
         level=far,
-        lower_bound=-far,
         steps=jnp.int32(0),
         empty=jnp.asarray(skip),
     )
     with jax.default_matmul_precision("highest"):
         end = jax.lax.while_loop(unfinished, ask, start)
-    lower_bound = jnp.where(end.empty, end.level, jnp.minimum(end.lower_bound, end.level))
-    return Solution(domain.project(end.best), end.value, end.value - lower_bound, end.empty)
+    value = jnp.where(end.empty, end.value, far)
+    negligible = 4 * data_rounding() * end.terms
+    gap, saving = value - end.level, end.strict_value - value
+    return Solution(end.best, value, gap, saving, negligible, end.empty)
 
 
-def allowed_distance(domain: ConvexSet) -> jax.Array:
-    """How far outside a constraint a point may be, and still count as meeting it."""
-    dtype, center = working_dtype(), jnp.asarray(domain.center)
-    rounding = _ROUNDINGS[dtype] * float(np.finfo(dtype).eps)
-    return rounding * (safe_norm(center) + domain.farthest(center))
+def _first_axes(domain: ConvexSet) -> jax.Array:
+    """Those of the smaller of the ball around the domain and the ellipsoid around its box."""
+    span, radius = domain.span(), domain.farthest(jnp.asarray(domain.center))
+    of_box = span.shape[1] ** 0.5 * (reaches_of(domain) @ jnp.abs(span))
+    lengths = jnp.where(jnp.mean(jnp.log(of_box)) < jnp.log(radius), of_box, radius)
+    return 1.001 * lengths[None] * span
 
 
-def step_limit(rank: int) -> int:
-    """A step takes at least 1/(2(n + 1)) from the log-volume. This shrinks every axis by e⁻⁴⁰."""
-    return 80 * rank * (rank + 1)
+def _step_limit(rank: int) -> int:
+    """A step takes at least 1/(2(n + 1)) from the log-volume. This shrinks every axis by e⁻⁸⁰."""
+    return 160 * rank * (rank + 1)
 
 
 def _normalised(value: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -186,6 +194,6 @@ def _shrunk(search: _Search, normal: jax.Array, depth: jax.Array) -> _Search:
         center=search.center - (1 + n * share) / (n + 1) * step,
         axes=across * search.axes + (along - across) * jnp.outer(step, direction),
         # A NaN from the oracle ends the search, unconverged.
-        steps=jnp.where(jnp.isnan(depth), step_limit(n), search.steps + 1),
+        steps=jnp.where(jnp.isnan(depth), _step_limit(n), search.steps + 1),
         empty=depth >= width,
     )

@@ -3,21 +3,53 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from cocojax.numerics.summation import Total
+from cocojax.pytree import Scalar, working_dtype
+
+_PROMISED = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-6}
+
+
+def promised_accuracy() -> float:
+    """The share of a run's scores to within which the status OK knows the best cost."""
+    return _PROMISED[working_dtype()]
 
 
 class Solution(NamedTuple):
-    """The best point found. `value` is infinite if none was feasible.
+    """The best point that a solver found.
 
-    If `converged`, the search is complete: so either nothing is feasible, or `gap` is small.
-    In any case no feasible point is better than `value − gap`.
+    Attributes:
+        value: Infinite if no point was feasible.
+        gap: No feasible point is cheaper by more than this.
+        saving: What the point may have saved by missing its constraints, within their slack.
+        negligible: A value smaller than this is zero, to rounding.
+        converged: Whether it found a point, or proved that there is none.
     """
 
     point: jax.Array
     value: jax.Array
     gap: jax.Array
+    saving: jax.Array
+    negligible: jax.Array
     converged: jax.Array
+
+    @classmethod
+    def none(cls, point: jax.Array) -> "Solution":
+        zero = jnp.zeros(())
+        return cls(jnp.asarray(point), jnp.full((), jnp.inf), zero, zero, zero, jnp.bool(True))
+
+    @property
+    def error(self) -> jax.Array:
+        """How far the true optimum may be from `value`, on either side, unless both are zero."""
+        error = jnp.maximum(self.gap, self.saving)
+        return jnp.where(jnp.abs(self.value) + error <= self.negligible, 0, error)
+
+    @property
+    def is_accurate(self) -> jax.Array:
+        """Whether it keeps the promise, whatever a policy's cost may be."""
+        return jnp.isinf(self.value) | (self.error <= promised_accuracy() * jnp.abs(self.value))
 
 
 class Hindsight(NamedTuple):
@@ -30,6 +62,7 @@ class Hindsight(NamedTuple):
         refuted: Whether it is an adversary's own answer, and wrong. Then likewise.
         violation: Its CCV, unless that is known to be within the budget.
         excess: The part of that which rounding does not explain.
+        error: How far the true optimum may be from `cost`, on either side.
     """
 
     action: jax.Array
@@ -41,3 +74,9 @@ class Hindsight(NamedTuple):
     refuted: jax.Array | bool = False
     violation: jax.Array | None = None
     excess: jax.Array | None = None
+    error: Scalar = 0.0
+
+    def is_accurate_beside(self, cost: jax.Array) -> jax.Array:
+        """Whether it is known well enough for the regret of a policy with that total cost."""
+        scale = jnp.fmax(jnp.abs(cost), jnp.abs(self.cost.value))
+        return self.converged & ~(self.error > promised_accuracy() * scale)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.comparator.totals import Lengths, merged
-from cocojax.geometry.convex_set import ConvexSet
+from cocojax.comparator.equilibration import Coordinates, Region
+from cocojax.comparator.offline import Offline
 from cocojax.geometry.functions import is_opaque, is_smooth
-from cocojax.geometry.tangents import searched_at, with_sharp_boundary
+from cocojax.geometry.tangents import tangents
 from cocojax.numerics.safe import safe_divide, safe_norm, unit
 from cocojax.protocols import Function
 from cocojax.pytree import Arrays, Scalar
@@ -21,7 +21,7 @@ _NEWTON_STEPS = 50
 
 
 class Plane(NamedTuple):
-    """level + slope·(x − origin), or one for each round. The origin is the domain's centre."""
+    """level + slope·(x − origin), or one for each round. The origin is where the search starts."""
 
     level: jax.Array
     slope: jax.Array
@@ -67,30 +67,19 @@ class Reading(NamedTuple):
 
 
 class Lagrangian:
-    """Of the least cost within the budget, or with `least_violation` of the least violation."""
+    """Of the offline problem, in equilibrated coordinates."""
 
-    def __init__(
-        self,
-        domain: ConvexSet,
-        rounds: Lengths,
-        costs: Function,
-        constraints: Function,
-        budget: jax.Array,
-        least_violation: jax.Array,
-    ) -> None:
-        self.domain, self.origin = domain, jnp.asarray(domain.center, dtype=float)
-        self.reach = jnp.where(domain.diameter > 0, domain.farthest(self.origin), 1.0)
-        self.least_violation, self.budget = least_violation, jnp.where(least_violation, 0, budget)
-        self._costs, self._terms = merged(costs, rounds.costs)
-        self._constraints, self._rounds = constraints, rounds.constraints
-        self._summed = least_violation | (budget > 0)
+    def __init__(self, offline: Offline, region: Region) -> None:
+        self.offline, self.coordinates = offline, Coordinates.of(offline.domain, region)
+        self.domain, self.origin, self.reach, *_ = self.coordinates
+        least_violation = offline.least_violation
 
         stride = self.reach * unit(jnp.linspace(1, -0.5, self.origin.size))
-        probes = jax.vmap(domain.project)(self.origin[None] + jnp.stack([stride, -stride]))
+        probes = jax.vmap(self.domain.project)(self.origin[None] + jnp.stack([stride, -stride]))
         slopes, self._cost_slopes, totals = (
             peaks.max(0) for peaks in jax.lax.map(self._slopes, probes)
         )
-        slopes = jnp.where(self._summed, slopes.max(1, keepdims=True), slopes)
+        slopes = jnp.where(self.offline.summed, slopes.max(1, keepdims=True), slopes)
         self.slopes = _positive(slopes, _positive(slopes.max(), 1.0))
         steepness = jnp.maximum(totals, safe_norm(self._cost_slopes))
         self.steepness = _positive(
@@ -98,7 +87,7 @@ class Lagrangian:
         )
 
     def first_duals(self, penalty: float) -> Duals:
-        anchors = None if is_smooth(self._costs) else self._tangents(self.origin)
+        anchors = None if is_smooth(self.offline.costs) else self._tangents(self.origin)
         return Duals(
             jnp.zeros_like(self.slopes),
             jnp.zeros_like(self.origin),
@@ -114,7 +103,7 @@ class Lagrangian:
 
         def values(x: jax.Array) -> Arrays:
             # A user's function may be undefined outside the domain, so its tangent stands in.
-            parts = (self.costs_at, self._costs), (self.signed_at, self._constraints)
+            parts = (self.costs_at, self.offline.costs), (self.signed_at, self.offline.constraints)
             return tuple(
                 jnp.add(*jax.jvp(at, (foot,), (x - foot,))) if is_opaque(h) else at(x)
                 for at, h in parts
@@ -123,7 +112,7 @@ class Lagrangian:
         (costs, signed), pull_back = jax.vjp(values, x)
         multipliers = self._next_multipliers(duals.multipliers, signed, stiffness / self.slopes**2)
         counted, shares, model = (
-            jnp.where(self.least_violation, 0, 1.0),
+            jnp.where(self.offline.least_violation, 0, 1.0),
             jnp.ones_like(costs),
             costs,
         )
@@ -153,12 +142,9 @@ class Lagrangian:
         )
         return duals._replace(anchors=anchors, roughness=jnp.minimum(jumps.max(), 1))
 
-    def objective(self, x: jax.Array, signed: jax.Array) -> jax.Array:
-        return jnp.where(self.least_violation, total_violation(signed), self.costs_at(x).sum())
-
     def charge(self, multipliers: jax.Array, signed: jax.Array) -> jax.Array:
         """The constraints' term. It is not positive within the budget."""
-        return jnp.sum(multipliers * signed) - self.budget * multipliers.sum(1).max()
+        return jnp.sum(multipliers * signed) - self.offline.budget * multipliers.sum(1).max()
 
     def least_of(self, plane: Plane, x: jax.Array) -> jax.Array:
         """A lower bound on the plane over the domain, which is tight if it is least at x.
@@ -173,27 +159,31 @@ class Lagrangian:
         direct = -self.domain.support(-plane.slope) - plane.slope @ self.origin
         return plane.level + jnp.maximum(through_foot, direct)
 
+    def point(self, x: jax.Array) -> jax.Array:
+        """In the user's own coordinates."""
+        return self.offline.just_inside(self.coordinates.point(x))
+
     def costs_at(self, x: jax.Array) -> jax.Array:
-        return jax.vmap(searched_at, (0, None), axis_size=self._terms)(self._costs, x)[:, 0]
+        return self.offline.costs_at(self.point(x))
 
     def signed_at(self, x: jax.Array) -> jax.Array:
-        """Of shape (T, m)."""
-        return jax.vmap(self._signed, (0, None), axis_size=self._rounds)(self._constraints, x)
-
-    def _signed(self, g: Function, x: jax.Array) -> jax.Array:
-        sharp, values = with_sharp_boundary(g), searched_at(g, x)
-        return values if sharp is g else jnp.where(self._summed, values, searched_at(sharp, x))
+        return self.offline.signed_at(self.point(x))
 
     def _tangents(self, x: jax.Array) -> Plane:
-        tangent = jax.value_and_grad(lambda x, f: jnp.max(f(x)))
-        values, slopes = jax.vmap(tangent, (None, 0), axis_size=self._terms)(x, self._costs)
+        tangent = jax.value_and_grad(lambda x, f: jnp.sum(f(self.point(x))))
+        each = jax.vmap(tangent, (None, 0), axis_size=self.offline.lengths.costs)
+        values, slopes = each(x, self.offline.costs)
         return Plane(values - slopes @ (x - self.origin), slopes)
 
     def _slopes(self, x: jax.Array) -> Arrays:
         """The lengths of the gradients: each constraint's, each cost's and the total cost's."""
-        each = jax.vmap(jax.jacrev(self._signed, 1), (0, None), axis_size=self._rounds)
-        slopes = self._tangents(x).slope
-        return safe_norm(each(self._constraints, x)), safe_norm(slopes), safe_norm(slopes.sum(0))
+        offline, slopes = self.offline, self._tangents(x).slope
+
+        def of_round(g: Function) -> jax.Array:
+            return safe_norm(tangents(lambda x: offline.signed(g, self.point(x)), x)[1])
+
+        each = jax.vmap(of_round, axis_size=offline.lengths.constraints)
+        return each(offline.constraints), safe_norm(slopes), safe_norm(slopes.sum(0))
 
     def _next_multipliers(
         self, last: jax.Array, signed: jax.Array, weights: jax.Array
@@ -212,20 +202,26 @@ class Lagrangian:
             def newton(search: Arrays) -> Arrays:
                 price, _, steps = search
                 let_through, slope = jax.value_and_grad(lambda p: jnp.sum(cuts(p) / weight))(price)
-                return price + safe_divide(let_through - self.budget, -slope), price, steps + 1
+                return (
+                    price + safe_divide(let_through - self.offline.budget, -slope),
+                    price,
+                    steps + 1,
+                )
 
             def rising(search: Arrays) -> jax.Array:
-                return ~self.least_violation & (search[0] > search[1]) & (search[2] < _NEWTON_STEPS)
+                return (
+                    ~self.offline.least_violation
+                    & (search[0] > search[1])
+                    & (search[2] < _NEWTON_STEPS)
+                )
 
             start: Arrays = (jnp.zeros(()), -jnp.ones(()), jnp.int32(0))
             price = jax.nn.relu(jax.lax.while_loop(rising, newton, start)[0])
-            return jax.nn.relu(wanted - cuts(jnp.where(self.least_violation, 1, price))[:, None])
+            return jax.nn.relu(
+                wanted - cuts(jnp.where(self.offline.least_violation, 1, price))[:, None]
+            )
 
-        return jax.lax.cond(self._summed, capped, lambda: jax.nn.relu(wanted))
-
-
-def total_violation(signed: jax.Array) -> jax.Array:
-    return jax.nn.relu(signed.max(1)).sum()
+        return jax.lax.cond(self.offline.summed, capped, lambda: jax.nn.relu(wanted))
 
 
 def _positive(value: jax.Array, otherwise: Scalar) -> jax.Array:

@@ -4,47 +4,38 @@ Quasi-Newton steps minimise the augmented Lagrangian. Once they have gained all 
 under the present multipliers, those move, and a new stage begins.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.comparator.hindsight import Solution
-from cocojax.comparator.lagrangian import Duals, Lagrangian, Plane, Reading, total_violation
+from cocojax.comparator.equilibration import Region
+from cocojax.comparator.hindsight import Solution, promised_accuracy
+from cocojax.comparator.lagrangian import Duals, Lagrangian, Plane, Reading
+from cocojax.comparator.offline import Offline, total_violation
+from cocojax.comparator.rounding import data_rounding, sizes_at
+from cocojax.geometry.convex_set import reaches_of
 from cocojax.numerics.quasi_newton import Descent
 from cocojax.numerics.safe import safe_divide, safe_norm
-from cocojax.pytree import Flag
+from cocojax.pytree import Arrays, Flag, working_dtype
 
 # Progress is checked after each stride of steps.
 _STEPS_A_STRIDE, _PATIENT_STRIDES, _MOST_STRIDES = 20, 200, 1000
+# After so many it looks again at the scale of the problem, from where it has got to.
+_STRIDES_TO_RESCALING = 50
 # A stage this quick may be followed by a stiffer one, and one this long is cut short.
 _QUICK_STAGE, _LONGEST_STAGE = 20, 50
-_FIRST_PENALTY, _LEAST_PENALTY, _MOST_PENALTY = 3.0, 0.1, 1e4
+_FIRST_PENALTY, _LEAST_PENALTY, _MOST_PENALTY = 3.0, 0.1, 1e12
 # A linear programme takes four times fewer steps with this many pairs than with 30.
 _MOST_PAIRS = 300
-
-
-class _Tolerance(NamedTuple):
-    """When to stop.
-
-    Attributes:
-        of_fall: The gap, as a share of how far the objective is from its value at the centre.
-        of_size: Likewise, of the objective's size and its greatest possible change.
-        distance: Outside the constraints, as a share of the domain's size.
-        easing: The factor by which all three grow once patience is at an end, over as many strides.
-    """
-
-    of_fall: float
-    of_size: float
-    distance: float
-    easing: float
-
-
-_TOLERANCES = {
-    np.dtype(np.float32): _Tolerance(1e-5, 1e-6, 2e-6, 10),
-    np.dtype(np.float64): _Tolerance(1e-7, 1e-10, 1e-8, 100),
-}
+# The gap that it aims for, as a share of the objective. A long search settles for the promise.
+_AIMS = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-8}
+# The share of its terms by which it may miss a constraint, unless the data's rounding is more.
+_SLACK = 1e-9
+# What float64 can resolve, as a share of a function's change across the whole domain.
+_RESOLUTION = 1e-14
 
 
 class _Stage(NamedTuple):
@@ -59,62 +50,88 @@ class _Stage(NamedTuple):
 class _Search(NamedTuple):
     descent: Descent
     stage: _Stage
-    point: jax.Array
-    value: jax.Array
+    best: Solution
     lower_bound: jax.Array
     strides: jax.Array
     solved: jax.Array
     infeasible: jax.Array
 
+    @classmethod
+    def start(cls, lagrangian: Lagrangian, strides: jax.Array) -> "_Search":
+        origin, far, no = lagrangian.origin, jnp.full((), jnp.inf), jnp.asarray(False)
+        scale = lagrangian.reach / (_FIRST_PENALTY * lagrangian.steepness)
+        descent = Descent.start(origin, scale, min(2 * origin.size, _MOST_PAIRS))
+        stage = _Stage(lagrangian.first_duals(_FIRST_PENALTY), jnp.ones(()), strides, far)
+        nothing = Solution.none(lagrangian.point(origin))._replace(converged=no)
+        return cls(descent, stage, nothing, -far, strides, no, no)
 
-def minimise(lagrangian: Lagrangian, skip: Flag = False) -> Solution:
+    @property
+    def unfinished(self) -> jax.Array:
+        sound = ~jnp.isnan(self.best.value) & jnp.isfinite(self.descent.gradient).all()
+        return ~(self.solved | self.infeasible) & sound & (self.strides < _MOST_STRIDES)
+
+
+def minimise(offline: Offline, skip: Flag) -> Solution:
     """With `skip`, which may be traced, no work is done."""
-    origin, reach = lagrangian.origin, lagrangian.reach
-    tolerance = _TOLERANCES[origin.dtype]
-    slack = tolerance.distance * (safe_norm(origin) + reach)
-    first_value = lagrangian.objective(origin, lagrangian.signed_at(origin))
+    domain, zero = offline.domain, jnp.int32(0)
 
-    def stride(search: _Search) -> _Search:
-        stage, strides = search.stage._replace(stiffening=jnp.ones(())), search.strides + 1
-        descent, reading = _descended(lagrangian, search.stage, search.descent)
-        x, least = reading.foot, lagrangian.least_of(reading.plane, reading.foot)
-        lower_bound, signed = jnp.fmax(search.lower_bound, least), lagrangian.signed_at(x)
-        value = lagrangian.objective(x, signed)
-
-        eased = tolerance.easing ** jnp.clip(strides / _PATIENT_STRIDES - 1, 0, 1).astype(float)
-        target = tolerance.of_fall * jnp.abs(first_value - value)
-        target += tolerance.of_size * (lagrangian.steepness * reach + jnp.abs(value))
-        distance, worth = _excess(lagrangian, signed, reading.multipliers)
-        near = jnp.maximum(jnp.abs(value - lower_bound), worth) <= eased * target
-        solved = near & (distance <= eased * slack)
-
-        # The gap has two parts: what the steps can still gain, and what the multipliers must.
-        level = reading.plane.level + reading.plane.slope @ (x - origin)
-        error = jnp.abs(value - level) + worth + _unsettled(lagrangian, stage.duals, reading)
-        ends = ~solved & ((level - least <= error) | (strides - stage.began >= _LONGEST_STAGE))
-        stage, infeasible = jax.lax.cond(
-            ends,
-            lambda: (
-                _next_stage(lagrangian, stage, reading, strides, error),
-                _proves_infeasible(lagrangian, reading, slack),
-            ),
-            lambda: (stage, False),
+    def attempt(last: tuple[Region, _Search]) -> tuple[Region, _Search]:
+        """It goes on with the last search, unless that has shown the scale to be wrong."""
+        region, search = last
+        found = Region.near(offline, offline.just_inside(search.best.point))
+        afresh = (search.strides == 0) | ~found.is_like(region)
+        region = jax.tree.map(partial(jnp.where, afresh), found, region)
+        lagrangian, limit = Lagrangian(offline, region), 3 * search.strides + _STRIDES_TO_RESCALING
+        start = _Search.start(lagrangian, search.strides)
+        return region, jax.lax.while_loop(
+            lambda search: search.unfinished & (search.strides < limit),
+            partial(_after_stride, lagrangian),
+            jax.tree.map(partial(jnp.where, afresh), start, search),
         )
-        return _Search(descent, stage, x, value, lower_bound, strides, solved, infeasible)
 
-    def unfinished(search: _Search) -> jax.Array:
-        sound = jnp.isfinite(search.value) & jnp.isfinite(search.descent.gradient).all()
-        return ~(search.solved | search.infeasible) & sound & (search.strides < _MOST_STRIDES)
+    whole = Region(jnp.asarray(domain.center), reaches_of(domain), jnp.ones(()))
+    shapes = jax.eval_shape(lambda: _Search.start(Lagrangian(offline, whole), zero))
+    blank = jax.tree.map(jnp.zeros_like, shapes)._replace(solved=jnp.asarray(skip))
+    # However loose the bounds, this point is no farther from the solution than zero is.
+    nearest_to_zero = domain.project(jnp.zeros(domain.dimension))
+    blank = blank._replace(best=blank.best._replace(point=nearest_to_zero))
+    _, end = jax.lax.while_loop(lambda last: last[1].unfinished, attempt, (whole, blank))
+    value = jnp.where(end.best.converged, end.best.value, jnp.inf)
+    return end.best._replace(value=value, converged=end.best.converged | end.infeasible)
 
-    scale = reach / (_FIRST_PENALTY * lagrangian.steepness)
-    descent = Descent.start(origin, scale, min(2 * origin.size, _MOST_PAIRS))
-    far, zero, no = jnp.full((), jnp.inf), jnp.int32(0), jnp.asarray(False)
-    stage = _Stage(lagrangian.first_duals(_FIRST_PENALTY), jnp.ones(()), zero, far)
-    start = _Search(descent, stage, origin, first_value, -far, zero, jnp.asarray(skip), no)
-    end = jax.lax.while_loop(unfinished, stride, start)
-    value = jnp.where(end.solved, end.value, far)
-    gap = jax.nn.relu(value - end.lower_bound)
-    return Solution(end.point, value, gap, end.solved | end.infeasible)
+
+def _after_stride(lagrangian: Lagrangian, search: _Search) -> _Search:
+    offline, aim = lagrangian.offline, _AIMS[working_dtype()]
+    stage, strides = search.stage._replace(stiffening=jnp.ones(())), search.strides + 1
+    descent, reading = _descended(lagrangian, search.stage, search.descent)
+    x, least = reading.foot, lagrangian.least_of(reading.plane, reading.foot)
+    lower_bound, signed = jnp.fmax(search.lower_bound, least), lagrangian.signed_at(x)
+    point, noise = lagrangian.point(x), _noise(lagrangian, reading)
+    value, saving = offline.objective(point, signed), _saving(offline, signed, reading)
+    gap = jnp.abs(value - lower_bound)
+
+    waited = jnp.clip(strides / _PATIENT_STRIDES - 1, 0, 1).astype(float)
+    target = aim * (promised_accuracy() / aim / 2) ** waited * jnp.abs(value) + noise
+    near = jnp.maximum(gap, saving) <= target
+    feasible = jax.lax.cond(
+        near | (strides >= _MOST_STRIDES), lambda: _is_feasible(offline, point), lambda: False
+    )
+    best, solved = Solution(point, value, gap, saving, 10 * noise, feasible), near & feasible
+
+    # The gap has two parts: what the steps can still gain, and what the multipliers must.
+    level = reading.plane.level + reading.plane.slope @ (x - lagrangian.origin)
+    error = jnp.abs(value - level) + saving + _unsettled(lagrangian, stage.duals, reading)
+    to_gain = jnp.minimum(level - least, safe_norm(reading.gradient) * lagrangian.reach)
+    ends = ~solved & ((to_gain <= error) | (strides - stage.began >= _LONGEST_STAGE))
+    stage, infeasible = jax.lax.cond(
+        ends,
+        lambda: (
+            _next_stage(lagrangian, stage, reading, strides, error),
+            _proves_infeasible(lagrangian, reading),
+        ),
+        lambda: (stage, False),
+    )
+    return _Search(descent, stage, best, lower_bound, strides, solved, infeasible)
 
 
 def _descended(lagrangian: Lagrangian, stage: _Stage, descent: Descent) -> tuple[Descent, Reading]:
@@ -149,24 +166,51 @@ def _unsettled(lagrangian: Lagrangian, duals: Duals, reading: Reading) -> jax.Ar
     return safe_norm(moves) * lagrangian.reach / duals.penalty
 
 
-def _excess(
-    lagrangian: Lagrangian, signed: jax.Array, multipliers: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """About how far the point is outside the feasible set, and how much cost that saves."""
-    slopes, budget = lagrangian.slopes, lagrangian.budget
-    over = jax.nn.relu(total_violation(signed) - budget)
-    slope = safe_norm(jnp.where(signed.max(1) > 0, slopes[:, 0], 0))
-    in_all = jnp.stack([safe_divide(over, slope), over * multipliers.sum(1).max()])
-    each = jnp.stack([jnp.max(signed / slopes), jnp.sum(multipliers * jax.nn.relu(signed))])
-    excess = jnp.where(lagrangian.least_violation, 0, jnp.where(budget > 0, in_all, each))
-    return excess[0], excess[1]
+def _saving(offline: Offline, signed: jax.Array, reading: Reading) -> jax.Array:
+    """What a point gains by missing its constraints, at the multipliers' prices."""
+    over = jax.nn.relu(total_violation(signed) - offline.budget)
+    in_all = over * reading.multipliers.sum(1).max()
+    each = jnp.sum(reading.multipliers * jax.nn.relu(signed))
+    return jnp.where(offline.least_violation, 0, jnp.where(offline.summed, in_all, each))
 
 
-def _proves_infeasible(lagrangian: Lagrangian, reading: Reading, slack: jax.Array) -> jax.Array:
+def _noise(lagrangian: Lagrangian, reading: Reading) -> jax.Array:
+    """The least gap that can be proved: the gradient's own rounding, across the region."""
+    forces = jnp.sum(reading.multipliers * lagrangian.slopes) + safe_norm(reading.plane.slope)
+    bending = lagrangian.steepness * (safe_norm(reading.foot) + 1e-8 * lagrangian.reach)
+    return _RESOLUTION * (forces * lagrangian.reach + bending)
+
+
+def _forgiven(offline: Offline, x: jax.Array) -> Arrays:
+    """By how much each constraint may be missed at x, and by how much the budget."""
+    slack = max(_SLACK, data_rounding())
+    sizes = sizes_at(offline.domain, x) + _RESOLUTION / slack * reaches_of(offline.domain)
+    gradient = jax.grad(lambda x: total_violation(offline.signed_at(x)))(x)
+    return slack * offline.terms_at(x, sizes), slack * offline.terms_of_total(gradient, sizes)
+
+
+def _is_feasible(offline: Offline, x: jax.Array) -> jax.Array:
+    signed, (each, in_all) = offline.signed_at(x), _forgiven(offline, x)
+    within_budget = total_violation(signed) <= offline.budget + in_all
+    return offline.least_violation | jnp.where(
+        offline.summed, within_budget, (signed <= each).all()
+    )
+
+
+def _proves_infeasible(lagrangian: Lagrangian, reading: Reading) -> jax.Array:
     """Whether the constraints' term is positive on the whole domain, by more than rounding."""
     x, pull = reading.foot, jnp.sum(reading.multipliers * lagrangian.slopes)
-    multipliers = reading.multipliers * safe_divide(lagrangian.steepness, pull)
+    offline, multipliers = (
+        lagrangian.offline,
+        reading.multipliers * safe_divide(lagrangian.steepness, pull),
+    )
     charge = jax.value_and_grad(lambda x: lagrangian.charge(multipliers, lagrangian.signed_at(x)))
     level, slope = charge(x)
     least = lagrangian.least_of(Plane(level - slope @ (x - lagrangian.origin), slope), x)
-    return ~lagrangian.least_violation & (least > slack * lagrangian.steepness)
+
+    def beyond_rounding() -> jax.Array:
+        each, in_all = _forgiven(offline, lagrangian.point(x))
+        price = multipliers.sum(1).max()
+        return least > jnp.where(offline.summed, price * in_all, jnp.sum(multipliers * each))
+
+    return jax.lax.cond(~offline.least_violation & (least > 0), beyond_rounding, lambda: False)

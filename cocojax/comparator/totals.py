@@ -9,8 +9,9 @@ from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.functions import Affine, Several, SquaredDistance
 from cocojax.geometry.tangents import searched_at
 from cocojax.numerics.safe import safe_divide
+from cocojax.numerics.summation import Total
 from cocojax.protocols import Function
-from cocojax.pytree import Scalar, pytree_dataclass, static
+from cocojax.pytree import Array, Scalar, pytree_dataclass, static
 
 
 class Lengths(NamedTuple):
@@ -39,9 +40,16 @@ def summed(constraints: Function, rounds: int, less: Scalar) -> Function:
     if isinstance(constraints, Several):
         return Several(tuple(summed(part, rounds, less) for part in constraints.parts))
     if isinstance(constraints, Affine):
-        offsets = jnp.sum(constraints.b, 0) if jnp.ndim(constraints.b) else rounds * constraints.b
-        return Affine(jnp.sum(constraints.a, 0), jnp.asarray(offsets - less, dtype=float))
+        offsets = (
+            total_of(constraints.b).value if jnp.ndim(constraints.b) else rounds * constraints.b
+        )
+        return Affine(total_of(constraints.a).value, jnp.asarray(offsets - less, dtype=float))
     return _Sum(constraints, jnp.asarray(less, dtype=float), rounds)
+
+
+def total_of(terms: Array) -> Total:
+    """Their sum along the first axis, which does not drift."""
+    return Total.zeros(terms.shape[1:]).plus_all(jnp.asarray(terms, dtype=float))
 
 
 @pytree_dataclass

@@ -31,7 +31,8 @@ def finish(game: Game, run: Run) -> Outcome:
     position, record = run.position, schedule.record
     problem, log = game.problem, cast(Log, position.log)
     watch, best = game.watch(problem), _hindsight(game, problem.domain, run)
-    settled = best.converged & jnp.logical_not(best.refuted)
+    converged = best.is_accurate_beside(position.score.cost.value)
+    settled = converged & jnp.logical_not(best.refuted)
     feasible = best.feasible & jnp.logical_not(best.refuted)
     comparator = schedule.comparator
     sought = comparator.is_on and comparator.kind != GIVEN  # A given one may violate.
@@ -44,7 +45,7 @@ def finish(game: Game, run: Run) -> Outcome:
         Status.NON_FINITE: ~position.score.is_finite(),
         Status.OUTSIDE_DOMAIN: watch.left_the_domain(log),
         Status.WRONG_BEST_ACTION: best.refuted,
-        Status.NOT_CONVERGED: ~best.converged,
+        Status.NOT_CONVERGED: ~converged,
         Status.INFEASIBLE: ~best.feasible & sought,
     }
     sound = status_of(failures) == Status.OK

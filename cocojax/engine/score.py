@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.errors import InputError
+from cocojax.geometry.functions import worst_of
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function
 
@@ -21,7 +22,7 @@ class Score(NamedTuple):
         return cls(*[Total.zeros()] * 4)
 
     def add(self, f: Function, g: Function, x: jax.Array) -> "Score":
-        cost, signed = f(x), jnp.max(g(x))
+        cost, signed = f(x), worst_of(g, x)
         if jnp.shape(cost):
             raise InputError(f"A cost must be a single number, but f(x) has shape {cost.shape}.")
         violation = jax.nn.relu(signed)

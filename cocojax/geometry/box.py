@@ -89,6 +89,9 @@ class Box(ConvexSet):
     def span(self) -> jax.Array:
         return jnp.diag(jnp.asarray(self.upper > self.lower, dtype=float))
 
+    def _reaches(self) -> jax.Array:
+        return jnp.asarray(self.upper - self.lower, dtype=float) / 2
+
     def _is_valid(self) -> jax.Array:
         box = self._of_vectors(shape) if (shape := self._shape) else self
         return jnp.all(box.lower <= box.upper)

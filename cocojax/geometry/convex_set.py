@@ -115,6 +115,9 @@ class ConvexSet(abc.ABC):
         axes = jnp.eye(self.dimension)
         return -jax.vmap(self.support)(-axes), jax.vmap(self.support)(axes)
 
+    def _reaches(self) -> jax.Array:
+        return jnp.full(self.dimension, self.farthest(self.center), float)
+
     @property
     def _shape(self) -> Shape | None:
         return Shape.of(self.center)
@@ -162,6 +165,11 @@ def each_point(project: Callable[[jax.Array], jax.Array], x: Array, dimension: i
             f"coordinates. Give a point of the shape ({dimension},), or one in each row."
         )
     return over_rows(project, points)
+
+
+def reaches_of(domain: ConvexSet) -> jax.Array:
+    """For each coordinate, a bound on how far it goes from the centre's."""
+    return domain._reaches()
 
 
 def shape_of_points(domain: Domain) -> Shape | None:

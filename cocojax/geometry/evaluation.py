@@ -13,6 +13,7 @@ from cocojax.configuration import full_precision
 from cocojax.geometry.functions import Family, Several, is_opaque
 from cocojax.geometry.points import Averaged, Points
 from cocojax.numerics.entrywise import Unwritable, at_entries
+from cocojax.numerics.safe import largest
 from cocojax.protocols import Function
 
 
@@ -22,10 +23,11 @@ def evaluate(function: Function, points: Points) -> jax.Array:
         return functools.reduce(jnp.maximum, (evaluate(part, points) for part in function.parts))
     if isinstance(function, Family) and function.takes_points:
         values = function(points)
-        values = jnp.max(values, axis=range(jnp.ndim(values) - len(points.shape)))
+        for _ in range(jnp.ndim(values) - len(points.shape)):
+            values = largest(values)
         return jnp.broadcast_to(values, points.shape)
-    largest = _traced(function, len(points.coordinates))
-    return _on_points(largest.jaxpr, largest.consts, points)
+    worst = _traced(function, len(points.coordinates))
+    return _on_points(worst.jaxpr, worst.consts, points)
 
 
 def needs_columns(function: Function, dimension: int) -> bool:

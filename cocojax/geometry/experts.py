@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from cocojax.errors import InputError
 from cocojax.geometry.functions import Affine
 from cocojax.geometry.simplex import Simplex
+from cocojax.numerics.safe import largest
 from cocojax.protocols import Function, Problem
 from cocojax.pytree import Array, Scalar, array_module, pytree_dataclass, static
 
@@ -50,7 +51,7 @@ def expert_violations(g: Function, experts: int) -> jax.Array:
     """The violation at each vertex of the simplex."""
     if isinstance(g, PerExpert):
         return jnp.max(g.a, axis=0) if jnp.ndim(g.a) > 1 else jnp.asarray(g.a)
-    return jax.nn.relu(jnp.max(expert_costs(g, experts).reshape(-1, experts), axis=0))
+    return jax.nn.relu(largest(expert_costs(g, experts).reshape(-1, experts)))
 
 
 def count_experts(problem: Problem, player: str) -> int:

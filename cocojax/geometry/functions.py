@@ -17,7 +17,7 @@ from cocojax.geometry.convex_set import ConvexSet, norm, over_rows
 from cocojax.geometry.points import Where, aligned, coordinate_sum
 from cocojax.identity.sealed import Sealed
 from cocojax.numerics.linear_algebra import singular_values
-from cocojax.numerics.safe import safe_norm
+from cocojax.numerics.safe import largest, safe_norm
 from cocojax.protocols import Function
 from cocojax.pytree import Array, PyTree, Scalar, array_module, pytree_dataclass, static
 from cocojax.validation import NON_NEGATIVE, limited
@@ -313,7 +313,13 @@ def violation(g: Function, x: jax.Array) -> jax.Array:
         >>> [float(cj.violation(g, jnp.array([x]))) for x in (-1.0, 0.25, 0.75)]
         [1.0, 0.0, 0.25]
     """
-    return jax.nn.relu(jnp.max(g(x)))
+    return jax.nn.relu(worst_of(g, x))
+
+
+def worst_of(g: Function, x: jax.Array) -> jax.Array:
+    """max_i g_i(x)."""
+    values = jnp.asarray(g(x), dtype=float)
+    return largest(values.ravel()) if values.ndim else values
 
 
 def is_opaque(functions: PyTree) -> bool:

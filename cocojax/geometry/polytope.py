@@ -151,6 +151,9 @@ class Polytope(ConvexSet):
     def span(self) -> jax.Array:
         return super().span() if self._basis is None else jnp.asarray(self._basis, dtype=float)
 
+    def _reaches(self) -> jax.Array:
+        return jnp.maximum(self._box.upper - self.center, self.center - self._box.lower)
+
     def _lowered(self, x: jax.Array) -> jax.Array:
         return jnp.sum((x - self.center)[:, None] * self._basis, axis=0)
 

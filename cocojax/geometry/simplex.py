@@ -38,7 +38,7 @@ class Simplex(ConvexSet):
 
     @property
     def center(self) -> jax.Array:
-        return jnp.full(self.n, 1 / self.n, dtype=float)
+        return jnp.ones(self.n) / self.n
 
     @property
     def diameter(self) -> float:
@@ -66,9 +66,10 @@ class Simplex(ConvexSet):
         return -jnp.min(x)
 
     def span(self) -> jax.Array:
-        from scipy.linalg import helmert  # Slow to import.
-
-        return jnp.asarray(helmert(self.n).T) if self.n > 1 else jnp.zeros((1, 1))
+        """Helmert's: column k sets the first k experts against the next."""
+        rows, k = jnp.arange(float(self.n))[:, None], jnp.arange(1.0, max(self.n, 2))[None]
+        columns = jnp.where(rows == k, -k, rows < k) / jnp.sqrt(k * (k + 1))
+        return columns * (self.n > 1)
 
 
 def _nearest(x: jax.Array) -> jax.Array:

@@ -5,9 +5,10 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, subjaxprs
 
 from cocojax.configuration import LIBRARY_REDUCTION
-from cocojax.geometry.functions import Affine, Family, Several, SquaredHinge
+from cocojax.geometry.functions import Affine, Family, Several, SquaredHinge, worst_of
 from cocojax.geometry.points import Searched
 from cocojax.identity.structure import is_built_in
 from cocojax.numerics.safe import safe_sqrt
@@ -24,15 +25,15 @@ def tangents(g: Function, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         parts = [tangents(part, x) for part in g.parts]
         return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
     values = jnp.ravel(g(x))
-    # Reverse mode takes m passes over m values. A user's function may have no forward mode.
-    jacobian = jax.jacfwd if values.size > x.size and _is_built_in_family(g) else jax.jacrev
+    # Reverse mode takes m passes over m values.
+    jacobian = jax.jacfwd if values.size > x.size and _has_forward_mode(g, x) else jax.jacrev
     gradients = jnp.asarray(g.a) if isinstance(g, Affine) else jacobian(g)(x)
     return values, gradients.reshape(values.size, x.size)
 
 
 def values_at(functions: Function, x: jax.Array, rounds: int) -> jax.Array:
     """Each round's value at x, or its largest, for functions stacked along a leading axis."""
-    return jax.vmap(lambda function: jnp.max(function(x)), axis_size=rounds)(functions)
+    return jax.vmap(worst_of, (0, None), axis_size=rounds)(functions, x)
 
 
 def searched_at(function: Function, x: jax.Array) -> jax.Array:
@@ -97,3 +98,13 @@ def with_sharp_boundary(g: Function) -> Function:
 
 def _is_built_in_family(function: Function) -> bool:
     return isinstance(function, Family) and is_built_in(type(function))
+
+
+def _has_forward_mode(g: Function, x: jax.Array) -> bool:
+    """A `custom_vjp` has none, which JAX does not say until it compiles."""
+
+    def has_rule(jaxpr: Jaxpr) -> bool:
+        here = any(equation.primitive.name == "custom_vjp_call" for equation in jaxpr.eqns)
+        return here or any(map(has_rule, subjaxprs(jaxpr)))
+
+    return _is_built_in_family(g) or not has_rule(jax.make_jaxpr(lambda x: g(x))(x).jaxpr)

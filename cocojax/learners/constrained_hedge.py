@@ -27,8 +27,8 @@ class ConstrainedHedge(NamedTuple):
     gamma: jax.Array
 
     @classmethod
-    def start(cls, shape: tuple[int, ...], rate: jax.Array) -> "ConstrainedHedge":
-        return cls(Hedge.start(shape, loss_bound=1 + rate), Queue.start(rate), _gamma(rate))
+    def start(cls, shape: tuple[int, ...], rate: jax.Array, horizon: int) -> "ConstrainedHedge":
+        return cls(Hedge.start(shape, 1 + rate, horizon), Queue.start(rate), _gamma(rate))
 
     def weights(self) -> jax.Array:
         return self.hedge.weights(self.gamma)
@@ -50,7 +50,7 @@ class ConstrainedHedge(NamedTuple):
         return ConstrainedHedge(hedge, queue, self.gamma)
 
     def map_experts(self, function: Callable[[jax.Array], jax.Array]) -> "ConstrainedHedge":
-        return self._replace(hedge=self.hedge._replace(losses=function(self.hedge.losses)))
+        return self._replace(hedge=self.hedge.map_experts(function))
 
 
 def hedge_rate(beta: Scalar, budget: Scalar, horizon: int, experts: int, c: Scalar) -> jax.Array:

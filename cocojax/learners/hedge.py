@@ -1,6 +1,7 @@
 """Hedge with the paper's self-confident learning rate (Theorem 1), on losses of any scale."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 
 from cocojax.numerics.fast_math import decay, least_non_negative
 from cocojax.numerics.safe import safe_sqrt
-from cocojax.numerics.summation import Total
+from cocojax.numerics.summation import Remainder, Total, first_remainder
 from cocojax.pytree import Scalar
 
 
@@ -19,15 +20,18 @@ class Hedge(NamedTuple):
         losses: Each expert's total loss L, up to a common offset that keeps the leaders near 0.
         own_loss: The learner's total loss, L̃.
         loss_bound: G, the bound on the last round's losses.
+        remainder: What rounding has taken from `losses`.
     """
 
     losses: jax.Array
     own_loss: Total
     loss_bound: jax.Array
+    remainder: Remainder = None
 
     @classmethod
-    def start(cls, shape: tuple[int, ...], loss_bound: Scalar) -> "Hedge":
-        return cls(jnp.zeros(shape), Total.zeros(), jnp.asarray(loss_bound, dtype=float))
+    def start(cls, shape: tuple[int, ...], loss_bound: Scalar, horizon: int | None) -> "Hedge":
+        loss_bound = jnp.asarray(loss_bound, dtype=float)
+        return cls(jnp.zeros(shape), Total.zeros(), loss_bound, first_remainder(shape, horizon))
 
     def masses(self, gamma: Scalar) -> jax.Array:
         """exp(−ηL) with η = √(ln N / (G·(L̃ + γG))), scaled so that the largest is 1."""
@@ -44,11 +48,18 @@ class Hedge(NamedTuple):
         self, losses: jax.Array, own_loss: jax.Array, loss_bound: Scalar, shrink: Scalar = 1.0
     ) -> "Hedge":
         """Add a round's losses. `shrink` first converts the past to this round's unit."""
-        return Hedge(
-            (self.losses - least_non_negative(self.losses)) * shrink + losses,
-            self.own_loss.times(shrink).plus(own_loss),
-            jnp.asarray(loss_bound, dtype=float),
-        )
+        least, remainder = least_non_negative(self.losses), self.remainder
+        if remainder is None:
+            totals = (self.losses - least) * shrink + losses
+        else:
+            past = Total(self.losses, remainder).times(shrink)
+            totals, remainder = past.plus(losses - least * shrink)
+        own_total = self.own_loss.times(shrink).plus(own_loss)
+        return Hedge(totals, own_total, jnp.asarray(loss_bound, dtype=float), remainder)
+
+    def map_experts(self, function: Callable[[jax.Array], jax.Array]) -> "Hedge":
+        losses, remainder = jax.tree.map(function, (self.losses, self.remainder))
+        return self._replace(losses=losses, remainder=remainder)
 
 
 def small_loss_bound(

@@ -1,9 +1,11 @@
-"""Operations whose value and gradient stay finite at zero."""
+"""Operations whose value and gradient stay finite at zero, and at a tie."""
 
 import jax
 import jax.numpy as jnp
 
-from cocojax.pytree import Array, Scalar
+from cocojax.pytree import Array, Arrays, Scalar
+
+_LEAST_SHARE = 1e-12
 
 
 def safe_sqrt(value: Scalar) -> jax.Array:
@@ -26,3 +28,27 @@ def safe_divide(numerator: Scalar, denominator: Scalar) -> jax.Array:
 def unit(vectors: jax.Array) -> jax.Array:
     """Each vector along the last axis scaled to length 1, or left at 0."""
     return vectors * safe_divide(1.0, safe_norm(vectors))[..., None]
+
+
+def largest(values: Array) -> jax.Array:
+    """`jnp.max` along the first axis. Its slope is the mean of those that tie."""
+    values = jnp.asarray(values)
+    return jnp.squeeze(values, 0) if len(values) == 1 else _largest(values)
+
+
+@jax.custom_jvp
+def _largest(values: jax.Array) -> jax.Array:
+    return jnp.max(values, axis=0)
+
+
+@_largest.defjvp
+def _largest_with_tangent(primals: Arrays, tangents: Arrays) -> tuple[jax.Array, jax.Array]:
+    """JAX's own rule looks for the values that equal the maximum.
+
+    XLA may compute them again for that, with other rounding, and then finds none: 0/0.
+    """
+    result = _largest(*primals)
+    gaps = jax.lax.stop_gradient(jnp.abs(result[None] - primals[0]))
+    nearness = 1 / (gaps + 2.0**24 * jnp.finfo(gaps.dtype).tiny)
+    shares = nearness / jnp.sum(nearness, axis=0, keepdims=True)
+    return result, jnp.sum(jnp.where(shares > _LEAST_SHARE, shares, 0) * tangents[0], axis=0)

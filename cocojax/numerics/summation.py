@@ -6,7 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.pytree import Scalar
+from cocojax.pytree import Scalar, working_dtype
+
+# What rounding has taken from a policy's running sum, or None in a run too short for that to tell.
+Remainder = jax.Array | None
+# Up to here a plain float32 sum of equal terms is out by under 3 parts in 10⁴, and is faster.
+_SHORT_RUN = 10_000
 
 
 class Total(NamedTuple):
@@ -63,3 +68,19 @@ class Total(NamedTuple):
     def minus(self, other: "Total") -> jax.Array:
         """The difference, accurate even where the two totals nearly cancel."""
         return (self.value - other.value) + (self.error - other.error)
+
+
+def first_remainder(shape: tuple[int, ...], horizon: int | None) -> Remainder:
+    is_long = horizon is None or horizon > _SHORT_RUN
+    return jnp.zeros(shape) if is_long and working_dtype() == jnp.float32 else None
+
+
+def added(
+    value: jax.Array, remainder: Remainder, term: jax.Array, least: Scalar | None = None
+) -> tuple[jax.Array, Remainder]:
+    """value + term, raised to `least` if that is given, and its remainder."""
+    total, lost = (value + term, None) if remainder is None else Total(value, remainder).plus(term)
+    if least is None:
+        return total, lost
+    above = total > least
+    return jnp.where(total <= least, least, total), None if lost is None else lost * above

@@ -2,8 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from cocojax.numerics.linear_primitive import linear_primitive
 
 
 @jax.custom_jvp
@@ -25,22 +25,5 @@ def _spoilt(change: jax.Array, unknown: jax.Array) -> jax.Array:
     return jnp.where(unknown & (change != 0), jnp.nan, change)
 
 
-# It is its own transpose, which JAX cannot work out from the comparison with zero.
-_spoil = Primitive("cocojax_spoil")
-_spoil.def_impl(_spoilt)
-_spoil.def_abstract_eval(lambda change, unknown: change)
-mlir.register_lowering(_spoil, mlir.lower_fun(_spoilt, multiple_results=False))
-ad.defjvp(_spoil, lambda tangent, change, unknown: _spoil.bind(tangent, unknown), None)
-ad.primitive_transposes[_spoil] = lambda cotangent, change, unknown: [
-    _spoil.bind(ad.instantiate_zeros(cotangent), unknown),
-    None,
-]
-
-
-def _mapped(arrays: tuple[jax.Array, ...], axes: tuple[int | None, ...]) -> tuple[jax.Array, int]:
-    pairs = list(zip(arrays, axes, strict=True))
-    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
-    return _spoil.bind(*(batching.bdim_at_front(array, axis, size) for array, axis in pairs)), 0
-
-
-batching.primitive_batchers[_spoil] = _mapped
+# JAX could not work out its transpose from the comparison with zero.
+_spoil = linear_primitive("spoil", _spoilt, None)

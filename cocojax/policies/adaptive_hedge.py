@@ -55,7 +55,7 @@ class AdaptiveHedge(Validated):
     )
 
     def init(self, problem: Problem) -> State:
-        hedge = Hedge.start((count_experts(problem, "AdaptiveHedge"),), loss_bound=1.0)
+        hedge = Hedge.start((count_experts(problem, "AdaptiveHedge"),), 1.0, problem.horizon)
         units = Units.of(problem) if self.loss_bounds is None else Units()
         return State(hedge, units, jnp.zeros((), jnp.int32), jnp.asarray(True))
 

@@ -19,7 +19,8 @@ class Lyapunov(Weighting):
     c: Scalar
 
     def _learner(self, problem: Problem, shape: tuple[int, ...]) -> ConstrainedHedge:
-        return ConstrainedHedge.start(shape, self._rate(problem, math.prod(shape)))
+        rate = self._rate(problem, math.prod(shape))
+        return ConstrainedHedge.start(shape, rate, problem.known_horizon)
 
     def _bounds(self, problem: Problem, experts: int, rounds: Scalar) -> Bounds:
         rate, budget = self._rate(problem, experts), self._mapped_budget(problem)

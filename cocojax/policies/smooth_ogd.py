@@ -11,8 +11,10 @@ from cocojax.certificates.verdict import foresee
 from cocojax.errors import InputError
 from cocojax.geometry.functions import violation
 from cocojax.learners.adaptive_step import AdaptiveStep
+from cocojax.learners.projected_step import projected_step
 from cocojax.learners.queue import Queue
 from cocojax.learners.tradeoff import lyapunov_bounds, lyapunov_rate
+from cocojax.numerics.summation import Remainder, first_remainder
 from cocojax.numerics.units import Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, paper_guarantee
@@ -29,6 +31,7 @@ class State(NamedTuple):
     step: AdaptiveStep
     queue: Queue
     units: Units
+    remainder: Remainder = None
 
 
 @pytree_dataclass
@@ -69,18 +72,20 @@ class SmoothOGD(Validated):
     def init(self, problem: Problem) -> State:
         domain, queue = problem.domain, Queue.start(self._rate(problem))
         x, step = jnp.asarray(domain.center, dtype=float), AdaptiveStep.start(domain.diameter)
-        return State(x, domain, step, queue, Units.of(problem))
+        remainder = first_remainder(x.shape, problem.horizon)
+        return State(x, domain, step, queue, Units.of(problem), remainder)
 
     def act(self, state: State) -> jax.Array:
         return state.x
 
     def update(self, state: State, f: Function, g: Function) -> State:
-        x, domain, adaptive, queue, units = state
+        x, domain, adaptive, queue, units, remainder = state
         cost_gradient = jax.grad(lambda x: units.cost(f(x)))(x)
         violated, gradient = jax.value_and_grad(lambda x: units.violation(violation(g, x)))(x)
         queue, surrogate = queue.push(violated)
         adaptive, step = adaptive.along(surrogate(cost_gradient, gradient), surrogate.shrink)
-        return State(domain.project(x - step), domain, adaptive, queue, units)
+        x, remainder = projected_step(domain, x, remainder, step)
+        return State(x, domain, adaptive, queue, units, remainder)
 
     def check(self, problem: Problem) -> None:
         self._smoothness(problem)

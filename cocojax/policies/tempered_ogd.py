@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.geometry.functions import worst_of
+from cocojax.learners.projected_step import projected_step
 from cocojax.learners.tempered_weights import MOST_HEAT
 from cocojax.numerics.safe import safe_divide, safe_sqrt
-from cocojax.numerics.summation import Total
+from cocojax.numerics.summation import Remainder, Total, first_remainder
 from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Function, Problem
 from cocojax.protocols.guarantees import Guarantee, Rate, tempered_guarantee
 from cocojax.pytree import Scalar, pytree_dataclass
@@ -33,6 +35,7 @@ class State(NamedTuple):
     first_squares: jax.Array
     constraint_squares: Total
     refuted: jax.Array
+    remainder: Remainder = None
 
 
 @pytree_dataclass
@@ -69,7 +72,8 @@ class TemperedOGD(Validated):
 
     def init(self, problem: Problem) -> State:
         x, zero = jnp.asarray(problem.domain.center, dtype=float), Total.zeros()
-        return State(x, problem.domain, zero, zero, zero, zero.value, zero, jnp.asarray(False))
+        refuted, remainder = jnp.asarray(False), first_remainder(x.shape, problem.horizon)
+        return State(x, problem.domain, zero, zero, zero, zero.value, zero, refuted, remainder)
 
     def act(self, state: State) -> jax.Array:
         return state.x
@@ -77,7 +81,7 @@ class TemperedOGD(Validated):
     def update(self, state: State, f: Function, g: Function) -> State:
         x, domain, played = state.x, state.domain, state.played.plus(jnp.ones(()))
         slope = jax.grad(f)(x)
-        value, normal = jax.value_and_grad(lambda x: jnp.max(g(x)))(x)
+        value, normal = jax.value_and_grad(worst_of, 1)(g, x)
         squares = state.cost_squares.plus(jnp.sum(slope**2))
         cold = safe_sqrt(2 * squares.value / self._k(domain))
         temperature = cold + state.heat.value
@@ -87,8 +91,9 @@ class TemperedOGD(Validated):
         most_heat = jnp.minimum(MOST_HEAT * cold, jnp.finfo(x.dtype).max / 4)
         heat = state.heat.plus_up_to(self.theta * temperature * jnp.minimum(share, 1), most_heat)
         overheated = heat.value > cold * self._heat_ratio(played.value)
+        x, remainder = projected_step(domain, x, state.remainder, descent + retreat)
         return State(
-            domain.project(x - descent - retreat),
+            x,
             domain,
             played,
             heat,
@@ -96,6 +101,7 @@ class TemperedOGD(Validated):
             jnp.where(state.first_squares > 0, state.first_squares, squares.value),
             state.constraint_squares.plus(jnp.where(value > 0, jnp.sum(normal**2), 0.0)),
             state.refuted | overheated | (share > 1),
+            remainder,
         )
 
     def premises(self, problem: Problem) -> Premises:

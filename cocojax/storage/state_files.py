@@ -8,12 +8,12 @@ import jax
 
 from cocojax.errors import FormatTooNew, InputError, RunWarning
 from cocojax.pytree import PyTree, T
-from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt
+from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt, with_remainders
 from cocojax.storage.atomic import write_atomically
 from cocojax.storage.description import Setting
 from cocojax.storage.sameness import sameness
 
-_FORMAT, _VERSION = "cocojax state", 4
+_FORMAT, _VERSION = "cocojax state", 5
 
 
 def save_state(path: Path, setting: Setting, rounds: int, tree: PyTree) -> None:
@@ -33,8 +33,11 @@ def load_state(path: Path, setting: Setting, shapes: Sequence[T]) -> tuple[int, 
     if archive.header["version"] > _VERSION:
         raise FormatTooNew(path, archive.header["version"], _VERSION)
     change, doubt = sameness(archive.header["setting"], setting)
-    like = next((like for like in shapes if not misfit(like, archive.arrays)), shapes[0])
-    if fault := f"{change} differs" if change else misfit(like, archive.arrays):
+    arrays = archive.arrays
+    if archive.header["version"] < 5:
+        arrays = with_remainders(shapes[0], arrays)
+    like = next((like for like in shapes if not misfit(like, arrays)), shapes[0])
+    if fault := f"{change} differs" if change else misfit(like, arrays):
         raise InputError(
             f"{path} was saved by another learner: {fault}. Make this one with the same policy, "
             "problem, precision and random settings."
@@ -45,4 +48,4 @@ def load_state(path: Path, setting: Setting, shapes: Sequence[T]) -> tuple[int, 
             RunWarning,
             stacklevel=3,
         )
-    return archive.header["rounds"], rebuilt(like, archive.arrays)
+    return archive.header["rounds"], rebuilt(like, arrays)

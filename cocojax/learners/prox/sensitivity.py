@@ -6,18 +6,17 @@ So it is right at a kink too, where each piece has a cut of its own.
 """
 
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from cocojax.errors import InputError
 from cocojax.geometry.functions import Custom
 from cocojax.geometry.tangents import weighted_sum
 from cocojax.learners.prox.cuts import Cuts, Programme
 from cocojax.numerics.safe import safe_divide, safe_norm, unit
 from cocojax.protocols import Function
-from cocojax.pytree import PyTree, T, is_concrete
+from cocojax.pytree import is_concrete
 
 
 class Contact(NamedTuple):
@@ -127,17 +126,3 @@ def without_closure(rounds: Function, count: int, x: jax.Array) -> Function:
 
     held = [jnp.broadcast_to(value, (count, *jnp.shape(value))) for value in traced.consts]
     return Custom(evaluate, (held, jax.tree.leaves(rounds)))
-
-
-@jax.custom_jvp
-def first_order_only(inputs: T) -> T:
-    """The identity, for the inputs of a rule whose own derivative would be wrong."""
-    return inputs
-
-
-@first_order_only.defjvp
-def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
-    raise InputError(
-        "The solution of a convex programme, such as a policy's prox or the best action in "
-        "hindsight, has first derivatives only. For second ones, take differences of gradients."
-    )

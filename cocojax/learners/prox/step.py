@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from cocojax.configuration import full_precision
 from cocojax.geometry.tangents import (
@@ -22,7 +21,8 @@ from cocojax.geometry.tangents import (
 )
 from cocojax.identity.jit import jit
 from cocojax.learners.prox.cuts import Cuts, Programme, ascend
-from cocojax.learners.prox.sensitivity import Contact, first_order_only, without_closure
+from cocojax.learners.prox.sensitivity import Contact, without_closure
+from cocojax.numerics.first_order import first_order_only
 from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Domain, Function
 from cocojax.pytree import PyTree
@@ -34,6 +34,19 @@ _PATIENCE = 16
 _STALLED_PRECISION = 1e-9
 
 
+class Prox(NamedTuple):
+    """A solution. It is NaN if the Newton steps that were allowed were not enough.
+
+    Attributes:
+        pull: The constraints' part in it: x = P(target − pull). It has no derivative.
+        empty: Whether no point meets them.
+    """
+
+    x: jax.Array
+    pull: jax.Array
+    empty: jax.Array
+
+
 class _Search(NamedTuple):
     cuts: Cuts
     steps: jax.Array
@@ -43,20 +56,18 @@ class _Search(NamedTuple):
 
 def hinge_prox(
     domain: Domain, target: jax.Array, g: Function, weights: jax.Array, steps: int = INNER_STEPS
-) -> jax.Array:
-    """The minimiser, for m finite weights. It is NaN if `steps` Newton steps were not enough."""
+) -> Prox:
+    """The minimiser, for m finite weights."""
     return _solve(_programme(domain, target, one_round(g), weights[None]), steps, False)[0]
 
 
 def weighted_prox(
     domain: Domain, target: jax.Array, g: Function, weights: jax.Array, steps: int = INNER_STEPS
-) -> jax.Array:
+) -> Prox:
     """`hinge_prox` with each g_i itself in place of max(0, g_i)."""
     inside = domain.project(target)
     values, gradients = tangents(g, inside)
     gradient = weighted_sum(weights, gradients)
-    if is_affine(g):
-        return domain.project(target - gradient)
     # A convex function lies above its tangent, so this sum is not negative on the domain.
     floor = jnp.sum(weights * values) - safe_norm(gradient) * domain.diameter
     return hinge_prox(domain, target, _RaisedSum(g, weights, floor), jnp.ones(1), steps)
@@ -77,14 +88,13 @@ def project_on_constraints(
     rounds: Function,
     counted: jax.Array,
     steps: int = INNER_STEPS,
-) -> tuple[jax.Array, jax.Array]:
-    """The nearest point that meets the `counted` constraints, and whether there is none.
+) -> Prox:
+    """The nearest point that meets the `counted` constraints.
 
     `rounds` are functions stacked along a leading axis, and `counted` broadcasts to (rounds, m).
-    The point is NaN if `steps` Newton steps were not enough.
     """
     weights = jnp.where(counted, jnp.inf, 0.0)
-    return _solve(_programme(domain, target, with_sharp_boundary(rounds), weights), steps, True)
+    return _solve(_programme(domain, target, with_sharp_boundary(rounds), weights), steps, True)[0]
 
 
 def one_round(g: Function) -> Function:
@@ -107,9 +117,9 @@ def _programme(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _solve(programme: Programme, most_steps: int, hard: bool) -> tuple[jax.Array, jax.Array]:
+def _solve(programme: Programme, most_steps: int, hard: bool) -> tuple[Prox, Cuts]:
     x, end = _search(programme, most_steps=most_steps, hard=hard)
-    return x, end.empty
+    return Prox(x, weighted_sum(end.cuts.multipliers, end.cuts.normals), end.empty), end.cuts
 
 
 @_solve.defjvp  # type: ignore[arg-type]
@@ -117,12 +127,13 @@ def _solve(programme: Programme, most_steps: int, hard: bool) -> tuple[jax.Array
 def _solve_and_move(
     most_steps: int, hard: bool, primals: tuple[Programme], tangents: tuple[Programme]
 ) -> PyTree:
-    programme = first_order_only(primals[0])
-    x, end = _search(programme, most_steps=most_steps, hard=hard)
+    prox, cuts = solved = _solve(primals[0], most_steps, hard)
+    programme, x, cuts = jax.lax.stop_gradient((primals[0], prox.x, cuts))
     # With no solution the point is discarded, and its tangent must not be NaN.
-    cuts = jax.tree.map(partial(jnp.where, end.empty), Cuts.none(*end.cuts.points.shape), end.cuts)
+    cuts = jax.tree.map(partial(jnp.where, prox.empty), Cuts.none(*cuts.points.shape), cuts)
     moved = Contact.of(programme, x, cuts).point_tangent(programme, tangents[0])
-    return (x, end.empty), (moved, np.zeros((), jax.dtypes.float0))
+    still, still_cuts = jax.custom_derivatives.zero_from_primal(solved)
+    return solved, (still._replace(x=first_order_only(moved, prox.x)), still_cuts)
 
 
 @jit("most_steps", "hard")

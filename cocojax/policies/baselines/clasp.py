@@ -58,11 +58,13 @@ class Clasp(Proximal):
         at = state.at
         values = jnp.ravel(g(at.x))
         largest = jnp.arange(values.size) == jnp.argmax(values)
-        target = at.x - self.eta / jnp.sqrt(at.round) * jax.grad(f)(at.x)
-        x, empty = project_on_constraints(
+        step = self.eta / jnp.sqrt(at.round) * jax.grad(f)(at.x)
+        target = at.target(step)
+        x, pull, empty = project_on_constraints(
             at.domain, target, one_round(g), largest[None], self.inner_steps
         )
-        return State(at.followed_by(jnp.where(empty, at.domain.project(target), x)))
+        x, pull = jnp.where(empty, at.domain.project(target), x), jnp.where(empty, 0, pull)
+        return State(at.followed_by(x, step + pull))
 
     def _bounds(self, problem: Problem, lipschitz: Scalar, rounds: Scalar) -> Bounds:
         return self._descent_bounds(problem, lipschitz, rounds, self.eta)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import checked_point
+from cocojax.learners.projected_step import projected_step
 from cocojax.learners.prox.step import INNER_STEPS
-from cocojax.numerics.summation import Total
+from cocojax.numerics.summation import Remainder, Total, first_remainder
 from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Problem
 from cocojax.pytree import Array, Scalar, pytree_dataclass
 from cocojax.validation import POSITIVE, Validated, checked, checked_vector, count, parameter
@@ -24,6 +25,7 @@ class Iterate(NamedTuple):
     x: jax.Array
     domain: Domain
     played: jax.Array | Total
+    remainder: Remainder = None
 
     @property
     def round(self) -> jax.Array:
@@ -34,12 +36,23 @@ class Iterate(NamedTuple):
     def _next(self) -> jax.Array | Total:
         return self.played.plus(jnp.ones(())) if isinstance(self.played, Total) else self.played + 1
 
-    def followed_by(self, x: jax.Array) -> "Iterate":
-        return Iterate(x, self.domain, self._next)
-
     def descended(self, step: jax.Array) -> "Iterate":
         """The next iterate, P(x − step)."""
-        return self.followed_by(self.domain.project(self.x - step))
+        x, remainder = projected_step(self.domain, self.x, self.remainder, step)
+        return Iterate(x, self.domain, self._next, remainder)
+
+    def target(self, step: jax.Array) -> jax.Array:
+        """x − step, for a prox to start from."""
+        return self.x - step if self.remainder is None else self.x + (self.remainder - step)
+
+    def followed_by(self, x: jax.Array, step: jax.Array) -> "Iterate":
+        """The next iterate is x, which a prox has found to be P(x − step), to rounding."""
+        if self.remainder is None:
+            return Iterate(x, self.domain, self._next)
+        ahead = self.descended(step)
+        missed = jax.lax.stop_gradient(ahead.x - x)
+        is_rounding = jnp.abs(missed) <= 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+        return ahead._replace(x=x, remainder=ahead.remainder + jnp.where(is_rounding, missed, 0))
 
 
 @pytree_dataclass
@@ -92,7 +105,8 @@ class Descent(Validated):
         domain = problem.domain
         x = domain.center if self.start is None else domain.project(jnp.asarray(self.start))
         played = Total.zeros() if problem.horizon is None else jnp.zeros((), jnp.int32)
-        return Iterate(jnp.asarray(x, dtype=float), domain, played)
+        x = jnp.asarray(x, dtype=float)
+        return Iterate(x, domain, played, first_remainder(x.shape, problem.horizon))
 
     def _g(self, problem: Problem) -> jax.Array:
         lipschitz = problem.lipschitz if self.lipschitz is None else self.lipschitz

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.geometry.functions import worst_of
+from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import Descent, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
@@ -17,6 +19,7 @@ class State(NamedTuple):
     multiplier: jax.Array
     eta: jax.Array
     theta: jax.Array
+    remainder: Remainder = None
 
 
 @pytree_dataclass
@@ -64,15 +67,17 @@ class Jenatton2016(Descent):
         radius = one_if_zero(otherwise(self.radius, problem.domain.diameter / 2))
         eta = otherwise(self.eta, radius / self._g(problem))
         theta = otherwise(self.theta, 6 * radius * self._g(problem))
-        return State(self._first(problem), jnp.zeros(()), eta, theta)
+        remainder = first_remainder((), problem.horizon)
+        return State(self._first(problem), jnp.zeros(()), eta, theta, remainder)
 
     def update(self, state: State, f: Function, g: Function) -> State:
-        at, multiplier, eta, theta = state
-        value, gradient = jax.value_and_grad(lambda x: jnp.max(g(x)))(at.x)
+        at, multiplier, eta, theta, remainder = state
+        value, gradient = jax.value_and_grad(worst_of, 1)(g, at.x)
         decay = at.round**-self.beta
         ascent = (value / (theta * decay) - multiplier) / (at.round + 1)
         step = eta * decay * (jax.grad(f)(at.x) + multiplier * gradient)
-        return State(at.descended(step), jax.nn.relu(multiplier + ascent), eta, theta)
+        multiplier, remainder = added(multiplier, remainder, ascent, least=0)
+        return State(at.descended(step), multiplier, eta, theta, remainder)
 
     def premises(self, problem: Problem) -> None:
         """Its theorem gives only orders of growth."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.geometry.tangents import slopes, tangents, weighted_sum
+from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import Descent, Iterate, otherwise
 from cocojax.protocols import Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
@@ -19,6 +20,7 @@ class State(NamedTuple):
     queues: jax.Array
     cost_weight: jax.Array
     alpha: jax.Array
+    remainder: Remainder = None
 
 
 @pytree_dataclass
@@ -62,15 +64,17 @@ class NeelyYu2017(Descent):
             jnp.zeros(problem.constraint_count),
             otherwise(self.cost_weight, lambda: math.sqrt(problem.known_horizon)),
             otherwise(self.alpha, lambda: problem.known_horizon),
+            first_remainder((problem.constraint_count,), problem.horizon),
         )
 
     def update(self, state: State, f: Function, g: Function) -> State:
-        at, queues, cost_weight, alpha = state
+        at, queues, cost_weight, alpha, remainder = state
         values, gradients = tangents(g, at.x)
         direction = cost_weight * jax.grad(f)(at.x) + weighted_sum(queues, gradients)
         ahead = at.descended(direction / (2 * alpha))
-        queues = jax.nn.relu(queues + values + slopes(gradients, ahead.x - at.x))
-        return State(ahead, queues, cost_weight, alpha)
+        arrivals = values + slopes(gradients, ahead.x - at.x)
+        queues, remainder = added(queues, remainder, arrivals, least=0)
+        return State(ahead, queues, cost_weight, alpha, remainder)
 
     def premises(self, problem: Problem) -> None:
         """Its theorem gives only orders of growth."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
 from cocojax.learners.prox.step import hinge_prox
+from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import Iterate, Proximal
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
@@ -17,6 +18,7 @@ from cocojax.validation import NON_NEGATIVE, POSITIVE, parameter
 class State(NamedTuple):
     at: Iterate
     queues: jax.Array
+    remainder: Remainder = None
 
 
 @pytree_dataclass
@@ -67,17 +69,20 @@ class Recoo(Proximal):
         )
 
     def init(self, problem: Problem) -> State:
-        return State(self._first(problem), self.floor * jnp.ones(problem.constraint_count))
+        queues = self.floor * jnp.ones(problem.constraint_count)
+        return State(self._first(problem), queues, first_remainder(queues.shape, problem.horizon))
 
     def update(self, state: State, f: Function, g: Function) -> State:
-        at, queues = state
+        at, queues, remainder = state
         t, mu = at.round, self.strong_convexity
         alpha = self.alpha * (jnp.sqrt(t) if mu is None else mu * t / 2)
         gamma = self.gamma * t ** (0.5 + self.epsilon)
-        target = at.x - jax.grad(f)(at.x) / (2 * alpha)
-        x = hinge_prox(at.domain, target, g, gamma * queues / (2 * alpha), self.inner_steps)
-        queues += gamma * jax.nn.relu(jnp.ravel(g(x)))
-        return State(at.followed_by(x), jnp.maximum(queues, self.floor * jnp.sqrt(t + 1)))
+        step, weights = jax.grad(f)(at.x) / (2 * alpha), gamma * queues / (2 * alpha)
+        x, pull, _ = hinge_prox(at.domain, at.target(step), g, weights, self.inner_steps)
+        arrivals, floor = gamma * jax.nn.relu(jnp.ravel(g(x))), self.floor * jnp.sqrt(t + 1)
+        return State(
+            at.followed_by(x, step + pull), *added(queues, remainder, arrivals, least=floor)
+        )
 
     def premises(self, problem: Problem) -> Premises:
         mu = self.strong_convexity

@@ -92,7 +92,8 @@ class SurvivorHedge(OnCover):
         cover = None if self._on_experts(problem) else self._cover(problem)
         shape = problem.domain.center.shape if cover is None else cover.layout.shape
         slack = jnp.asarray(0 if cover is None else self._slack(problem), dtype=float)
-        return State(Hedge.start(shape, 1.0), cover, slack, Units.of(problem), jnp.asarray(True))
+        hedge = Hedge.start(shape, 1.0, problem.horizon)
+        return State(hedge, cover, slack, Units.of(problem), jnp.asarray(True))
 
     def act(self, state: State) -> jax.Array:
         if state.cover is None:

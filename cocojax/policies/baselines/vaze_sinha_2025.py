@@ -74,16 +74,17 @@ class VazeSinha2025(Proximal):
 
         def project(points: Any, counted: jax.Array) -> tuple[Any, jax.Array]:
             target, inside = points
-            x, empty = project_on_constraints(
+            x, _, empty = project_on_constraints(
                 at.domain, target, constraints, counted[:, None], self.inner_steps
             )
             return (jnp.where(empty, inside, x),) * 2, empty
 
+        step = eta / jnp.sqrt(at.round) * jax.grad(f)(at.x)
+        start = at.target(step), at.x
         # A scan, so that the two projections share one compiled loop.
-        target = at.x - eta / jnp.sqrt(at.round) * jax.grad(f)(at.x)
-        (x, _), empty = jax.lax.scan(project, (target, at.x), jnp.stack([kept, kept | newest]))
+        (x, _), empty = jax.lax.scan(project, start, jnp.stack([kept, kept | newest]))
         x = jnp.where(newest.any(), x, jnp.nan)  # Past the horizon there is no row left.
-        return State(at.followed_by(x), constraints, kept | (newest & ~empty[1]), eta)
+        return State(at.followed_by(x, step), constraints, kept | (newest & ~empty[1]), eta)
 
     def _bounds(self, problem: Problem, lipschitz: Scalar, rounds: Scalar) -> Bounds:
         return self._descent_bounds(problem, lipschitz, rounds, self._eta(problem))

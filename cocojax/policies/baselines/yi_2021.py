@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
 from cocojax.learners.prox.step import hinge_prox
+from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
@@ -19,6 +20,7 @@ class State(NamedTuple):
     queues: jax.Array
     alpha: jax.Array
     gamma: jax.Array
+    remainder: Remainder = None
 
 
 @pytree_dataclass
@@ -67,16 +69,17 @@ class Yi2021(Proximal):
         alpha = otherwise(self.alpha, lambda: float(problem.known_horizon) ** -self.beta)
         gamma = 1 / (self._l(problem, self.vector_lipschitz) * jnp.sqrt(2 * alpha))
         queues = jnp.zeros(problem.constraint_count)
-        return State(self._first(problem), queues, alpha, otherwise(self.gamma, gamma))
+        remainder = first_remainder(queues.shape, problem.horizon)
+        return State(self._first(problem), queues, alpha, otherwise(self.gamma, gamma), remainder)
 
     def update(self, state: State, f: Function, g: Function) -> State:
-        at, queues, alpha, gamma = state
+        at, queues, alpha, gamma, remainder = state
         scaled = gamma * jax.nn.relu(jnp.ravel(g(at.x)))
-        queues += scaled
-        target = at.x - alpha / 2 * jax.grad(f)(at.x)
+        queues, remainder = added(queues, remainder, scaled)
+        step = alpha / 2 * jax.grad(f)(at.x)
         weights = alpha * gamma / 2 * (queues + scaled)
-        x = hinge_prox(at.domain, target, g, weights, self.inner_steps)
-        return State(at.followed_by(x), queues, alpha, gamma)
+        x, pull, _ = hinge_prox(at.domain, at.target(step), g, weights, self.inner_steps)
+        return State(at.followed_by(x, step + pull), queues, alpha, gamma, remainder)
 
     def premises(self, problem: Problem) -> Premises:
         return self._premises(problem, fixed_constraints=True)

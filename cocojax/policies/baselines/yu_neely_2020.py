@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.geometry.tangents import is_affine, tangents, weighted_sum
 from cocojax.learners.prox.step import weighted_prox
+from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
@@ -20,6 +22,7 @@ class State(NamedTuple):
     queues: jax.Array
     gamma: jax.Array
     alpha: jax.Array
+    remainder: Remainder = None
 
 
 @pytree_dataclass
@@ -69,16 +72,21 @@ class YuNeely2020(Proximal):
             jnp.zeros(problem.constraint_count),
             otherwise(self.gamma, lambda: problem.known_horizon**0.25),
             otherwise(self.alpha, lambda: size * math.sqrt(problem.known_horizon) / 2),
+            first_remainder((problem.constraint_count,), problem.horizon),
         )
 
     def update(self, state: State, f: Function, g: Function) -> State:
-        at, queues, gamma, alpha = state
+        at, queues, gamma, alpha, remainder = state
         scaled = gamma * jnp.ravel(g(at.x))
-        queues = jnp.maximum(-scaled, queues + scaled)
-        target = at.x - jax.grad(f)(at.x) / (2 * alpha)
+        queues, remainder = added(queues, remainder, scaled, least=-scaled)
+        step = jax.grad(f)(at.x) / (2 * alpha)
         weights = gamma * (queues + scaled) / (2 * alpha)
-        x = weighted_prox(at.domain, target, g, weights, self.inner_steps)
-        return State(at.followed_by(x), queues, gamma, alpha)
+        if is_affine(g):
+            ahead = at.descended(step + weighted_sum(weights, tangents(g, at.x)[1]))
+        else:
+            x, pull, _ = weighted_prox(at.domain, at.target(step), g, weights, self.inner_steps)
+            ahead = at.followed_by(x, step + pull)
+        return State(ahead, queues, gamma, alpha, remainder)
 
     def premises(self, problem: Problem) -> Premises:
         tuned = self._margin(problem, self._assumed_g(problem)) > 0
@@ -89,5 +97,5 @@ class YuNeely2020(Proximal):
         return Bounds(self.init(problem).alpha * problem.domain.diameter**2 + drift)
 
     def _margin(self, problem: Problem, lipschitz: Scalar) -> jax.Array:
-        _, _, gamma, alpha = self.init(problem)
+        _, _, gamma, alpha, _ = self.init(problem)
         return 2 * alpha - problem.constraint_count * (gamma * lipschitz) ** 2

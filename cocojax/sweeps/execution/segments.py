@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cocojax.pytree import PyTree, bytes_of
-from cocojax.storage.archives import misfit, named_leaves, named_shapes, rebuilt
+from cocojax.storage.archives import misfit, named_leaves, named_shapes, rebuilt, with_remainders
 from cocojax.sweeps.execution.block import Block
 from cocojax.sweeps.execution.programs import Arguments
 from cocojax.sweeps.store.journal import Journal
@@ -30,7 +30,7 @@ def play_in_segments(
     chunks, size, shapes = block.schedule.full_chunks, block.schedule.chunk, block.run_shapes
     layout = {"chunk": size, "shape": list(block.tiling.shape), "axes": list(block.tiling.axes)}
     saved = journal.paused(runs)
-    arrays = {} if saved is None else _blank_log(shapes) | saved.arrays
+    arrays = {} if saved is None else _blank_log(shapes) | with_remainders(shapes, saved.arrays)
     if saved and saved.header["layout"] == layout and not misfit(shapes, arrays):
         run, played = rebuilt(shapes, block.put_rows(arrays)), saved.header["chunks"]
         report(played * size)

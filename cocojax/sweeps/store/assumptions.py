@@ -7,12 +7,10 @@ import jax.numpy as jnp
 
 from cocojax.adversaries.replay import Replay
 from cocojax.adversaries.sequences import rounds_at
-from cocojax.comparator.ellipsoid import Answer, minimise
+from cocojax.comparator.slater import has_slack
 from cocojax.geometry.convex_set import as_convex_set, shape_of_points
 from cocojax.geometry.flattening import on_vectors
-from cocojax.geometry.tangents import values_at
 from cocojax.identity.jit import jit
-from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Adversary, Problem
 from cocojax.protocols.guarantees import Assumption
 from cocojax.validation import at_most
@@ -52,8 +50,4 @@ class Facts:
 def _search_for_slack(replay: Replay, horizon: int) -> jax.Array:
     constraints = jax.vmap(functools.partial(rounds_at, replay.constraints))(jnp.arange(horizon))
     constraints = on_vectors(constraints, shape_of_points(replay.domain))
-    worst = jax.value_and_grad(lambda x: values_at(constraints, x, horizon).max())
-    domain = as_convex_set(replay.domain)
-    found = minimise(lambda x: Answer(*worst(x), jnp.zeros(()), jnp.zeros_like(x)), domain)
-    value, gradient = worst(found.point)
-    return value < -64 * jnp.finfo(value.dtype).eps * safe_norm(gradient) * domain.diameter
+    return has_slack(as_convex_set(replay.domain), constraints, horizon)

@@ -1,0 +1,147 @@
+"""Coordinates in which the offline problem is well scaled, whatever units it was posed in.
+
+A coordinate's unit is its width, unless its bounds are far looser than the functions suggest.
+Only the speed of the search depends on this: its bounds are proved on the whole domain.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocojax.comparator.offline import Offline
+from cocojax.comparator.rounding import terms_of
+from cocojax.geometry.box import Box
+from cocojax.geometry.convex_set import ConvexSet, reaches_of
+from cocojax.geometry.halfspaces import project_on_halfspaces
+from cocojax.geometry.polytope import Polytope
+from cocojax.geometry.tangents import tangents, with_sharp_boundary
+from cocojax.numerics.safe import safe_norm
+from cocojax.protocols import Function
+from cocojax.pytree import Array, Arrays, pytree_dataclass, rebuilt
+
+# A bound is loose if it is this many times as far as the length that the functions suggest.
+_LOOSE = 30
+# Far from zero the functions' terms suggest lengths that are all too long, by up to this factor.
+_MOST_INFLATION = 1e5
+
+
+class Region(NamedTuple):
+    """Where the solution probably lies: within `reaches` of `middle`, times `size`."""
+
+    middle: jax.Array
+    reaches: jax.Array
+    size: jax.Array
+
+    @classmethod
+    def near(cls, offline: Offline, x: jax.Array) -> "Region":
+        domain, lengths = offline.domain, _natural_lengths(offline, x)
+        reaches, way = reaches_of(domain), domain.center - x
+        # The narrowest quarter of the coordinates show by how much they are too long.
+        known = jnp.isfinite(lengths) & (reaches > 0)
+        shares = jnp.sort(jnp.where(known, reaches / lengths, jnp.inf))
+        deflated = lengths * jnp.clip(shares[known.sum() // 4], 1 / _MOST_INFLATION, 1)
+        loose = reaches > _LOOSE * deflated
+        sizes = jnp.where(loose, jnp.minimum(reaches, lengths) / deflated, 1)
+        middle = x + jnp.where(loose, jnp.clip(way, -deflated, deflated), way)
+        return cls(middle, jnp.where(loose, deflated, reaches), jnp.exp(jnp.log(sizes).mean()))
+
+    def is_like(self, other: "Region") -> jax.Array:
+        longer = jnp.maximum(self.reaches, other.reaches)
+        return jnp.all(longer <= 2 * _LOOSE * jnp.minimum(self.reaches, other.reaches))
+
+
+class Coordinates(NamedTuple):
+    """x = shift + basis·(units·u), for u in `domain`. Without a basis, x = units·u.
+
+    Attributes:
+        origin: The region's middle, in these coordinates.
+        reach: The region's radius, likewise.
+    """
+
+    domain: ConvexSet
+    origin: jax.Array
+    reach: jax.Array
+    units: jax.Array
+    shift: jax.Array | None = None
+    basis: jax.Array | None = None
+
+    @classmethod
+    def of(cls, domain: ConvexSet, region: Region) -> "Coordinates":
+        """A ball, a simplex or a user's domain has a projection in its own units alone."""
+        middle, reaches, size = region
+        units, basis = jnp.where(reaches > 0, reaches, 1), None
+        if type(domain) is Box:
+            scaled: ConvexSet = _divided(domain, units)
+        elif type(domain) is Polytope:
+            inner, basis = domain._slice or domain, domain._basis
+            if basis is not None:
+                middle, units = (
+                    (middle - domain.center) @ basis,
+                    1 / safe_norm(basis.T / units[None]),
+                )
+            scaled, reaches = _Facets.of(inner, units), units
+        else:
+            scaled, units = domain, jnp.ones_like(units)
+        reach = jnp.minimum(size * safe_norm(reaches / units), scaled.farthest(scaled.center))
+        origin = scaled.project(middle / units)
+        return cls(scaled, origin, jnp.where(reach > 0, reach, 1), units, domain.center, basis)
+
+    def point(self, u: jax.Array) -> jax.Array:
+        return self.units * u if self.basis is None else self.shift + self.basis @ (self.units * u)
+
+
+def _natural_lengths(offline: Offline, x: jax.Array) -> jax.Array:
+    """For each coordinate, the step that changes a typical function by the size of its terms."""
+
+    def of_round(function: Function) -> Arrays:
+        terms, gradients = terms_of(function, x, jnp.abs(x)), tangents(function, x)[1]
+        logs = jnp.log(terms[:, None] / jnp.abs(gradients))
+        return jnp.where(jnp.isfinite(logs), logs, 0).sum(0), jnp.isfinite(logs).sum(0, dtype=float)
+
+    stacks = zip(
+        (offline.costs, with_sharp_boundary(offline.constraints)), offline.lengths, strict=True
+    )
+    each = [jax.vmap(of_round, axis_size=length)(stack) for stack, length in stacks]
+    logs, counts = (of_costs.sum(0) + others.sum(0) for of_costs, others in zip(*each, strict=True))
+    return jnp.where(counts > 0, jnp.exp(logs / jnp.maximum(counts, 1)), jnp.inf)
+
+
+def _divided(box: Box, units: jax.Array) -> Box:
+    return rebuilt(Box, lower=box.lower / units, upper=box.upper / units)
+
+
+@pytree_dataclass
+class _Facets(ConvexSet):
+    """A polytope in other units, whose projection is as fine as the search's arithmetic."""
+
+    normals: jax.Array
+    offsets: jax.Array
+    middle: jax.Array
+    box: Box
+
+    _shape = None
+
+    @classmethod
+    def of(cls, polytope: Polytope, units: jax.Array) -> "_Facets":
+        lengths = safe_norm(normals := polytope.a * units[None])
+        box = _divided(polytope._box, units)
+        return cls(normals / lengths[:, None], polytope.b / lengths, polytope.center / units, box)
+
+    @property
+    def center(self) -> jax.Array:
+        return self.middle
+
+    @property
+    def diameter(self) -> jax.Array:
+        return self.box.diameter
+
+    def project(self, x: Array) -> jax.Array:
+        return project_on_halfspaces(x, self.normals, self.offsets, float(np.finfo(np.float64).eps))
+
+    def support(self, direction: jax.Array) -> jax.Array:
+        return self.box.support(direction)
+
+    def farthest(self, point: jax.Array, order: int = 2) -> jax.Array:
+        return self.box.farthest(point, order)

@@ -1,0 +1,72 @@
+"""The offline problem: the convex programme over all rounds that both solvers are given."""
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.comparator.rounding import terms_of
+from cocojax.comparator.totals import Lengths, merged
+from cocojax.geometry.convex_set import ConvexSet
+from cocojax.geometry.tangents import searched_at, with_sharp_boundary
+from cocojax.numerics.safe import safe_norm
+from cocojax.protocols import Function, Move
+
+# At a bound of zero, as in √x or x·ln x, a slope is infinite. This much inside, it is not.
+_INWARDS = 1e-30
+
+
+class Offline:
+    """The least cost within the budget, or with `least_violation` the least total violation.
+
+    Attributes:
+        summed: Whether the violations are added up, rather than each held to zero.
+    """
+
+    def __init__(
+        self,
+        domain: ConvexSet,
+        moves: Move,
+        lengths: Lengths,
+        budget: jax.Array,
+        least_violation: jax.Array,
+    ) -> None:
+        self.domain, self.constraints = domain, moves[1]
+        self.costs, count = merged(moves[0], lengths.costs)
+        self.lengths = lengths._replace(costs=count)
+        self.least_violation, self.budget = least_violation, jnp.where(least_violation, 0, budget)
+        self.summed = least_violation | (budget > 0)
+
+    def costs_at(self, x: jax.Array) -> jax.Array:
+        each = jax.vmap(searched_at, (0, None), axis_size=self.lengths.costs)
+        return each(self.costs, x)[:, 0]
+
+    def signed_at(self, x: jax.Array) -> jax.Array:
+        """The constraints' values, of shape (T, m)."""
+        each = jax.vmap(self.signed, (0, None), axis_size=self.lengths.constraints)
+        return each(self.constraints, x)
+
+    def signed(self, g: Function, x: jax.Array) -> jax.Array:
+        """Those of one round."""
+        sharp, values = with_sharp_boundary(g), searched_at(g, x)
+        return values if sharp is g else jnp.where(self.summed, values, searched_at(sharp, x))
+
+    def terms_at(self, x: jax.Array, sizes: jax.Array) -> jax.Array:
+        """The size of the terms of each value of `signed_at`, where each is held to zero."""
+        each = jax.vmap(terms_of, (0, None, None), axis_size=self.lengths.constraints)
+        return each(with_sharp_boundary(self.constraints), x, sizes)
+
+    def terms_of_total(self, gradient: jax.Array, sizes: jax.Array) -> jax.Array:
+        """The same for the total violation, which has that gradient, less the budget."""
+        return jnp.hypot(safe_norm(gradient * sizes), self.budget)
+
+    def objective(self, x: jax.Array, signed: jax.Array) -> jax.Array:
+        return jnp.where(self.least_violation, total_violation(signed), self.costs_at(x).sum())
+
+    def just_inside(self, x: jax.Array) -> jax.Array:
+        """A point of the domain, moved off any bound of zero."""
+        return x + _INWARDS * (self.domain.center - x)
+
+
+def total_violation(signed: jax.Array) -> jax.Array:
+    """Its slope is that of one worst constraint in each round, even if several tie."""
+    worst = jnp.take_along_axis(signed, signed.argmax(1)[:, None], 1)
+    return jax.nn.relu(signed if signed.shape[1] == 1 else worst).sum()

@@ -1,0 +1,82 @@
+"""What the ellipsoid method is told of a point, by the domain, the constraints and the cost."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.comparator.offline import Offline, total_violation
+from cocojax.comparator.rounding import SEARCH_ROUNDING, data_rounding, sizes_at, terms_of
+from cocojax.geometry.convex_set import ConvexSet
+from cocojax.geometry.tangents import tangents, with_sharp_boundary
+from cocojax.identity.structure import Structure
+from cocojax.numerics.safe import safe_divide, safe_norm
+from cocojax.pytree import Arrays
+
+
+class Answer(NamedTuple):
+    """The objective, and the one constraint that matters most at a point.
+
+    Attributes:
+        gradient: The objective's.
+        normal: The constraint's gradient.
+        forgiven: The constraint counts as met while it is at most this.
+    """
+
+    objective: jax.Array
+    gradient: jax.Array
+    constraint: jax.Array
+    normal: jax.Array
+    forgiven: jax.Array
+
+
+def domain_cut(domain: ConvexSet, x: jax.Array) -> Arrays:
+    """A value that is positive outside the domain, and its gradient.
+
+    A user's domain may be flat, and then no centre would ever be in it without some slack.
+    """
+    excess, normal = jax.value_and_grad(domain.excess)(x)
+    if Structure(domain).is_built_in:
+        return excess, normal
+    forgiven = 4 * data_rounding() * safe_norm(normal * sizes_at(domain, x))
+    return excess - forgiven - SEARCH_ROUNDING * domain.diameter * safe_norm(normal), normal
+
+
+def point_to_ask(offline: Offline, x: jax.Array) -> jax.Array:
+    """A point of the domain, for one that `domain_cut` lets pass."""
+    if Structure(offline.domain).is_built_in:
+        return x
+    return offline.just_inside(offline.domain.project(x))
+
+
+def oracle(offline: Offline, x: jax.Array, slack: jax.Array) -> Answer:
+    cost, cost_gradient = jax.value_and_grad(lambda x: offline.costs_at(x).sum())(x)
+    (signed, pull_back), sizes = jax.vjp(offline.signed_at, x), sizes_at(offline.domain, x)
+
+    def of_total() -> Arrays:
+        total, weights = jax.value_and_grad(total_violation)(signed)
+        (normal,) = pull_back(weights)
+        return total - offline.budget, normal, slack * offline.terms_of_total(normal, sizes)
+
+    def of_one(scores: jax.Array) -> Arrays:
+        """That with the highest score, or with NaN."""
+        t, i = jnp.unravel_index(jnp.argmax(scores), scores.shape)
+        g = with_sharp_boundary(jax.tree.map(lambda leaf: leaf[t], offline.constraints))
+        return signed[t, i], tangents(g, x)[1][i], slack * terms_of(g, x, sizes)[i]
+
+    def of_worst() -> Arrays:
+        worst = value, _, forgiven = of_one(signed)
+        # If that one is forgiven, another in smaller units may not be.
+        return jax.lax.cond(
+            (value > 0) & (value <= forgiven),
+            lambda: of_one(safe_divide(signed, offline.terms_at(x, sizes))),
+            lambda: worst,
+        )
+
+    value, normal, forgiven = jax.lax.cond(offline.summed, of_total, of_worst)
+    return jax.tree.map(
+        partial(jnp.where, offline.least_violation),
+        Answer(value, normal, jnp.zeros(()), normal, jnp.zeros(())),
+        Answer(cost, cost_gradient, value, normal, forgiven),
+    )

@@ -1,0 +1,28 @@
+"""Slater's condition: whether some point meets every constraint with room to spare."""
+
+import jax
+import jax.numpy as jnp
+
+from cocojax.comparator.rounding import data_rounding, sizes_at, terms_of
+from cocojax.comparator.search import search
+from cocojax.comparator.totals import Lengths
+from cocojax.geometry.convex_set import ConvexSet
+from cocojax.geometry.functions import Affine, Custom
+from cocojax.geometry.tangents import values_at
+from cocojax.protocols import Function
+
+
+def has_slack(domain: ConvexSet, constraints: Function, rounds: int) -> jax.Array:
+    """The point that is tried is where the worst constraint is least."""
+
+    def worst(x: jax.Array, _: None) -> jax.Array:
+        values = values_at(constraints, x, rounds)
+        return values[jnp.argmax(values)]
+
+    always_met = Affine(jnp.zeros((1, domain.dimension)), -jnp.ones(1))
+    x = search(domain, (Custom(worst), always_met), Lengths(1, 1), jnp.zeros(()), fine=False).action
+
+    def has_room(g: Function) -> jax.Array:
+        return jnp.ravel(g(x)) < -16 * data_rounding() * terms_of(g, x, sizes_at(domain, x))
+
+    return jax.vmap(has_room, axis_size=rounds)(constraints).all()

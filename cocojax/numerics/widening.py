@@ -1,0 +1,122 @@
+"""Carrying out a float32 computation in float64, whatever JAX's setting.
+
+The function is traced as it stands, so a user's code draws the same random numbers and takes the
+same branches. Only when the trace is compiled is each float32 in it made a float64. An operation
+with no rule here, such as a callback or a cast of bits, is still done in float32.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, primitives
+from jax.interpreters import batching, mlir
+
+from cocojax.numerics.lanes import Value, evaluate
+from cocojax.pytree import PyTree, T, working_dtype
+
+_NARROW, _WIDE = np.dtype(np.float32), np.dtype(np.float64)
+# JAX's own operations mean the same in either precision, but for these.
+_TIED_TO_FLOAT32 = {"bitcast_convert_type", "nextafter", "reduce_precision", "rng_uniform", "fft"}
+_TIED_TO_FLOAT32 |= {"custom_linear_solve", "custom_lin", "device_put", "get", "swap"}
+_WIDENED = {"custom_vmap_call"} | {
+    member.name
+    for module in (primitives, lax, lax.linalg)
+    for name, member in vars(module).items()
+    if name.endswith("_p") and member.name not in _TIED_TO_FLOAT32
+}
+
+
+def in_float64(function: Callable[..., T], *arguments: PyTree) -> T:
+    """`function(*arguments)`, rounded to the working precision at the end. It has no derivative."""
+    if working_dtype() == _WIDE:
+        return function(*arguments)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    # What it closes over may be traced, so it is passed in too.
+    inputs = traced.consts, *jax.tree.leaves(arguments)
+    program = jax.make_jaxpr(partial(jax.core.eval_jaxpr, traced.jaxpr))(*inputs)
+    results = _in_float64.bind(*jax.tree.leaves(inputs), program=program)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _run(*inputs: jax.Array, program: ClosedJaxpr) -> list[jax.Array]:
+    with jax.enable_x64(True):
+        results = _widened(program, *inputs)
+        return [_as(aval, result) for aval, result in zip(program.out_avals, results, strict=True)]
+
+
+def _lowering(context: mlir.LoweringRuleContext, *inputs: Any, program: ClosedJaxpr) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(_run)(context, *inputs, program=program)
+
+
+def _mapped(
+    inputs: Sequence[jax.Array], axes: Sequence[int | None], program: ClosedJaxpr
+) -> tuple[list[jax.Array], list[int]]:
+    results = in_float64(jax.vmap(jaxpr_as_fun(program), tuple(axes)), *inputs)
+    return results, [0] * len(results)
+
+
+_in_float64 = Primitive("cocojax_in_float64")
+_in_float64.multiple_results = True
+_in_float64.def_impl(_run)
+_in_float64.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
+mlir.register_lowering(_in_float64, _lowering)
+batching.primitive_batchers[_in_float64] = _mapped
+
+
+def _widened(program: ClosedJaxpr, *inputs: jax.Array) -> list[jax.Array]:
+    results = evaluate(program, [Value(each, False) for each in inputs], _apply)
+    outputs = getattr(program, "jaxpr", program).outvars
+    return [_wide(atom.aval, result.array) for atom, result in zip(outputs, results, strict=True)]
+
+
+def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+    primitive, params = equation.primitive, equation.params
+    avals = [atom.aval for atom in equation.invars]
+    if widens := _can_widen(equation):
+        params = {name: _wide_parameter(value) for name, value in params.items()}
+    arrays = map(_wide if widens else _as, avals, (operand.array for operand in operands))
+    with equation.ctx.manager:
+        results = primitive.bind(*arrays, **primitive.get_bind_params(params))
+    return [Value(each, False) for each in (results if primitive.multiple_results else [results])]
+
+
+def _can_widen(equation: JaxprEqn) -> bool:
+    """A product that names its algorithm, and complex numbers, stay as they are."""
+    dtypes = [getattr(atom.aval, "dtype", _WIDE) for atom in (*equation.invars, *equation.outvars)]
+    is_real = not any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes)
+    is_usual = isinstance(equation.params.get("precision"), tuple | None)
+    return equation.primitive.name in _WIDENED and is_real and is_usual
+
+
+def _wide_parameter(value: Any) -> Any:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        inputs = getattr(value, "jaxpr", value).invars
+        avals = [v.aval.update(dtype=_WIDE) if _is_narrow(v.aval) else v.aval for v in inputs]
+        traced = jax.make_jaxpr(partial(_widened, value))(*avals)
+        return traced if isinstance(value, ClosedJaxpr) else traced.jaxpr
+    if type(value) is tuple:
+        return tuple(map(_wide_parameter, value))
+    return _WIDE if isinstance(value, np.dtype) and value == _NARROW else value
+
+
+def _wide(aval: Any, array: Any) -> Any:
+    if not isinstance(array, jax.Array):
+        array = _as(aval, array)
+    return array.astype(_WIDE) if _is_narrow(aval) else array
+
+
+def _as(aval: Any, array: Any) -> Any:
+    """In its own dtype. Under x64, JAX would take a literal number for a wider one."""
+    if not isinstance(array, jax.Array):
+        return np.asarray(array, aval.dtype)
+    return array.astype(_NARROW) if _is_narrow(aval) else array
+
+
+def _is_narrow(aval: Any) -> bool:
+    return getattr(aval, "dtype", None) == _NARROW
