@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from cocojax.comparator.offline import Offline
 from cocojax.comparator.rounding import terms_of
@@ -56,40 +55,39 @@ class Coordinates(NamedTuple):
     """x = shift + basis·(units·u), for u in `domain`. Without a basis, x = units·u.
 
     Attributes:
-        origin: The region's middle, in these coordinates.
-        reach: The region's radius, likewise.
+        radius: That of the region's `reaches`, in these coordinates.
     """
 
     domain: ConvexSet
-    origin: jax.Array
-    reach: jax.Array
+    radius: jax.Array
     units: jax.Array
-    shift: jax.Array | None = None
-    basis: jax.Array | None = None
+    shift: jax.Array
+    basis: jax.Array | None
 
     @classmethod
     def of(cls, domain: ConvexSet, region: Region) -> "Coordinates":
         """A ball, a simplex or a user's domain has a projection in its own units alone."""
-        middle, reaches, size = region
-        units, basis = jnp.where(reaches > 0, reaches, 1), None
+        reaches, basis = region.reaches, None
+        units = jnp.where(reaches > 0, reaches, 1)
         if type(domain) is Box:
             scaled: ConvexSet = _divided(domain, units)
         elif type(domain) is Polytope:
-            inner, basis = domain._slice or domain, domain._basis
-            if basis is not None:
-                middle, units = (
-                    (middle - domain.center) @ basis,
-                    1 / safe_norm(basis.T / units[None]),
-                )
-            scaled, reaches = _Facets.of(inner, units), units
+            if (basis := domain._basis) is not None:
+                reaches = units = jax.lax.stop_gradient(1 / safe_norm(basis.T / units[None]))
+            scaled = _Facets.of(domain._slice or domain, units)
         else:
             scaled, units = domain, jnp.ones_like(units)
-        reach = jnp.minimum(size * safe_norm(reaches / units), scaled.farthest(scaled.center))
-        origin = scaled.project(middle / units)
-        return cls(scaled, origin, jnp.where(reach > 0, reach, 1), units, domain.center, basis)
+        radius = jnp.minimum(safe_norm(reaches / units), scaled.farthest(scaled.center))
+        return cls(scaled, jnp.where(radius > 0, radius, 1), units, domain.center, basis)
 
     def point(self, u: jax.Array) -> jax.Array:
-        return self.units * u if self.basis is None else self.shift + self.basis @ (self.units * u)
+        return self.step(u) if self.basis is None else self.shift + self.step(u)
+
+    def step(self, u: jax.Array) -> jax.Array:
+        return self.units * u if self.basis is None else self.basis @ (self.units * u)
+
+    def of_point(self, x: jax.Array) -> jax.Array:
+        return (x if self.basis is None else (x - self.shift) @ self.basis) / self.units
 
 
 def _natural_lengths(offline: Offline, x: jax.Array) -> jax.Array:
@@ -114,7 +112,7 @@ def _divided(box: Box, units: jax.Array) -> Box:
 
 @pytree_dataclass
 class _Facets(ConvexSet):
-    """A polytope in other units, whose projection is as fine as the search's arithmetic."""
+    """A polytope in other units."""
 
     normals: jax.Array
     offsets: jax.Array
@@ -138,7 +136,7 @@ class _Facets(ConvexSet):
         return self.box.diameter
 
     def project(self, x: Array) -> jax.Array:
-        return project_on_halfspaces(x, self.normals, self.offsets, float(np.finfo(np.float64).eps))
+        return project_on_halfspaces(x, self.normals, self.offsets)
 
     def support(self, direction: jax.Array) -> jax.Array:
         return self.box.support(direction)

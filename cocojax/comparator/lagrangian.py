@@ -70,8 +70,10 @@ class Lagrangian:
     """Of the offline problem, in equilibrated coordinates."""
 
     def __init__(self, offline: Offline, region: Region) -> None:
-        self.offline, self.coordinates = offline, Coordinates.of(offline.domain, region)
-        self.domain, self.origin, self.reach, *_ = self.coordinates
+        coordinates = Coordinates.of(offline.domain, region)
+        self.offline, self.coordinates, self.domain = offline, coordinates, coordinates.domain
+        self.origin = self.domain.project(coordinates.of_point(region.middle))
+        self.reach = region.size * coordinates.radius
         least_violation = offline.least_violation
 
         stride = self.reach * unit(jnp.linspace(1, -0.5, self.origin.size))

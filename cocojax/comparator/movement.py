@@ -1,67 +1,118 @@
-"""How the minimum of a convex programme moves with its functions.
+"""How the solution of the offline problem moves with its functions.
 
 The ellipsoid method gives no multipliers. A prox from the minimiser stays there, and its dual has
 them, for every piece of a kinked cost or constraint.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from cocojax.comparator.equilibration import Coordinates, Region
+from cocojax.comparator.hindsight import Hindsight
+from cocojax.comparator.offline import Offline
+from cocojax.comparator.totals import Lengths
+from cocojax.geometry.convex_set import ConvexSet, as_convex_set
+from cocojax.geometry.tangents import tangents, values_at, with_sharp_boundary
 from cocojax.learners.prox.cuts import Programme
 from cocojax.learners.prox.step import contact, one_round
-from cocojax.numerics.safe import safe_norm, unit
-from cocojax.protocols import Domain
-from cocojax.pytree import PyTree, pytree_dataclass, static
+from cocojax.numerics.safe import largest, safe_norm, unit
+from cocojax.protocols import Domain, Function
+from cocojax.pytree import Array, pytree_dataclass, static
 
 # The prox's step, in diameters. A longer one gives finer multipliers, but takes more cuts.
 _STEP = 0.25
 
-# From the inputs and x to the objective and the constraint, which holds where it is at most 0.
-Pair = Callable[[Any, jax.Array], jax.Array]
+
+class Inputs(NamedTuple):
+    domain: Domain
+    costs: Function
+    constraints: Function
+    budget: jax.Array
 
 
 @pytree_dataclass
-class _Shifted:
-    inputs: PyTree
-    shifts: jax.Array
-    pair: Pair = static()
+class _Pair:
+    """The objective and the constraint of the search that found the action, less `shifts`.
 
-    def __call__(self, x: jax.Array) -> jax.Array:
-        return self.pair(self.inputs, x) - self.shifts
+    Attributes:
+        sizes: Each constraint is divided by its own, so that their units do not matter.
+    """
+
+    inputs: Inputs
+    coordinates: Coordinates
+    sizes: jax.Array
+    feasible: jax.Array
+    shifts: jax.Array
+    rounds: Lengths = static()
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        (_, costs, constraints, budget), x = self.inputs, self.coordinates.point(u)
+        total = jnp.sum(jax.nn.relu(values_at(constraints, x, self.rounds.constraints)))
+        each = jax.vmap(lambda g, sizes: jnp.ravel(g(x)) / sizes)
+        worst = largest(each(with_sharp_boundary(constraints), self.sizes).ravel())
+        cost = values_at(costs, x, self.rounds.costs).sum()
+        within = jnp.stack([cost, jnp.where(budget > 0, total - budget, worst)])
+        return jnp.where(self.feasible, within, jnp.stack([total, -1])) - self.shifts
+
+
+@pytree_dataclass
+class _Neighbourhood:
+    """A domain, with the centre and the size of the part that matters. They set the tolerances."""
+
+    whole: ConvexSet
+    center: jax.Array
+    diameter: jax.Array
+
+    def project(self, x: Array) -> jax.Array:
+        return self.whole.project(x)
 
 
 def movement(
-    pair: Pair, best: jax.Array, primals: tuple[Domain, PyTree], tangents: tuple[Domain, PyTree]
+    best: Hindsight, inputs: Inputs, changes: Inputs, rounds: Lengths
 ) -> tuple[jax.Array, jax.Array]:
-    """The changes in the least objective and in `best`, for those in the domain and the inputs."""
-    domain, inputs = primals
-    objective, constraint = pair(inputs, best)
-    steepness = _steepness(lambda x: pair(inputs, x)[0], domain, best)
-    weight = jnp.where(steepness * domain.diameter > 0, _STEP * domain.diameter / steepness, 1)
-    # The objective is raised clear of its hinge, and the constraint eased to hold at `best`.
-    clearance = jnp.where(steepness > 0, steepness, 1) * domain.diameter
-    floor = objective - jnp.abs(objective) - clearance
+    """The changes in the least objective and in the action, for those in the inputs."""
+    offline = Offline(
+        as_convex_set(inputs.domain), inputs[1:3], rounds, inputs.budget, ~best.feasible
+    )
+    region = Region.near(offline, best.action)
+    sizes = _sizes(offline, best.action, region)
+
+    def pair_of(inputs: Inputs, shifts: jax.Array) -> _Pair:
+        coordinates = Coordinates.of(as_convex_set(inputs.domain), region)
+        return _Pair(inputs, coordinates, sizes, best.feasible, shifts, rounds)
+
+    pair = pair_of(inputs, jnp.zeros(2))
+    u, diameter = pair.coordinates.of_point(best.action), 2 * pair.coordinates.radius
+    (objective, constraint), steepness = pair(u), _steepness(pair, u, diameter)
+    weight = jnp.where(steepness > 0, _STEP * diameter / steepness, 1)
+    # The objective is raised clear of its hinge, and the constraint eased to hold at the action.
+    floor = objective - jnp.abs(objective) - jnp.where(steepness > 0, steepness, 1) * diameter
     shifts = jnp.stack([floor, jax.nn.relu(constraint)])
 
-    def prox(domain: Domain, inputs: PyTree) -> Programme:
-        rounds = one_round(_Shifted(inputs, shifts, pair))
-        return Programme(domain, best, rounds, jnp.stack([weight, jnp.inf])[None])
+    def prox(inputs: Inputs) -> Programme:
+        pair = pair_of(inputs, shifts)
+        domain = _Neighbourhood(pair.coordinates.domain, u, diameter)
+        return Programme(domain, u, one_round(pair), jnp.stack([weight, jnp.inf])[None])
 
-    programme, tangent = jax.jvp(prox, primals, tangents)
+    programme, change = jax.jvp(prox, (inputs,), (changes,))
     found = contact(programme)
-    return (
-        found.value_tangent(programme, tangent) / weight,
-        found.point_tangent(programme, tangent, target_follows=True),
-    )
+    moved = found.point_tangent(programme, change, target_follows=True)
+    return found.value_tangent(programme, change) / weight, pair.coordinates.step(moved)
 
 
-def _steepness(
-    objective: Callable[[jax.Array], jax.Array], domain: Domain, best: jax.Array
-) -> jax.Array:
-    """The scale of the objective's gradient. At `best` alone it could be zero."""
-    stride = domain.diameter * unit(jnp.linspace(1, -0.5, best.size))
-    probes = jax.vmap(domain.project)(jnp.stack([best, best + stride, best - stride]))
-    return jnp.max(safe_norm(jax.vmap(jax.grad(objective))(probes)))
+def _sizes(offline: Offline, x: jax.Array, region: Region) -> jax.Array:
+    def of_round(g: Function) -> jax.Array:
+        values, gradients = tangents(with_sharp_boundary(g), x)
+        sizes = jnp.abs(values) + safe_norm(gradients * region.reaches[None])
+        return jnp.where(sizes > 0, sizes, 1)
+
+    return jax.vmap(of_round, axis_size=offline.lengths.constraints)(offline.constraints)
+
+
+def _steepness(pair: _Pair, u: jax.Array, diameter: jax.Array) -> jax.Array:
+    """The scale of the objective's gradient. At the minimiser alone it could be zero."""
+    stride = diameter * unit(jnp.linspace(1, -0.5, u.size))
+    probes = jax.vmap(pair.coordinates.domain.project)(jnp.stack([u, u + stride, u - stride]))
+    return jnp.nanmax(safe_norm(jax.vmap(jax.grad(lambda u: pair(u)[0]))(probes)))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.configuration import full_precision
-from cocojax.pytree import Scalar
+from cocojax.identity.arithmetic import arithmetic_eps
 
 _NONE = -1
 _ROUNDINGS = 8
@@ -86,15 +86,9 @@ class _Search(NamedTuple):
 
 @jax.jit
 @full_precision()
-def project_on_halfspaces(
-    x: jax.Array, normals: jax.Array, offsets: jax.Array, eps: Scalar | None = None
-) -> jax.Array:
-    """The point nearest to x with normals·point ≤ offsets, for unit normals. NaN if it fails.
-
-    `eps` is the arithmetic's precision, if that is not x's own.
-    """
-    eps = jnp.finfo(x.dtype).eps if eps is None else eps
-    end = _search(*jax.lax.stop_gradient((x, normals, offsets)), eps)
+def project_on_halfspaces(x: jax.Array, normals: jax.Array, offsets: jax.Array) -> jax.Array:
+    """The point nearest to x with normals·point ≤ offsets, for unit normals. NaN if it fails."""
+    end = _search(*jax.lax.stop_gradient((x, normals, offsets)))
     face, used = end.face, end.face.facets != _NONE
     rows, levels = jnp.where(used[:, None], normals[face.facets], 0), offsets[face.facets] * used
     # This moves as the solution does, to first order. Its value is not used.
@@ -103,9 +97,9 @@ def project_on_halfspaces(
     return jnp.where(end.entering == _NONE, point, jnp.nan)
 
 
-def _search(x: jax.Array, normals: jax.Array, offsets: jax.Array, eps: Scalar) -> _Search:
+def _search(x: jax.Array, normals: jax.Array, offsets: jax.Array) -> _Search:
     """Goldfarb and Idnani's dual method, which copes with redundant and degenerate facets."""
-    patience = sum(normals.shape)
+    eps, patience = arithmetic_eps(), sum(normals.shape)
     indices, rows = jnp.arange(len(offsets), dtype=jnp.int32), jnp.arange(x.size)
 
     def rounding(normals: jax.Array, offsets: jax.Array, search: _Search) -> jax.Array:

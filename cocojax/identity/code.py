@@ -11,6 +11,7 @@ import jax
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
+from cocojax.identity.arithmetic import widened
 from cocojax.identity.digest import Digest, digest_of
 from cocojax.identity.numpy_copies import forget
 from cocojax.identity.sealed import Sealed, opened
@@ -64,7 +65,7 @@ class Call(Generic[T]):
         # Those of JAX's settings that the library itself changes.
         config: Any = jax.config
         mesh = jax.sharding.get_abstract_mesh()
-        settings = config.jax_enable_x64, config.jax_default_matmul_precision, mesh
+        settings = config.jax_enable_x64, config.jax_default_matmul_precision, mesh, widened.value
         self.key = function, structure.node_data(), tuple(map(jax.typeof, leaves)), settings
 
     def traced(self) -> tuple[ClosedJaxpr, T]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from cocojax.identity.arithmetic import arithmetic_eps
 from cocojax.pytree import Arrays
 
 _MOST_TRIALS = 64
@@ -18,7 +19,7 @@ def newton_direction(
     The curvature's eigenvalues should be of order 1 or less. It may be singular: the result is
     then very long in the flat directions, for the line search to cut short.
     """
-    eps = jnp.finfo(gradient.dtype).eps
+    eps = arithmetic_eps()
     gradient = gradient / (size := jnp.max(jnp.abs(gradient)))
 
     def step(state: Arrays) -> Arrays:

@@ -14,15 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, primitives
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
+from cocojax.identity.arithmetic import widened
 from cocojax.numerics.lanes import Value, evaluate
 from cocojax.pytree import PyTree, T, working_dtype
 
 _NARROW, _WIDE = np.dtype(np.float32), np.dtype(np.float64)
 # JAX's own operations mean the same in either precision, but for these.
 _TIED_TO_FLOAT32 = {"bitcast_convert_type", "nextafter", "reduce_precision", "rng_uniform", "fft"}
-_TIED_TO_FLOAT32 |= {"custom_linear_solve", "custom_lin", "device_put", "get", "swap"}
+_TIED_TO_FLOAT32 |= {"custom_lin", "device_put", "get", "swap"}
 _WIDENED = {"custom_vmap_call"} | {
     member.name
     for module in (primitives, lax, lax.linalg)
@@ -32,10 +33,11 @@ _WIDENED = {"custom_vmap_call"} | {
 
 
 def in_float64(function: Callable[..., T], *arguments: PyTree) -> T:
-    """`function(*arguments)`, rounded to the working precision at the end. It has no derivative."""
+    """`function(*arguments)`, rounded to the working precision at the end."""
     if working_dtype() == _WIDE:
         return function(*arguments)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    with widened(True):
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     # What it closes over may be traced, so it is passed in too.
     inputs = traced.consts, *jax.tree.leaves(arguments)
     program = jax.make_jaxpr(partial(jax.core.eval_jaxpr, traced.jaxpr))(*inputs)
@@ -61,12 +63,41 @@ def _mapped(
     return results, [0] * len(results)
 
 
+def _with_tangents(
+    inputs: Sequence[jax.Array], tangents: Sequence[Any], program: ClosedJaxpr
+) -> tuple[list[jax.Array], list[Any]]:
+    moving = {i: each for i, each in enumerate(tangents) if not isinstance(each, ad.Zero)}
+    function, point = _of_some(program, inputs), {i: inputs[i] for i in moving}
+    changes = in_float64(lambda: jax.jvp(function, (point,), (moving,))[1])
+    return _in_float64.bind(*inputs, program=program), changes
+
+
+def _transposed(cotangents: Sequence[Any], *inputs: Any, program: ClosedJaxpr) -> list[Any]:
+    linear = {i: each.aval for i, each in enumerate(inputs) if ad.is_undefined_primal(each)}
+    if all(isinstance(each, ad.Zero) for each in cotangents):
+        return [None] * len(inputs)
+
+    def pulled_back() -> dict[int, jax.Array]:
+        zeros = jax.tree.map(ad.zeros_like_aval, linear)
+        pull_back = jax.vjp(_of_some(program, inputs), zeros)[1]
+        return pull_back(list(map(ad.instantiate_zeros, cotangents)))[0]
+
+    return list(map(in_float64(pulled_back).get, range(len(inputs))))
+
+
+def _of_some(program: ClosedJaxpr, inputs: Sequence[Any]) -> Callable[..., list[jax.Array]]:
+    """As a function of a dictionary of some of its inputs, by their places."""
+    return lambda some: jaxpr_as_fun(program)(*(dict(enumerate(inputs)) | some).values())
+
+
 _in_float64 = Primitive("cocojax_in_float64")
 _in_float64.multiple_results = True
 _in_float64.def_impl(_run)
 _in_float64.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
 mlir.register_lowering(_in_float64, _lowering)
 batching.primitive_batchers[_in_float64] = _mapped
+ad.primitive_jvps[_in_float64] = _with_tangents
+ad.primitive_transposes[_in_float64] = _transposed
 
 
 def _widened(program: ClosedJaxpr, *inputs: jax.Array) -> list[jax.Array]:
@@ -100,8 +131,8 @@ def _wide_parameter(value: Any) -> Any:
         avals = [v.aval.update(dtype=_WIDE) if _is_narrow(v.aval) else v.aval for v in inputs]
         traced = jax.make_jaxpr(partial(_widened, value))(*avals)
         return traced if isinstance(value, ClosedJaxpr) else traced.jaxpr
-    if type(value) is tuple:
-        return tuple(map(_wide_parameter, value))
+    if isinstance(value, tuple) and any(isinstance(each, ClosedJaxpr) for each in value):
+        return getattr(value, "_make", tuple)(map(_wide_parameter, value))
     return _WIDE if isinstance(value, np.dtype) and value == _NARROW else value
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.geometry.tangents import slopes, weighted_sum
+from cocojax.identity.arithmetic import arithmetic_eps
 from cocojax.numerics.newton import newton_direction, step_length
 from cocojax.numerics.safe import safe_divide, safe_norm
 from cocojax.protocols import Domain, Function
@@ -74,7 +75,7 @@ class Cuts(NamedTuple):
     def spare_weight(self) -> jax.Array:
         """The part of each owner's weight that is left, or exactly 0 if that is only rounding."""
         spare = 1 - self.by_owner(self.shares * self.multipliers)
-        return jnp.where(spare > 8 * jnp.finfo(spare.dtype).eps, spare, 0)
+        return jnp.where(spare > 8 * arithmetic_eps(), spare, 0)
 
     def allowed(self, direction: jax.Array, held: jax.Array) -> jax.Array:
         """The nearest direction that leaves the weight used by the `held` owners unchanged."""
@@ -89,13 +90,14 @@ def ascend(
     """One Newton step on the multipliers, and whether they were optimal already."""
     x, project_tangent = jax.linearize(domain.project, cuts.pulled(target))
     values, spare = cuts.values(x), cuts.spare_weight()
-    tolerance += 4 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(values))
+    # A cut is compared with its owner's others. Another owner's values may be far larger.
+    tolerance += 4 * arithmetic_eps() * cuts.by_owner(jnp.abs(values))
 
     # An owner at its full weight stays there, until all else is settled and it is slack.
     held = spare == 0
-    settled = jnp.max(jnp.abs(cuts.allowed(values, held))) <= tolerance
-    slack = jnp.where(held, values, 0)
-    leaves = settled & (jnp.min(slack) < -2 * tolerance)
+    settled = jnp.all(jnp.abs(cuts.allowed(values, held)) <= tolerance)
+    slack = jnp.where(held & (values < -2 * tolerance), values, 0)
+    leaves = settled & (jnp.min(slack) < 0)
     held &= ~(leaves & (cuts.owners == cuts.owners[jnp.argmin(slack)]))
     optimal = settled & ~leaves
     # Twice, since the first pass leaves the rounding of values that may be far larger.

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from cocojax.geometry.functions import Custom
 from cocojax.geometry.tangents import weighted_sum
+from cocojax.identity.arithmetic import arithmetic_eps
 from cocojax.learners.prox.cuts import Cuts, Programme
 from cocojax.numerics.safe import safe_divide, safe_norm, unit
 from cocojax.protocols import Function
@@ -35,8 +36,8 @@ class Contact(NamedTuple):
     @classmethod
     def of(cls, programme: Programme, x: jax.Array, cuts: Cuts) -> "Contact":
         # A cut that is tight at x is so all the way from where it was taken.
-        domain, eps, offsets = programme.domain, jnp.finfo(x.dtype).eps, cuts.points - x[None]
-        near = eps**0.5 * (domain.diameter + safe_norm(domain.center))
+        domain, eps, offsets = programme.domain, arithmetic_eps(), cuts.points - x[None]
+        near = jnp.sqrt(eps * domain.diameter * (domain.diameter + safe_norm(domain.center)))
         shares = jnp.where(cuts.used, jnp.minimum(safe_divide(near, safe_norm(offsets)), 1), 0)
         beside = x[None] + shares[:, None] * offsets
         gradients = _pieces(programme, cuts._replace(points=beside))[1]
@@ -74,7 +75,7 @@ class Contact(NamedTuple):
         jacobian = jax.lax.map(along, jnp.eye(rest.size)).T
         moved = jax.jvp(lambda inputs: conditions(inputs, rest), (programme,), (tangent,))[1]
         # Several cuts of one curve say the same, and a free slot says nothing.
-        inverse = jnp.linalg.pinv(jacobian, rtol=jnp.finfo(rest.dtype).eps ** (2 / 3))
+        inverse = jnp.linalg.pinv(jacobian, rtol=arithmetic_eps() ** (2 / 3))
         return -inverse[:size] @ moved
 
     def _conditions(

@@ -19,6 +19,7 @@ from cocojax.geometry.tangents import (
     weighted_sum,
     with_sharp_boundary,
 )
+from cocojax.identity.arithmetic import arithmetic_eps
 from cocojax.identity.jit import jit
 from cocojax.learners.prox.cuts import Cuts, Programme, ascend
 from cocojax.learners.prox.sensitivity import Contact, without_closure
@@ -32,6 +33,7 @@ INNER_STEPS = 5000
 _PATIENCE = 16
 # Still finer than the √ε to which cuts can place a point on a curve.
 _STALLED_PRECISION = 1e-9
+_NEAR = 1e-3
 
 
 class Prox(NamedTuple):
@@ -103,9 +105,15 @@ def one_round(g: Function) -> Function:
 
 
 def contact(programme: Programme) -> Contact:
-    """What the derivatives of a solution come from. They are NaN if it was not found."""
+    """What the derivatives come from, for a programme whose solution should be at its target.
+
+    A function with more rounding than the arithmetic's keeps the search from ending. Its cuts will
+    do if they hold the point near the target. Otherwise the derivatives are NaN.
+    """
     x, end = _search(programme, most_steps=INNER_STEPS, hard=False)
-    return Contact.of(programme, x, end.cuts)
+    last = programme.domain.project(end.cuts.pulled(programme.target))
+    is_near = safe_norm(last - programme.target) <= _NEAR * programme.domain.diameter
+    return Contact.of(programme, jnp.where(is_near, last, x), end.cuts)
 
 
 def _programme(
@@ -144,7 +152,7 @@ def _search(programme: Programme, most_steps: int, hard: bool) -> tuple[jax.Arra
     # At most d cuts are independent, beside one for each constraint that is at its full weight.
     slots = target.size + 2 + (0 if hard else weights.size)
     slots = min(slots, weights.size) if affine else slots
-    rounding = 2 * jnp.finfo(target.dtype).eps
+    rounding = 2 * arithmetic_eps()
     size = safe_norm(target) + safe_norm(domain.center)
     farthest = safe_norm(target - domain.center) + domain.diameter
 
