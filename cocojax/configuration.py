@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import jax
 
+from cocojax.batched_keys import keys_alone
 from cocojax.disk_cache import use_cache
 from cocojax.machine import available_cores, host_memory
 from cocojax.pytree import T
@@ -62,12 +63,12 @@ def configure(*, cache: bool | str | os.PathLike[str] | None = None) -> None:
 
 
 @contextlib.contextmanager
-def full_precision() -> Iterator[None]:
-    """A context in which a GPU does not round matrix products to TF32.
+def library_settings() -> Iterator[None]:
+    """A context in which a GPU does not round products to TF32, and each key draws by itself.
 
     A rule for a derivative is traced after its function's context has ended, so it needs its own.
     """
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), keys_alone(True):
         yield
 
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cocojax.certificates.evidence import Lookout
 from cocojax.certificates.verdict import Verdict
 from cocojax.certificates.withheld import Withheld
-from cocojax.configuration import full_precision
+from cocojax.configuration import library_settings
 from cocojax.engine.keys import Stream, checked_key
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.engine.round import Position, play_round
@@ -321,7 +321,7 @@ def _strongly_typed(progress: _Progress) -> _Progress:
 
 
 @jit()
-@full_precision()
+@library_settings()
 def _start(policy: ResolvedPolicy, problem: Problem) -> tuple[Lookout | None, _Progress]:
     state, premises = policy.init(problem), policy.premises(problem)
     lookout = None if premises is None else Watch.of(policy, problem, False, True).lookout
@@ -330,7 +330,7 @@ def _start(policy: ResolvedPolicy, problem: Problem) -> tuple[Lookout | None, _P
 
 
 @jit()
-@full_precision()
+@library_settings()
 def _step(
     policy: ResolvedPolicy, lookout: Lookout | None, progress: _Progress, move: Move
 ) -> tuple[_Progress, jax.Array]:
@@ -344,7 +344,7 @@ def _step(
 
 
 @jit()
-@full_precision()
+@library_settings()
 def _verdict(players: _Players, progress: _Progress, rounds: jax.Array) -> Verdict:
     state, score, _, witness = progress
     return cast(Witness, witness).verdict(players.policy, players.problem, state, score, rounds)

@@ -178,7 +178,7 @@ def test_every_policy_lowers_for_cuda_with_no_callback_or_rounding(name, monkeyp
     assert not faults(text)
 
 
-def test_a_users_products_and_the_comparators_keep_full_precision():
+def test_a_users_products_and_the_comparators_keep_library_settings():
     rows = np.random.default_rng(0).random((16, 2, 2))
     squares = cj.functions.Custom(lambda x, a: (a @ x) @ (a @ x), rows)
     replay = cj.adversaries.Replay(cj.domains.Box([0, 0], 1), squares, squares)

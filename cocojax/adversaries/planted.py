@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.adversaries.sequences import OnRoomyDomain
-from cocojax.geometry.convex_set import checked_point
+from cocojax.geometry.convex_set import checked_point, overstep
 from cocojax.geometry.functions import Affine, L1Distance, SquaredDistance, SquaredHinge
 from cocojax.identity.jit import jit
 from cocojax.numerics import noise
@@ -69,7 +69,7 @@ class _Planted(OnRoomyDomain):
         domain = self._region
         return (
             self.planted is None
-            or domain.distance_outside(jnp.asarray(self.planted)) <= domain.rounding_distance
+            or overstep(domain, jnp.asarray(self.planted)) <= domain.rounding_distance
         )
 
     def _cost(self, site: _Site, key: jax.Array) -> Function:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.geometry.convex_set import ConvexSet
+from cocojax.geometry.convex_set import ConvexSet, overstep
 from cocojax.geometry.covers import Cover
 from cocojax.numerics.safe import safe_norm, unit
 
@@ -33,7 +33,7 @@ def widest_gap(cover: Cover, domain: ConvexSet, best: jax.Array) -> jax.Array:
 
 def overhang(cover: Cover, domain: ConvexSet) -> jax.Array:
     """How far outside the domain the cover reaches."""
-    return jnp.max(jax.vmap(domain.distance_outside, in_axes=1)(cover.layout.outline().columns()))
+    return jnp.max(jax.vmap(lambda x: overstep(domain, x), 1)(cover.layout.outline().columns()))
 
 
 def _extremes(domain: ConvexSet) -> jax.Array:

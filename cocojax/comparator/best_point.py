@@ -11,7 +11,7 @@ from cocojax.comparator.movement import Inputs, movement
 from cocojax.comparator.search import ELLIPSOID_FIRST, search
 from cocojax.comparator.second_opinion import is_refuted
 from cocojax.comparator.totals import Lengths
-from cocojax.configuration import full_precision
+from cocojax.configuration import library_settings
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.tangents import values_at
@@ -59,7 +59,7 @@ def _best_point(rounds: Lengths, fine: bool, known: Hindsight | None, inputs: In
 
 
 @_best_point.defjvp
-@full_precision()
+@library_settings()
 def _best_point_and_movement(
     rounds: Lengths, _: bool, primals: Any, tangents: Any
 ) -> tuple[Hindsight, Any]:

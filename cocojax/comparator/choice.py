@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError, RunWarning, suggest
-from cocojax.geometry.convex_set import as_convex_set
+from cocojax.geometry.convex_set import as_convex_set, overstep
 from cocojax.identity.jit import jit
 from cocojax.protocols import Domain, Problem
 from cocojax.pytree import Array, PyTree, Scalar, is_concrete, kind_of, pytree_dataclass, static
@@ -117,7 +117,8 @@ class Comparator:
 def is_outside(domain: Domain, actions: jax.Array) -> jax.Array:
     """For each of them, whether it is so by more than rounding."""
     region = as_convex_set(domain)
-    return ~(jax.vmap(region.distance_outside)(jnp.atleast_2d(actions)) <= region.rounding_distance)
+    oversteps = jax.vmap(lambda x: overstep(region, x))(jnp.atleast_2d(actions))
+    return ~(oversteps <= region.rounding_distance)
 
 
 def _checked(values: object) -> Array:

@@ -34,6 +34,10 @@ class Region(NamedTuple):
     size: jax.Array
 
     @classmethod
+    def whole(cls, domain: ConvexSet) -> "Region":
+        return cls(jnp.asarray(domain.center), reaches_of(domain), jnp.ones(()))
+
+    @classmethod
     def near(cls, offline: Offline, x: jax.Array) -> "Region":
         domain, lengths = offline.domain, _natural_lengths(offline, x)
         reaches, way = reaches_of(domain), domain.center - x
@@ -125,7 +129,12 @@ class _Facets(ConvexSet):
     def of(cls, polytope: Polytope, units: jax.Array) -> "_Facets":
         lengths = safe_norm(normals := polytope.a * units[None])
         box = _divided(polytope._box, units)
-        return cls(normals / lengths[:, None], polytope.b / lengths, polytope.center / units, box)
+        return cls(
+            normals / lengths[:, None],
+            jnp.divide(polytope.b, lengths),
+            polytope.center / units,
+            box,
+        )
 
     @property
     def center(self) -> jax.Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from cocojax.comparator.equilibration import Coordinates, Region
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.comparator.offline import Offline
+from cocojax.comparator.refinement import refined
 from cocojax.comparator.totals import Lengths
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.tangents import tangents, values_at, with_sharp_boundary
@@ -80,7 +81,7 @@ def movement(
     sizes = _sizes(offline, best.action, region)
 
     def pair_of(inputs: Inputs, shifts: jax.Array) -> _Pair:
-        coordinates = Coordinates.of(as_convex_set(inputs.domain), region)
+        coordinates = Coordinates.of(refined(as_convex_set(inputs.domain)), region)
         return _Pair(inputs, coordinates, sizes, best.feasible, shifts, rounds)
 
     pair = pair_of(inputs, jnp.zeros(2))

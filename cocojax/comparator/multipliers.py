@@ -89,7 +89,7 @@ def minimise(offline: Offline, skip: Flag) -> Solution:
             jax.tree.map(partial(jnp.where, afresh), start, search),
         )
 
-    whole = Region(jnp.asarray(domain.center), reaches_of(domain), jnp.ones(()))
+    whole = Region.whole(domain)
     shapes = jax.eval_shape(lambda: _Search.start(Lagrangian(offline, whole), zero))
     blank = jax.tree.map(jnp.zeros_like, shapes)._replace(solved=jnp.asarray(skip))
     # However loose the bounds, this point is no farther from the solution than zero is.

@@ -9,6 +9,7 @@ import numpy as np
 from cocojax.comparator import ellipsoid, multipliers
 from cocojax.comparator.hindsight import Hindsight, Solution, promised_accuracy
 from cocojax.comparator.offline import Offline
+from cocojax.comparator.refinement import refined
 from cocojax.comparator.rounding import SEARCH_ROUNDING, data_rounding
 from cocojax.comparator.totals import Lengths
 from cocojax.geometry.convex_set import ConvexSet
@@ -30,7 +31,7 @@ def search(
     domain: ConvexSet, moves: Move, lengths: Lengths, budget: jax.Array, fine: bool
 ) -> Hindsight:
     """With `fine`, the point is placed well enough to differentiate at."""
-    return in_float64(lambda: _search(domain, moves, lengths, budget, fine))
+    return in_float64(lambda: _search(refined(domain), moves, lengths, budget, fine))
 
 
 def _search(
@@ -53,7 +54,7 @@ def _search(
             Offline(domain, moves, lengths, budget, least_violation=index == _LEAST_VIOLATION),
             jnp.stack([slack, slack / _RATIO, other, 0])[index],
             fine,
-            skip=~jnp.stack(needed)[index],
+            skip=~jnp.array(needed)[index],
             ellipsoid_only=(index == _TIGHTER) | (index == _OTHER),
         )
         return jax.tree.map(lambda leaves, leaf: leaves.at[index].set(leaf), done, solution)

@@ -3,7 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from cocojax.geometry.convex_set import ConvexSet
+from cocojax.comparator.equilibration import Coordinates, Region
+from cocojax.geometry.convex_set import ConvexSet, overstep
+from cocojax.geometry.functions import worst_of
 from cocojax.geometry.tangents import values_at, with_sharp_boundary
 from cocojax.numerics.safe import safe_norm, unit
 from cocojax.protocols import Function, Move
@@ -24,13 +26,16 @@ def is_refuted(
 ) -> jax.Array:
     """Whether the claim is false: that `action` is the best, or that no action is `feasible`.
 
-    The search steps down the cost where it is within the budget, and else down the violation.
+    The search steps down the cost where it is within the budget, and else down the violation. It
+    measures each coordinate by its own width.
     """
-    costs, constraints = moves
-    cost = jax.value_and_grad(lambda x: values_at(costs, x, rounds).sum())
+    (costs, constraints), inside = moves, overstep(domain, action) <= domain.rounding_distance
+    scaled = Coordinates.of(domain, Region.whole(domain))
+    domain, action = scaled.domain, scaled.of_point(action)
+    cost = jax.value_and_grad(lambda x: values_at(costs, scaled.point(x), rounds).sum())
 
     def violation(constraints: Function, x: jax.Array) -> jax.Array:
-        return jax.nn.relu(values_at(constraints, x, rounds)).sum()
+        return jax.nn.relu(values_at(constraints, scaled.point(x), rounds)).sum()
 
     def step(search: Arrays, share: jax.Array) -> tuple[Arrays, None]:
         x, least, steepest = search
@@ -53,9 +58,8 @@ def is_refuted(
 
     claimed, rounding = cost(action)[0], 64 * jnp.finfo(action.dtype).eps
     beaten = least < claimed - _FINEST * steepest * domain.diameter - rounding * jnp.abs(claimed)
-    inside = domain.distance_outside(action) <= domain.rounding_distance
     # Each constraint may be missed by what rounding the action is worth.
-    tangent = jax.value_and_grad(lambda x, g: jnp.max(g(x)))
+    tangent = jax.value_and_grad(lambda x, g: worst_of(g, scaled.point(x)))
     each_round = jax.vmap(tangent, (None, 0), axis_size=rounds)
     signed, gradients = each_round(action, constraints)
     forgiven = jnp.nan_to_num(safe_norm(gradients)) * domain.rounding_distance

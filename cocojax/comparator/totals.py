@@ -47,9 +47,9 @@ def summed(constraints: Function, rounds: int, less: Scalar) -> Function:
     return _Sum(constraints, jnp.asarray(less, dtype=float), rounds)
 
 
-def total_of(terms: Array) -> Total:
+def total_of(terms: Array | Scalar) -> Total:
     """Their sum along the first axis, which does not drift."""
-    return Total.zeros(terms.shape[1:]).plus_all(jnp.asarray(terms, dtype=float))
+    return Total.zeros(jnp.shape(terms)[1:]).plus_all(jnp.asarray(terms, dtype=float))
 
 
 @pytree_dataclass

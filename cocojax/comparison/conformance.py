@@ -8,6 +8,7 @@ import numpy as np
 
 from cocojax.adversaries import PaperExperts, PlantedSmooth
 from cocojax.comparison.rivals import scalable_problem
+from cocojax.configuration import library_settings
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.round import Position, play_round
 from cocojax.engine.score import Score
@@ -171,7 +172,7 @@ def _misplay(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *((policy, d) for d in rounds.drawn))
     others = {
         "a scan": [jax.jit(rounds.scan)(policy, drawn) for drawn in rounds.drawn],
-        "a vmap": jax.jit(jax.vmap(rounds.scan))(*batch),
+        "a vmap": jax.jit(library_settings()(jax.vmap(rounds.scan)))(*batch),
     }
     # Programs round differently, and a policy's kinks and inner solvers enlarge that.
     tolerance = np.finfo(looped.dtype).eps ** (1 / 3) * float(domain.diameter)

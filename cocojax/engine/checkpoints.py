@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from cocojax.configuration import full_precision
+from cocojax.configuration import library_settings
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
 from cocojax.engine.outcome import Outcome
@@ -27,7 +27,7 @@ def play(game: Game, draw_ahead: bool) -> Outcome:
     With `draw_ahead` all rounds are drawn first, which suits stored data: if each chunk read its
     own rows, the backward pass would build a whole table's gradient for each.
     """
-    with full_precision():
+    with library_settings():
         return finish(game, _full_chunks(game, draw_ahead))
 
 

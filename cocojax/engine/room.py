@@ -20,10 +20,12 @@ def check_room(
     horizon, number = problem.known_horizon, working_dtype().itemsize
     has_actions = record.actions or record.samples
     action = number * dimension_of(problem.domain) if has_actions or comparator.moves else 0
+    # A search keeps a float64 copy too.
+    searched = bytes_of(move) * searches * (2 if number < 8 else 1)
     recorded = count_recorded(record, horizon)
     needs = {
         f"The {comparator.kind} comparator, over {horizon:,} rounds,": (
-            horizon * (bytes_of(move) * searches + action * comparator.moves),
+            horizon * (searched + action * comparator.moves),
             "Lower the horizon, or pass comparator=False.",
         ),
         f"Recording the functions of {horizon:,} rounds": (

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.comparator.best_expert import ExpertLedger
-from cocojax.configuration import full_precision
+from cocojax.configuration import library_settings
 from cocojax.engine.audit import known_peaks, ranges_seen
 from cocojax.engine.game import Game
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
@@ -46,7 +46,7 @@ def adversary_code(adversary: ResolvedAdversary, horizon: int, rescale: bool) ->
     return code_of(_adversary_methods, adversary, _UNKNOWN, horizon=horizon, rescale=rescale)
 
 
-@full_precision()
+@library_settings()
 def round_methods(policy: ResolvedPolicy, problem: Problem, move: Move) -> tuple[PyTree, PyTree]:
     """The policy's first state, and all that it gives in a round."""
     policy = _unspread(policy)
@@ -55,7 +55,7 @@ def round_methods(policy: ResolvedPolicy, problem: Problem, move: Move) -> tuple
     return state, (policy.act(state), policy.update(state, *move), stated)
 
 
-@full_precision()
+@library_settings()
 def _policy_methods(game: Game, unknown: jax.Array) -> PyTree:
     policy, problem, schedule = game.policy, game.problem, game.schedule
     if policy.is_built_in:
@@ -74,7 +74,7 @@ def _policy_methods(game: Game, unknown: jax.Array) -> PyTree:
     return state, played, certificate, schedule.record.traced(state, policy.name)
 
 
-@full_precision()
+@library_settings()
 def _adversary_methods(
     adversary: ResolvedAdversary, unknown: jax.Array, horizon: int, rescale: bool
 ) -> PyTree:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from cocojax.certificates.evidence import Lookout, Seen
 from cocojax.certificates.premises import Premises
 from cocojax.engine.players import ResolvedPolicy
-from cocojax.geometry.convex_set import as_convex_set
+from cocojax.geometry.convex_set import as_convex_set, overstep
 from cocojax.identity.sealed import class_of
 from cocojax.identity.structure import is_built_in
 from cocojax.protocols import Function, Problem
@@ -21,7 +21,7 @@ class Log(NamedTuple):
 
     Attributes:
         seen: The evidence for the certificate.
-        astray: The greatest distance from an action to the domain.
+        astray: The greatest `overstep` of any action.
         invalid: 1 if a function had a parameter outside its limits, such as a negative weight.
     """
 
@@ -60,7 +60,7 @@ class Watch:
     def add(self, log: Log, f: Function, g: Function, x: jax.Array) -> Log:
         seen, astray, invalid = log
         if astray is not None:
-            astray = _raised(astray, self.lookout.domain.distance_outside(jax.lax.stop_gradient(x)))
+            astray = _raised(astray, overstep(self.lookout.domain, jax.lax.stop_gradient(x)))
         if invalid is not None:
             invalid = _raised(invalid, ~parameters_valid((f, g)))
         return Log(self.lookout.add(seen, f, g, x), astray, invalid)

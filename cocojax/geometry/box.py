@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.errors import InputError
-from cocojax.geometry.convex_set import ConvexSet, each_point, norm
+from cocojax.geometry.convex_set import ConvexSet, each_point, norm, tolerance_of
 from cocojax.numerics.safe import safe_norm
 from cocojax.pytree import Array, array_module, is_concrete, pytree_dataclass, rebuilt
 from cocojax.shape import Shape
@@ -88,6 +88,18 @@ class Box(ConvexSet):
 
     def span(self) -> jax.Array:
         return jnp.diag(jnp.asarray(self.upper > self.lower, dtype=float))
+
+    def _overstep(self, x: jax.Array, distance: jax.Array) -> jax.Array:
+        weights = self.rounding_distance / self._tolerances()
+        excess = jnp.maximum(self.lower - x, x - self.upper)
+        return jnp.maximum(distance, jnp.max(excess * weights))
+
+    def _tolerances(self) -> jax.Array:
+        """For each coordinate. One that is fixed has the width of the narrowest that is not."""
+        widths = jnp.asarray(self.upper - self.lower, dtype=float)
+        is_fixed = widths <= 1e-14 * self.diameter
+        narrowest = jnp.min(jnp.where(is_fixed, jnp.maximum(self.diameter, 1e-30), widths))
+        return tolerance_of(self.center, jnp.where(is_fixed, narrowest, widths))
 
     def _reaches(self) -> jax.Array:
         return jnp.asarray(self.upper - self.lower, dtype=float) / 2

@@ -61,8 +61,7 @@ class ConvexSet(abc.ABC):
     @property
     def rounding_distance(self) -> jax.Array:
         """The distance within which a computed point counts as being where it should."""
-        size = safe_norm(self.center) + self.diameter
-        return _TOLERANCE * self.diameter + 32 * np.finfo(working_dtype()).eps * size
+        return tolerance_of(safe_norm(self.center), self.diameter)
 
     def distance_outside(self, x: jax.Array) -> jax.Array:
         """How far x is from the set, or a lower bound that is positive just where that is."""
@@ -74,7 +73,10 @@ class ConvexSet(abc.ABC):
             return self._of_vectors(shape).contains(shape.flatten(x))
         x = jnp.asarray(x, dtype=float)
         size = safe_norm(self.center) + self.diameter
-        return safe_norm(x - self.project(x)) <= 32 * np.finfo(working_dtype()).eps * size
+        return (
+            self._overstep(x, safe_norm(x - self.project(x)))
+            <= 32 * np.finfo(working_dtype()).eps * size
+        )
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """`count` points, one a row. The built-in domains draw them uniformly.
@@ -114,6 +116,9 @@ class ConvexSet(abc.ABC):
         """The lower and upper corners of a box that holds the set."""
         axes = jnp.eye(self.dimension)
         return -jax.vmap(self.support)(-axes), jax.vmap(self.support)(axes)
+
+    def _overstep(self, x: jax.Array, distance: jax.Array) -> jax.Array:
+        return distance
 
     def _reaches(self) -> jax.Array:
         return jnp.full(self.dimension, self.farthest(self.center), float)
@@ -167,9 +172,22 @@ def each_point(project: Callable[[jax.Array], jax.Array], x: Array, dimension: i
     return over_rows(project, points)
 
 
+def tolerance_of(center: jax.Array, width: Scalar) -> jax.Array:
+    """How far rounding may move a point of a set that is so wide, and so far from zero."""
+    return _TOLERANCE * width + 32 * np.finfo(working_dtype()).eps * (jnp.abs(center) + width)
+
+
 def reaches_of(domain: ConvexSet) -> jax.Array:
     """For each coordinate, a bound on how far it goes from the centre's."""
     return domain._reaches()
+
+
+def overstep(domain: ConvexSet, x: jax.Array) -> jax.Array:
+    """How far x is outside, to be compared with `rounding_distance`.
+
+    In a narrow coordinate a distance counts for more, so that a wide one does not excuse it.
+    """
+    return domain._overstep(x, domain.distance_outside(x))
 
 
 def shape_of_points(domain: Domain) -> Shape | None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
-from cocojax.configuration import full_precision
+from cocojax.configuration import library_settings
 from cocojax.geometry.functions import Family, Several, is_opaque
 from cocojax.geometry.points import Averaged, Points
 from cocojax.numerics.entrywise import Unwritable, at_entries
@@ -64,7 +64,7 @@ def _on_points(function: Jaxpr, constants: list[jax.Array], points: Points) -> j
 
 
 @_on_points.defjvp
-@full_precision()
+@library_settings()
 def _on_points_with_tangent(function: Jaxpr, primals: Any, tangents: Any) -> Any:
     """Writing a function out drops its own rules for its derivatives."""
     return jax.jvp(functools.partial(_on_columns, function), primals, tangents)

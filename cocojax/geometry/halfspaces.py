@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.configuration import full_precision
+from cocojax.configuration import library_settings
 from cocojax.identity.arithmetic import arithmetic_eps
 
 _NONE = -1
@@ -85,7 +85,7 @@ class _Search(NamedTuple):
 
 
 @jax.jit
-@full_precision()
+@library_settings()
 def project_on_halfspaces(x: jax.Array, normals: jax.Array, offsets: jax.Array) -> jax.Array:
     """The point nearest to x with normals·point ≤ offsets, for unit normals. NaN if it fails."""
     end = _search(*jax.lax.stop_gradient((x, normals, offsets)))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.configuration import full_precision
+from cocojax.configuration import library_settings
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, norm
 from cocojax.geometry.simplex import Simplex
@@ -104,14 +104,14 @@ def _spectrum(x: jax.Array) -> Arrays:
 
 
 @jax.custom_jvp
-@full_precision()
+@library_settings()
 def _on_unit_ball(x: jax.Array) -> jax.Array:
     left, values, kept, right = _spectrum(x)
     return jnp.where(values.sum() > 1, (left * kept[None]) @ right, x)
 
 
 @_on_unit_ball.defjvp
-@full_precision()
+@library_settings()
 def _on_unit_ball_with_tangent(primals: Arrays, tangents: Arrays) -> tuple[jax.Array, jax.Array]:
     """By divided differences. The SVD's own rule gives NaN where two singular values meet."""
     (x,), (change,) = primals, tangents

@@ -151,6 +151,16 @@ class Polytope(ConvexSet):
     def span(self) -> jax.Array:
         return super().span() if self._basis is None else jnp.asarray(self._basis, dtype=float)
 
+    def _overstep(self, x: jax.Array, distance: jax.Array) -> jax.Array:
+        def shares(a: Array, b: Array) -> jax.Array:
+            allowed = jnp.sum(jnp.abs(a) * self._box._tolerances()[None], axis=1)
+            return (jnp.sum(x[None] * a, axis=1) - b) / allowed
+
+        share = shares(self.a, self.b).max()
+        if self.a_eq is not None and self.b_eq is not None:
+            share = jnp.maximum(share, jnp.abs(shares(self.a_eq, self.b_eq)).max())
+        return jnp.maximum(distance, share * self.rounding_distance)
+
     def _reaches(self) -> jax.Array:
         return jnp.maximum(self._box.upper - self.center, self.center - self._box.lower)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from cocojax.configuration import default_platform, full_precision
+from cocojax.configuration import default_platform, library_settings
 from cocojax.pytree import Array, Arrays, PyTree, T
 
 # The most m·n·min(m, n) of a batch, well under where jaxlib starts to share one out.
@@ -25,7 +25,7 @@ def thin_svd(matrix: jax.Array) -> Arrays:
 
 
 @thin_svd.defjvp
-@full_precision()
+@library_settings()
 def _thin_svd_with_tangent(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
     """For second derivatives. Through `custom_vmap`, JAX would recurse without end."""
     return jax.jvp(_thin_svd, primals, tangents)
@@ -42,7 +42,7 @@ def singular_values(matrix: Array) -> jax.Array:
 
 
 @singular_values.defjvp
-@full_precision()
+@library_settings()
 def _singular_values_with_tangent(primals: Arrays, tangents: Arrays) -> tuple[jax.Array, jax.Array]:
     left, values, right = thin_svd(primals[0])
     return values, jnp.sum(left * (tangents[0] @ right.T), axis=0)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.configuration import library_settings
 from cocojax.engine.keys import checked_key
 from cocojax.errors import InputError
 from cocojax.identity.jit import jit
@@ -147,6 +148,7 @@ def _start(player: PyTree, spreads: jax.Array, key: jax.Array, descent: Descent)
 
 
 @jit("descent")
+@library_settings()
 def _step(
     walkers: _Walker, player: PyTree, context: PyTree, descent: Descent
 ) -> tuple[_Walker, Trial]:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from cocojax.comparator.choice import NONE, Comparator
+from cocojax.configuration import library_settings
 from cocojax.engine.outcome import SCORES, Outcome
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy, enter
 from cocojax.engine.simulate import Settings
@@ -46,6 +47,7 @@ class Scoring:
             raise InputError("A search cannot run inside jit, vmap or grad. Use simulate there.")
         return enter(policy, adversary, self.settings.horizon, self.settings.rescale)
 
+    @library_settings()
     def outcomes(self, policy: Policy[State], adversary: Adversary, seeds: Array) -> Outcome:
         """The runs, along a leading axis of seeds."""
         return jax.vmap(lambda s: self.settings.play(policy, adversary, jax.random.key(s)))(seeds)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from cocojax.configuration import library_settings
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.engine.record import Record
 from cocojax.engine.simulate import Settings
@@ -129,6 +130,7 @@ class _Judge:
     scoring: Scoring
     sizes: tuple[int, ...]
 
+    @library_settings()
     def __call__(self, policy: Any, context: Any) -> Trial:
         batches, seeds, limit = context
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.configuration import full_precision
+from cocojax.configuration import library_settings
 from cocojax.geometry.tangents import (
     is_affine,
     stacked_tangents,
@@ -131,7 +131,7 @@ def _solve(programme: Programme, most_steps: int, hard: bool) -> tuple[Prox, Cut
 
 
 @_solve.defjvp  # type: ignore[arg-type]
-@full_precision()
+@library_settings()
 def _solve_and_move(
     most_steps: int, hard: bool, primals: tuple[Programme], tangents: tuple[Programme]
 ) -> PyTree:

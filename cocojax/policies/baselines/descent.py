@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,8 @@ class Iterate(NamedTuple):
         ahead = self.descended(step)
         missed = jax.lax.stop_gradient(ahead.x - x)
         is_rounding = jnp.abs(missed) <= 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)
-        return ahead._replace(x=x, remainder=ahead.remainder + jnp.where(is_rounding, missed, 0))
+        remainder = cast(jax.Array, ahead.remainder) + jnp.where(is_rounding, missed, 0)
+        return ahead._replace(x=x, remainder=remainder)
 
 
 @pytree_dataclass

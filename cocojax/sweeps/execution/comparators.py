@@ -10,7 +10,7 @@ import numpy as np
 
 from cocojax.comparator.choice import Comparator
 from cocojax.comparator.hindsight import Hindsight
-from cocojax.configuration import full_precision
+from cocojax.configuration import library_settings
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.engine.users_code import adversary_code
 from cocojax.identity.code import Code
@@ -61,7 +61,7 @@ def _jitted(options: Options) -> jax.stages.Wrapped:
     return jax.jit(_solve, static_argnames=("horizon", "code"), compiler_options=dict(options))
 
 
-@full_precision()
+@library_settings()
 def _solve(
     adversary: ResolvedAdversary,
     choice: Comparator,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from cocojax.configuration import full_precision
+from cocojax.configuration import library_settings
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
 from cocojax.engine.packing import unrolled_scan
@@ -90,7 +90,7 @@ def programs(layout: Layout, options: Options) -> Programs:
                 split, whole = PartitionSpec(TILES), PartitionSpec()
                 specs: Any = {"in_specs": (split, whole, whole), "out_specs": split}
                 on_device = jax.shard_map(on_device, mesh=layout.mesh, check_vma=False, **specs)
-            with full_precision():
+            with library_settings():
                 return on_device((own, run), common, tuple(span))
 
         return jax.jit(play_tiles, compiler_options=dict(options), **more)
