@@ -103,7 +103,7 @@ def test_an_empty_set_is_told_from_one_with_no_volume():
     point, _, empty = project(0.0)
     assert not empty
     assert_allclose(point, [0.05, 0.05, 1], atol=1e-12)
-    assert project(1e-6)[1]
+    assert project(1e-6).empty
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,8 @@ def _search(
         """
         eased, tighter = _at(done, _EASED), _at(done, _TIGHTER)
         found = jnp.isfinite(eased.value)
-        in_doubt = found & (eased.saving > promised_accuracy() / 10 * jnp.abs(eased.value))
+        saving = jnp.minimum(eased.saving, eased.error)
+        in_doubt = found & (saving > promised_accuracy() / 10 * jnp.abs(eased.value))
         needed = [True, in_doubt & (slack > SEARCH_ROUNDING), in_doubt, ~found & eased.converged]
         other = jnp.where(jnp.isfinite(tighter.value), SEARCH_ROUNDING, slack * _RATIO)
         solution = _solve(

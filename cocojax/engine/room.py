@@ -20,8 +20,8 @@ def check_room(
     horizon, number = problem.known_horizon, working_dtype().itemsize
     has_actions = record.actions or record.samples
     action = number * dimension_of(problem.domain) if has_actions or comparator.moves else 0
-    # A search keeps a float64 copy too.
-    searched = bytes_of(move) * searches * (2 if number < 8 else 1)
+    # A convex search makes its copy in float64.
+    searched = bytes_of(move) * searches * (1 if problem.on_experts or number == 8 else 1.5)
     recorded = count_recorded(record, horizon)
     needs = {
         f"The {comparator.kind} comparator, over {horizon:,} rounds,": (
@@ -40,6 +40,10 @@ def check_room(
     for what, (held, remedy) in needs.items():
         if held and _COPIES * held > (memory := available_memory()):
             raise InputError(
-                f"{what} needs at least {_COPIES * held / 1e9:,.3g} GB, and there are "
-                f"{memory / 1e9:.3g} GB here. {remedy}"
+                f"{what} needs at least {_in_gb(_COPIES * held)} GB, and there are "
+                f"{_in_gb(memory)} GB here. {remedy}"
             )
+
+
+def _in_gb(size: float) -> str:
+    return f"{size / 1e9:,.0f}" if size >= 1e11 else f"{size / 1e9:.3g}"
