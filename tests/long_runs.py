@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cocojax as cj
-from cocojax.functions import Affine, SquaredDistance, SquaredHinge
+from cocojax.functions import Affine, SquaredDistance
 
 
 def _either(late, after, before):
@@ -41,7 +41,6 @@ class Targets:
     turn: int
     weight: float = 0.125
     domain: object = dataclasses.field(default=None, metadata={"static": True})
-    smooth: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def problem(self, horizon):
         domain = (
@@ -55,5 +54,4 @@ class Targets:
     def draw(self, key, i):
         target = _either(i > self.turn, [1.3, 0.6], [0.7, 1.2])
         normal, offset = _either(True, [0.4, 0.3], 0), _either(i % 3 == 0, -0.57, -0.8)
-        family = SquaredHinge if self.smooth else Affine
-        return SquaredDistance(target, self.weight), family(normal, offset)
+        return SquaredDistance(target, self.weight), Affine(normal, offset)

@@ -266,6 +266,31 @@ def test_second_derivatives_of_a_programme_are_refused():
         jax.jit(jax.jacfwd(jax.jacfwd(regret))).lower(0.75)
 
 
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
+def test_a_second_derivative_that_needs_no_programme_is_given(outer):
+    def scores(level):
+        limit = fn.SquaredHinge(-np.ones((1, 1)), level[None])
+        out = cj.simulate(SinhaVaze2024(), Replay(Box(0, 1), fn.Affine([[1.0]]), limit))
+        return out.ccv, out.regret
+
+    # The one action is ½, so the CCV is (level − ½)².
+    level = jnp.asarray(0.75)
+    assert_allclose(outer(jax.grad(lambda x: scores(x)[0]))(level), 2)
+    with pytest.raises(cj.InputError, match="first derivatives only"):
+        outer(jax.grad(lambda x: scores(x)[1]))(level)
+
+
+def test_the_largest_of_several_hinges_has_its_gradient_however_xla_rounds():
+    rng = np.random.default_rng(0)
+    slope = jax.jit(jax.grad(lambda b, a, x: cj.violation(fn.SquaredHinge(a, b), x)))
+    for _ in range(100):
+        b, a, x = rng.uniform(size=3), rng.normal(size=(3, 1)), rng.normal(size=1)
+        depths = np.maximum(a @ x + b, 0)
+        assert_allclose(slope(b, a, x), 2 * depths * (depths == depths.max()), atol=1e-5)
+    assert_allclose(slope(np.array([1.0, 1, 0]), np.zeros((3, 1)), np.zeros(1)), [1, 1, 0])
+
+
 @pytest.mark.slow
 def test_a_function_may_close_over_what_is_differentiated(x64):
     def scores(level):

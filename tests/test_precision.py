@@ -13,6 +13,7 @@ from cocojax.adversaries import PaperExperts, Table
 from cocojax.numerics.fast_math import decay, half_to_the
 from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024, TemperedHedge
 from tests.instances import drawn_tables
+from tests.long_runs import Experts, Targets
 
 pytestmark = pytest.mark.optimised
 
@@ -58,6 +59,44 @@ def test_so_do_the_tempered_policies(name, budget):
         assert_allclose(vars(single)[score], vars(double)[score], rtol=1e-3, equal_nan=False)
     # A convex comparator's own error is apart from the policy's. On experts the gap is 0.
     assert abs(single.regret - double.regret) <= 1e-3 * abs(double.regret) + single.comparator_gap
+
+
+TURN = 4_500_000
+RISKY, CHEAP = Experts(TURN, risk=0.25), Experts(TURN, risk=0.25, scale=1 / 128)
+ON_A_BALL, FLAT = Targets(TURN, domain="ball"), Targets(TURN, weight=1 / 512, domain="ball")
+REPEATING = [
+    ("LyapunovHedge", {}, Experts(TURN)),
+    ("Jenatton2016", {"beta": 1}, RISKY),
+    ("SinhaVaze2024", {"strong_convexity": 0.25}, ON_A_BALL),
+    ("NeelyYu2017", {}, FLAT),
+    ("Recoo", {"strong_convexity": 0.25}, ON_A_BALL),
+    ("CoverHedge", {"points": 16}, Targets(TURN, domain="box")),
+    ("Yi2021", {}, CHEAP),
+    ("Clasp", {}, FLAT),
+    ("YuNeely2020", {}, CHEAP),
+    ("Yi2023", {"beta": 0.9}, ON_A_BALL),
+    ("YuanLamperski2018", {}, CHEAP),
+    ("AdaptiveHedge", {}, RISKY),
+    ("SurvivorHedge", {}, RISKY),
+    ("SmoothOGD", {}, Targets(TURN, domain="box")),
+    ("TemperedOGD", {}, RISKY),
+    ("TemperedHedge", {}, RISKY),
+    ("TemperedCoverHedge", {"points": 16}, ON_A_BALL),
+]
+
+
+@pytest.mark.parametrize(("name", "options", "adversary"), REPEATING, ids=[r[0] for r in REPEATING])
+@pytest.mark.slow(keep=5)
+def test_and_for_ten_million_rounds_of_the_same_numbers(name, options, adversary):
+    def scores():
+        policy = getattr(cj.policies, name)(**options)
+        out = cj.simulate(policy, adversary, 10 * MILLION, comparator=False)
+        return float(out.cost), float(out.ccv)
+
+    single = scores()
+    with jax.enable_x64(True):
+        # An action is still a float32, and its own rounding adds up to about 1 over those rounds.
+        assert_allclose(single, scores(), rtol=1e-6, atol=1)
 
 
 @pytest.mark.parametrize("x64", [False, True])

@@ -100,6 +100,33 @@ def test_draws_do_not_depend_on_the_batch_with_any_generator(generator):
         )
 
 
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+@pytest.mark.slow
+def test_nor_if_the_user_makes_such_keys(generator):
+    def noise(seed):
+        return jax.random.uniform(jax.random.split(jax.random.key(seed, impl=generator))[1], (2,))
+
+    @jax.tree_util.register_static
+    class Seeded:
+        """Each round's cost draws its slope from a number of its own."""
+
+        def problem(self, horizon):
+            return cj.Problem(cj.domains.Box([1, 1], 2), horizon, lipschitz=2.0)
+
+        def draw(self, key, index):
+            seed = jax.random.randint(key, (), 0, 1000)
+            cost = cj.functions.Custom(lambda x, seed: noise(seed) @ x, seed)
+            return cost, cj.functions.Affine(noise(index), -9.0)
+
+    players = cj.policies.NeelyYu2017(), Seeded(), 5
+    swept = cj.sweep(*players, seeds=2).squeeze()
+    for seed in range(2):
+        out = cj.simulate(*players, jax.random.key(seed), record=cj.Record(functions=True))
+        assert_allclose(out.constraints.a, [noise(index) for index in range(5)])
+        assert_allclose(out.best_cost, sum(noise(int(s)).sum() for s in out.costs.data), rtol=1e-5)
+        assert_allclose([swept.cost[seed], swept.regret[seed]], [out.cost, out.regret], rtol=1e-5)
+
+
 def test_a_key_in_a_learners_state_is_restored(tmp_path):
     """This is what needs the lowest jax that the project declares."""
     problem = cj.adversaries.expert_problem(2, 4)

@@ -24,6 +24,7 @@ from cocojax.pytree import Array, Arrays, pytree_dataclass, rebuilt
 _LOOSE = 30
 # Far from zero the functions' terms suggest lengths that are all too long, by up to this factor.
 _MOST_INFLATION = 1e5
+_LEAST_TERMS = 1e-16
 
 
 class Region(NamedTuple):
@@ -72,7 +73,8 @@ class Coordinates(NamedTuple):
     def of(cls, domain: ConvexSet, region: Region) -> "Coordinates":
         """A ball, a simplex or a user's domain has a projection in its own units alone."""
         reaches, basis = region.reaches, None
-        units = jnp.where(reaches > 0, reaches, 1)
+        # Powers of two, so that a point on a bound is still on it in the user's units.
+        units = jax.lax.reduce_precision(jnp.where(reaches > 0, reaches, 1), 8, mantissa_bits=0)
         if type(domain) is Box:
             scaled: ConvexSet = _divided(domain, units)
         elif type(domain) is Polytope:
@@ -96,10 +98,13 @@ class Coordinates(NamedTuple):
 
 def _natural_lengths(offline: Offline, x: jax.Array) -> jax.Array:
     """For each coordinate, the step that changes a typical function by the size of its terms."""
+    reaches = reaches_of(offline.domain)
 
     def of_round(function: Function) -> Arrays:
         terms, gradients = terms_of(function, x, jnp.abs(x)), tangents(function, x)[1]
-        logs = jnp.log(terms[:, None] / jnp.abs(gradients))
+        # Terms that are zero, or are so but for rounding, suggest nothing.
+        telling = terms > _LEAST_TERMS * safe_norm(gradients * reaches[None])
+        logs = jnp.log((terms * telling)[:, None] / jnp.abs(gradients))
         return jnp.where(jnp.isfinite(logs), logs, 0).sum(0), jnp.isfinite(logs).sum(0, dtype=float)
 
     stacks = zip(

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.comparator.equilibration import Coordinates, Region
-from cocojax.comparator.offline import Offline
+from cocojax.comparator.offline import Offline, just_inside
 from cocojax.geometry.functions import is_opaque, is_smooth
 from cocojax.geometry.tangents import tangents
 from cocojax.numerics.safe import safe_divide, safe_norm, unit
@@ -154,8 +154,8 @@ class Lagrangian:
         A domain's `support` may be loose, so a projection first takes the part that points out.
         """
         step = self.reach / _positive(jnp.maximum(self.steepness, safe_norm(plane.slope)), 1.0)
-        foot = self.domain.project(x - step * plane.slope)
-        residual = (foot - x) / step
+        foot = self.domain.project(pushed := x - step * plane.slope)
+        residual = (foot - pushed) / step - plane.slope
         spare = self.domain.support(residual) - residual @ foot
         through_foot = plane.slope @ (foot - self.origin) - spare
         direct = -self.domain.support(-plane.slope) - plane.slope @ self.origin
@@ -163,7 +163,7 @@ class Lagrangian:
 
     def point(self, x: jax.Array) -> jax.Array:
         """In the user's own coordinates."""
-        return self.offline.just_inside(self.coordinates.point(x))
+        return just_inside(self.offline.domain, self.coordinates.point(x))
 
     def costs_at(self, x: jax.Array) -> jax.Array:
         return self.offline.costs_at(self.point(x))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from cocojax.comparator.equilibration import Coordinates, Region
 from cocojax.comparator.hindsight import Hindsight
-from cocojax.comparator.offline import Offline
+from cocojax.comparator.offline import Offline, just_inside
 from cocojax.comparator.refinement import refined
 from cocojax.comparator.totals import Lengths
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
@@ -49,7 +49,8 @@ class _Pair:
     rounds: Lengths = static()
 
     def __call__(self, u: jax.Array) -> jax.Array:
-        (_, costs, constraints, budget), x = self.inputs, self.coordinates.point(u)
+        domain, costs, constraints, budget = self.inputs
+        x = just_inside(domain, self.coordinates.point(u))
         total = jnp.sum(jax.nn.relu(values_at(constraints, x, self.rounds.constraints)))
         each = jax.vmap(lambda g, sizes: jnp.ravel(g(x)) / sizes)
         worst = largest(each(with_sharp_boundary(constraints), self.sizes).ravel())
@@ -77,8 +78,8 @@ def movement(
     offline = Offline(
         as_convex_set(inputs.domain), inputs[1:3], rounds, inputs.budget, ~best.feasible
     )
-    region = Region.near(offline, best.action)
-    sizes = _sizes(offline, best.action, region)
+    region = Region.near(offline, action := just_inside(offline.domain, best.action))
+    sizes = _sizes(offline, action, region)
 
     def pair_of(inputs: Inputs, shifts: jax.Array) -> _Pair:
         coordinates = Coordinates.of(refined(as_convex_set(inputs.domain)), region)

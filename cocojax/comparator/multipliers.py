@@ -14,7 +14,7 @@ import numpy as np
 from cocojax.comparator.equilibration import Region
 from cocojax.comparator.hindsight import Solution, promised_accuracy
 from cocojax.comparator.lagrangian import Duals, Lagrangian, Plane, Reading
-from cocojax.comparator.offline import Offline, total_violation
+from cocojax.comparator.offline import Offline, just_inside, total_violation
 from cocojax.comparator.rounding import data_rounding, sizes_at
 from cocojax.geometry.convex_set import reaches_of
 from cocojax.numerics.quasi_newton import Descent
@@ -78,7 +78,7 @@ def minimise(offline: Offline, skip: Flag) -> Solution:
     def attempt(last: tuple[Region, _Search]) -> tuple[Region, _Search]:
         """It goes on with the last search, unless that has shown the scale to be wrong."""
         region, search = last
-        found = Region.near(offline, offline.just_inside(search.best.point))
+        found = Region.near(offline, just_inside(offline.domain, search.best.point))
         afresh = (search.strides == 0) | ~found.is_like(region)
         region = jax.tree.map(partial(jnp.where, afresh), found, region)
         lagrangian, limit = Lagrangian(offline, region), 3 * search.strides + _STRIDES_TO_RESCALING

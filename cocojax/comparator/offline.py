@@ -8,7 +8,7 @@ from cocojax.comparator.totals import Lengths, merged
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.tangents import searched_at, with_sharp_boundary
 from cocojax.numerics.safe import safe_norm
-from cocojax.protocols import Function, Move
+from cocojax.protocols import Domain, Function, Move
 
 # At a bound of zero, as in √x or x·ln x, a slope is infinite. This much inside, it is not.
 _INWARDS = 1e-30
@@ -61,9 +61,10 @@ class Offline:
     def objective(self, x: jax.Array, signed: jax.Array) -> jax.Array:
         return jnp.where(self.least_violation, total_violation(signed), self.costs_at(x).sum())
 
-    def just_inside(self, x: jax.Array) -> jax.Array:
-        """A point of the domain, moved off any bound of zero."""
-        return x + _INWARDS * (self.domain.center - x)
+
+def just_inside(domain: Domain, x: jax.Array) -> jax.Array:
+    """A point of the domain, moved off any bound of zero."""
+    return x + _INWARDS * (domain.center - x)
 
 
 def total_violation(signed: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.comparator.offline import Offline, total_violation
+from cocojax.comparator.offline import Offline, just_inside, total_violation
 from cocojax.comparator.rounding import SEARCH_ROUNDING, data_rounding, sizes_at, terms_of
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.tangents import tangents, with_sharp_boundary
@@ -47,7 +47,7 @@ def point_to_ask(offline: Offline, x: jax.Array) -> jax.Array:
     """A point of the domain, for one that `domain_cut` lets pass."""
     if Structure(offline.domain).is_built_in:
         return x
-    return offline.just_inside(offline.domain.project(x))
+    return just_inside(offline.domain, offline.domain.project(x))
 
 
 def oracle(offline: Offline, x: jax.Array, slack: jax.Array) -> Answer:

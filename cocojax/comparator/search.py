@@ -66,7 +66,9 @@ def _search(
     *searches, least = (_at(done, index) for index in range(4))
     best = _most_accurate(*searches)
     feasible = jnp.isfinite(best.value)
-    least_is_known = least.is_accurate | (least.error <= least.negligible)
+    # Two searches must agree that nothing is feasible.
+    is_infeasible = best.converged & jnp.isfinite(least.value) & (least.value > budget)
+    is_infeasible &= least.is_accurate | (least.error <= least.negligible)
     # Rounded up, so that it does do as a budget.
     enough = least.value * (1 + float(np.finfo(working_dtype()).eps))
     return Hindsight(
@@ -75,7 +77,7 @@ def _search(
         feasible=feasible,
         min_budget=jnp.where(feasible, jnp.where(budget > 0, jnp.nan, 0), enough),
         gap=best.gap,
-        converged=feasible | (best.converged & jnp.isfinite(least.value) & least_is_known),
+        converged=feasible | is_infeasible,
         error=jnp.where(feasible, best.error, 0),
     )
 

@@ -74,13 +74,15 @@ def _with_tangents(
 
 def _transposed(cotangents: Sequence[Any], *inputs: Any, program: ClosedJaxpr) -> list[Any]:
     linear = {i: each.aval for i, each in enumerate(inputs) if ad.is_undefined_primal(each)}
-    if all(isinstance(each, ad.Zero) for each in cotangents):
+    given = {i: each for i, each in enumerate(cotangents) if not isinstance(each, ad.Zero)}
+    if not given:
         return [None] * len(inputs)
 
+    def asked_about(some: dict[int, jax.Array]) -> dict[int, jax.Array]:
+        return {i: each for i, each in enumerate(_of_some(program, inputs)(some)) if i in given}
+
     def pulled_back() -> dict[int, jax.Array]:
-        zeros = jax.tree.map(ad.zeros_like_aval, linear)
-        pull_back = jax.vjp(_of_some(program, inputs), zeros)[1]
-        return pull_back(list(map(ad.instantiate_zeros, cotangents)))[0]
+        return jax.vjp(asked_about, jax.tree.map(ad.zeros_like_aval, linear))[1](given)[0]
 
     return list(map(in_float64(pulled_back).get, range(len(inputs))))
 
