@@ -144,7 +144,10 @@ def random_case(seed, d, cost, comparator, domain="box", loose=1, equalities=0, 
         holds += [z @ row <= level for row, level in zip(facets, levels, strict=True)]
     if domain == "slice":
         holds += [z @ facets[-1] == levels[-1]]
-    value = cp.Problem(cp.Minimize(cp.sum(in_cvxpy(z))), holds).solve(cp.CLARABEL, **_FINE)
+    programme = cp.Problem(cp.Minimize(cp.sum(in_cvxpy(z))), holds)
+    value = programme.solve(cp.CLARABEL, **_FINE)
+    if programme.status != cp.OPTIMAL:  # Shorter steps do not stall in a logistic's flat tail.
+        value = programme.solve(cp.CLARABEL, max_step_fraction=0.7, **_FINE)
 
     free = (np.abs(np.atleast_2d(z.value)).max(0) < 0.99) & (rng.random(d) < 0.5)
     lower, upper = shift - unit, shift + unit * np.where(free, loose, 1)

@@ -60,10 +60,12 @@ class Coordinates(NamedTuple):
     """x = shift + basis·(units·u), for u in `domain`. Without a basis, x = units·u.
 
     Attributes:
-        radius: That of the region's `reaches`, in these coordinates.
+        reaches: The region's, in these coordinates.
+        radius: That of the ball around them, or around the domain if that is smaller.
     """
 
     domain: ConvexSet
+    reaches: jax.Array
     radius: jax.Array
     units: jax.Array
     shift: jax.Array
@@ -84,7 +86,9 @@ class Coordinates(NamedTuple):
         else:
             scaled, units = domain, jnp.ones_like(units)
         radius = jnp.minimum(safe_norm(reaches / units), scaled.farthest(scaled.center))
-        return cls(scaled, jnp.where(radius > 0, radius, 1), units, domain.center, basis)
+        return cls(
+            scaled, reaches / units, jnp.where(radius > 0, radius, 1), units, domain.center, basis
+        )
 
     def point(self, u: jax.Array) -> jax.Array:
         return self.step(u) if self.basis is None else self.shift + self.step(u)

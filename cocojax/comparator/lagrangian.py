@@ -74,6 +74,9 @@ class Lagrangian:
         self.offline, self.coordinates, self.domain = offline, coordinates, coordinates.domain
         self.origin = self.domain.project(coordinates.of_point(region.middle))
         self.reach = region.size * coordinates.radius
+        # Where the domain keeps its own units, the quasi-Newton steps can still take the region's.
+        lengths = coordinates.reaches
+        self.step_units = jnp.where(lengths > 0, lengths / lengths.max(), 1)
         least_violation = offline.least_violation
 
         stride = self.reach * unit(jnp.linspace(1, -0.5, self.origin.size))

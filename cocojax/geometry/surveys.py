@@ -13,6 +13,7 @@ _MOST_DIMENSIONS, _MOST_FACETS = 6, 200
 _NEGLIGIBLE = 1e-9
 # Widths within this ratio of one another, and not far below 1, are left in their own units.
 _TIDY = 100
+_BALANCING_PASSES = 10
 
 
 class _Frame(NamedTuple):
@@ -29,6 +30,16 @@ class _Frame(NamedTuple):
         if flat.all() or widths[~flat].min() * _TIDY >= max(widths.max(), 1):
             return cls(0 * widths, np.ones_like(widths))
         return cls((lower + upper) / 2, np.where(flat, widths[~flat].min(), widths))
+
+    @classmethod
+    def balancing(cls, rows: np.ndarray) -> "_Frame":
+        """In which the rows that mix coordinates have entries of like size."""
+        mixed = np.abs(rows[np.count_nonzero(rows, axis=1) > 1])
+        logs, units = np.ma.log(mixed), np.zeros(rows.shape[1])
+        for _ in range(_BALANCING_PASSES * bool(len(mixed))):
+            scaled = logs + units
+            units -= (scaled - scaled.mean(axis=1, keepdims=True)).mean(axis=0).filled(0)
+        return cls(0 * units, np.exp(units - units.min()))
 
     def rows(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _normalised(a * self.units, b - a @ self.origin)
@@ -101,9 +112,17 @@ def sliced(a: np.ndarray, b: np.ndarray, a_eq: np.ndarray, b_eq: np.ndarray) -> 
 
 def _framed(*systems: tuple[np.ndarray, np.ndarray]) -> tuple[_Frame, Box]:
     """A frame for the inequalities and any equalities, and their bounding box in it."""
-    box = _bounding_box(*(part for system in systems for part in _normalised(*system)))
+
+    def box_in(frame: _Frame) -> Box:
+        return _bounding_box(*(part for system in systems for part in frame.rows(*system)))
+
+    rows = np.vstack([a for a, _ in systems])
+    try:
+        box = box_in(_Frame(0 * rows[0], np.ones(rows.shape[1])))
+    except InputError:  # The solver takes a coefficient under 10⁻⁹ of its row for zero.
+        box = (first := _Frame.balancing(rows)).box(box_in(first))
     if not (frame := _Frame.around(box)).is_plain:
-        box = _bounding_box(*(part for system in systems for part in frame.rows(*system)))
+        box = box_in(frame)
     return frame, box
 
 
