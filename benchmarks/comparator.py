@@ -1,10 +1,11 @@
 """The convex comparator against cvxpy, in float64: `python -m benchmarks.comparator`.
 
 Three pairs of costs and domain at two large sizes, then every pair at a small size; all
-with and without a budget. And the memory that d = 5000 takes in float32.
+with and without a budget. And the memory that d = 5000 takes in float32. With `--units`, random
+problems in awkward units instead, in both precisions.
 """
 
-import dataclasses
+import argparse
 import itertools
 import time
 from functools import partial
@@ -16,6 +17,7 @@ import numpy as np
 import cocojax as cj
 from benchmarks.processes import in_new_process, peak_megabytes, seconds_of
 from tests.convex import DOMAINS, FAMILIES, half_spaces, make_domain, make_family
+from tests.units import COMPARATORS, COSTS, Stay, random_case
 
 
 def compare(family: str, kind: str, rounds: int, dimension: int) -> np.ndarray:
@@ -38,25 +40,8 @@ def compare(family: str, kind: str, rounds: int, dimension: int) -> np.ndarray:
     return np.array(rows)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Idle:
-    """Stays at the centre, so that the time is the comparator's."""
-
-    budget: float
-
-    def init(self, problem: cj.Problem) -> jax.Array:
-        return jax.numpy.asarray(problem.domain.center)
-
-    def act(self, x: jax.Array) -> jax.Array:
-        return x
-
-    def update(self, x: jax.Array, f: object, g: object) -> jax.Array:
-        return x
-
-
 def _outcome(adversary: cj.adversaries.Replay, budget: float) -> cj.Outcome:
-    return jax.device_get(cj.simulate(_Idle(budget), adversary))
+    return jax.device_get(cj.simulate(Stay(budget), adversary))
 
 
 def _report(label: str, rows: np.ndarray) -> None:
@@ -74,7 +59,31 @@ def _very_wide() -> str:
     return f"{status}, own gap / T = {gap:.0e}, peak {peak_megabytes():.0f} MB"
 
 
+def _in_awkward_units() -> None:
+    """Every comparator, with another family of costs at each size."""
+    cj.configure()
+    print("| precision | problems | OK | worst error of those | median |\n|---|--:|--:|--:|--:|")
+    for x64 in False, True:
+        rows = []
+        for (size, d), (kind, comparator) in itertools.product(
+            enumerate([2, 10, 30, 50, 100]), enumerate(COMPARATORS)
+        ):
+            for seed in range(25):
+                case = random_case(seed, d, COSTS[(size + kind) % len(COSTS)], comparator)
+                with jax.enable_x64(x64):
+                    rows.append([*case.solved(), case.best_cost])
+        ok, best, cost, exact = np.array(rows).T
+        errors = (np.abs(best - exact) / np.maximum(np.abs(cost), np.abs(exact)))[ok == 1]
+        figures = f"{len(ok)} | {ok.sum():.0f} | {errors.max():.0e} | {np.median(errors):.0e}"
+        print(f"| float{64 if x64 else 32} | {figures} |", flush=True)
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--units", action="store_true")
+    if parser.parse_args().units:
+        _in_awkward_units()
+        return
     print(f"PlantedSmooth, T = 1500, d = 5000: {in_new_process(_very_wide)}\n")
     jax.config.update("jax_enable_x64", True)
     cj.configure()

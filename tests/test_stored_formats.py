@@ -109,6 +109,31 @@ def test_a_run_that_version_1_paused_goes_on_from_there(tmp_path, monkeypatch):
     assert resumed.ccv <= resumed.ccv_bound
 
 
+@pytest.mark.parametrize("name", ["LyapunovHedge", "NeelyYu2017"])
+def test_a_long_learner_from_before_remainders_goes_on(name):
+    problem = cj.adversaries.expert_problem(2, 10**6)
+    restored, fresh = (cj.Learner(getattr(cj.policies, name)(), problem) for _ in range(2))
+    restored.restore(V1.parent / "ddd64d0-long" / f"{name}.npz")
+    for learner in [restored] + [fresh] * 4:
+        learner.update(COSTS[0], VIOLATIONS[0])
+    assert restored.rounds == 4
+    assert_allclose(restored.act(), fresh.act(), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_so_does_a_long_paused_run(tmp_path, monkeypatch):
+    shutil.copytree(V1.parent / "ddd64d0-long" / "paused", out := tmp_path / "out")
+    monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**19)
+    saved = []
+    monkeypatch.setattr(
+        Journal, "pause", lambda _, runs, header, arrays: saved.append(header["chunks"])
+    )
+    players = cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth()
+    resumed = cj.sweep(*players, 12288, out=out)
+    assert saved[0] == 16
+    xr.testing.assert_allclose(resumed, cj.sweep(*players, 12288), rtol=1e-3, atol=1e-3)
+
+
 def test_a_version_2_folder_and_learner(tmp_path, x64, compilations):
     shutil.copytree(V1.parent / "v2" / "folder", tmp_path / "out")
     results = cj.Experiment(V1 / "experiment.toml").run(tmp_path / "out")

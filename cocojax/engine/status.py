@@ -24,7 +24,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 1
     #: Values left the range that the policy assumes. The scores are right but have no bounds.
     OUT_OF_RANGE = 2
-    #: The search for the best action did not finish. Regret is NaN; cost and CCV are right.
+    #: The best cost was not found accurately enough. Regret is NaN; cost and CCV are right.
     NOT_CONVERGED = 3
     #: The adversary's `best_action` failed its check. Regret is NaN; cost and CCV are right.
     WRONG_BEST_ACTION = 7
@@ -52,7 +52,8 @@ _EXPLANATIONS = {
     ),
     Status.NOT_CONVERGED: (
         "The search for the best action did not converge{where}, so regret is NaN; cost and CCV "
-        "still hold. Check that the functions are convex and finite, or use float64."
+        "still hold. Check that the functions are convex and finite on the whole domain. If "
+        "rounding leaves the best cost in doubt, use float64 or ease the constraints a little."
     ),
     Status.WRONG_BEST_ACTION: (
         "The adversary's best_action is outside the domain, over the budget or beaten by another "

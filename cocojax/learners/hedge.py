@@ -52,8 +52,10 @@ class Hedge(NamedTuple):
         if remainder is None:
             totals = (self.losses - least) * shrink + losses
         else:
-            past = Total(self.losses, remainder).times(shrink)
-            totals, remainder = past.plus(losses - least * shrink)
+            # The remainder is too small to need converting, and in this order a round is faster.
+            totals, remainder = Total(self.losses * shrink, losses + remainder).plus(
+                -least * shrink
+            )
         own_total = self.own_loss.times(shrink).plus(own_loss)
         return Hedge(totals, own_total, jnp.asarray(loss_bound, dtype=float), remainder)
 
