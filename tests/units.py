@@ -1,6 +1,8 @@
 """Random convex problems in awkward units, each with its optimum in tidy ones from cvxpy."""
 
+import contextlib
 import dataclasses
+import itertools
 from functools import partial
 from typing import NamedTuple
 
@@ -144,10 +146,7 @@ def random_case(seed, d, cost, comparator, domain="box", loose=1, equalities=0, 
         holds += [z @ row <= level for row, level in zip(facets, levels, strict=True)]
     if domain == "slice":
         holds += [z @ facets[-1] == levels[-1]]
-    programme = cp.Problem(cp.Minimize(cp.sum(in_cvxpy(z))), holds)
-    value = programme.solve(cp.CLARABEL, **_FINE)
-    if programme.status != cp.OPTIMAL:  # Shorter steps do not stall in a logistic's flat tail.
-        value = programme.solve(cp.CLARABEL, max_step_fraction=0.7, **_FINE)
+    value = _least(cp.Problem(cp.Minimize(cp.sum(in_cvxpy(z))), holds))
 
     free = (np.abs(np.atleast_2d(z.value)).max(0) < 0.99) & (rng.random(d) < 0.5)
     lower, upper = shift - unit, shift + unit * np.where(free, loose, 1)
@@ -171,7 +170,15 @@ def random_case(seed, d, cost, comparator, domain="box", loose=1, equalities=0, 
     return Case(region, (costs, limits), budget * float(weights[0, 0]), name, scale * value)
 
 
-_FINE = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+def _least(programme):
+    """As finely as Clarabel can. Shorter steps do not stall in a logistic's flat tail."""
+    for tolerance, step in itertools.product([1e-10, 1e-9, 1e-8], [0.99, 0.7]):
+        tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tolerance)
+        with contextlib.suppress(cp.SolverError):
+            programme.solve(cp.CLARABEL, max_step_fraction=step, **tolerances)
+            if programme.status == cp.OPTIMAL:
+                return programme.value
+    raise AssertionError("cvxpy gives no reference.")
 
 
 def smooth_problem(seed, d=3, rounds=12):
