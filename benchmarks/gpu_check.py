@@ -10,7 +10,6 @@ import cocojax as cj
 from benchmarks import h100, launches
 from benchmarks.workloads import WORKLOADS
 from cocojax.sweeps.execution import comparators
-from cocojax.sweeps.grid.grid import Grid
 
 _HEDGES = ("LyapunovHedge", "AdaptiveHedge", "TemperedHedge", "SurvivorHedge")
 _HORIZON, _SEEDS = 200, 8
@@ -25,15 +24,17 @@ def policies() -> Findings:
         smooth = cj.adversaries.PlantedSmooth(constraints=2)
         adversary = cj.adversaries.PaperExperts() if name in _HEDGES else smooth
         policy = getattr(cj.policies, name)()
-        grid = Grid(policy, adversary, _HORIZON, _SEEDS, None, comparator=name in _HEDGES)
-        demand = h100.demand_of_sweep(grid).each_of(_HORIZON)
+        block = h100.block_of(policy, adversary, _HORIZON, _SEEDS, None, comparator=name in _HEDGES)
+        demand = h100.demand_of_sweep(block).each_of(_HORIZON)
         yield f"{name}: {demand.launches:.1f} launches, {demand.waits:.0f} nested loops", True
 
 
 def comparator_and_gradient() -> Findings:
-    grid = Grid(cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth(10), _HORIZON, 1, None)
+    block = h100.block_of(
+        cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth(10), _HORIZON, 1, None
+    )
     solve = jax.jit(functools.partial(comparators._solve, horizon=_HORIZON, code=None))
-    program = h100.compiled(solve, *h100.block_of(grid)._comparators._arguments(0, 0, 0.0))
+    program = h100.compiled(solve, *block.comparators._arguments(0, 0, 0.0))
     yield f"the comparator: {h100.demand(program).waits:.0f} loops and branches in all", True
 
     def regret(costs: jax.Array, violations: jax.Array) -> jax.Array:
@@ -55,8 +56,8 @@ def targets() -> Findings:
 def fused() -> Findings:
     for name in _HEDGES:
         players = getattr(cj.policies, name)(), cj.adversaries.PaperExperts()
-        grid = Grid(*players, _HORIZON, 256, None, kernel="fused")
-        used, spilled = h100.registers(functools.partial(h100.demand_of_sweep, grid))
+        block = h100.block_of(*players, _HORIZON, 256, None, kernel="fused")
+        used, spilled = h100.registers(functools.partial(h100.demand_of_sweep, block))
         yield f"{name}, fused, N = 20: {used} registers, {spilled} bytes spilled", not spilled
 
 

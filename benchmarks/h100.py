@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax.experimental import topologies
 
+from cocojax.engine.options import Options
 from cocojax.sweeps.execution.block import Block, blocks_of
 from cocojax.sweeps.execution.devices import Placement
-from cocojax.sweeps.execution.programs import programs
+from cocojax.sweeps.execution.dispatch import Dispatcher
 from cocojax.sweeps.grid.grid import Grid
 
 _SPECIFICATION = {
@@ -89,17 +90,18 @@ def compiled(program: Any, *arguments: Any) -> Any:
     return program.lower(*jax.tree.map(there, arguments)).compile()
 
 
-def block_of(grid: Grid) -> Block:
-    memory = _SPECIFICATION["device_memory_size"]
-    with mock.patch("cocojax.sweeps.execution.block.available_memory", return_value=memory):
-        (block,) = blocks_of(grid, Placement((device(),)))
+def block_of(*grid: Any, **options: Any) -> Block:
+    """The one block of `sweep(*grid, **options)`, given its first five arguments."""
+    with mock.patch("cocojax.configuration.host_memory") as memory:
+        memory.return_value = _SPECIFICATION["device_memory_size"]
+        (block,) = blocks_of(Grid(*grid, None, Options.of(**options)), Placement((device(),)))
     return block
 
 
-def demand_of_sweep(grid: Grid) -> Demand:
+def demand_of_sweep(block: Block) -> Demand:
     """That of all the calls that play it. Convex comparators that are found ahead are apart."""
-    block = block_of(grid)
-    one = demand(compiled(programs(block._layout, ()).play, *block._example))
+    dispatcher = Dispatcher(block)
+    one = demand(compiled(dispatcher.programs.play, *dispatcher.example))
     calls = math.ceil(block.tiling.size / block.batch_size)
     return one._replace(launches=calls * one.launches, waits=calls * one.waits)
 

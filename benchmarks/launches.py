@@ -6,14 +6,15 @@ A count is that of the whole sweep over its rounds, so work that is done once a 
 from benchmarks import h100
 from benchmarks.contenders import library, plain_jax
 from benchmarks.workloads import WORKLOADS, Workload
-from cocojax.sweeps.grid.grid import Grid
 
 
 def demands(workload: Workload) -> dict[str, h100.Demand]:
     """Those of a round. Ours have regret and certificates, and plain JAX's has neither."""
     found = {"plain JAX": h100.demand(h100.compiled(*plain_jax.program(workload)))}
     for kernel in workload.kernels:
-        found[kernel] = h100.demand_of_sweep(Grid(*library.arguments(workload), kernel=kernel))
+        found[kernel] = h100.demand_of_sweep(
+            h100.block_of(*library.arguments(workload), kernel=kernel)
+        )
     return {label: demand.each_of(workload.horizon) for label, demand in found.items()}
 
 

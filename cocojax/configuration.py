@@ -6,6 +6,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -103,6 +104,12 @@ def default_platform() -> str:
     """The kind of device that computations go to."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
     return getattr(device, "platform", device) or jax.default_backend()
+
+
+def default_device() -> Any:
+    """The device that computations go to."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
 
 def _with_loop_option(flags: str) -> str:

@@ -11,22 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cocojax.certificates.evidence import Lookout
-from cocojax.certificates.verdict import Verdict
+from cocojax.certificates.monitor import Maxima, Monitor
+from cocojax.certificates.verdict import RunSummary, Verdict, exceeds
 from cocojax.certificates.withheld import Withheld
+from cocojax.comparator.best_expert import ExpertLedger
 from cocojax.configuration import library_settings
+from cocojax.engine.certification import certify, monitor_of
 from cocojax.engine.keys import Stream, checked_key
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.engine.round import Position, play_round
 from cocojax.engine.score import Score
+from cocojax.engine.tally import Tally
 from cocojax.engine.users_code import round_methods
-from cocojax.engine.watch import Watch
-from cocojax.engine.witness import Witness
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.flattening import flat_problem, on_vectors
 from cocojax.geometry.functions import Affine
+from cocojax.geometry.simplex import Simplex
 from cocojax.geometry.users_code import domain_methods, function_methods
 from cocojax.identity.code import Code, Traces, code_of, one_call
 from cocojax.identity.jit import Jitted, jit
@@ -45,21 +47,20 @@ _ROUNDING = 1e-5
 _KINDS_OF_ROUND = 16
 
 
-class _Players(NamedTuple):
-    """What does not change. `lookout` is None if the policy has no theorem."""
+class _Setup(NamedTuple):
+    """What the rounds do not change. `monitor` is None if the policy has no theorem."""
 
     policy: ResolvedPolicy
     problem: Problem
-    lookout: Lookout | None
+    monitor: Monitor | None
 
 
 class _Progress(NamedTuple):
-    """What is saved. `witness` is None if there are to be no bounds."""
+    """What is saved. The tally has no maxima if there are to be no bounds."""
 
     state: Any
-    score: Score
     action: jax.Array
-    witness: Witness | None
+    tally: Tally
 
 
 class Learner(Generic[State]):
@@ -115,8 +116,8 @@ class Learner(Generic[State]):
         if key is not None or problem.key is None:
             problem = dataclasses.replace(problem, key=Stream.POLICY.key(checked_key(key)))
         with one_call():
-            self._players, self._progress = _begun(resolved, problem)
-            self._traced = _traced_players(*self._players[:2])
+            self._setup, self._progress = _begun(resolved, problem)
+            self._traced = _traced_players(*self._setup[:2])
         self._traces: dict[Code | None, Traces] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -130,12 +131,12 @@ class Learner(Generic[State]):
     @property
     def cost(self) -> float:
         """Σ f_t(x_t) so far."""
-        return float(self._progress.score.cost.value)
+        return float(self._progress.tally.score.cost.value)
 
     @property
     def ccv(self) -> float:
         """Σ max(0, g_t(x_t)) so far."""
-        return float(self._progress.score.ccv.value)
+        return float(self._progress.tally.score.ccv.value)
 
     @property
     def regret_bound(self) -> float:
@@ -152,7 +153,7 @@ class Learner(Generic[State]):
         """What the bounds rest on, in words."""
         return (
             "The functions are convex and as the problem states, and some fixed action's "
-            f"violations add up to at most {float(self._players.policy.budget):g} in the rounds so "
+            f"violations add up to at most {float(self._setup.policy.budget):g} in the rounds so "
             "far. Regret is against the best such action."
         )
 
@@ -182,10 +183,15 @@ class Learner(Generic[State]):
                 f"All {self._rounds} rounds that the policy was tuned for have been played. Start "
                 "a new Learner, with a longer horizon, or with horizon=None."
             )
-        (policy, _, lookout), witness = self._players, self._progress.witness
+        policy, _, monitor = self._setup
         with jax.enable_x64(self._x64):
             move, code = self._move(cost, constraint)
-            arguments = policy, witness and lookout, self._progress, in_working_precision(move)
+            arguments = (
+                policy,
+                self._progress.tally.maxima and monitor,
+                self._progress,
+                in_working_precision(move),
+            )
             progress, seen = self._call(_step, code, *arguments)
         value, violation, size = np.asarray(seen).tolist()
         if not all(map(math.isfinite, (value, violation, size))):
@@ -203,10 +209,10 @@ class Learner(Generic[State]):
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Go on from a file that a learner with the same policy, problem and precision saved."""
         with jax.enable_x64(self._x64):
-            fresh = _start.eval_shape(self._players.policy, self._players.problem)[1]
-            # Rounds that were not on experts end the ledger, and earlier releases kept no witness.
-            witnesses = fresh.witness, fresh.witness and fresh.witness._replace(ledger=None), None
-            shapes = [fresh._replace(witness=witness) for witness in witnesses]
+            fresh = _start.eval_shape(self._setup.policy, self._setup.problem)[1]
+            # A round that is not on experts ends the ledger, and early releases kept no maxima.
+            tallies = fresh.tally, fresh.tally._replace(ledger=None), Tally(fresh.tally.score)
+            shapes = [fresh._replace(tally=tally) for tally in tallies]
             self._rounds, progress = load_state(Path(path), self._identity(), shapes)
             self._progress = jax.device_put(progress)
 
@@ -224,14 +230,14 @@ class Learner(Generic[State]):
             return function(*arguments)
 
     def _verdict(self) -> Verdict:
-        if self._progress.witness is None:
-            lookout, reason = self._players.lookout, Withheld.NO_THEOREM
-            if lookout is not None:
-                reason = Withheld.UNRECORDED if lookout.premises.anytime else Withheld.NOT_ANYTIME
+        if self._progress.tally.maxima is None:
+            monitor, reason = self._setup.monitor, Withheld.NO_THEOREM
+            if monitor is not None:
+                reason = Withheld.UNRECORDED if monitor.premises.anytime else Withheld.NOT_ANYTIME
             return Verdict(Bounds(), reason, False)
         with jax.enable_x64(self._x64):
             rounds = float(max(self._rounds, 1))
-            return self._call(_verdict, None, self._players, self._progress, rounds)
+            return self._call(_verdict, None, self._setup, self._progress, rounds)
 
     def _move(
         self, cost: Function | ArrayLike, constraint: Function | ArrayLike
@@ -244,7 +250,7 @@ class Learner(Generic[State]):
             if any(jax.tree_util.all_leaves([function]) for function in (cost, constraint)):
                 raise InputError("Wrap a plain function as cocojax.functions.Custom(fn, data).")
             move = on_vectors(cost, shape), on_vectors(constraint, shape)
-            domain = self._players.problem.domain
+            domain = self._setup.problem.domain
             return move, None if is_built_in else code_of(_move_methods, move, domain, 0.0)
         if not self._problem.on_experts:
             raise InputError("This problem is not on experts, so give two from cocojax.functions.")
@@ -270,12 +276,12 @@ class Learner(Generic[State]):
             )
 
 
-def _begun(policy: ResolvedPolicy, problem: Problem) -> tuple[_Players, _Progress]:
-    def begin(problem: Problem) -> tuple[_Players, _Progress]:
+def _begun(policy: ResolvedPolicy, problem: Problem) -> tuple[_Setup, _Progress]:
+    def begin(problem: Problem) -> tuple[_Setup, _Progress]:
         policy.check(problem)
         ready, problem = jax.device_put(in_working_precision((policy.prepare(problem), problem)))
-        lookout, progress = _start(ready, problem)
-        return _Players(ready, problem, lookout), progress
+        monitor, progress = _start(ready, problem)
+        return _Setup(ready, problem, monitor), progress
 
     try:
         return begin(problem)
@@ -322,29 +328,54 @@ def _strongly_typed(progress: _Progress) -> _Progress:
 
 @jit()
 @library_settings()
-def _start(policy: ResolvedPolicy, problem: Problem) -> tuple[Lookout | None, _Progress]:
-    state, premises = policy.init(problem), policy.premises(problem)
-    lookout = None if premises is None else Watch.of(policy, problem, False, True).lookout
-    witness = Witness.start(lookout) if lookout and lookout.premises.anytime else None
-    return lookout, _strongly_typed(_Progress(state, Score.start(), policy.act(state), witness))
+def _start(policy: ResolvedPolicy, problem: Problem) -> tuple[Monitor | None, _Progress]:
+    state, tally, monitor = policy.init(problem), Tally(Score.start()), None
+    if policy.premises(problem) is not None:
+        monitor = monitor_of(policy, problem, has_ledger=False, gives_bounds=True)
+    if monitor and monitor.premises.anytime:
+        # The functions' families may change from round to round, so no shape may depend on them.
+        domain = monitor.domain
+        blank = PerExpert(jnp.zeros(domain.dimension))
+        tally = tally._replace(
+            ledger=ExpertLedger.start(domain.n) if isinstance(domain, Simplex) else None,
+            maxima=monitor.start(blank, blank)._replace(invalid=jnp.zeros(())),
+        )
+    return monitor, _strongly_typed(_Progress(state, policy.act(state), tally))
 
 
 @jit()
 @library_settings()
 def _step(
-    policy: ResolvedPolicy, lookout: Lookout | None, progress: _Progress, move: Move
+    policy: ResolvedPolicy, monitor: Monitor, progress: _Progress, move: Move
 ) -> tuple[_Progress, jax.Array]:
-    """After the round; and its cost, its violation and the size of the next action."""
-    state, score, action, witness = progress
-    position, x, (f, g) = play_round(policy, Position(state, None, score, action=action), move)
-    action = jnp.asarray(position.action)
-    witness = witness.add(lookout, f, g, x) if witness and lookout else None
-    progress = _Progress(position.state, position.score.settled(), action, witness)
-    return _strongly_typed(progress), jnp.stack([f(x), jnp.max(g(x)), jnp.abs(action).max()])
+    """The progress after a round, and the round's cost, violation and next action's size."""
+    state, action, tally = progress
+    (state, _), x, (f, g) = play_round(policy, None, Position(state), move, action)
+    if not (isinstance(f, PerExpert) and isinstance(g, PerExpert) and g.a.ndim == 1):
+        tally = tally._replace(ledger=None)
+    progress = _Progress(state, policy.act(state), tally.add(monitor, f, g, x).settled())
+    seen = jnp.stack([f(x), jnp.max(g(x)), jnp.abs(progress.action).max()])
+    return _strongly_typed(progress), seen
 
 
 @jit()
 @library_settings()
-def _verdict(players: _Players, progress: _Progress, rounds: jax.Array) -> Verdict:
-    state, score, _, witness = progress
-    return cast(Witness, witness).verdict(players.policy, players.problem, state, score, rounds)
+def _verdict(setup: _Setup, progress: _Progress, rounds: jax.Array) -> Verdict:
+    """The functions are not kept, so a feasible action is assumed until the rounds rule one out."""
+    (policy, problem, monitor), tally = setup, progress.tally
+    maxima, unknown = cast(Maxima, tally.maxima), jnp.full((), jnp.nan)
+    best = tally.ledger and tally.ledger.solve(policy.budget)
+    summary = RunSummary(
+        on_experts=best is not None,
+        best_action=jnp.asarray(problem.domain.center, dtype=float),
+        best_cost=best.cost.value if best else unknown,
+        budget=policy.budget,
+        sound=jnp.logical_not(cast(Monitor, monitor).left_the_domain(maxima)),
+        convexity_defect=jnp.where(maxima.invalid == 1, jnp.inf, 0.0),  # A weight was negative.
+        infeasible=~best.feasible if best else False,
+    )
+    found = certify(policy, problem, progress.state, rounds, tally, summary)
+    # A CCV above a proved bound shows that the assumption of a feasible action is false.
+    refuted = exceeds(found.bounds, unknown, tally.score.ccv.value, unknown)
+    withheld = jnp.where(refuted, jnp.int8(Withheld.REFUTED), found.withheld)
+    return found._replace(bounds=found.bounds.only_if(~refuted), withheld=withheld)

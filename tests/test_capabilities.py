@@ -11,12 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cocojax as cj
-from cocojax import live
 from cocojax.adversaries import JobScheduling, PaperExperts, PlantedSmooth, PunishFavourite
-from cocojax.comparison import conformance
-from cocojax.engine import game, players
+from cocojax.engine import players
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
-from cocojax.engine.round import play_round
 from cocojax.geometry.evaluation import evaluate
 from cocojax.members import near_misses
 from cocojax.policies import CoverHedge, LyapunovHedge
@@ -130,35 +127,6 @@ def test_members_may_come_through_getattr():
     wrapped = cj.simulate(PassesOn(policy), PassesOn(adversary), 30)
     assert np.isfinite(wrapped.ccv_bound)
     chex.assert_trees_all_close(wrapped, cj.simulate(policy, adversary, 30), rtol=1e-5, atol=1e-6)
-
-
-def test_a_sweep_looks_once_for_each_player_that_it_was_given(monkeypatch):
-    asked, offers = collections.Counter(), players.offers
-    monkeypatch.setattr(players, "offers", lambda p, kind: asked.update([kind]) or offers(p, kind))
-    cj.sweep(LyapunovHedge(), PaperExperts(), 5, beta=[0.6, 0.9], axes={"amplitude": [0, 0.1]})
-    assert asked == dict.fromkeys(ResolvedPolicy.optional + ResolvedAdversary.optional, 1)
-
-
-def test_simulate_sweep_a_learner_and_the_conformance_check_play_one_round(monkeypatch):
-    class Played(Exception):
-        pass
-
-    def played(*arguments):
-        raise Played
-
-    for module in (game, live, conformance):
-        assert module.play_round is play_round
-        monkeypatch.setattr(module, "play_round", played)
-    policy = with_members(PenalisedOGD)  # A new class, for which nothing is compiled yet.
-    learner = cj.Learner(policy, cj.adversaries.expert_problem(2, 5))
-    for play in (
-        lambda: cj.simulate(policy, PaperExperts(), 5),
-        lambda: cj.sweep(policy, PaperExperts(), 5),
-        lambda: learner.update([0, 1], [0, 0]),
-        lambda: cj.check_conformance(policy),
-    ):
-        with pytest.raises(Played):
-            play()
 
 
 def test_a_learner_traces_one_action_each_for_its_identity_its_start_and_all_its_rounds():

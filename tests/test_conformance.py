@@ -58,8 +58,8 @@ def spoiled(spoil):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda x: x.astype(jnp.float16), "changes its state.*'x'.*float32 != float16"),
-        (lambda x: (x, x), "changes its state.*do not match"),
+        (lambda x: x.astype(jnp.float16), r"state.x is float32\[20\] after init, and float16"),
+        (lambda x: (x, x), "state.x is .* after init, and absent after update"),
         (lambda x: x * 0.5 ** next(CALLS), "two calls with the same arguments differ"),
         (lambda x: jax.debug.print("") or x, "side effect"),
         (lambda x: x if x[0] > 0 else -x, "needs the value of a traced array"),
@@ -81,7 +81,7 @@ def test_an_action_of_another_type_is_named(spoil):
         def act(self, state):
             return spoil(state.x)
 
-    with pytest.raises(cj.ConformanceError, match="should return one point of the domain"):
+    with pytest.raises(cj.ConformanceError, match="from act, but a point of the domain is"):
         cj.check_conformance(Misshapen())
 
 

@@ -14,10 +14,12 @@ from numpy.testing import assert_allclose
 
 import cocojax as cj
 from cocojax.adversaries import CutOff, PaperExperts, PlantedSmooth
+from cocojax.backends.xla.counting_later import CountingLater
+from cocojax.engine.options import Options
 from cocojax.policies import CoverHedge, LyapunovHedge, SmoothOGD
 from cocojax.sweeps.execution import block
 from cocojax.sweeps.execution.devices import Placement
-from cocojax.sweeps.execution.programs import programs
+from cocojax.sweeps.execution.dispatch import Dispatcher
 from cocojax.sweeps.grid.grid import Grid
 from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD, random_table
 from tests.processes import finished, pieces, sweeping, wait_until
@@ -154,13 +156,12 @@ def test_an_absent_device_is_a_clear_error(devices, message):
         cj.sweep(LyapunovHedge(), PaperExperts(), devices=devices)
 
 
-def lowered_for_cuda(policy, adversary, monkeypatch):
+def lowered_for_cuda(policy, adversary):
     """The text of the program that a sweep on a GPU would compile."""
-    monkeypatch.setattr(Placement, "on_cpu", False)
-    grid = Grid(policy, adversary, 16, 2, None, comparator=isinstance(adversary, PaperExperts))
-    (only,) = block.blocks_of(grid, Placement.of(None))
-    play = programs(only._layout, ()).play
-    return jax.export.export(play, platforms=["cuda"])(*only._example).mlir_module()
+    options = Options.of(comparator=isinstance(adversary, PaperExperts), kernel=CountingLater())
+    grid = Grid(policy, adversary, 16, 2, None, None, options)
+    (only,) = map(Dispatcher, block.blocks_of(grid, Placement.of(None)))
+    return jax.export.export(only.programs.play, platforms=["cuda"])(*only.example).mlir_module()
 
 
 def faults(text):
@@ -170,10 +171,10 @@ def faults(text):
 
 
 @pytest.mark.parametrize("name", cj.policies.__all__)
-def test_every_policy_lowers_for_cuda_with_no_callback_or_rounding(name, monkeypatch):
+def test_every_policy_lowers_for_cuda_with_no_callback_or_rounding(name):
     on_experts = name in (*ONLY_ON_EXPERTS, "SurvivorHedge")
     adversary = PaperExperts() if on_experts else PlantedSmooth(constraints=2)
-    text = lowered_for_cuda(getattr(cj.policies, name)(), adversary, monkeypatch)
+    text = lowered_for_cuda(getattr(cj.policies, name)(), adversary)
     assert "stablehlo.while" in text
     assert not faults(text)
 

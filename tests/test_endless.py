@@ -151,7 +151,10 @@ def edit(path, change):
 def test_a_state_saved_with_no_evidence_plays_on_with_no_bounds(tmp_path):
     learner, path = cj.Learner(policies.Recoo(), expert_problem(2, 9)), tmp_path / "state.npz"
     learner.save(path)
-    edit(path, lambda _, arrays: [arrays.pop(n) for n in list(arrays) if "witness" in n])
+    edit(
+        path,
+        lambda _, arrays: [arrays.pop(n) for n in list(arrays) if re.search("maxima|ledger", n)],
+    )
     learner.restore(path)
     learner.update([0, 1], [0, 0])
     assert (learner.rounds, learner.withheld) == (1, cj.Withheld.UNRECORDED)

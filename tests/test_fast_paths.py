@@ -10,13 +10,12 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
-from cocojax.engine import schedule
+from cocojax.backends.xla.compiler import played_once
 from cocojax.functions import Custom, SquaredHinge
 from cocojax.geometry.evaluation import evaluate, needs_columns
 from cocojax.geometry.functions import Several
 from cocojax.geometry.tangents import tangents
 from cocojax.numerics.threefry import fold_in_each
-from cocojax.sweeps.execution.compiler import played_once
 
 MATRIX = np.array([[1.0, -2], [0.5, 3], [2, 1]])
 WRITTEN_OUT = {
@@ -61,25 +60,6 @@ def test_its_own_derivative_and_what_it_closes_over_are_kept():
     points = cj.covers.lattice(cj.domains.Box(0, 1), points=4).layout
     total = jax.grad(lambda c: evaluate(Custom(lambda x, _: level(c * x[0])), points).sum())
     assert_allclose(total(1.0), 3 * 2)
-
-
-@pytest.mark.parametrize("policy", [cj.policies.TemperedHedge(), cj.policies.Clasp()])
-@pytest.mark.slow
-def test_a_packed_run_is_the_same(policy, monkeypatch, x64):
-    adversary, record = cj.adversaries.PunishFavourite(), cj.Record(rounds=[3, 23])
-    plain = cj.simulate(policy, adversary, 23, record=record)
-    scans = []
-
-    def packed_scan(*arguments, original=schedule.packed_scan):
-        scans.append(arguments)
-        return original(*arguments)
-
-    monkeypatch.setattr(schedule, "packed_scan", packed_scan)
-    monkeypatch.setattr(schedule, "loops_are_fused", lambda: False)
-    monkeypatch.setattr(schedule, "_PACKED_ROUNDS", 1)
-    packed = cj.simulate(policy, adversary, 23, record=record)
-    assert scans
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10), packed, plain)
 
 
 class Shuffler:

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, Replay, Table
+from cocojax.backends.xla.counting_later import CountingLater
 from cocojax.functions import Affine, Custom
 from cocojax.policies import LyapunovHedge, NeelyYu2017, TemperedHedge, YuNeely2020
-from cocojax.sweeps.execution.devices import Placement
 
 T = 40
 RNG = np.random.default_rng(0)
@@ -100,14 +100,15 @@ def test_a_trace_is_the_state_after_each_recorded_round(x64):
     assert queues.any()
 
 
-@pytest.mark.parametrize("on_cpu", [True, False])
+@pytest.mark.parametrize("kernel", ["ordinary", CountingLater()], ids=str)
 @pytest.mark.slow(keep=2)
-def test_a_sweep_keeps_traces_and_sums_of_any_size(on_cpu, monkeypatch, tmp_path, x64):
-    monkeypatch.setattr(Placement, "on_cpu", on_cpu)
+def test_a_sweep_keeps_traces_and_sums_of_any_size(kernel, tmp_path, x64):
     record = cj.Record(rounds=[7, T], trace=lambda state: getattr(state, "queues", None))
     tables = [Table(COSTS, LIMITS[:, :count], signed=True) for count in (1, 3)]
     options = {"record": record, "comparator": False}
-    cj.sweep([NeelyYu2017(), LyapunovHedge()], tables, seeds=2, out=tmp_path, **options)
+    cj.sweep(
+        [NeelyYu2017(), LyapunovHedge()], tables, seeds=2, out=tmp_path, kernel=kernel, **options
+    )
     ds, out = cj.load(tmp_path), cj.simulate(NeelyYu2017(), tables[1], **options)
     cell = ds.isel(policy=0, adversary=1, beta=0, seed=1)
     assert_allclose(cell["trace"], out.trace, atol=1e-12)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, Table
 from cocojax.numerics.fast_math import decay, half_to_the
+from cocojax.numerics.summation import Total
 from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024, TemperedHedge
 from tests.instances import drawn_tables
 from tests.long_runs import Experts, Targets
@@ -123,3 +124,14 @@ def test_the_fast_exponential():
     assert_array_equal(fast(jnp.array([0, 128, 1e30, jnp.inf])), [1, 0, 0, 0])
     assert_allclose(jax.grad(fast)(1.5), -np.log(2) * 2**-1.5, rtol=1e-6)
     assert_array_equal(jax.jit(half_to_the)(jnp.arange(120.0)), 2.0 ** -np.arange(120))
+
+
+@pytest.mark.optimised
+def test_a_total_takes_many_terms_at_once_without_losing_a_bit():
+    terms = np.random.default_rng(0).random((8, 8192, 3), dtype=np.float32)
+    total = Total.zeros((3,))
+    for chunk in terms:
+        total, each = jax.jit(lambda t, x: (t.plus_all(x), t.plus_all(x, jnp.cumsum)))(total, chunk)
+    exact = np.cumsum(terms.reshape(-1, 3), axis=0, dtype=float)
+    assert_allclose(np.add(*total, dtype=float), exact[-1], rtol=1e-9)
+    assert_allclose(np.add(*each, dtype=float), exact[-8192:], rtol=1e-9)

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cocojax as cj
 from cocojax import progress
 from cocojax.adversaries import ConstraintSatisfaction, PaperExperts, PunishFavourite, Table
-from cocojax.engine.lanes import lane_scan, plain_scan
+from cocojax.backends.interface import Backend
+from cocojax.backends.xla.lanes import Lanes
 from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024
 from cocojax.sweeps.execution import block
 from cocojax.sweeps.execution.tiling import choose_tiling
@@ -197,7 +198,7 @@ def test_lanes_agree_with_vmap_on_whatever_a_policy_might_do(x64):
         grid = jax.vmap(jax.vmap(one, (0, None)), (None, 0))
         return jax.jit(grid)(rng.normal(size=(4, 3, 3)), rng.random((2, 6, 3)))
 
-    chex.assert_trees_all_close(run(lane_scan), run(plain_scan), rtol=1e-7)
+    chex.assert_trees_all_close(run(Lanes().scan), run(Backend().scan), rtol=1e-7)
 
 
 def test_betas_from_a_float32_array_can_be_selected():

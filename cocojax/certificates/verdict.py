@@ -4,6 +4,7 @@ The scores play no part in that. A score above a bound that stands is reported, 
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,89 +12,102 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates import probes
-from cocojax.certificates.evidence import Peaks, rounding
+from cocojax.certificates.monitor import Maxima, relative_tolerance
 from cocojax.certificates.premises import Pair, Premises
 from cocojax.certificates.withheld import Withheld
 from cocojax.geometry.convex_set import as_convex_set
-from cocojax.protocols import Bounds, Problem
+from cocojax.protocols import Bounds, Certificate, Problem
 from cocojax.pytree import Flag, Scalar
 
-# The rounding of a long sum, in units of that of one constant.
-_SUM_ROUNDINGS = 4
+# A long sum is allowed so many times the tolerance of a single constant.
+_SUM_TOLERANCES = 4
 
+# A reason to withhold the bounds, and whether the run is clear of it.
 Check = tuple[Withheld, Flag]
 
 
-class Findings(NamedTuple):
-    """What is known of a run. The defaults are for one that has not been played.
+class RunSummary(NamedTuple):
+    """What the verdict needs to know of a run, beside its maxima. The defaults raise no objection.
 
     Attributes:
-        peaks: Of what was stated and what was seen, whichever is worse.
-        on_experts: Whether the rounds were of that kind.
-        in_range: Whether the values that the policy itself watched stayed in its range.
-        sound: Whether nothing else is wrong with the run, and its comparator was found.
-        best_action: The comparator, or None if it was not asked for.
-        budget: The comparator's; for an `alternative` its violation, or NaN if it moves.
-        shortfall: See `Lookout.shortfall`.
-        refuted: Whether the run itself rules out a feasible action, given convex functions.
-        alternative: Whether the comparator is another than the best that is within the budget.
-        several_constraints: Whether a round on experts has those. With a budget, a mixture can
-            then violate less than its experts do.
+        on_experts: Whether every round gave a cost and a violation for each expert.
+        best_action: The comparator, or None if none was asked for.
+        best_cost: Its total cost, or NaN if that is not known.
+        budget: The comparator's budget. For an `alternative`, its violation, or NaN if it moves.
+        sound: Whether the run passed the engine's other checks, and its comparator was found.
+        convexity_defect: See `Monitor.convexity_defect`.
+        infeasible: Whether the rounds so far rule out a feasible action.
+        alternative: Whether the comparator is the average, the dynamic or a given one.
+        several_constraints: Whether a round on experts has several. With a budget, a mixture can
+            then violate less than any of its experts.
     """
 
-    peaks: Peaks
     on_experts: bool
     best_action: jax.Array | None
-    in_range: Flag = True
-    sound: Flag = True
+    best_cost: Scalar = math.nan
     budget: Scalar = 0.0
-    shortfall: Scalar = 0.0
-    refuted: Flag = False
+    sound: Flag = True
+    convexity_defect: Scalar = 0.0
+    infeasible: Flag = False
     alternative: bool = False
     several_constraints: bool = False
 
 
 class Verdict(NamedTuple):
-    """The bounds that stand; a `Withheld`; and whether the run left a range that it had to keep."""
+    """The outcome of the checks.
+
+    Attributes:
+        bounds: The certified bounds, or NaN.
+        withheld: A `Withheld`, which says why they are NaN.
+        out_of_range: Whether values left a range that was stated, or that the policy's play needs.
+    """
 
     bounds: Bounds
     withheld: jax.Array | Withheld
     out_of_range: Flag
 
 
-def judge(premises: Premises | None, bounds: Bounds, problem: Problem, run: Findings) -> Verdict:
-    """The verdict on a formula's `bounds`."""
+def judge(
+    premises: Premises | None,
+    certificate: Certificate,
+    problem: Problem,
+    maxima: Maxima,
+    run: RunSummary,
+) -> Verdict:
+    """Keep the certificate's bounds if every premise held. `maxima` include what is stated."""
+    bounds = certificate.bounds
     if premises is None:
         return Verdict(bounds.only_if(False), jnp.int8(Withheld.NO_THEOREM), jnp.bool(False))
-    checks = list(_checks(premises, bounds, problem, run))
     withheld = jnp.int8(Withheld.NOTHING)
-    for reason, holds in reversed(checks):
+    for reason, holds in reversed(list(_checks(premises, certificate, problem, maxima, run))):
         withheld = jnp.where(holds, withheld, jnp.int8(reason))
-    # A range that nobody stated only costs the bounds, unless the policy's own play needs it.
+    # Leaving a range that nobody stated loses the bounds, but is no failure of the run.
     unstated: Any = {n: None for n in ("cost_range", "max_violation") if vars(problem)[n] is None}
-    kept = _in_range(dataclasses.replace(premises, **unstated), run)
+    kept = _in_range(dataclasses.replace(premises, **unstated), certificate, maxima)
     return Verdict(bounds.only_if(withheld == Withheld.NOTHING), withheld, ~kept)
 
 
 def foresee(premises: Premises | None, bounds: Bounds, problem: Problem) -> Verdict:
-    """The verdict on any feasible run that bears out what the problem states."""
-    center = jnp.asarray(problem.domain.center, dtype=float)
-    run = Findings(Peaks.stated(problem), problem.on_experts, center)
-    return judge(premises, bounds, problem, run)
+    """The verdict on any feasible run whose functions are as the problem states."""
+    run = RunSummary(problem.on_experts, jnp.asarray(problem.domain.center, dtype=float))
+    return judge(premises, Certificate(bounds), problem, Maxima.stated(problem), run)
 
 
 def exceeds(bounds: Bounds, regret: jax.Array, ccv: jax.Array, cost: jax.Array) -> jax.Array:
-    """Whether a score is above its bound by more than rounding."""
-    too_much_regret = regret - bounds.regret > rounding() * (abs(regret) + abs(cost) / 4)
-    return too_much_regret | (ccv - bounds.ccv > rounding() * ccv)
+    """Whether a score is above its bound by more than rounding error."""
+    too_much_regret = regret - bounds.regret > relative_tolerance() * (abs(regret) + abs(cost) / 4)
+    return too_much_regret | (ccv - bounds.ccv > relative_tolerance() * ccv)
 
 
-def _checks(premises: Premises, bounds: Bounds, problem: Problem, run: Findings) -> Iterator[Check]:
-    """Each reason to withhold, in their order, with whether the run is clear of it."""
+def _checks(
+    premises: Premises, certificate: Certificate, problem: Problem, maxima: Maxima, run: RunSummary
+) -> Iterator[Check]:
+    """All the checks, in the order of their reasons' precedence."""
+    bounds = certificate.bounds
     if run.best_action is None:
         yield Withheld.NO_COMPARATOR, False
         return
-    yield Withheld.RANGE, _in_range(premises, run)
+    yield Withheld.RANGE, _in_range(premises, certificate, maxima)
     yield Withheld.FAILED_RUN, run.sound
     yield (
         Withheld.OTHER_COMPARATOR if run.alternative else Withheld.BUDGET,
@@ -105,10 +119,10 @@ def _checks(premises: Premises, bounds: Bounds, problem: Problem, run: Findings)
             yield Withheld.NOT_ON_EXPERTS, run.budget == 0
     yield Withheld.UNDERSTATED, problem.trusted
     yield from _geometry_checks(premises, problem, run.best_action)
-    yield from _function_checks(premises, problem, run)
+    yield from _function_checks(premises, problem, maxima, run)
     yield Withheld.TUNING, premises.tuned
     yield Withheld.TUNING, jnp.isfinite(bounds.regret) | jnp.isfinite(bounds.ccv)
-    yield Withheld.REFUTED, jnp.logical_not(run.refuted)
+    yield Withheld.REFUTED, jnp.logical_not(run.infeasible | certificate.refuted)
 
 
 def _geometry_checks(premises: Premises, problem: Problem, best: jax.Array) -> Iterator[Check]:
@@ -122,34 +136,38 @@ def _geometry_checks(premises: Premises, problem: Problem, best: jax.Array) -> I
         yield Withheld.COVER, probes.overhang(cover, domain) <= slack
 
 
-def _function_checks(premises: Premises, problem: Problem, run: Findings) -> Iterator[Check]:
-    peaks = run.peaks
+def _function_checks(
+    premises: Premises, problem: Problem, maxima: Maxima, run: RunSummary
+) -> Iterator[Check]:
     if premises.lipschitz is not None:
-        yield Withheld.LIPSCHITZ, _within(peaks.lipschitz, premises.lipschitz)
+        yield Withheld.LIPSCHITZ, _within(maxima.lipschitz, premises.lipschitz)
     if premises.smoothness is not None:
-        yield Withheld.SMOOTHNESS, _within(peaks.smoothness, premises.smoothness)
+        yield Withheld.SMOOTHNESS, _within(maxima.smoothness, premises.smoothness)
     if premises.strong_convexity is not None:
-        yield Withheld.CONVEXITY, _within(peaks.flatness, -premises.strong_convexity)
-    yield Withheld.CONVEXITY, _within(run.shortfall, _SUM_ROUNDINGS * rounding())
+        yield Withheld.CONVEXITY, _within(maxima.negated_convexity, -premises.strong_convexity)
+    yield Withheld.CONVEXITY, _within(run.convexity_defect, _SUM_TOLERANCES * relative_tolerance())
     if premises.fixed_constraints:
         yield Withheld.MOVING_CONSTRAINTS, problem.fixed_constraints
-        if peaks.constraint is not None:
-            yield Withheld.MOVING_CONSTRAINTS, _within(peaks.constraint.sum(axis=0), 0.0)
+        if maxima.constraint_parameters is not None:
+            yield (
+                Withheld.MOVING_CONSTRAINTS,
+                _within(maxima.constraint_parameters.sum(axis=0), 0.0),
+            )
 
 
-def _in_range(premises: Premises, run: Findings) -> jax.Array:
-    holds, peaks = jnp.asarray(run.in_range), run.peaks
+def _in_range(premises: Premises, certificate: Certificate, maxima: Maxima) -> jax.Array:
+    holds = jnp.asarray(certificate.in_range)
     if premises.cost_range is not None:
         low, high = premises.cost_range
-        holds &= _within(peaks.cost, high, high - low)
-        holds &= _within(peaks.gain, -low, high - low)
+        holds &= _within(maxima.cost, high, high - low)
+        holds &= _within(maxima.negated_cost, -low, high - low)
     if premises.max_violation is not None:
-        holds &= _within(peaks.violation, premises.max_violation)
+        holds &= _within(maxima.violation, premises.max_violation)
     return holds
 
 
-def _within(peak: Scalar | None, limit: Scalar | Pair, scale: Scalar = 0.0) -> jax.Array:
-    """Whether there is a limit, and no known peak is above it by more than rounding."""
+def _within(maximum: Scalar | None, limit: Scalar | Pair, scale: Scalar = 0.0) -> jax.Array:
+    """Whether the limit is known, and no known maximum is above it by more than rounding error."""
     most = jnp.asarray(limit, dtype=float)
-    known = jnp.fmax(jnp.nan if peak is None else peak, -jnp.inf)
-    return jnp.all(known <= most + rounding() * jnp.maximum(abs(most), scale))
+    known = jnp.fmax(jnp.nan if maximum is None else maximum, -jnp.inf)
+    return jnp.all(known <= most + relative_tolerance() * jnp.maximum(abs(most), scale))

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 import cocojax as cj
+from cocojax.backends.xla.compiler import played_once
 from cocojax.cli.options import add_format
 from cocojax.cli.output import make_writable, save_figure
 from cocojax.cli.text import columns
 from cocojax.comparison.statistics import mean_and_margin
-from cocojax.sweeps.execution.compiler import played_once
 from cocojax.validation import checked_count
 
 _BETAS = [0.6, 0.7, 0.75, 0.8, 0.9]

@@ -8,10 +8,10 @@ import xarray as xr
 from tqdm import tqdm
 
 import cocojax as cj
+from cocojax.backends.choice import KERNELS
 from cocojax.cli import cluster
 from cocojax.comparator.choice import NAMES
 from cocojax.sweeps.execution.devices import named_devices
-from cocojax.sweeps.grid.grid import KERNELS
 
 _MOST_ROWS = 40
 

@@ -8,20 +8,23 @@ import jax.numpy as jnp
 
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.geometry.experts import PerExpert, expert_violations
-from cocojax.numerics.fast_math import raised_peak
+from cocojax.numerics.fast_math import running_max
 from cocojax.numerics.summation import Total
 from cocojax.pytree import Arrays, Scalar
 from cocojax.validation import at_most
 
 
 class ExpertLedger(NamedTuple):
-    """Each expert's totals, and its peaks from zero: all that is needed, whatever T is."""
+    """Each expert's totals and extreme values: all that its comparator needs, whatever T is.
+
+    The maxima start from zero.
+    """
 
     costs: Total
     violations: Total
-    peak_cost: jax.Array
-    peak_gain: jax.Array
-    peak_violation: jax.Array
+    max_cost: jax.Array
+    max_negated_cost: jax.Array
+    max_violation: jax.Array
 
     @classmethod
     def start(cls, experts: int) -> "ExpertLedger":
@@ -29,13 +32,13 @@ class ExpertLedger(NamedTuple):
         return cls(zero, zero, zero.value, zero.value, zero.value)
 
     def add(self, f: PerExpert, g: PerExpert) -> "ExpertLedger":
-        costs, violations = jnp.asarray(f.a), expert_violations(g, len(self.peak_cost))
+        costs, violations = jnp.asarray(f.a), expert_violations(g, len(self.max_cost))
         return ExpertLedger(
             self.costs.plus(costs),
             self.violations.plus(violations),
-            raised_peak(self.peak_cost, costs),
-            raised_peak(self.peak_gain, -costs),
-            raised_peak(self.peak_violation, violations),
+            running_max(self.max_cost, costs),
+            running_max(self.max_negated_cost, -costs),
+            running_max(self.max_violation, violations),
         )
 
     def solve(self, budget: Scalar) -> Hindsight:

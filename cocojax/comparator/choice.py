@@ -12,7 +12,7 @@ from cocojax.errors import InputError, RunWarning, suggest
 from cocojax.geometry.convex_set import as_convex_set, overstep
 from cocojax.identity.jit import jit
 from cocojax.protocols import Domain, Problem
-from cocojax.pytree import Array, PyTree, Scalar, is_concrete, kind_of, pytree_dataclass, static
+from cocojax.pytree import Array, PyTree, is_concrete, kind_of, pytree_dataclass, static
 from cocojax.shape import as_action
 from cocojax.validation import checked_array
 
@@ -25,7 +25,7 @@ NAMES = (FIXED, AVERAGE, DYNAMIC, NONE)
 
 @pytree_dataclass
 class Comparator:
-    """Once it is `fitted`, the `action` that was given is a vector, or a row for each round."""
+    """The user's choice. After `fitted`, a given `action` is a vector, or a row for each round."""
 
     kind: str = static()
     action: Any = None
@@ -54,7 +54,7 @@ class Comparator:
                 f"comparator={choice} means {bool(choice)}, and is not an expert's number. Write "
                 f"{bool(choice)}, or for that expert give its weights, numpy.eye(N)[{choice}].",
                 RunWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return cls(FIXED if choice else NONE)
 
@@ -68,26 +68,21 @@ class Comparator:
         return self.kind in (FIXED, NONE)
 
     @property
+    def is_dynamic(self) -> bool:
+        return self.kind == DYNAMIC
+
+    @property
     def moves(self) -> bool:
-        return self.kind == DYNAMIC or (self.kind == GIVEN and self.action.ndim == 2)
+        """Whether it has an action for each round."""
+        return self.is_dynamic or (self.kind == GIVEN and self.action.ndim == 2)
 
     @property
     def choice(self) -> Choice:
-        """In a standard form."""
+        """The argument that gives this comparator, in a standard form."""
         return self.is_on if self.is_usual else self.action if self.kind == GIVEN else self.kind
 
-    def budget(self, stated: Scalar | None) -> Scalar | None:
-        """Its own, if it is not to have the policy's."""
-        if self.kind != DYNAMIC:
-            return stated
-        if stated is not None and not (is_concrete(stated) and stated == 0):
-            raise InputError(
-                "The dynamic comparator is feasible in every round, so it takes no budget. Leave "
-                "budget out, or ease the constraints themselves."
-            )
-        return 0.0
-
     def fitted(self, problem: Problem) -> "Comparator":
+        """With a given action checked against the problem, and flattened."""
         if self.kind != GIVEN:
             return self
         action, rounds, size = self.action, problem.known_horizon, problem.domain.center.size
@@ -115,7 +110,7 @@ class Comparator:
 
 @jit()
 def is_outside(domain: Domain, actions: jax.Array) -> jax.Array:
-    """For each of them, whether it is so by more than rounding."""
+    """For each action, whether it is outside the domain by more than rounding error."""
     region = as_convex_set(domain)
     oversteps = jax.vmap(lambda x: overstep(region, x))(jnp.atleast_2d(actions))
     return ~(oversteps <= region.rounding_distance)

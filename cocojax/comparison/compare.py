@@ -3,20 +3,19 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cocojax.comparator.choice import Choice, Comparator
+from cocojax.backends.xla.compiler import played_once
+from cocojax.comparator.choice import Choice
 from cocojax.comparison.report import Report
 from cocojax.comparison.rivals import COVER_POINTS, field, scalable_problem
 from cocojax.comparison.rows import BUDGET_TITLE
 from cocojax.comparison.summary import summary
+from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
-from cocojax.engine.schedule import checked_budget
 from cocojax.identity.code import one_call
-from cocojax.sweeps.execution.compiler import played_once
 from cocojax.sweeps.grid.players import Adversaries, Policies, by_name
 from cocojax.sweeps.sweep import sweep
 
@@ -81,11 +80,9 @@ def compare(
     for policy, problem in itertools.product(resolved, problems.values()):  # Before any work.
         policy.check(problem)
 
-    largest = max((float(policy.budget) for policy in resolved), default=0.0)
-    stated = Comparator.of(comparator).budget(None if budget is None else checked_budget(budget))
-    budget = largest if stated is None else float(stated)
+    options = Options.of(comparator=comparator, budget=budget)
+    budget = max(map(float, map(options.budget_for, resolved)), default=float(options.budget or 0))
 
-    options: Any = {"comparator": comparator, "budget": budget, "progress": progress}
     results, left_out = {}, {}
     for name, problem in problems.items():
         built_in, left_out[name] = field(named[name], problem, points, budget)
@@ -93,7 +90,14 @@ def compare(
         players = own | others, {name: named[name].given}
         with played_once():
             results[name] = sweep(
-                *players, horizon, seeds, beta, rescale=problem.rescale, **options
+                *players,
+                horizon,
+                seeds,
+                beta,
+                rescale=problem.rescale,
+                comparator=options.comparator.choice,
+                budget=budget,
+                progress=progress,
             )
     report = summary(results)
     cells = report.cells

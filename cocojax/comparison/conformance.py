@@ -11,11 +11,12 @@ from cocojax.comparison.rivals import scalable_problem
 from cocojax.configuration import library_settings
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.round import Position, play_round
-from cocojax.engine.score import Score
 from cocojax.errors import ConformanceError, InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.identity.code import one_call
 from cocojax.identity.jit import jit
+from cocojax.identity.sealed import class_of
+from cocojax.identity.structure import Structure
 from cocojax.protocols import Adversary, Policy, Problem, State
 from cocojax.pytree import PyTree, in_working_precision, working_dtype
 
@@ -58,7 +59,7 @@ def check_conformance(
     ours, theirs = in_working_precision((ours.prepare(problem), theirs.facing(problem)))
     rounds = _Rounds(theirs, theirs.completed(problem, jax.random.key(0)))
     try:
-        fault = _type_fault(ours, rounds) or _impurity(ours, rounds) or _misplay(ours, rounds)
+        fault = _type_fault(ours, rounds) or _impurity(ours, rounds) or _fault_in_play(ours, rounds)
     except _NEEDS_VALUES as error:
         raise ConformanceError(
             f"{ours.name} needs the value of a traced array. Use jax.numpy in place of "
@@ -81,12 +82,12 @@ class _Rounds:
 
     def start(self, policy: ResolvedPolicy) -> Position:
         memory = self.adversary.first_memory(self.problem)
-        return Position(policy.init(self.problem), memory, Score.start())
+        return Position(policy.init(self.problem), memory)
 
     def step(
         self, policy: ResolvedPolicy, at: Position, drawn: PyTree
     ) -> tuple[Position, jax.Array]:
-        return play_round(policy, at, drawn, self.adversary.responder)[:2]
+        return play_round(policy, self.adversary.responder, at, drawn)[:2]
 
     def scan(self, policy: ResolvedPolicy, drawn: PyTree) -> jax.Array:
         return jax.lax.scan(lambda *now: self.step(policy, *now), self.start(policy), drawn)[1]
@@ -102,24 +103,41 @@ def _type_fault(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     before = jax.eval_shape(rounds.start, policy)
     x = jax.eval_shape(lambda policy, state: policy.act(state), policy, before.state)
     point = jax.ShapeDtypeStruct(rounds.problem.domain.center.shape, working_dtype())
-    if difference := _difference(x, point):
-        return f"plays tree 0, but should return one point of the domain, tree 1. {difference}"
-    after, _ = jax.eval_shape(rounds.step, policy, before, rounds.draw(0, 0))
-    if difference := _difference(before.state, after.state):
+    if _types(x) != _types(point):
         return (
-            f"changes its state from init (tree 0) to update (tree 1). {difference} "
-            "Give it its final structure, shapes and dtypes in init."
+            f"returns {_in_words(x)} from act, but a point of the domain is {_in_words(point)}. "
+            "Return one array of that shape and dtype."
+        )
+    after, _ = jax.eval_shape(rounds.step, policy, before, rounds.draw(0, 0))
+    if change := _change(before.state, after.state):
+        return (
+            f"changes the type of its state: {change}. Make init return the structure, shapes and "
+            "dtypes that update will return."
         )
     return None
 
 
-def _difference(one: PyTree, other: PyTree) -> str | None:
-    import chex  # Slow to import.
+def _types(tree: PyTree) -> dict[str, str]:
+    """Each leaf's dtype and shape, by its path."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path): f"{x.dtype}{list(x.shape)}" for path, x in leaves}
 
-    try:
-        chex.assert_trees_all_equal_shapes_and_dtypes(one, other)
-    except AssertionError as error:
-        return " ".join(str(error).split("failed:", 1)[-1].split())
+
+def _in_words(tree: PyTree) -> str:
+    types = _types(tree)
+    return types.get("") or f"a {class_of(tree).__name__} of {len(types)} arrays"
+
+
+def _change(first: PyTree, second: PyTree) -> str | None:
+    """The first difference between the state after `init` and that after `update`."""
+    before, after = _types(first), _types(second)
+    for path in before | after:
+        if before.get(path) != after.get(path):
+            then, now = before.get(path, "absent"), after.get(path, "absent")
+            return f"state{path} is {then} after init, and {now} after update"
+    old, new = Structure(first), Structure(second)
+    if old != new:
+        return f"its structure is {old.treedef} after init, and {new.treedef} after update"
     return None
 
 
@@ -129,7 +147,7 @@ def _impurity(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
 
     def trace() -> jax.stages.Traced:
         def two_rounds(policy: ResolvedPolicy, drawn: PyTree) -> PyTree:
-            # Open, since a seal would hand out a new copy each time.
+            # Unsealed, since a sealed policy is a new copy at each use, which would hide a change.
             policy = dataclasses.replace(policy, held=policy.given)
             position = rounds.start(policy)
             held = jax.tree.leaves((policy, position))
@@ -153,7 +171,7 @@ def _impurity(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     return None
 
 
-def _misplay(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
+def _fault_in_play(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     domain, step = as_convex_set(rounds.problem.domain), jax.jit(rounds.step)
     start = jax.jit(rounds.start)(policy)
     looped = np.empty((2, rounds.problem.known_horizon, domain.dimension), working_dtype())

@@ -1,58 +1,58 @@
 """From a played run to its `Outcome`: the comparator, the bounds and the status."""
 
+from functools import partial
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 
-from cocojax.certificates.verdict import exceeds
+from cocojax.certificates.monitor import Maxima, Monitor
+from cocojax.certificates.verdict import RunSummary, Verdict, exceeds
 from cocojax.comparator.alternatives import values_along
 from cocojax.comparator.best_expert import mixture_cost
 from cocojax.comparator.choice import GIVEN
 from cocojax.comparator.hindsight import Hindsight
-from cocojax.engine.audit import audit
+from cocojax.engine.certification import certify
 from cocojax.engine.game import Game, Run
 from cocojax.engine.keys import Stream
 from cocojax.engine.outcome import Curves, Outcome
 from cocojax.engine.score import Score
 from cocojax.engine.status import Status, status_of
-from cocojax.engine.watch import Log
 from cocojax.geometry.flattening import as_given
 from cocojax.numerics.safe import safe_norm
 from cocojax.numerics.summation import Total
 from cocojax.numerics.unknown import nan_unless
-from cocojax.protocols import Domain
+from cocojax.protocols import Domain, Problem
 from cocojax.validation import parameters_valid
 
 
 def finish(game: Game, run: Run) -> Outcome:
     """The outcome of a run whose full chunks have all been played."""
-    run, schedule = game.conclude(run), game.schedule
-    position, record = run.position, schedule.record
-    problem, log = game.problem, cast(Log, position.log)
-    watch, best = game.watch(problem), _hindsight(game, problem.domain, run)
-    converged = best.is_accurate_beside(position.score.cost.value)
+    run, schedule, problem = game.conclude(run), game.schedule, game.problem
+    tally, record, comparator = run.tally, game.options.record, game.options.comparator
+    monitor, maxima = game.monitor(problem), cast(Maxima, tally.maxima)
+    best = _hindsight(game, problem.domain, run)
+    converged = best.is_accurate_beside(tally.score.cost.value)
     settled = converged & jnp.logical_not(best.refuted)
     feasible = best.feasible & jnp.logical_not(best.refuted)
-    comparator = schedule.comparator
-    sought = comparator.is_on and comparator.kind != GIVEN  # A given one may violate.
+    sought = comparator.is_on and comparator.kind != GIVEN  # A given one need not be feasible.
     known = settled & (feasible | (comparator.kind == GIVEN))
-    scores = _scores(position.score, position.signed, best.cost, known)
+    scores = _scores(tally.score, tally.signed, best.cost, known)
     has_expert = schedule.mixes_experts and not comparator.moves
     valid = parameters_valid((game.policy, game.adversary, problem.domain))
     failures = {
-        Status.INVALID_PARAMETER: ~valid | (log.invalid == 1),
-        Status.NON_FINITE: ~position.score.is_finite(),
-        Status.OUTSIDE_DOMAIN: watch.left_the_domain(log),
+        Status.INVALID_PARAMETER: ~valid | (maxima.invalid == 1),
+        Status.NON_FINITE: ~tally.score.is_finite(),
+        Status.OUTSIDE_DOMAIN: monitor.left_the_domain(maxima),
         Status.WRONG_BEST_ACTION: best.refuted,
         Status.NOT_CONVERGED: ~converged,
         Status.INFEASIBLE: ~best.feasible & sought,
     }
     sound = status_of(failures) == Status.OK
-    bounds, withheld, out_of_range = audit(game, problem, watch.lookout, run, best, sound)
+    bounds, withheld, out_of_range = _verdict(game, problem, monitor, run, best, sound)
     failures[Status.OUT_OF_RANGE] = out_of_range
     failures[Status.BOUND_EXCEEDED] = exceeds(bounds, scores.regret, scores.ccv, scores.cost)
-    action_sum = position.action_sum
+    action_sum = tally.action_sum
     costs, constraints = game.moves(run) if record.functions else (None, None)
     return Outcome(
         **vars(scores),
@@ -69,7 +69,7 @@ def finish(game: Game, run: Run) -> Outcome:
         mean_action=None if action_sum is None else action_sum.value / schedule.horizon,
         costs=as_given(costs),
         constraints=as_given(constraints),
-        state=position.state if record.state else None,
+        state=run.position.state if record.state else None,
         comparator=comparator.kind,
         comparator_violation=None if comparator.is_usual else nan_unless(known, best.violation),
         path_length=None if comparator.is_usual else nan_unless(known, _path_length(best.action)),
@@ -78,17 +78,59 @@ def finish(game: Game, run: Run) -> Outcome:
 
 
 def _hindsight(game: Game, domain: Domain, run: Run) -> Hindsight:
-    if not game.schedule.comparator.is_on:
+    if not game.options.comparator.is_on:
         unknown = jnp.full((), jnp.nan, dtype=float)
         action = jnp.asarray(domain.center, dtype=float)
         return Hindsight(action, Total.zeros(), jnp.bool(False), unknown, unknown, jnp.bool(True))
-    budget = game.schedule.budget_of(game.policy)
-    if run.position.ledger is not None and not game.schedule.searches:
-        return run.position.ledger.solve(budget)
+    budget = game.options.budget_for(game.policy)
+    if run.tally.ledger is not None and not game.schedule.searches:
+        return run.tally.ledger.solve(budget)
     if game.hindsight is not None:
         return game.hindsight
-    schedule = game.schedule
-    return game.adversary.hindsight(schedule.comparator, game.moves(run), schedule.horizon, budget)
+    comparator, horizon = game.options.comparator, game.schedule.horizon
+    return game.adversary.hindsight(comparator, game.moves(run), horizon, budget)
+
+
+def _verdict(
+    game: Game, problem: Problem, monitor: Monitor, run: Run, best: Hindsight, sound: jax.Array
+) -> Verdict:
+    tally, horizon, comparator = run.tally, game.schedule.horizon, game.options.comparator
+    point, budget = best.action[0] if comparator.moves else best.action, best.excess
+    if budget is not None and comparator.moves:
+        budget = jnp.full((), jnp.nan)  # No budget makes a moving comparator a fixed one.
+    if tally.maxima and tally.ledger is None and monitor.watches_gradients and problem.watch_values:
+        measured = _measured_at_comparator(game, run, monitor, point)
+        tally = tally._replace(maxima=tally.maxima.joined(measured))
+    summary = RunSummary(
+        on_experts=tally.ledger is not None,
+        best_action=point if comparator.is_on else None,
+        best_cost=best.cost.value,
+        budget=game.options.budget_for(game.policy) if budget is None else budget,
+        sound=sound,
+        convexity_defect=monitor.convexity_defect(tally.minorants, point, best.cost.value, horizon),
+        alternative=not comparator.is_usual,
+        several_constraints=game.schedule.several_constraints,
+    )
+    return certify(game.policy, problem, run.position.state, horizon, tally, summary)
+
+
+def _measured_at_comparator(game: Game, run: Run, monitor: Monitor, best: jax.Array) -> Maxima:
+    """The proofs also use the constants at the comparator, and at the cover's point nearest it."""
+    inputs = jax.lax.stop_gradient((game.adversary, run.moves, monitor, best))
+    adversary, kept, monitor, best = inputs
+    cover, size, horizon = monitor.premises.cover, game.schedule.chunk, game.schedule.horizon
+    points = jnp.stack([best] if cover is None else [best, cover.layout.nearest(best)])
+    each_point: Any = jax.vmap(monitor.measure, (None, None, 0))
+
+    def of_chunk(first: jax.Array) -> Maxima:
+        rows: Any = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
+        moves = jax.tree.map(rows, kept) or adversary.draws(game.key, horizon, first, size)
+        found = jax.vmap(each_point, (0, 0, None), axis_size=size)(*moves, points)
+        return jax.tree.map(partial(jnp.nanmax, axis=(0, 1)), found)
+
+    # The last chunk may overlap the one before it.
+    firsts = jnp.minimum(jnp.arange(0, horizon, size, dtype=jnp.int32), horizon - size)
+    return jax.tree.map(partial(jnp.nanmax, axis=0), jax.lax.map(of_chunk, firsts))
 
 
 def _path_length(actions: jax.Array) -> jax.Array:
@@ -104,7 +146,7 @@ def _scores(score: Score, signed: Total | None, best_cost: Total, known: jax.Arr
 
 
 def _recordings(game: Game, run: Run, best: Hindsight, known: jax.Array) -> dict[str, Any]:
-    recorder, record = game.schedule.recorder, game.schedule.record
+    recorder, record = game.schedule.recorder, game.options.record
     if recorder is None:
         return {}
     rounds = jnp.asarray(recorder.rounds)

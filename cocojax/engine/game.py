@@ -1,35 +1,32 @@
-"""The rounds of one run: an outer loop over chunks, and a tight scan within each.
+"""The rounds of one run: a loop over chunks, each of which a back end plays.
 
-A chunk's random draws and recording happen outside the scan, and between chunks a run is a
-plain pytree that can be paused.
+A chunk's random draws come before its rounds, and its recording after them. Between two chunks a
+run is a plain pytree, which can be paused and saved.
 """
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from cocojax.backends.interface import Backend, Rounds
+from cocojax.certificates.monitor import Monitor
 from cocojax.comparator.best_expert import ExpertLedger
 from cocojax.comparator.hindsight import Hindsight
-from cocojax.engine.lanes import in_lanes
+from cocojax.engine.certification import monitor_of
+from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
-from cocojax.engine.record import named_traces
 from cocojax.engine.round import Position, play_round
 from cocojax.engine.schedule import Schedule
 from cocojax.engine.score import Score
-from cocojax.engine.tally import tally
-from cocojax.engine.watch import Watch
-from cocojax.geometry.convex_set import dimension_of
-from cocojax.geometry.evaluation import needs_columns
-from cocojax.geometry.functions import is_opaque
+from cocojax.engine.tally import Tally
 from cocojax.identity.code import Code
 from cocojax.identity.jit import jit
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Move, Problem
-from cocojax.pytree import PyTree, bytes_of, pytree_dataclass, static, working_dtype
+from cocojax.pytree import PyTree, pytree_dataclass, static
 
 
 class Snapshot(NamedTuple):
@@ -43,28 +40,25 @@ class Snapshot(NamedTuple):
 
 
 class Run(NamedTuple):
-    """A run between two chunks. `moves` holds every round's if they could not be drawn again."""
+    """A run between two chunks.
+
+    Attributes:
+        snapshots: The buffers of the recorded rounds.
+        moves: Every round's functions, if they are needed later and cannot be drawn again.
+    """
 
     position: Position
+    tally: Tally
     snapshots: Any
     moves: Move | None
 
 
-class Footprint(NamedTuple):
-    """What a run asks of the machine.
+class _Played(NamedTuple):
+    """What a round gives to the tally and the record. `move` is None if it is the draw itself."""
 
-    Attributes:
-        state_values: How many numbers the largest array of the policy's state has.
-        opaque: Whether a round calls a function of the user's that must take one point at a time.
-        constraints: How many a round has.
-        trace: The shapes of what is traced in a round, by their names in a Dataset.
-    """
-
-    state_values: int
-    bytes: int
-    opaque: bool
-    constraints: int
-    trace: dict[str, tuple[int, ...]]
+    action: jax.Array
+    move: Move | None
+    trace: Any
 
 
 @pytree_dataclass
@@ -72,76 +66,69 @@ class Game:
     """One policy against one adversary, under one key.
 
     Attributes:
-        code: That of the user's methods in the adversary and in the policy, from `identified`. So
-            a program that takes a game is reused only while they compute the same.
-        hindsight: The comparator, if a sweep knows it already.
+        code: The traces of the user's methods in the adversary and in the policy. A program that
+            takes a game is therefore reused only while those methods compute the same.
+        hindsight: The comparator, if a sweep has found it already.
     """
 
     policy: ResolvedPolicy
     adversary: ResolvedAdversary
     key: jax.Array
     schedule: Schedule
-    code: tuple[Code | None, Code | None] = static()
+    code: tuple[Code | None, Code | None] = static(default=(None, None))
+    backend: Backend = static(default=Backend())
     hindsight: Hindsight | None = None
 
     @property
+    def options(self) -> Options:
+        return self.schedule.options
+
+    @property
     def problem(self) -> Problem:
-        problem = self.adversary.problem(self.schedule.horizon, self.schedule.rescale)
+        problem = self.adversary.problem(self.schedule.horizon, self.options.rescale)
         if self.schedule.fixed_constraints:
             problem = dataclasses.replace(problem, fixed_constraints=True)
         return self.adversary.completed(problem, self.key)
 
-    def watch(self, problem: Problem) -> Watch:
-        schedule = self.schedule
-        return Watch.of(self.policy, problem, schedule.on_experts, schedule.comparator.is_on)
+    def monitor(self, problem: Problem) -> Monitor:
+        on_experts, has_comparator = self.schedule.on_experts, self.options.comparator.is_on
+        return monitor_of(self.policy, problem, has_ledger=on_experts, gives_bounds=has_comparator)
 
     @property
     def policy_axes(self) -> Run:
         """The `vmap` axes of a run over policies, which share an oblivious adversary's ledger."""
         shared: Any = None if self.adversary.responder is None else 0
         own: Any = 0
-        snapshots = None if self.schedule.recorder is None else Snapshot(own, shared, own, own, own)
-        return Run(Position(own, own, own, shared, own, own, signed=own), snapshots, own)
-
-    def footprint(self, problem: Problem, move: Move) -> Footprint:
-        """It is found without computing anything, from a `move` with every round's shapes."""
-        run = _start.eval_shape(self)
-        values = max([1, *(leaf.size for leaf in jax.tree.leaves(run.position.state))])
-        # Regret's curve needs every round's cost at once.
-        schedule = self.schedule
-        size = dimension_of(problem.domain) if schedule.comparator.moves or is_opaque(move) else 0
-        held = bytes_of(move) * (schedule.searches and schedule.recorder is not None)
-        held += size * working_dtype().itemsize * schedule.comparator.moves
-        opaque = any(needs_columns(function, size) for function in move)
-        count = run.position.signed.value.size if run.position.signed else 1
-        traces = named_traces(run.snapshots and run.snapshots.trace)
-        shapes = {name: rows.shape[1:] for name, rows in traces.items()}
-        return Footprint(values, bytes_of(run) + schedule.horizon * held, opaque, count, shapes)
+        tally = Tally._make(own for _ in Tally._fields)._replace(ledger=shared)
+        snapshots = Snapshot._make(own for _ in Snapshot._fields)._replace(expert_costs=shared)
+        return Run(own, tally, None if self.schedule.recorder is None else snapshots, own)
 
     def start(self) -> Run:
         """The run before its first round."""
         problem, schedule = self.problem, self.schedule
-        center = jnp.asarray(problem.domain.center, dtype=float)
         move = self.adversary.blank_move(problem)
-        count = problem.constraint_count
-        position = Position(
-            state=self.policy.init(problem),
-            memory=self.adversary.first_memory(problem),
-            score=Score.start(),
-            ledger=ExpertLedger.start(center.size) if schedule.on_experts else None,
-            action_sum=Total.zeros(center.shape) if schedule.record.mean_action else None,
-            log=self.watch(problem).start(*move),
-            signed=Total.zeros((count,)) if count > 1 else None,
-        )
-        snapshots = moves = None
+        position = Position(self.policy.init(problem), self.adversary.first_memory(problem))
+        tally, snapshots, moves = self.first_tally(problem, move), None, None
         if schedule.recorder is not None:
-            snapshots = schedule.recorder.start(
-                self._snapshot(position, center, self._traced(position))
-            )
-        needed = schedule.searches or schedule.record.functions
+            center = jnp.asarray(problem.domain.center, dtype=float)
+            blank = _Played(center, None, self._trace_of(position))
+            snapshots = schedule.recorder.start(self._snapshot(tally, blank))
+        needed = schedule.searches or self.options.record.functions
         if needed and self.adversary.responder is not None:
             moves = jax.tree.map(lambda x: jnp.zeros((schedule.horizon, *x.shape), x.dtype), move)
-        return Run(position, snapshots, moves)
+        return Run(position, tally, snapshots, moves)
+
+    def first_tally(self, problem: Problem, move: Move) -> Tally:
+        size, constraints = problem.domain.center.size, problem.constraint_count
+        monitor = self.monitor(problem)
+        return Tally(
+            score=Score.start(),
+            ledger=ExpertLedger.start(size) if self.schedule.on_experts else None,
+            action_sum=Total.zeros((size,)) if self.options.record.mean_action else None,
+            maxima=monitor.start(*move),
+            minorants=monitor.first_minorant(move[0]),
+            signed=Total.zeros((constraints,)) if constraints > 1 else None,
+        )
 
     def advance(self, run: Run, first: int | jax.Array, last: int | jax.Array) -> Run:
         """Play the full chunks from `first` up to, but not including, `last`."""
@@ -154,89 +141,68 @@ class Game:
         return self.play_chunk(run, self.schedule.horizon - left, left) if left else run
 
     def moves(self, run: Run) -> Move:
-        """Every round's, stacked."""
+        """Every round's cost and constraint, stacked."""
         return run.moves or self.adversary.draws(self.key, self.schedule.horizon)
 
     def play_chunk(
         self, run: Run, first: int | jax.Array, length: int, drawn: PyTree = None
     ) -> Run:
-        """Play `length` rounds from the index `first`, on their draws if those are given."""
-        first, schedule = jnp.asarray(first).astype(jnp.int32), self.schedule
+        """Play `length` rounds from the index `first`. Their draws may be given."""
+        first, recorder = jnp.asarray(first).astype(jnp.int32), self.schedule.recorder
         if drawn is None:
             drawn = self._draws(first, length)
-        play = self._play_then_count if schedule.counts_later else self._play_and_count
-        position, snapshots, moves = play(run, drawn, length)
-        if schedule.recorder is not None:
-            snapshots = schedule.recorder.write(run.snapshots, snapshots, first)
+        position, tally, (snapshots, moves) = self.backend.play(self._rounds(run, drawn, length))
+        if recorder is not None:
+            snapshots = recorder.write(run.snapshots, snapshots, first)
         store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-        return Run(position.settled(), snapshots, jax.tree.map(store, run.moves, moves))
+        return Run(position, tally.settled(), snapshots, jax.tree.map(store, run.moves, moves))
 
-    def _play_and_count(self, run: Run, drawn: PyTree, length: int) -> Run:
-        """These two give the position after a chunk, with that chunk's snapshots and moves."""
-
-        def keep(position: Position, x: jax.Array, move: Move) -> PyTree:
-            return self._snapshot(position, x, self._traced(position)), run.moves and move
-
-        position, kept = self._scan(run.position, drawn, length, keep)
-        return Run(position, *kept)
-
-    def _play_then_count(self, run: Run, drawn: Any, length: int) -> Run:
-        before, adaptive = run.position, self.adversary.responder is not None
-        played, (actions, moves, trace) = self._scan(
-            Position(before.state, before.memory, None),
-            drawn,
-            length,
-            lambda now, x, move: (x, move if adaptive else None, self._traced(now)),
-        )
-        counts = before._replace(state=None, memory=None)
-        counts, so_far = tally(counts, moves or drawn, actions, self.watch(self.problem))
-        position = counts._replace(state=played.state, memory=played.memory)
-        return Run(position, self._snapshot(so_far, actions, trace), run.moves and moves)
-
-    def _scan(
-        self, position: Position, drawn: PyTree, length: int, keep: Callable[..., PyTree]
-    ) -> tuple[Position, Any]:
-        """The position after those rounds, and what `keep` takes of each."""
-        # As leaves, since batching would rebuild a user's class from its own bookkeeping.
-        given = self.policy, self.adversary.responder, position.log and self.watch(self.problem)
+    def _rounds(self, run: Run, drawn: PyTree, length: int) -> Rounds:
+        # The parameters are a flat list, since `vmap` would build a user's class from its axes.
+        given = self.policy, self.adversary.responder, self.monitor(self.problem)
         leaves, structure = jax.tree.flatten(given)
 
-        def step(leaves: list[jax.Array], position: Position, row: list[PyTree]) -> PyTree:
-            policy, responder, watch = jax.tree.unflatten(structure, leaves)
-            position, x, move = play_round(policy, position, row[0], responder, watch)
-            return position, keep(position, x, move)
+        def play(leaves: list[jax.Array], position: Position, row: list[PyTree]) -> Any:
+            policy, responder, _ = jax.tree.unflatten(structure, leaves)
+            position, x, move = play_round(policy, responder, position, row[0])
+            return position, _Played(
+                x, None if responder is None else move, self._trace_of(position)
+            )
+
+        def add(leaves: list[jax.Array], tally: Tally, row: list[Any], played: _Played) -> Tally:
+            f, g = played.move or row[0]
+            return tally.add(jax.tree.unflatten(structure, leaves)[2], f, g, played.action)
+
+        def keep(tally: Tally, played: _Played) -> PyTree:
+            return self._snapshot(tally, played), run.moves and played.move
 
         ticks = None if jax.tree.leaves(drawn) else jnp.zeros(length)  # A scan needs some input.
-        return self.schedule.scan(step, leaves, position, [drawn, ticks])
+        return Rounds(leaves, run.position, run.tally, [drawn, ticks], play, add, keep)
 
-    def _traced(self, position: Position) -> PyTree:
-        return self.schedule.record.traced(position.state, self.policy.name)
+    def _trace_of(self, position: Position) -> PyTree:
+        return self.options.record.traced(position.state, self.policy.name)
 
-    def _snapshot(self, position: Position, x: jax.Array, trace: PyTree) -> Snapshot | None:
+    def _snapshot(self, tally: Tally, played: _Played) -> Snapshot | None:
         if self.schedule.recorder is None:
             return None
-        keep_action = self.schedule.record.actions or self.schedule.record.samples
-        costs = position.ledger and position.ledger.costs
-        return Snapshot(position.score, costs, x if keep_action else None, position.signed, trace)
+        record = self.options.record
+        action = played.action if record.actions or record.samples else None
+        costs = tally.ledger and tally.ledger.costs
+        return Snapshot(tally.score, costs, action, tally.signed, played.trace)
 
     def _draws(self, first: jax.Array, length: int) -> PyTree:
-        horizon = self.schedule.horizon
-        if not self.schedule.draws_in_lanes:
-            return _draws(self.adversary, self.key, first, horizon=horizon, length=length)
         leaves, structure = jax.tree.flatten(self.adversary)
 
         def draw(leaves: list[jax.Array], key: jax.Array, first: jax.Array) -> PyTree:
-            return jax.tree.unflatten(structure, leaves).draws(key, horizon, first, length)
+            adversary = jax.tree.unflatten(structure, leaves)
+            return _draws(adversary, key, first, horizon=self.schedule.horizon, length=length)
 
-        return in_lanes(draw)(leaves, self.key, first)
-
-
-_start = jax.jit(Game.start)
+        return self.backend.draw(draw, leaves, self.key, first)
 
 
 @jit("horizon", "length", inline=True)
 def _draws(
     adversary: ResolvedAdversary, key: jax.Array, first: jax.Array, horizon: int, length: int
 ) -> PyTree:
-    """Traced once for all the policies that meet an adversary."""
+    """Jitted, so that it is traced once for all the policies that meet an adversary."""
     return adversary.draws(key, horizon, first, length)

@@ -23,8 +23,8 @@ class Curves:
     signed_violations: Any = dataclasses.field(default=None, kw_only=True)
 
 
-# Those that are a single number for a run.
-SCORES = ("cost", "regret", "ccv", "signed_violation", "squared_violation")
+# The scores that are a single number for each run.
+SCORES = tuple(field.name for field in dataclasses.fields(Curves) if not field.kw_only)
 
 
 @pytree_dataclass

@@ -110,12 +110,6 @@ def named_traces(trace: PyTree) -> dict[str, Any]:
     return {name: leaf for name, (_, leaf) in zip(names, leaves, strict=True)}
 
 
-def checked_record(record: Record | None) -> Record:
-    if not isinstance(record, Record | None):
-        raise InputError(f"record must be a cocojax.Record, but is {record!r}.")
-    return record or Record()
-
-
 @pytree_dataclass
 class Recorder:
     """Copies the chosen rounds out of each chunk, in time and memory that follow their number.
@@ -129,9 +123,8 @@ class Recorder:
     rounds: Array
     window: int = static()
 
-    @classmethod
-    def of(cls, rounds: np.ndarray, chunk: int) -> "Recorder":
-        return cls(rounds, int(np.bincount((rounds - 1) // chunk).max()))
+    def for_chunks(self, size: int) -> "Recorder":
+        return Recorder(self.rounds, int(np.bincount((self.rounds - 1) // size).max()))
 
     def start(self, snapshot: T) -> T:
         """Empty buffers for snapshots like this one."""

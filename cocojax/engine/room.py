@@ -1,8 +1,8 @@
 """Refusing a run whose rounds could not be held in memory, before any are allocated."""
 
-from cocojax.comparator.choice import Comparator
 from cocojax.configuration import available_memory
-from cocojax.engine.record import Record, count_recorded
+from cocojax.engine.options import Options
+from cocojax.engine.record import count_recorded
 from cocojax.engine.score import Score
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import dimension_of
@@ -13,10 +13,9 @@ from cocojax.pytree import bytes_of, working_dtype
 _COPIES = 2
 
 
-def check_room(
-    move: Move, problem: Problem, record: Record, comparator: Comparator, searches: bool
-) -> None:
-    """Of one run with rounds like `move`. If the comparator `searches`, it needs them all."""
+def check_room(move: Move, problem: Problem, options: Options, searches: bool) -> None:
+    """For one run with rounds like `move`. A comparator that `searches` needs all the rounds."""
+    record, comparator = options.record, options.comparator
     horizon, number = problem.known_horizon, working_dtype().itemsize
     has_actions = record.actions or record.samples
     action = number * dimension_of(problem.domain) if has_actions or comparator.moves else 0

@@ -19,7 +19,7 @@ class Score(NamedTuple):
 
     @classmethod
     def start(cls) -> "Score":
-        return cls(*[Total.zeros()] * 4)
+        return cls._make(Total.zeros() for _ in cls._fields)
 
     def add(self, f: Function, g: Function, x: jax.Array) -> "Score":
         cost, signed = f(x), worst_of(g, x)

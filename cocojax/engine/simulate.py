@@ -2,24 +2,23 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
 
 import jax
 
-from cocojax.comparator.choice import Choice, Comparator
+from cocojax.comparator.choice import Choice
 from cocojax.engine.checkpoints import has_traced_rounds, play
 from cocojax.engine.keys import checked_key
+from cocojax.engine.options import Options
 from cocojax.engine.outcome import Outcome
+from cocojax.engine.planning import Plan
 from cocojax.engine.players import enter
-from cocojax.engine.record import Record, checked_record
-from cocojax.engine.schedule import Schedule
+from cocojax.engine.record import Record
 from cocojax.engine.shards import on_each_shard
 from cocojax.engine.status import warn_of_failures
-from cocojax.engine.users_code import identified
 from cocojax.identity.code import one_call
 from cocojax.identity.sealed import opened
 from cocojax.protocols import Adversary, Policy, State
-from cocojax.pytree import PyTree, Scalar, in_working_precision, is_concrete
+from cocojax.pytree import Scalar, in_working_precision, is_concrete
 
 _play = jax.jit(play, static_argnums=1)
 
@@ -64,51 +63,35 @@ def simulate(
         >>> int(out.best_expert), bool(out.ccv < out.ccv_bound)
         (12, True)
     """
-    chosen = Comparator.of(comparator)
-    play = Settings(horizon, record, rescale, chosen.kind).play
-    outcome = on_each_shard(play, policy, adversary, checked_key(key), budget, chosen.action)
+    options = Options.of(record=record, rescale=rescale, comparator=comparator, budget=budget)
+    play = partial(play_run, horizon=horizon)
+    outcome = on_each_shard(play, policy, adversary, checked_key(key), options)
     if is_concrete(outcome):
-        warn_of_failures(outcome.status, outcome.min_budget, chosen.kind)
+        warn_of_failures(outcome.status, outcome.min_budget, outcome.comparator)
     return with_open_state(outcome)
 
 
+@one_call()
+def play_run(
+    policy: Policy[State],
+    adversary: Adversary,
+    key: jax.Array,
+    options: Options,
+    horizon: int | None,
+) -> Outcome:
+    """`simulate` without its warnings."""
+    ours, theirs, problem = enter(policy, adversary, horizon, options.rescale)
+    options = dataclasses.replace(options, comparator=theirs.fitted(options.comparator, problem))
+    ours, theirs, key = in_working_precision((ours, theirs, key))
+    plan = Plan.of(ours, theirs, key, problem, options)
+    outcome = _play(plan.game_for(plan.work), has_traced_rounds(adversary, problem.known_horizon))
+    if problem.shape is None:
+        return outcome
+    vectors = {name: vars(outcome)[name] for name in ("best_action", "actions", "mean_action")}
+    return dataclasses.replace(outcome, **jax.tree.map(problem.shape.unflatten, vectors))
+
+
 def with_open_state(outcome: Outcome) -> Outcome:
-    """With the policy's state as the policy knows it."""
+    """The outcome, with the policy's state unsealed, as the policy's own methods see it."""
     state = opened(outcome.state)
     return outcome if state is outcome.state else dataclasses.replace(outcome, state=state)
-
-
-class Settings(NamedTuple):
-    """The arguments of `simulate` that are static."""
-
-    horizon: int | None
-    record: Record | None
-    rescale: bool
-    comparator: str
-
-    @one_call()
-    def play(
-        self,
-        policy: Policy[State],
-        adversary: Adversary,
-        key: jax.Array,
-        budget: Scalar | None = None,
-        action: PyTree = None,
-    ) -> Outcome:
-        """`simulate` without its warnings."""
-        ours, theirs, problem = enter(policy, adversary, self.horizon, self.rescale)
-        record = checked_record(self.record)
-        comparator = theirs.fitted(Comparator(self.comparator, action), problem)
-        move = theirs.blank_move(problem)
-        scheduled = partial(Schedule.of, move, problem, record, comparator, budget)
-        game = identified(*in_working_precision((ours, theirs, key, scheduled())))
-        state_values = game.footprint(problem, move).state_values
-        schedule = scheduled(state_values=state_values)
-        if is_concrete(game):
-            schedule = schedule.alone(state_values)
-        game = dataclasses.replace(game, schedule=schedule)
-        outcome = _play(game, has_traced_rounds(adversary, problem.known_horizon))
-        if problem.shape is None:
-            return outcome
-        vectors = {name: vars(outcome)[name] for name in ("best_action", "actions", "mean_action")}
-        return dataclasses.replace(outcome, **jax.tree.map(problem.shape.unflatten, vectors))

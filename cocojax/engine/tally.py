@@ -1,43 +1,46 @@
-"""Counting a chunk's rounds all at once, after they have been played.
+"""All that the engine counts as the rounds are played."""
 
-On an accelerator a round's time goes into launching its kernels, so the scan should hold nothing
-that the next round does not need. Whatever the engine counts is a total or a peak, and so can be
-found for each round by itself, and then joined.
-"""
-
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from cocojax.engine.round import Position
-from cocojax.engine.watch import Watch
+from cocojax.certificates.monitor import Maxima, Monitor
+from cocojax.comparator.best_expert import ExpertLedger
+from cocojax.engine.score import Score
 from cocojax.numerics.summation import Total
-from cocojax.protocols import Move
-
-_Count = Total | jax.Array
 
 
-def tally(
-    before: Position, moves: Move, actions: jax.Array, watch: Watch
-) -> tuple[Position, Position]:
-    """The counts after the last round, and the totals after each. `before` has nothing else."""
+class Tally(NamedTuple):
+    """Each entry is a sum or a maximum over the rounds. One that is None costs nothing.
 
-    def blank(count: _Count) -> _Count:
-        return Total.zeros(count.value.shape) if isinstance(count, Total) else count
+    Attributes:
+        ledger: Each expert's totals, from which the comparator is found.
+        action_sum: The sum of the actions, if their mean is recorded.
+        maxima: What the monitor has measured.
+        minorants: The sum of `Monitor.minorant`, if the costs' convexity is tested.
+        signed: The sum of each constraint, if a round has several.
+    """
 
-    def at_end(count: _Count, each: Any) -> _Count:
-        if isinstance(count, Total):
-            return count.plus_all(each.value + each.error)
-        return jnp.nanmax(each, axis=0)
+    score: Score
+    ledger: ExpertLedger | None = None
+    action_sum: Total | None = None
+    maxima: Maxima | None = None
+    minorants: Total | None = None
+    signed: Total | None = None
 
-    def so_far(count: _Count, each: Any) -> Total | None:
-        if isinstance(count, Total):
-            return count.plus_all(each.value + each.error, jnp.cumsum)
-        return None
+    def add(self, monitor: Monitor, f: Any, g: Any, x: jax.Array) -> "Tally":
+        """The tally after one more round, in which x was played."""
+        return Tally(
+            score=self.score.add(f, g, x),
+            ledger=self.ledger and self.ledger.add(f, g),
+            action_sum=self.action_sum and self.action_sum.plus(x),
+            maxima=self.maxima and monitor.add(self.maxima, f, g, x),
+            minorants=self.minorants and self.minorants.plus(monitor.minorant(f, x)),
+            signed=self.signed and self.signed.plus_unsettled(g(x).ravel()),
+        )
 
-    each_count = partial(jax.tree.map, is_leaf=lambda node: isinstance(node, Total))
-    start = each_count(blank, before)
-    rounds = jax.vmap(lambda f, g, x: start.counted(f, g, x, watch))(*moves, actions)
-    return each_count(at_end, before, rounds), each_count(so_far, before, rounds)
+    def settled(self) -> "Tally":
+        """Call this every few hundred rounds, and before the score is read. See `Total`."""
+        return self._replace(
+            score=self.score.settled(), signed=self.signed and self.signed.settled()
+        )

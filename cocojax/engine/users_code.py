@@ -10,37 +10,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.comparator.best_expert import ExpertLedger
 from cocojax.configuration import library_settings
-from cocojax.engine.audit import known_peaks, ranges_seen
+from cocojax.engine.certification import evidence_of
 from cocojax.engine.game import Game
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
-from cocojax.engine.schedule import Schedule
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.users_code import domain_methods, function_methods, unless_it_fails
 from cocojax.identity.code import Code, code_of
-from cocojax.protocols import Evidence, KnowsBestAction, Move, Problem
+from cocojax.protocols import KnowsBestAction, Move, Problem
 from cocojax.protocols.capabilities import Splits
 from cocojax.pytree import PyTree
 
-# As an argument, its value is unknown to the trace, and so is whatever is made from it.
+# It is passed as an argument, so the trace cannot fold away anything that is computed from it.
 _UNKNOWN = np.int32(0)
 
 
-def identified(
-    policy: ResolvedPolicy, adversary: ResolvedAdversary, key: jax.Array, schedule: Schedule
-) -> Game:
-    """Their game, with the code that they have at this moment."""
-    game = Game(policy, adversary, key, schedule, (None, None))
-    theirs = adversary_code(adversary, schedule.horizon, schedule.rescale)
+def identified(game: Game) -> Game:
+    """The game with the traces of its users' code, as that code stands at this moment."""
+    theirs = adversary_code(game.adversary, game.schedule.horizon, game.options.rescale)
     ours = None
-    if not policy.is_built_in or schedule.record.trace:
+    if not game.policy.is_built_in or game.options.record.trace:
         ours = code_of(_policy_methods, game, _UNKNOWN)
     return dataclasses.replace(game, code=(theirs, ours))
 
 
 def adversary_code(adversary: ResolvedAdversary, horizon: int, rescale: bool) -> Code | None:
-    """That of its own methods, its domain's and its functions'. None if all are built in."""
+    """The trace of its methods, its domain's and its functions'. None if all are built in."""
     if adversary.is_built_in:
         return None
     return code_of(_adversary_methods, adversary, _UNKNOWN, horizon=horizon, rescale=rescale)
@@ -57,21 +52,19 @@ def round_methods(policy: ResolvedPolicy, problem: Problem, move: Move) -> tuple
 
 @library_settings()
 def _policy_methods(game: Game, unknown: jax.Array) -> PyTree:
-    policy, problem, schedule = game.policy, game.problem, game.schedule
+    policy, problem, record = game.policy, game.problem, game.options.record
     if policy.is_built_in:
-        return schedule.record.traced(_unspread(policy).init(problem), policy.name)
+        return record.traced(_unspread(policy).init(problem), policy.name)
     move = jax.tree.map(
         lambda leaf: jnp.full_like(leaf, unknown), game.adversary.blank_move(problem)
     )
     state, played = round_methods(policy, problem, move)
     certificate = None
     if policy.premises(problem) is not None:
-        ledger = ExpertLedger.start(problem.domain.center.size) if schedule.on_experts else None
-        peaks = known_peaks(problem, game.watch(problem).start(*move).seen.peaks, ledger)
-        seen = *ranges_seen(problem, peaks, schedule.on_experts), schedule.on_experts
-        evidence = Evidence(state, unknown.astype(float), *seen, schedule.horizon)
+        tally, best_cost = game.first_tally(problem, move), unknown.astype(float)
+        evidence = evidence_of(problem, state, game.schedule.horizon, tally, best_cost)
         certificate = policy.certify(problem, evidence)
-    return state, played, certificate, schedule.record.traced(state, policy.name)
+    return state, played, certificate, record.traced(state, policy.name)
 
 
 @library_settings()
@@ -97,5 +90,5 @@ def _adversary_methods(
 
 
 def _unspread(policy: ResolvedPolicy) -> ResolvedPolicy:
-    """Which devices it is spread over changes nothing that it computes."""
+    """The policy on one device. Spreading it over several changes nothing that it computes."""
     return dataclasses.replace(policy, capabilities=policy.capabilities - {Splits})

@@ -11,12 +11,14 @@ from typing import Any
 import jax
 import xarray as xr
 
+from cocojax.backends.choice import checked_kernel
 from cocojax.comparator.choice import Choice, Comparator
+from cocojax.engine.options import Options
 from cocojax.engine.record import Record
 from cocojax.errors import FormatTooNew, InputError
 from cocojax.experiments.players import Files, array_from_file, built, check_keys
 from cocojax.sweeps.execution.devices import Devices
-from cocojax.sweeps.grid.grid import Grid, checked_kernel
+from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.study import Estimate, Out, Study
 from cocojax.tables.files import as_utf8, read_bytes, with_line_feeds
 from cocojax.validation import checked_count
@@ -97,13 +99,10 @@ class Experiment:
         horizon = _numbers(document.get("horizon"), "horizon")
         listed = horizon if isinstance(horizon, list) else [horizon]
         self._horizons = sorted({checked_count("horizon", T) for T in listed if T is not None})
-        self._options: dict[str, Any] = {
-            "seeds": _numbers(document.get("seeds", 1), "seeds"),
-            "beta": _numbers(document.get("beta"), "beta"),
-            "axes": dict(_axes(_table(document, "axes"))),
-            "rescale": _switch(document, "rescale", False),
-            "budget": document.get("budget"),
-        }
+        self._seeds = _numbers(document.get("seeds", 1), "seeds")
+        self._beta = _numbers(document.get("beta"), "beta")
+        self._axes = dict(_axes(_table(document, "axes")))
+        self._rescale, self._budget = _switch(document, "rescale", False), document.get("budget")
         self.comparator = self._read_comparator(document.get("comparator", True))
         self.kernel = checked_kernel(document.get("kernel", "ordinary"))
         self._read_record(_table(document, "record"))
@@ -145,9 +144,15 @@ class Experiment:
         if self._every and horizon:
             rounds = [*range(self._every, horizon, self._every), horizon]
             record = dataclasses.replace(record, rounds=rounds)
-        options: Any = self._options | {"record": record, "kernel": self.kernel}
-        options["comparator"] = self.comparator
-        return Grid(self.policies, self.adversaries, horizon, **options)
+        options = Options.of(
+            record=record,
+            rescale=self._rescale,
+            comparator=self.comparator,
+            budget=self._budget,
+            kernel=self.kernel,
+        )
+        players = self.policies, self.adversaries
+        return Grid(*players, horizon, self._seeds, self._beta, self._axes, options)
 
     def _precision(self) -> contextlib.AbstractContextManager[object]:
         # The file alone decides, so that it means the same everywhere.

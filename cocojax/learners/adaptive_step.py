@@ -11,7 +11,7 @@ from cocojax.pytree import Scalar
 
 
 class AdaptiveStep(NamedTuple):
-    """What sets the step. The steps do not depend on the gradients' unit."""
+    """Σ|∇|² and D. Scaling all the gradients by one factor leaves the steps unchanged."""
 
     squared_gradients: Total
     diameter: jax.Array
@@ -20,11 +20,12 @@ class AdaptiveStep(NamedTuple):
     def start(cls, diameter: Scalar) -> "AdaptiveStep":
         return cls(Total.zeros(), jnp.asarray(diameter, dtype=float))
 
-    def along(self, gradient: jax.Array, shrink: Scalar) -> tuple["AdaptiveStep", jax.Array]:
-        """The next state and the step, which is 0 while every gradient has been.
-
-        `shrink` first converts the past to this gradient's unit.
-        """
+    def plus(self, gradient: jax.Array, shrink: Scalar) -> "AdaptiveStep":
+        """With one more gradient. If their unit has changed, `shrink` converts the sum to it."""
         squares = self.squared_gradients.times(shrink**2).plus(jnp.sum(gradient**2))
-        length = safe_divide(self.diameter, safe_sqrt(2 * squares.value))
-        return AdaptiveStep(squares, self.diameter), length * gradient
+        return AdaptiveStep(squares, self.diameter)
+
+    @property
+    def size(self) -> jax.Array:
+        """D / √(2·Σ|∇|²), or 0 while every gradient has been zero."""
+        return safe_divide(self.diameter, safe_sqrt(2 * self.squared_gradients.value))

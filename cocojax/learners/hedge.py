@@ -14,13 +14,13 @@ from cocojax.pytree import Scalar
 
 
 class Hedge(NamedTuple):
-    """The learner's state. The weights do not depend on the unit that all three share.
+    """The totals of adaptive Hedge. Scaling L, L̃ and G by one factor leaves the weights unchanged.
 
     Attributes:
         losses: Each expert's total loss L, up to a common offset that keeps the leaders near 0.
         own_loss: The learner's total loss, L̃.
         loss_bound: G, the bound on the last round's losses.
-        remainder: What rounding has taken from `losses`.
+        remainder: The rounding error of `losses`, in a run that is long enough to need it.
     """
 
     losses: jax.Array
@@ -33,21 +33,22 @@ class Hedge(NamedTuple):
         loss_bound = jnp.asarray(loss_bound, dtype=float)
         return cls(jnp.zeros(shape), Total.zeros(), loss_bound, first_remainder(shape, horizon))
 
-    def masses(self, gamma: Scalar) -> jax.Array:
-        """exp(−ηL) with η = √(ln N / (G·(L̃ + γG))), scaled so that the largest is 1."""
+    def learning_rate(self, gamma: Scalar) -> jax.Array:
+        """η = √(ln N / (G·(L̃ + γG))), arranged so that G is never squared."""
         rounds = self.own_loss.value / self.loss_bound + gamma
-        eta = math.sqrt(math.log(self.losses.size)) / (jnp.sqrt(rounds) * self.loss_bound)
-        return decay(eta, self.losses, least_non_negative(self.losses))
+        return math.sqrt(math.log(self.losses.size)) / (jnp.sqrt(rounds) * self.loss_bound)
 
-    def weights(self, gamma: Scalar) -> jax.Array:
-        """The masses as a distribution."""
-        masses = self.masses(gamma)
-        return masses * (1 / jnp.sum(masses))
+    def masses(self, eta: jax.Array) -> jax.Array:
+        """exp(−η·L(i)) for each expert, scaled so that the largest is 1."""
+        return decay(eta, self.losses, least_non_negative(self.losses))
 
     def update(
         self, losses: jax.Array, own_loss: jax.Array, loss_bound: Scalar, shrink: Scalar = 1.0
     ) -> "Hedge":
-        """Add a round's losses. `shrink` first converts the past to this round's unit."""
+        """L ← L + `losses`, L̃ ← L̃ + `own_loss` and G ← `loss_bound`.
+
+        If the unit of the losses has changed, `shrink` converts the totals to the new one.
+        """
         least, remainder = least_non_negative(self.losses), self.remainder
         if remainder is None:
             totals = (self.losses - least) * shrink + losses
@@ -60,8 +61,14 @@ class Hedge(NamedTuple):
         return Hedge(totals, own_total, jnp.asarray(loss_bound, dtype=float), remainder)
 
     def map_experts(self, function: Callable[[jax.Array], jax.Array]) -> "Hedge":
+        """With `function` applied to the arrays that have an entry for each expert."""
         losses, remainder = jax.tree.map(function, (self.losses, self.remainder))
         return self._replace(losses=losses, remainder=remainder)
+
+
+def normalised(masses: jax.Array) -> jax.Array:
+    """The masses, divided by their sum."""
+    return masses * (1 / jnp.sum(masses))
 
 
 def small_loss_bound(

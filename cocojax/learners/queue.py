@@ -11,9 +11,10 @@ from cocojax.pytree import Scalar
 
 
 class Surrogate(NamedTuple):
-    """This round's weights on f and g, in the queue's current unit.
+    """This round's surrogate cost, f + Φ′(Q)·g, in the queue's current unit.
 
-    `shrink` converts a sum of earlier surrogates to that unit.
+    Attributes:
+        shrink: The factor that converts a sum of earlier surrogates to that unit.
     """
 
     cost_weight: jax.Array
@@ -21,16 +22,23 @@ class Surrogate(NamedTuple):
     shrink: jax.Array
 
     def __call__(self, cost: Scalar, violation: Scalar) -> jax.Array:
-        """Combine values, or gradients, of f and g."""
+        """f + Φ′(Q)·g, for values or gradients of f and g."""
         return self.cost_weight * cost + self.violation_weight * violation
 
 
 class Queue(NamedTuple):
-    """Q, and the unit 2^k in which surrogates are measured.
+    """Q, and the unit 2^k in which surrogate costs are measured.
 
-    e^(λQ) overflows on an infeasible instance, so surrogates are given relative to the power
-    of two above it. The learners are scale-free and play the same. k moves in whole steps, which
-    is exact: a factor of 1 − 10⁻⁸ every round would be rounded to 1 in float32.
+    e^(λQ) overflows on an infeasible instance, so surrogates are divided by the next power of two
+    above it. The learners are scale-free, so their actions are the same. k moves in whole steps,
+    which is exact: a factor of 1 − 10⁻⁸ in every round would be rounded to 1 in float32.
+
+    Attributes:
+        rate: λ.
+        doubling_length: ln 2 / λ, the growth in Q that doubles e^(λQ).
+        length: Q.
+        doublings: k.
+        inverse_unit: 2^(−k).
     """
 
     rate: jax.Array

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from cocojax.numerics.lanes import ELEMENTWISE, Value, evaluate, shape_of
+from cocojax.numerics.jaxprs import ELEMENTWISE, Value, evaluate, shape_of
 from cocojax.pytree import Array, is_concrete
 
 # The program grows with the entries, so a function that has more is left as it is.

@@ -43,12 +43,12 @@ def least_non_negative(values: jax.Array) -> jax.Array:
     return _as_float(jnp.min(_as_bits(values)))
 
 
-def raised_peak(peak: jax.Array, values: jax.Array) -> jax.Array:
-    """The elementwise maximum, for a `peak` that is not negative. It has no gradient."""
-    peak, values = lax.stop_gradient((peak, values))
-    if peak.dtype != jnp.float32:
-        return jnp.maximum(peak, values)
-    return _as_float(jnp.maximum(_as_bits(peak), _as_bits(values.astype(peak.dtype))))
+def running_max(so_far: jax.Array, values: jax.Array) -> jax.Array:
+    """The elementwise maximum, for a `so_far` that is not negative. It has no gradient."""
+    so_far, values = lax.stop_gradient((so_far, values))
+    if so_far.dtype != jnp.float32:
+        return jnp.maximum(so_far, values)
+    return _as_float(jnp.maximum(_as_bits(so_far), _as_bits(values.astype(so_far.dtype))))
 
 
 @jax.custom_jvp

@@ -50,6 +50,9 @@ class Units:
     def violation(self, value: jax.Array) -> jax.Array:
         return value if self.identity else value / self.violation_unit
 
+    def budget(self, budget: Scalar) -> Scalar:
+        return budget / self.violation_unit
+
     def constant(self, whole: Scalar, parts: tuple[Scalar, Scalar] | None) -> jax.Array:
         """G or M of the mapped problem, from its cost's and constraint's parts where known."""
         of_cost, of_constraint = parts or (whole, whole)

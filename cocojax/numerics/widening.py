@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fu
 from jax.interpreters import ad, batching, mlir
 
 from cocojax.identity.arithmetic import widened
-from cocojax.numerics.lanes import Value, evaluate
+from cocojax.numerics.jaxprs import Value, evaluate
 from cocojax.pytree import PyTree, T, working_dtype
 
 _NARROW, _WIDE = np.dtype(np.float32), np.dtype(np.float64)

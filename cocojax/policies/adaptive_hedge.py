@@ -1,4 +1,4 @@
-"""Algorithm 4 of the paper."""
+"""Algorithm 4 of the paper. The comments give the numbers of the lines in its box."""
 
 from typing import ClassVar, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.experts import count_experts, expert_costs
-from cocojax.learners.hedge import Hedge, small_loss_bound
+from cocojax.learners.hedge import Hedge, normalised, small_loss_bound
 from cocojax.numerics.units import RESCALE_REMEDY, Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.protocols.guarantees import PAPER, Assumption, Guarantee, Rate
@@ -55,24 +55,27 @@ class AdaptiveHedge(Validated):
     )
 
     def init(self, problem: Problem) -> State:
+        # Line 2: L̃_0 = 0, L_0 = 0 and G_0 = 1.
         hedge = Hedge.start((count_experts(problem, "AdaptiveHedge"),), 1.0, problem.horizon)
         units = Units.of(problem) if self.loss_bounds is None else Units()
         return State(hedge, units, jnp.zeros((), jnp.int32), jnp.asarray(True))
 
     def act(self, state: State) -> jax.Array:
-        return state.hedge.weights(self.gamma)
+        # Line 4: η_t = √(ln N / (G_(t−1)·(L̃_(t−1) + γ·G_(t−1)))).
+        eta = state.hedge.learning_rate(self.gamma)
+        # Line 5: p_t(i) ∝ exp(−η_t·L_(t−1)(i)).
+        return normalised(state.hedge.masses(eta))
 
     def update(self, state: State, f: Function, g: Function) -> State:
-        losses = state.units.cost(expert_costs(f, state.hedge.losses.size))
-        given = self.loss_bounds
-        bound = 1.0 if given is None else jnp.asarray(given)[state.rounds_played]
-        in_range = jnp.all(at_most(losses, bound) & at_most(bound - losses, bound))
-        return State(
-            state.hedge.update(losses, jnp.sum(losses * self.act(state)), bound),
-            state.units,
-            state.rounds_played + 1,
-            state.losses_in_range & in_range,
-        )
+        hedge, units, played, in_range = state
+        # Line 6: the loss vector l_t is revealed.
+        losses = units.cost(expert_costs(f, hedge.losses.size))
+        # Line 8: G_t is an upper bound on l_t. The certificate needs that to be true.
+        bound = 1.0 if self.loss_bounds is None else jnp.asarray(self.loss_bounds)[played]
+        in_range &= jnp.all(at_most(losses, bound) & at_most(bound - losses, bound))
+        # Line 7: L̃_t = L̃_(t−1) + ⟨l_t, p_t⟩ and L_t = L_(t−1) + l_t.
+        hedge = hedge.update(losses, own_loss=jnp.sum(losses * self.act(state)), loss_bound=bound)
+        return State(hedge, units, played + 1, in_range)
 
     def check(self, problem: Problem) -> None:
         count_experts(problem, "AdaptiveHedge")

@@ -7,7 +7,7 @@ from cocojax.certificates.premises import Premises
 from cocojax.errors import InputError
 from cocojax.geometry.covers import WORKING_ARRAYS, Cover, lattice_with_room
 from cocojax.numerics.units import Units
-from cocojax.protocols import Problem
+from cocojax.protocols import Bounds, Problem
 from cocojax.pytree import Scalar, is_concrete
 from cocojax.validation import POSITIVE, Validated, checked_number
 
@@ -21,7 +21,7 @@ def checked_delta(name: str, delta: float) -> float:
 
 
 class OnCover(Validated):
-    """Base of the dataclasses that have these three fields, of which at most one is given."""
+    """Base of the policies that choose a cover by one of these three fields."""
 
     delta: float | None
     points: int | None
@@ -65,8 +65,13 @@ class OnCover(Validated):
         limits, cover = (units.cost_range, max_violation, lipschitz), self._cover(problem)
         return Premises(*limits, cover=cover, budget=budget, anytime=anytime)
 
+    def _with_slack(self, bounds: Bounds, problem: Problem, rounds: Scalar) -> Bounds:
+        """From the bounds on the cover's points to those on the domain, in the user's units."""
+        slack = self._slack(problem) * rounds
+        return Units.of(problem).restore(Bounds(*(bound + slack for bound in bounds)))
+
     def _slack(self, problem: Problem) -> Scalar:
-        """Gδ, in the mapped units."""
+        """Gδ, for the functions as they are mapped to [0, 1]."""
         return self._mapped_lipschitz(problem) * self._cover(problem).delta
 
     def _mapped_lipschitz(self, problem: Problem) -> Scalar:

@@ -1,4 +1,4 @@
-"""Algorithm 3 of the paper."""
+"""Algorithm 3 of the paper. The comments give the numbers of the lines in its box."""
 
 import math
 from typing import NamedTuple
@@ -70,7 +70,9 @@ class SmoothOGD(Validated):
         return paper_guarantee(self.beta, "O(√(MT) + T^β)", "Õ(M·T^(1−β))", Assumption.SMOOTH)
 
     def init(self, problem: Problem) -> State:
+        # Theorem 5: Φ(Q) = e^(λQ), with λ = T^(β−1) / (2c·D²M) and c = 4.
         domain, queue = problem.domain, Queue.start(self._rate(problem))
+        # Line 1: x_1 may be any point. We take the centre.
         x, step = jnp.asarray(domain.center, dtype=float), AdaptiveStep.start(domain.diameter)
         remainder = first_remainder(x.shape, problem.horizon)
         return State(x, domain, step, queue, Units.of(problem), remainder)
@@ -79,20 +81,24 @@ class SmoothOGD(Validated):
         return state.x
 
     def update(self, state: State, f: Function, g: Function) -> State:
-        x, domain, adaptive, queue, units, remainder = state
+        x, domain, step, queue, units, remainder = state
         cost_gradient = jax.grad(lambda x: units.cost(f(x)))(x)
-        violated, gradient = jax.value_and_grad(lambda x: units.violation(violation(g, x)))(x)
+        violated, g_gradient = jax.value_and_grad(lambda x: units.violation(violation(g, x)))(x)
+        # Line 3: ∇_t = ∇f_t(x_t) + Φ′(Q(t))·∇g_t(x_t), where Q(t) = Q(t−1) + g_t(x_t).
         queue, surrogate = queue.push(violated)
-        adaptive, step = adaptive.along(surrogate(cost_gradient, gradient), surrogate.shrink)
-        x, remainder = projected_step(domain, x, remainder, step)
-        return State(x, domain, adaptive, queue, units, remainder)
+        gradient = surrogate(cost_gradient, g_gradient)
+        # Line 4: η_t = D / √(2·Σ|∇_τ|²).
+        step = step.plus(gradient, surrogate.shrink)
+        # Line 5: x_(t+1) = Proj(x_t − η_t·∇_t).
+        x, remainder = projected_step(domain, x, remainder, step.size * gradient)
+        return State(x, domain, step, queue, units, remainder)
 
     def check(self, problem: Problem) -> None:
         self._smoothness(problem)
         check_unit_range(problem, "SmoothOGD")
 
     def bounds(self, problem: Problem) -> Bounds:
-        """The bounds on any feasible run that bears out what the problem states."""
+        """The bounds on any feasible run whose functions are as the problem states."""
         return foresee(self.premises(problem), self._formula(problem), problem).bounds
 
     def premises(self, problem: Problem) -> Premises:
@@ -107,16 +113,16 @@ class SmoothOGD(Validated):
 
     def _formula(self, problem: Problem) -> Bounds:
         units = Units.of(problem)
-        budget, k = self.budget / units.violation_unit, self._k(problem)
+        budget, k = units.budget(self.budget), self._k(problem)
         bounds = lyapunov_bounds(self._rate(problem), budget, problem.known_horizon, k, _PAPER_C)
         return units.restore(bounds)
 
     def _rate(self, problem: Problem) -> jax.Array:
-        budget = self.budget / Units.of(problem).violation_unit
+        budget = Units.of(problem).budget(self.budget)
         return lyapunov_rate(self.beta, budget, problem.known_horizon, self._k(problem), self.c)
 
     def _k(self, problem: Problem) -> jax.Array:
-        """D²M, with M in the mapped units."""
+        """K = D²M, with M that of the functions as they are mapped to [0, 1]."""
         diameter = problem.domain.diameter
         # A single point is played whatever λ is.
         return jnp.where(diameter > 0, diameter**2 * self._mapped_smoothness(problem), 1.0)
@@ -129,9 +135,9 @@ class SmoothOGD(Validated):
         smoothness = problem.smoothness if self.smoothness is None else self.smoothness
         if smoothness is None or (is_concrete(smoothness) and not 0 < float(smoothness) < math.inf):
             raise InputError(
-                "SmoothOGD needs a positive smoothness constant M, and there is none to work out "
-                "for functions that are Custom, all affine, or kinked. Pass smoothness=M to the "
-                "adversary or the policy, or use CoverHedge."
+                "SmoothOGD needs a positive smoothness constant M, and none can be computed for "
+                "functions that are Custom, all affine, or not differentiable. Pass smoothness=M "
+                "to the adversary or the policy, or use CoverHedge."
             )
-        # A traced M that is useless must not pass in silence: NaN gives a status.
+        # A traced M cannot raise an error, so a useless one becomes NaN, which sets the status.
         return jnp.where((smoothness > 0) & (smoothness < math.inf), smoothness, jnp.nan)

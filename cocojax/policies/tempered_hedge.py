@@ -1,45 +1,139 @@
-"""The tempered policy on experts."""
+"""The tempered policy on experts. docs/tempered.md has the proof.
+
+`TemperedWeights` is the rule on arrays of the experts' values, which `TemperedCoverHedge` runs too.
+"""
 
 import math
-from typing import ClassVar
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
-from cocojax.learners.tempered_weights import TemperedWeights, Tempering
-from cocojax.policies.weighting import Weighting, WeightsOnExperts
-from cocojax.protocols import Bounds, Problem
+import jax
+import jax.numpy as jnp
+
+from cocojax.certificates.premises import Premises
+from cocojax.geometry.experts import count_experts
+from cocojax.learners.hedge import normalised
+from cocojax.numerics.fast_math import decay, least_non_negative
+from cocojax.numerics.summation import Total
+from cocojax.numerics.units import Units
+from cocojax.policies.on_experts import ExpertRound, check_experts, expert_premises, observe
+from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, tempered_guarantee
 from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, OPEN_UNIT, parameter
+from cocojax.validation import NON_NEGATIVE, OPEN_UNIT, Validated, parameter
+
+# With no feasible expert the heat grows exponentially. With one, it stays far below this.
+MOST_HEAT = 1e30
 
 
-class Tempered(Weighting):
-    """What the tempered policies on experts and on a cover share."""
+class Tempering(NamedTuple):
+    """The constants: θ, μ and K."""
 
-    theta: Scalar
-    anytime = True
+    theta: jax.Array
+    mu: jax.Array
+    k: jax.Array
 
-    def _learner(self, problem: Problem, shape: tuple[int, ...]) -> TemperedWeights:
-        return TemperedWeights.start(shape, self._tempering(problem, math.prod(shape)))
+    @classmethod
+    def of(cls, experts: int, budget: Scalar, theta: Scalar) -> "Tempering":
+        log_experts = math.log(max(experts, 2))  # A single expert is played whatever μ is.
+        mu = jnp.asarray(log_experts / (budget + log_experts / 10), dtype=float)
+        return cls(jnp.asarray(theta, dtype=float), mu, log_experts + mu * budget)
 
-    def _bounds(self, problem: Problem, experts: int, rounds: Scalar) -> Bounds:
-        return self._tempering(problem, experts).bounds(rounds)
+    @property
+    def warming(self) -> jax.Array:
+        """θa/K: the fraction by which a violation of 1 raises the temperature."""
+        return self.theta * -jnp.expm1(-self.mu) / self.k
 
-    def _tempering(self, problem: Problem, experts: int) -> Tempering:
-        return Tempering.of(experts, self._mapped_budget(problem), self.theta)
+    def bounds(self, rounds: Scalar) -> Bounds:
+        """The bounds after so many rounds."""
+        rounds = 1.0 * rounds
+        regret = self.k + jnp.sqrt(self.k * rounds)
+        most_heat = self.theta * (rounds + regret) / ((1 - self.theta) * self.k)
+        growth = jnp.sqrt(rounds) + 2 * jnp.sqrt(self.k) * most_heat
+        return Bounds(regret, jnp.log(growth) / jnp.log1p(self.warming))
+
+
+class TemperedWeights(NamedTuple):
+    """The learner's state.
+
+    Attributes:
+        costs: Each expert's total, F, up to a common offset that keeps the least near 0.
+        violations: Each expert's total, G, less `violation_offset`.
+        violation_offset: The common offset that keeps the least of those near 0.
+        played: The number of rounds. An int32 would wrap, and a plain float32 stop at 2²⁴.
+        heat: The part of the temperature that violations have added.
+        warming: As in `Tempering`.
+    """
+
+    costs: Total
+    violations: Total
+    violation_offset: Total
+    played: Total
+    heat: Total
+    mu: jax.Array
+    k: jax.Array
+    warming: jax.Array
+
+    @classmethod
+    def start(cls, shape: tuple[int, ...], tempering: Tempering) -> "TemperedWeights":
+        each, zero = Total.zeros(shape), Total.zeros()
+        return cls(each, each, zero, zero, zero, tempering.mu, tempering.k, tempering.warming)
+
+    @property
+    def least_violation(self) -> jax.Array:
+        """The least total of any expert."""
+        return self.violation_offset.value + self.violations.value.min()
+
+    def masses(self) -> jax.Array:
+        """exp(−F/(1 + S) − μG), scaled so that the largest is 1."""
+        losses = self.costs.value * (1 / (1 + self._temperature)) + self.mu * self.violations.value
+        return decay(jnp.ones(()), losses, least_non_negative(losses))
+
+    def weights(self) -> jax.Array:
+        return normalised(self.masses())
+
+    def update(self, seen: ExpertRound) -> "TemperedWeights":
+        least_cost = jax.lax.stop_gradient(self.costs.value).min()
+        least_violation = least_non_negative(self.violations.value)
+        return self._replace(
+            costs=self.costs.plus(seen.costs - least_cost),
+            violations=self.violations.plus(seen.violations - least_violation),
+            violation_offset=self.violation_offset.plus(least_violation),
+            played=self.played.plus(jnp.ones(())),
+            heat=self.heat.plus_up_to(
+                self.warming * seen.own_violation * self._temperature, MOST_HEAT
+            ),
+        )
+
+    def map_experts(self, function: Callable[[jax.Array], jax.Array]) -> "TemperedWeights":
+        costs, violations = jax.tree.map(function, (self.costs, self.violations))
+        return self._replace(costs=costs, violations=violations)
+
+    @property
+    def _temperature(self) -> jax.Array:
+        """S = ½√(t/K) + heat."""
+        return jnp.sqrt((self.played.value + 1) / self.k) / 2 + self.heat.value
+
+
+class State(NamedTuple):
+    learner: TemperedWeights
+    units: Units
 
 
 @pytree_dataclass
-class TemperedHedge(Tempered, WeightsOnExperts):
-    """Exponential weights whose own violations heat them, so that the costs count for less.
+class TemperedHedge(Validated):
+    """Exponential weights with a temperature that each violation raises, so costs count for less.
 
         p ∝ exp(−F/(1 + S) − μG)      S = ½√(t/K) + heat      heat ← heat + θa·⟨g, p⟩·S/K
 
-    F and G are the experts' total costs and violations. With a budget B, μ = ln N/(B + ln N/10),
-    K = ln N + μB and a = 1 − e^(−μ). After any round T, regret is at most K + √(KT), and CCV is
-    O((B + ln N)·ln T). It needs no horizon. It plays a `Simplex`, and needs values in [0, 1].
+    F and G are the experts' total costs and violations. S is the temperature, and heat is the part
+    of it that violations have added. With a budget B, μ = ln N/(B + ln N/10), K = ln N + μB and
+    a = 1 − e^(−μ). After any round T, regret is at most K + √(KT), and CCV is O((B + ln N)·ln T).
+    It needs no horizon. It plays a `Simplex`, and needs values in [0, 1].
 
     Args:
         budget: B, the total violation allowed to the comparator.
-        theta: θ, strictly between 0 and 1: how fast violations heat it.
+        theta: θ, strictly between 0 and 1: how fast violations raise the temperature.
 
     Examples:
         >>> import cocojax as cj
@@ -54,6 +148,38 @@ class TemperedHedge(Tempered, WeightsOnExperts):
     budget: Scalar = parameter(0.0, NON_NEGATIVE)
     theta: Scalar = parameter(0.9, OPEN_UNIT)
 
+    anytime: ClassVar[bool] = True
     guarantee: ClassVar[Guarantee] = tempered_guarantee(
         "O(√(T ln N))", Rate("O((B + ln N) ln T)", 0.0), Assumption.EXPERTS
     )
+
+    def init(self, problem: Problem) -> State:
+        shape = (count_experts(problem, type(self).__name__),)
+        return State(TemperedWeights.start(shape, self._tempering(problem)), Units.of(problem))
+
+    def act(self, state: State) -> jax.Array:
+        return state.learner.weights()
+
+    def update(self, state: State, f: Function, g: Function) -> State:
+        seen = observe(f, g, self.act(state), state.units)
+        return State(state.learner.update(seen), state.units)
+
+    def check(self, problem: Problem) -> None:
+        check_experts(problem, type(self).__name__)
+
+    def premises(self, problem: Problem) -> Premises:
+        return expert_premises(problem, self.budget, self.anytime)
+
+    def bounds(self, problem: Problem) -> Bounds:
+        """The bounds on any run that meets the premises and has a feasible expert."""
+        return self._bounds_after(problem, problem.known_horizon)
+
+    def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
+        return Certificate(self._bounds_after(problem, evidence.rounds))
+
+    def _bounds_after(self, problem: Problem, rounds: Scalar) -> Bounds:
+        return Units.of(problem).restore(self._tempering(problem).bounds(rounds))
+
+    def _tempering(self, problem: Problem) -> Tempering:
+        experts = count_experts(problem, type(self).__name__)
+        return Tempering.of(experts, Units.of(problem).budget(self.budget), self.theta)

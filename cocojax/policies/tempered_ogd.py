@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from cocojax.certificates.premises import Premises
 from cocojax.geometry.functions import worst_of
 from cocojax.learners.projected_step import projected_step
-from cocojax.learners.tempered_weights import MOST_HEAT
 from cocojax.numerics.safe import safe_divide, safe_sqrt
 from cocojax.numerics.summation import Remainder, Total, first_remainder
+from cocojax.policies.tempered_hedge import MOST_HEAT
 from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Function, Problem
 from cocojax.protocols.guarantees import Guarantee, Rate, tempered_guarantee
 from cocojax.pytree import Scalar, pytree_dataclass
@@ -53,7 +53,7 @@ class TemperedOGD(Validated):
 
     Args:
         budget: B, the total violation allowed to the comparator.
-        theta: θ, strictly between 0 and 1: how fast violations heat it.
+        theta: θ, strictly between 0 and 1: how fast violations raise the temperature R.
 
     Examples:
         >>> import cocojax as cj

@@ -11,9 +11,10 @@ import numpy as np
 import xarray as xr
 
 from cocojax.adversaries.replay import STATEMENTS
+from cocojax.engine.options import Options
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.record import Record
-from cocojax.engine.simulate import Settings, with_open_state
+from cocojax.engine.simulate import with_open_state
 from cocojax.engine.status import Status, warn_of_failures
 from cocojax.errors import InputError
 from cocojax.identity.code import one_call
@@ -22,7 +23,7 @@ from cocojax.protocols import Adversary, Policy, State
 from cocojax.pytree import Array
 from cocojax.search.coordinates import Coordinates, Move
 from cocojax.search.descent import Effort, Optimizer, Trial, descend
-from cocojax.search.scoring import Objective, Scoring, all_ok, history, usual
+from cocojax.search.scoring import Objective, Scoring, all_ok, history
 from cocojax.sweeps.grid.axes import checked_seeds
 
 
@@ -105,7 +106,8 @@ def attack(
         >>> bool(found.history[0, 0] < found.value <= found.bound)
         True
     """
-    scoring = Scoring(objective, Settings(horizon, record, rescale, usual(comparator)))
+    options = Options.of(record=record, rescale=rescale, comparator=comparator)
+    scoring = Scoring.of(objective, horizon, options)
     ours, theirs, _ = scoring.enter(policy, adversary)
     policy, seed_array = ours.given, checked_seeds(seeds).astype(np.int32)
     # Moving what a `Replay` states would change the claim, and not the instance.

@@ -9,9 +9,9 @@ import numpy as np
 from cocojax.certificates.premises import HasBounds, Premises
 from cocojax.certificates.verdict import Verdict, foresee
 from cocojax.certificates.withheld import Withheld
-from cocojax.comparator.choice import Comparator
+from cocojax.engine.options import Options
 from cocojax.engine.players import enter
-from cocojax.engine.simulate import Settings
+from cocojax.engine.simulate import play_run
 from cocojax.engine.status import Status
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import dimension_of
@@ -105,8 +105,8 @@ def _try_out(policy: Policy[State], adversary: Adversary, problem: Problem) -> N
         np.clip(_TRIAL_UPDATES // max(updates, 1), 1, min(problem.known_horizon, _TRIAL_ROUNDS))
     )
     comparator = problem.on_experts or dimension_of(problem.domain) <= _TRIAL_DIMENSIONS
-    settings = Settings(rounds, None, problem.rescale, Comparator.of(comparator).kind)
-    out = settings.play(policy, adversary, jax.random.key(0))
+    options = Options.of(rescale=problem.rescale, comparator=comparator)
+    out = play_run(policy, adversary, jax.random.key(0), options, rounds)
     # These come of the trial's own shortcuts, or of a policy that has only `bounds`.
     harmless = (Withheld.NOTHING, Withheld.NO_COMPARATOR, Withheld.TUNING, Withheld.NO_THEOREM)
     if int(out.status) != Status.OK or int(out.withheld) not in harmless:

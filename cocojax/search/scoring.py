@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from cocojax.comparator.choice import NONE, Comparator
 from cocojax.configuration import library_settings
+from cocojax.engine.options import Options
 from cocojax.engine.outcome import SCORES, Outcome
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy, enter
-from cocojax.engine.simulate import Settings
+from cocojax.engine.simulate import play_run
 from cocojax.engine.status import Status
 from cocojax.errors import InputError, suggest
+from cocojax.identity.structure import Constant
 from cocojax.protocols import Adversary, Policy, Problem, State
 from cocojax.pytree import Array, is_concrete
 
@@ -24,20 +25,27 @@ Objective = str | Callable[[Outcome], Any]
 
 @dataclasses.dataclass(frozen=True)
 class Scoring:
-    """How to play, and what to measure."""
+    """How to play, and what to measure. It is hashable, so that it can be static under `jit`."""
 
     objective: Objective
-    settings: Settings
+    horizon: int | None
+    static_options: Constant
 
-    def __post_init__(self) -> None:
-        if not callable(self.objective) and self.objective not in SCORES:
-            known = suggest(str(self.objective), SCORES)
+    @classmethod
+    def of(cls, objective: Objective, horizon: int | None, options: Options) -> "Scoring":
+        if not options.comparator.is_usual:  # A search's rules for feasibility know no other.
             raise InputError(
-                f"There is no objective {self.objective!r}. {known} "
+                "A search takes comparator=True or False. For another comparator, differentiate "
+                "simulate itself."
+            )
+        if not callable(objective) and objective not in SCORES:
+            raise InputError(
+                f"There is no objective {objective!r}. {suggest(str(objective), SCORES)} "
                 "Or give a function of the outcome."
             )
-        if self.objective == "regret" and self.settings.comparator == NONE:
+        if objective == "regret" and not options.comparator.is_on:
             raise InputError("Regret needs the comparator. Leave comparator=False out.")
+        return cls(objective, horizon, Constant(options))
 
     def enter(
         self, policy: Policy[State], adversary: Adversary
@@ -45,12 +53,15 @@ class Scoring:
         """Raise what `simulate` would, while the values are still known."""
         if not is_concrete((policy, adversary)):
             raise InputError("A search cannot run inside jit, vmap or grad. Use simulate there.")
-        return enter(policy, adversary, self.settings.horizon, self.settings.rescale)
+        return enter(policy, adversary, self.horizon, self.static_options.tree.rescale)
 
     @library_settings()
     def outcomes(self, policy: Policy[State], adversary: Adversary, seeds: Array) -> Outcome:
         """The runs, along a leading axis of seeds."""
-        return jax.vmap(lambda s: self.settings.play(policy, adversary, jax.random.key(s)))(seeds)
+        options, horizon = self.static_options.tree, self.horizon
+        return jax.vmap(
+            lambda seed: play_run(policy, adversary, jax.random.key(seed), options, horizon)
+        )(seeds)
 
     def value(self, outcomes: Outcome) -> jax.Array:
         """The objective's mean over seeds."""
@@ -72,12 +83,3 @@ def history(objective: Objective, values: Array, counted: Array) -> xr.DataArray
     name = objective if isinstance(objective, str) else "objective"
     values = np.where(counted, values, np.nan)
     return xr.DataArray(values, {"restart": restarts, "step": steps}, name=name)
-
-
-def usual(comparator: bool) -> str:
-    """The name of True or False. A search's rules for feasibility know no other."""
-    if not (chosen := Comparator.of(comparator)).is_usual:
-        raise InputError(
-            "A search takes comparator=True or False. For another, differentiate simulate itself."
-        )
-    return chosen.kind

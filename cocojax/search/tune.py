@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 
 from cocojax.configuration import library_settings
+from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.engine.record import Record
-from cocojax.engine.simulate import Settings
 from cocojax.errors import InputError
 from cocojax.identity.code import one_call
 from cocojax.protocols import Policy, State
 from cocojax.search.coordinates import Coordinates, Move
 from cocojax.search.descent import Effort, Optimizer, Trial, descend
-from cocojax.search.scoring import Objective, Scoring, all_ok, history, usual
+from cocojax.search.scoring import Objective, Scoring, all_ok, history
 from cocojax.sweeps.grid.axes import checked_seeds
 from cocojax.sweeps.grid.players import Adversaries, Variant, by_name
 from cocojax.sweeps.grid.stacks import stacks
@@ -96,7 +96,8 @@ def tune(
         True
     """
     limit = checked_number("ccv_limit", ccv_limit, POSITIVE)
-    scoring = Scoring(objective, Settings(horizon, record, rescale, usual(comparator)))
+    options = Options.of(record=record, rescale=rescale, comparator=comparator)
+    scoring = Scoring.of(objective, horizon, options)
     entered = {n: scoring.enter(policy, a) for n, a in by_name(adversaries, "adversaries").items()}
     variants = [Variant(theirs, name) for name, (_, theirs, _) in entered.items()]
     groups = stacks(variants, (problem.horizon for *_, problem in entered.values()))

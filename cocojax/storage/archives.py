@@ -53,14 +53,6 @@ def named_shapes(tree: PyTree) -> dict[str, jax.Array]:
     return jax.eval_shape(lambda tree: named_leaves(tree), tree)  # A lambda is never cached.
 
 
-def with_remainders(like: PyTree, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Earlier releases kept no remainders of a policy's sums, so those start from zero."""
-    wanted = {
-        name: leaf for name, leaf in named_shapes(like).items() if name.endswith(".remainder")
-    }
-    return {name: np.zeros(leaf.shape, leaf.dtype) for name, leaf in wanted.items()} | dict(arrays)
-
-
 def misfit(like: PyTree, arrays: Mapping[str, np.ndarray]) -> str | None:
     """The first way in which `arrays` are not the named leaves of a tree like that one."""
     wanted, found = (

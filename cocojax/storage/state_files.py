@@ -8,12 +8,13 @@ import jax
 
 from cocojax.errors import FormatTooNew, InputError, RunWarning
 from cocojax.pytree import PyTree, T
-from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt, with_remainders
+from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt
 from cocojax.storage.atomic import write_atomically
 from cocojax.storage.description import Setting
+from cocojax.storage.migrations import upgraded_learner
 from cocojax.storage.sameness import sameness
 
-_FORMAT, _VERSION = "cocojax state", 5
+_FORMAT, _VERSION = "cocojax state", 6
 
 
 def save_state(path: Path, setting: Setting, rounds: int, tree: PyTree) -> None:
@@ -33,9 +34,7 @@ def load_state(path: Path, setting: Setting, shapes: Sequence[T]) -> tuple[int, 
     if archive.header["version"] > _VERSION:
         raise FormatTooNew(path, archive.header["version"], _VERSION)
     change, doubt = sameness(archive.header["setting"], setting)
-    arrays = archive.arrays
-    if archive.header["version"] < 5:
-        arrays = with_remainders(shapes[0], arrays)
+    arrays = upgraded_learner(shapes[0], archive.arrays, archive.header["version"])
     like = next((like for like in shapes if not misfit(like, arrays)), shapes[0])
     if fault := f"{change} differs" if change else misfit(like, arrays):
         raise InputError(

@@ -26,7 +26,7 @@ from cocojax.storage.result_files import check_storable, save
 from cocojax.storage.sameness import Traced, identity, version_of, with_traces
 from cocojax.sweeps.execution.block import blocks_of
 from cocojax.sweeps.execution.devices import Devices, Placement
-from cocojax.sweeps.execution.trial import try_fused
+from cocojax.sweeps.execution.trial import check_backends
 from cocojax.sweeps.execution.workers import count_threads, play_blocks
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.store.folder import Folder
@@ -64,7 +64,7 @@ class Study:
             grids = list(map(grid_at, horizons))
             self.blocks = [list(blocks_of(grid, self._placement)) for grid in grids]
             self._results = [
-                Results(grid, [block.footprint for block in blocks])
+                Results(grid, [block.plan for block in blocks])
                 for grid, blocks in zip(grids, self.blocks, strict=True)
             ]
         for role in ("policy", "adversary"):
@@ -93,7 +93,7 @@ class Study:
         if out is not None:
             with self._placement.in_use():
                 experiment = with_traces(experiment, self._traced_players())
-        kind = self._results[0].grid.comparator.kind
+        kind = self._results[0].grid.options.comparator.kind
         attrs = {"experiment": json.dumps(experiment), "precision": str(working_dtype())}
         attrs |= {"comparator": kind, **notes}
         placement = self._placement
@@ -101,7 +101,7 @@ class Study:
         with placement.in_use(), one_call():
             if placement.from_leader(attrs["experiment"].encode).decode() != attrs["experiment"]:
                 raise InputError("The hosts were given different experiments. Give all the same.")
-            try_fused([block for part in self.blocks for block in part if block.fused], placement)
+            check_backends([block for part in self.blocks for block in part])
             if out is None:
                 dataset = self._played(None, progress, attrs)
             else:
@@ -129,7 +129,7 @@ class Study:
             for block in (block for blocks in self.blocks for block in blocks):
                 stack = getattr(block, role)
                 for name, player in zip(stack.names, stack.players, strict=True):
-                    if code := block.code[side]:
+                    if code := block.game.code[side]:
                         variants[f"{role} › {name}"].append((code, player))
         return {place: Traced.of(each) for place, each in variants.items()}
 

@@ -1,5 +1,6 @@
 """A grid of runs, at one horizon or at several."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,8 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cocojax.comparator.choice import Choice
+from cocojax.engine.options import Options
 from cocojax.engine.record import Record
-from cocojax.errors import InputError
+from cocojax.errors import InputError, suggest
 from cocojax.sweeps.execution.devices import Devices
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.players import Adversaries, Policies, is_player
@@ -71,12 +73,12 @@ def sweep(
         >>> dict(ds.ccv.sizes)
         {'policy': 1, 'adversary': 1, 'beta': 2, 'seed': 4, 'c': 2}
     """
-    options: Any = {"axes": axes, "record": record, "rescale": rescale, "comparator": comparator}
+    options = Options.of(
+        record=record, rescale=rescale, comparator=comparator, budget=budget, kernel=kernel
+    )
 
     def grid_at(horizon: int | None) -> Grid:
-        return Grid(
-            policies, adversaries, horizon, seeds, beta, budget=budget, kernel=kernel, **options
-        )
+        return Grid(policies, adversaries, horizon, seeds, beta, axes, options)
 
     return Study(grid_at, [horizon], devices).run(out, progress)
 
@@ -118,11 +120,16 @@ def sweep_horizons(
         raise InputError(f"horizons must list two or more horizons, but is {horizons!r}.")
     lengths = [checked_count("A horizon", horizon) for horizon in rounded.tolist()]
 
+    known = inspect.signature(sweep).parameters.values()
+    names = [each.name for each in known if each.kind is each.KEYWORD_ONLY]
+    for name in options.keys() - names:
+        raise InputError(f"sweep_horizons has no option {name!r}. {suggest(name, names)}")
+    axes, record = options.pop("axes", None), options.pop("record", None)
+    shared = Options.of(**options)
+
     def grid_at(horizon: int) -> Grid:
-        given: Any = policies, adversaries, options.get("record")
-        ours, theirs, record = (
-            x(horizon) if callable(x) and not is_player(x) else x for x in given
-        )
-        return Grid(ours, theirs, horizon, seeds, beta, **options | {"record": record})
+        given: Any = policies, adversaries, record
+        ours, theirs, kept = (x(horizon) if callable(x) and not is_player(x) else x for x in given)
+        return Grid(ours, theirs, horizon, seeds, beta, axes, shared.recording(kept))
 
     return Study(grid_at, lengths, devices).run(out, progress)

@@ -100,15 +100,17 @@ class SinhaVaze2024(Descent):
 
     def update(self, state: State, f: Function, g: Function) -> State:
         at, queue, adaptive, scale, cost_weight = state
-        violated, pull = jax.value_and_grad(lambda x: scale * violation(g, x))(at.x)
-        push = scale * cost_weight * jax.grad(f)(at.x)
+        violated, violation_gradient = jax.value_and_grad(lambda x: scale * violation(g, x))(at.x)
+        cost_gradient = scale * cost_weight * jax.grad(f)(at.x)
         if isinstance(queue, Queue) and adaptive is not None:
             queue, surrogate = queue.push(violated)
-            adaptive, step = adaptive.along(surrogate(push, pull), surrogate.shrink)
+            gradient = surrogate(cost_gradient, violation_gradient)
+            adaptive = adaptive.plus(gradient, surrogate.shrink)
+            step = adaptive.size * gradient
         elif isinstance(queue, Total) and self.strong_convexity is not None:
             queue = queue.plus(violated)
             curvature = scale * cost_weight * self.strong_convexity
-            step = (push + 2 * queue.value * pull) / (curvature * at.round)
+            step = (cost_gradient + 2 * queue.value * violation_gradient) / (curvature * at.round)
         return State(at.descended(step), queue, adaptive, scale, cost_weight)
 
     def premises(self, problem: Problem) -> Premises:

@@ -12,7 +12,7 @@ from cocojax.geometry.covers import Cover
 from cocojax.geometry.evaluation import evaluate
 from cocojax.geometry.experts import expert_costs, expert_violations
 from cocojax.geometry.points import weighted_mean
-from cocojax.learners.hedge import Hedge
+from cocojax.learners.hedge import Hedge, normalised
 from cocojax.numerics.units import Units, check_unit_range
 from cocojax.policies.on_cover import MOST_POINTS, OnCover, checked_delta
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
@@ -34,9 +34,12 @@ class State(NamedTuple):
     units: Units
     costs_in_range: jax.Array
 
+    def masses(self) -> jax.Array:
+        return self.hedge.masses(self.hedge.learning_rate(_GAMMA))
+
     def weights(self) -> jax.Array:
         """The weight on each expert, or on each of `cover.points`."""
-        return self.hedge.weights(_GAMMA).ravel()
+        return normalised(self.masses()).ravel()
 
 
 @pytree_dataclass
@@ -98,7 +101,7 @@ class SurvivorHedge(OnCover):
     def act(self, state: State) -> jax.Array:
         if state.cover is None:
             return state.weights()
-        masses = state.hedge.masses(_GAMMA)
+        masses = state.masses()
         return jnp.stack([weighted_mean(axis, masses) for axis in state.cover.layout.coordinates])
 
     def update(self, state: State, f: Function, g: Function) -> State:
@@ -112,7 +115,7 @@ class SurvivorHedge(OnCover):
         in_range &= at_most(jnp.max(jnp.abs(2 * costs - 1)), 1)
         dropped = (units.violation(signed) > slack) | (hedge.losses >= _DROPPED / 2)
         dropped &= ~dropped.all()
-        hedge = hedge.update(costs, weighted_mean(costs, hedge.masses(_GAMMA)), loss_bound=1.0)
+        hedge = hedge.update(costs, weighted_mean(costs, state.masses()), loss_bound=1.0)
         hedge = hedge._replace(losses=jnp.where(dropped, _DROPPED, hedge.losses))
         return State(hedge, cover, slack, units, in_range)
 

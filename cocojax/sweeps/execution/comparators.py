@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from cocojax.backends.interface import CompilerOptions
+from cocojax.backends.xla.compiler import cpu_options
 from cocojax.comparator.choice import Comparator
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.configuration import library_settings
@@ -16,7 +18,6 @@ from cocojax.engine.users_code import adversary_code
 from cocojax.identity.code import Code
 from cocojax.protocols import Problem
 from cocojax.pytree import PyTree, in_working_precision, working_dtype
-from cocojax.sweeps.execution.compiler import Options, sweep_options
 from cocojax.sweeps.grid.stacks import Stack
 
 
@@ -48,7 +49,7 @@ class Comparators:
 
     @functools.cached_property
     def _program(self) -> jax.stages.Compiled:
-        jitted = _jitted(sweep_options(many_sums=True))
+        jitted = _jitted(cpu_options(many_sums=True))
         return jitted.lower(*self._arguments(0, 0, 0.0), self._horizon, self._code).compile()
 
     def _arguments(self, member: int, seed: int, budget: float) -> tuple[PyTree, ...]:
@@ -57,7 +58,7 @@ class Comparators:
 
 
 @functools.cache
-def _jitted(options: Options) -> jax.stages.Wrapped:
+def _jitted(options: CompilerOptions) -> jax.stages.Wrapped:
     return jax.jit(_solve, static_argnames=("horizon", "code"), compiler_options=dict(options))
 
 

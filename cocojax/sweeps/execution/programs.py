@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
+from cocojax.backends.interface import Backend, CompilerOptions
 from cocojax.configuration import library_settings
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
-from cocojax.engine.packing import unrolled_scan
 from cocojax.engine.record import named_traces
 from cocojax.pytree import Arrays, PyTree, T, pytree_dataclass, static
-from cocojax.sweeps.execution.compiler import Options
 from cocojax.sweeps.execution.devices import TILES
 from cocojax.sweeps.execution.tiling import ADVERSARY, POLICY, SEED
 
@@ -64,12 +63,15 @@ class _Common:
 
 
 class Programs(NamedTuple):
-    """Jitted functions of the two parts of a tile, which is a `Game` with seeds for its key.
+    """Jitted functions of a tile, which is a `Game` that has seeds in place of its key.
 
-    The first part, the `Run` and the results have a leading axis of tiles. `play` is the whole of
-    it, and the next three play it in segments. `trial` gives the cost and CCV of the first chunk,
-    by the tile's own scan and by the ordinary one. A result's next axes are policy, adversary and
-    seed.
+    They take the tile in the two parts that `Layout.parted` gives. The first part, a `Run` and the
+    results have a leading axis of tiles. A result's next axes are policy, adversary and seed.
+
+    Attributes:
+        play: Plays whole runs.
+        start: With `advance` and `finish`, plays them in segments.
+        trial: Gives the first chunk's cost and CCV, by the tile's back end and by a trusted one.
     """
 
     play: Any
@@ -80,7 +82,7 @@ class Programs(NamedTuple):
 
 
 @functools.cache
-def programs(layout: Layout, options: Options) -> Programs:
+def programs(layout: Layout, options: CompilerOptions) -> Programs:
     def program(stage: _Stage, returns_run: bool, **more: Any) -> Any:
         def play_tiles(
             own: PyTree, common: _Common, run: Run | None = None, span: Span = ()
@@ -109,21 +111,22 @@ def _whole_run(game: Game, _: None) -> dict[str, jax.Array]:
 
 
 def _trial(game: Game, _: None) -> dict[str, jax.Array]:
-    def first_chunk(scan: Callable[..., Any]) -> jax.Array:
-        trial = dataclasses.replace(game, schedule=dataclasses.replace(game.schedule, scan=scan))
-        score = trial.advance(trial.start(), 0, 1).position.score
+    def first_chunk(backend: Backend) -> jax.Array:
+        trial = dataclasses.replace(game, backend=backend)
+        score = trial.advance(trial.start(), 0, 1).tally.score
         return jnp.stack([score.cost.value, score.ccv.value])
 
-    return {"own": first_chunk(game.schedule.scan), "ordinary": first_chunk(unrolled_scan)}
+    trusted = game.backend.checked_against or game.backend
+    return {"own": first_chunk(game.backend), "trusted": first_chunk(trusted)}
 
 
 def _variables(game: Game, run: Run) -> dict[str, jax.Array]:
     """The outcome's arrays, under their names in a Dataset."""
     found = dict(vars(finish(game, run)))
     rounds, _ = found.pop("rounds"), found.pop("comparator")
-    if game.schedule.comparator.moves:  # All T of them, for every run, would not fit.
+    if game.options.comparator.moves:  # All T of them, for every run, would not fit.
         path = found["best_action"]
-        found["best_action"] = path[rounds - 1] if game.schedule.record.actions else None
+        found["best_action"] = path[rounds - 1] if game.options.record.actions else None
     traces = named_traces(found.pop("trace"))
     found |= {name: rows.astype(float) for name, rows in traces.items()}
     if curves := found.pop("curves"):

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from cocojax.pytree import PyTree, bytes_of
-from cocojax.storage.archives import misfit, named_leaves, named_shapes, rebuilt, with_remainders
-from cocojax.sweeps.execution.block import Block
+from cocojax.pytree import bytes_of
+from cocojax.storage.archives import misfit, named_leaves, rebuilt
+from cocojax.storage.migrations import upgraded_run
+from cocojax.sweeps.execution.dispatch import Dispatcher
 from cocojax.sweeps.execution.programs import Arguments
 from cocojax.sweeps.store.journal import Journal
 
@@ -18,7 +19,7 @@ _BYTES_A_SEGMENT = 2**24
 
 
 def play_in_segments(
-    block: Block,
+    dispatcher: Dispatcher,
     compiled: Sequence[Callable[..., Any]],
     arguments: Arguments,
     runs: np.ndarray,
@@ -27,12 +28,13 @@ def play_in_segments(
 ) -> tuple[Any, int]:
     """The batch's results, and how many rounds of each run have been reported."""
     start, advance, finish = compiled
-    chunks, size, shapes = block.schedule.full_chunks, block.schedule.chunk, block.run_shapes
+    block, shapes = dispatcher.block, dispatcher.run_shapes
+    chunks, size = block.game.schedule.full_chunks, block.game.schedule.chunk
     layout = {"chunk": size, "shape": list(block.tiling.shape), "axes": list(block.tiling.axes)}
     saved = journal.paused(runs)
-    arrays = {} if saved is None else _blank_log(shapes) | with_remainders(shapes, saved.arrays)
+    arrays = {} if saved is None else upgraded_run(shapes, saved.arrays)
     if saved and saved.header["layout"] == layout and not misfit(shapes, arrays):
-        run, played = rebuilt(shapes, block.put_rows(arrays)), saved.header["chunks"]
+        run, played = rebuilt(shapes, dispatcher.put_rows(arrays)), saved.header["chunks"]
         report(played * size)
     else:
         run, played = start(*arguments), 0
@@ -48,13 +50,3 @@ def play_in_segments(
             report((last - first) * size)
             played = last
     return finish(*arguments, run), played * size
-
-
-def _blank_log(shapes: PyTree) -> dict[str, np.ndarray]:
-    """A log that knows nothing, for a run that was paused by a release that kept none."""
-    leaves = named_shapes(shapes).items()
-    return {
-        n: np.full(x.shape, np.nan, x.dtype)
-        for n, x in leaves
-        if n.startswith("tree.position.log.")
-    }

@@ -27,6 +27,12 @@ PEAK_OVER_RESIDENT = 8
 # One call plays several small tiles, up to about a third of a second's work. That spreads the cost
 # of the call and of its file, while each worker still gets enough calls to finish with the others.
 _CALL_UPDATES, _CALL_BYTES, _CALL_TILES, _CALLS_A_WORKER = 2**27, 2**25, 64, 8
+# A round costs at least what so many updates of a state's entry do.
+LEAST_ROUND_UPDATES = 256
+# Handing a run to the device by itself costs what so many rounds do.
+SET_UP_ROUNDS = 1000
+# Batching doubles the time to trace and compile. That is as long as so many unbatched rounds take.
+_UNBATCHED_ROUNDS = 2**21
 
 
 class Tiling(NamedTuple):
@@ -93,6 +99,11 @@ def choose_tiling(
     for axis in (POLICY, contiguous, SEED, ADVERSARY):
         shape[axis] = _even_share(counts[axis], room * shape[axis] // math.prod(shape))
     return Tiling(counts, tuple(shape), tuple(axis for axis in order if shape[axis] > 1))
+
+
+def is_small(rounds: int, state_values: int) -> bool:
+    """Whether a CPU plays so many rounds one run at a time sooner than it compiles a batch."""
+    return rounds <= _UNBATCHED_ROUNDS and state_values <= LEAST_ROUND_UPDATES and loops_are_fused()
 
 
 def tiles_per_call(tiles: int, tile_updates: int, tile_bytes: int, workers: int) -> int:

@@ -13,6 +13,7 @@ from cocojax.configuration import available_memory
 from cocojax.machine import available_cores
 from cocojax.progress import progress_bar
 from cocojax.sweeps.execution.block import Block
+from cocojax.sweeps.execution.dispatch import Dispatcher
 from cocojax.sweeps.execution.segments import play_in_segments
 from cocojax.sweeps.execution.tiling import Tile
 from cocojax.sweeps.store.journal import Journal, Piece
@@ -43,8 +44,8 @@ def play_blocks(
     partitionable = config.jax_threefry_partitionable
     stopped, lock = threading.Event(), threading.Lock()
     pending = [(block, tiles) for block in blocks if (tiles := _unplayed(block, results))]
-    total = sum(math.prod(block.tiling.counts) * block.schedule.horizon for block in blocks)
-    left = sum(math.prod(map(len, t)) * b.schedule.horizon for b, tiles in pending for t in tiles)
+    total = sum(math.prod(block.tiling.counts) * block.work.horizon for block in blocks)
+    left = sum(math.prod(map(len, t)) * b.work.horizon for b, tiles in pending for t in tiles)
     shown = progress and placement.leads
     bar = progress_bar("rounds", shown, total=total, initial=total - left, unit_scale=True)
 
@@ -63,8 +64,9 @@ def play_blocks(
             stopped.set()
             raise
 
-    def play(block: Block, compiled: list[Any], tiles: list[Tile]) -> None:
-        (real, runs), arguments = block.runs(tiles), block.arguments(tiles)
+    def play(dispatcher: Dispatcher, compiled: list[Any], tiles: list[Tile]) -> None:
+        block, arguments = dispatcher.block, dispatcher.arguments(tiles)
+        real, runs = block.runs(tiles)
 
         def report(rounds: int) -> None:
             with lock:
@@ -73,7 +75,9 @@ def play_blocks(
                 raise CancelledError
 
         if block.in_segments:
-            found, reported = play_in_segments(block, compiled, arguments, runs, journal, report)
+            found, reported = play_in_segments(
+                dispatcher, compiled, arguments, runs, journal, report
+            )
         else:
             found, reported = compiled[0](*arguments), 0
         # Drop the runs that only filled a tile or the batch up.
@@ -82,16 +86,16 @@ def play_blocks(
         journal.finish(piece := Piece(runs, variables))
         with lock:
             results.add(piece)
-        report(block.schedule.horizon - reported)
+        report(block.work.horizon - reported)
 
-    def work(block: Block, compiling: list[Future[Any]], tiles: Iterator[Tile]) -> None:
+    def work(dispatcher: Dispatcher, compiling: list[Future[Any]], tiles: Iterator[Tile]) -> None:
         compiled = [program.result() for program in compiling]
         while not stopped.is_set():
             with lock:
-                batch = list(itertools.islice(tiles, block.batch_size))
+                batch = list(itertools.islice(tiles, dispatcher.block.batch_size))
             if not batch:
                 return
-            play(block, compiled, batch)
+            play(dispatcher, compiled, batch)
 
     compiler, pool = ThreadPoolExecutor(available_cores() + 1), ThreadPoolExecutor(threads)
     compilations: dict[Hashable, list[Future[Any]]] = {}
@@ -100,11 +104,12 @@ def play_blocks(
         for block, tiles in pending:  # Each is traced while those before it compile and play.
             if stopped.is_set():
                 break
-            if (signature := block.signature) not in compilations:
+            dispatcher = Dispatcher(block)
+            if (signature := dispatcher.signature) not in compilations:
                 compilations[signature] = [
-                    compiler.submit(in_thread, _compiled, program) for program in block.lower()
+                    compiler.submit(in_thread, _compiled, program) for program in dispatcher.lower()
                 ]
-            job = (work, block, compilations[signature], iter(tiles))
+            job = (work, dispatcher, compilations[signature], iter(tiles))
             jobs |= {pool.submit(in_thread, *job) for _ in range(threads)}
         while jobs:  # An endless wait would miss a Ctrl-C that the system gave to another thread.
             done, jobs = wait(jobs, _WAKE_SECONDS)

@@ -3,23 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cocojax.comparator.choice import Choice, Comparator
+from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
-from cocojax.engine.record import Record, checked_record
-from cocojax.engine.schedule import checked_budget
-from cocojax.errors import InputError, suggest
+from cocojax.errors import InputError
 from cocojax.identity.structure import is_built_in
 from cocojax.protocols import Problem
-from cocojax.pytree import is_concrete, working_dtype
+from cocojax.pytree import is_concrete
 from cocojax.sweeps.grid.axes import ByRole, Coordinates, axis_values, checked_seeds, targets
 from cocojax.sweeps.grid.players import Adversaries, Policies, by_name, checked_names, side
 from cocojax.validation import UNIT, checked_number
-
-KERNELS = ("ordinary", "fused")
 
 
 class Grid:
@@ -38,25 +33,17 @@ class Grid:
         horizon: int | None,
         seeds: int | Sequence[int],
         beta: ArrayLike | None,
-        *,
-        axes: Mapping[str, ArrayLike] | None = None,
-        record: Record | None = None,
-        rescale: bool = False,
-        comparator: Choice = True,
-        budget: float | None = None,
-        kernel: str = "ordinary",
+        axes: Mapping[str, ArrayLike] | None,
+        options: Options,
     ) -> None:
-        self.kernel = checked_kernel(kernel)
+        self.options = options
         policies, adversaries = by_name(policies, "policies"), by_name(adversaries, "adversaries")
-        if not is_concrete((*policies.values(), *adversaries.values(), beta, budget, comparator)):
+        if not is_concrete((*policies.values(), *adversaries.values(), beta, options)):
             raise InputError("sweep cannot run inside jit, vmap or grad. Use simulate there.")
-        self.record, self.comparator = checked_record(record), Comparator.of(comparator)
-        if self.record.functions or self.record.state:
+        if options.record.functions or options.record.state:
             raise InputError(
                 "A Dataset cannot hold functions or a state. Record them with simulate."
             )
-        budget = None if budget is None else float(checked_budget(budget))
-        self.budget = self.comparator.budget(budget)
         ours = {name: ResolvedPolicy.of(policy) for name, policy in policies.items()}
         theirs = {name: ResolvedAdversary.of(adversary) for name, adversary in adversaries.items()}
 
@@ -69,7 +56,7 @@ class Grid:
         self.coordinates = main | {"seed": self.seeds} | further
         self.policies = side("policy", ours, moved, self.coordinates)
         self.adversaries = side("adversary", theirs, moved, self.coordinates)
-        self.problems = self._checked_problems(horizon, rescale)
+        self.problems = self._checked_problems(horizon, options.rescale)
         for index, problem in enumerate(self.problems):
             variant = self.adversaries.variants[index]
             self.adversaries.variants[index] = variant._replace(
@@ -85,12 +72,7 @@ class Grid:
             "seeds": len(self.seeds) if counted else self.seeds,
             "beta": None if beta is None else main["beta"],
             "axes": further,
-            "record": self.record,
-            "rescale": bool(rescale),
-            "comparator": self.comparator.choice,
-            "precision": str(working_dtype()),
-            "generator": jax.config.jax_default_prng_impl,  # type: ignore[attr-defined, unused-ignore]
-        } | ({} if budget is None else {"budget": self.budget})
+        } | options.described()
 
     def _checked_problems(self, horizon: int | None, rescale: bool) -> list[Problem]:
         """Each adversary's problem, once every policy is known to be able to play it."""
@@ -110,12 +92,6 @@ class Grid:
                     raise
                 raise InputError(f"Adversary {name!r}: {error}") from None
         return problems
-
-
-def checked_kernel(kernel: object) -> str:
-    if not isinstance(kernel, str) or kernel not in KERNELS:
-        raise InputError(f"There is no kernel {kernel!r}. {suggest(str(kernel), KERNELS)}")
-    return kernel
 
 
 def _betas(given: ArrayLike | None, policies: list[ResolvedPolicy]) -> np.ndarray:

@@ -26,7 +26,7 @@ def claims(grid: Grid) -> dict[str, xr.Variable]:
         "claimed_regret": [_number(g.regret and g.regret.exponent) for g in guarantees],
         "claimed_violation": [_number(g.violation and g.violation.exponent) for g in guarantees],
     }
-    budgets = [float(policy.budget if grid.budget is None else grid.budget) for policy in policies]
+    budgets = [float(grid.options.budget_for(policy)) for policy in policies]
     if any(budgets):
         of_policies[BUDGET] = budgets
     dims, cells = tuple(grid.coordinates), grid.policies.cells

@@ -19,7 +19,7 @@ from cocojax.storage.result_files import load
 from cocojax.storage.sameness import TRACES, earlier_forms, sameness
 from cocojax.sweeps.store.lock import locked
 
-_FORMAT, _VERSION = "cocojax sweep", 3
+_FORMAT, _VERSION = "cocojax sweep", 4
 _ANOTHER = "It was left as it is. Give this sweep another folder."
 _GO_ON = "Finished work is kept: make room, and start the same sweep again."
 _MAY_BE_WRONG = (
@@ -35,11 +35,13 @@ class _Held(NamedTuple):
     Attributes:
         earlier: The fingerprints of the other descriptions under which it has had pieces written.
         suspect: Whether it may hold wrong results of version 0.1.0. None if it has not been asked.
+        version: That of its manifest, or 0 if it has none.
     """
 
     experiment: Setting
     earlier: list[str]
     suspect: bool | None
+    version: int = 0
 
 
 class Folder:
@@ -79,7 +81,7 @@ class Folder:
             self._warn(suspect, sameness(held.experiment, self._experiment).doubt)
             before = *held.earlier, _fingerprint(held.experiment)
             self.fingerprints = list(dict.fromkeys((*self.fingerprints, *before)))
-        if held is None or held.suspect is None or held.experiment != self._experiment:
+        if held is None or held.version < _VERSION or held.experiment != self._experiment:
             manifest = {"format": _FORMAT, "version": _VERSION, "experiment": self._experiment}
             manifest |= {"earlier": self.fingerprints[1:], "suspect": suspect}
             write_atomically(self._manifest, json.dumps(manifest, indent=1).encode(), _GO_ON)
@@ -145,7 +147,8 @@ class Folder:
             manifest = json.loads(self._manifest.read_bytes())
             if manifest["format"] == _FORMAT and manifest["version"] <= _VERSION:
                 experiment = dict(manifest["experiment"].items())
-                return _Held(experiment, [*manifest.get("earlier", ())], manifest.get("suspect"))
+                earlier, suspect = [*manifest.get("earlier", ())], manifest.get("suspect")
+                return _Held(experiment, earlier, suspect, manifest["version"])
             if manifest["format"] == _FORMAT:
                 raise FormatTooNew(self._manifest, manifest["version"], _VERSION)
         except (json.JSONDecodeError, UnicodeDecodeError, AttributeError, KeyError, TypeError):

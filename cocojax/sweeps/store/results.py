@@ -3,14 +3,15 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import MISSING, fields
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cocojax.certificates.withheld import Withheld
-from cocojax.engine.game import Footprint
 from cocojax.engine.outcome import SCORES, Outcome
+from cocojax.engine.planning import Plan
 from cocojax.engine.status import Status
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import dimension_of
@@ -31,7 +32,12 @@ _EXTRA_DIMS = {
     **dict.fromkeys(_CURVES, (_ROUND,)),
     **_SIGNED,
 }
-_OF_ALTERNATIVES = {"comparator", "comparator_violation", "path_length"}
+# Every run has these: a byte for each flag, and one number for each of the others.
+_FLAGS = ("feasible", "status", "withheld")
+_REQUIRED = [field.name for field in fields(Outcome) if field.default is MISSING]
+_NUMBERS = [name for name in _REQUIRED if name not in (*_FLAGS, *_EXTRA_DIMS)]
+_NUMBERS_OF_ALTERNATIVES = ("comparator_violation", "path_length")
+_OF_ALTERNATIVES = {"comparator", *_NUMBERS_OF_ALTERNATIVES}
 _CODES: dict[str, list[Any]] = {"status": sorted(Status), "withheld": sorted(Withheld)}
 _TAKEN_NAMES = {*Outcome.__dataclass_fields__, *_CURVES, *CLAIMS, BUDGET, "horizon", "expert_name"}
 _TAKEN_NAMES |= {_ROUND, _EXPERT, _COORDINATE}
@@ -42,10 +48,10 @@ _TAKEN_NAMES -= {*_OF_ALTERNATIVES, *_SIGNED, "trace"}
 class Results:
     """A table for each variable, by policy variant, adversary variant and seed."""
 
-    def __init__(self, grid: Grid, footprints: Sequence[Footprint]) -> None:
-        self._constraints = max(footprint.constraints for footprint in footprints)
-        self._traces = _largest([footprint.trace for footprint in footprints])
-        needed = {*self._traces, *(() if grid.comparator.is_usual else _OF_ALTERNATIVES)}
+    def __init__(self, grid: Grid, plans: Sequence[Plan]) -> None:
+        self._constraints = max(plan.constraints for plan in plans)
+        self._traces = _largest([plan.trace_shapes for plan in plans])
+        needed = {*self._traces, *(() if grid.options.comparator.is_usual else _OF_ALTERNATIVES)}
         if taken := (_TAKEN_NAMES | needed) & grid.coordinates.keys():
             name = taken.pop()
             raise InputError(
@@ -54,21 +60,22 @@ class Results:
             )
         self.grid, self._claims, self.done = grid, claims(grid), np.zeros(grid.counts, bool)
         self._horizons = np.array([problem.horizon for problem in grid.problems])
-        self._rounds = grid.record.chosen_rounds(self._horizons.max())
+        self._rounds = grid.options.record.chosen_rounds(self._horizons.max())
         self._tables: dict[str, np.ndarray] = {}
         self._expert_names = [list(player.expert_names) for player in grid.adversaries.players]
 
     @functools.cached_property
     def run_bytes(self) -> int:
         """What one run takes in the Dataset."""
-        size, record = working_dtype().itemsize, self.grid.record
+        size, record = working_dtype().itemsize, self.grid.options.record
         action = size * max(dimension_of(problem.domain) for problem in self.grid.problems)
         each_round = len(_CURVES) * size + action * record.actions + 4 * record.samples
         each_round += size * (self._constraints + sum(map(math.prod, self._traces.values())))
-        # Ten scores and an expert, with a byte each for `feasible`, `status` and `withheld`.
-        fixed = (11 + self._constraints) * size + 3 + action * (1 + record.mean_action)
-        if not self.grid.comparator.is_usual:
-            fixed, each_round = fixed + 2 * size, each_round + action * record.actions
+        numbers = len(_NUMBERS) + self._constraints
+        if not self.grid.options.comparator.is_usual:
+            numbers += len(_NUMBERS_OF_ALTERNATIVES)
+            each_round += action * record.actions
+        fixed = numbers * size + len(_FLAGS) + action * (1 + record.mean_action)
         return fixed + (0 if self._rounds is None else len(self._rounds) * each_round)
 
     @property
@@ -104,8 +111,8 @@ class Results:
         coordinates = grid.coordinates | {_EXPERT: np.arange(experts)}
         if "signed_violations" in variables:
             coordinates[_CONSTRAINT] = np.arange(variables["signed_violations"][1].shape[-1])
-        if not grid.comparator.is_usual:
-            coordinates["comparator"] = grid.comparator.kind
+        if not grid.options.comparator.is_usual:
+            coordinates["comparator"] = grid.options.comparator.kind
         if self._rounds is not None:
             coordinates[_ROUND] = self._rounds
         horizons = xr.Variable(dims, self._horizons[grid.adversaries.cells])

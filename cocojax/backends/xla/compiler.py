@@ -1,4 +1,4 @@
-"""Options for XLA that suit a sweep's programs on a CPU."""
+"""What XLA's back ends share: the compiler's options for a CPU, and how far to unroll a scan."""
 
 import contextlib
 import contextvars
@@ -7,7 +7,9 @@ import gc
 from collections.abc import Iterator
 
 import jax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from cocojax.backends.interface import Backend, CompilerOptions, Workload
 from cocojax.configuration import default_platform, set_within
 
 # A CPU that has AVX-512 is otherwise held to half that width. Others are unaffected.
@@ -19,18 +21,30 @@ _OWN_REDUCTIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
 _NO_LOOP_KERNELS = ("xla_disable_hlo_passes", "small-while-loop-hoisting")
 _LESS_EFFORT = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
 
-# On more work than this, slower code loses more than its quicker compilation saves.
+# On a cover of so many points, a user's function takes long enough to share among the cores.
+_HEAVY_POINTS = 2**17
+# Unrolled rounds need no copies between them, but take longer to compile.
+_UNROLLED_ROUNDS = 5
+# Beyond this many updates of a state's entry, slower code loses more than quick compiling saves.
 _BRIEF_UPDATES = 2**31
 # Tracing makes many objects and few cycles, and Python would spend a tenth of it looking for those.
 _OBJECTS_A_COLLECTION = 100_000
 
 _played_once = contextvars.ContextVar("played_once", default=False)
 
-Options = tuple[tuple[str, object], ...]
+
+class TunedForCpu(Backend):
+    """Base of the back ends that set XLA's options for a CPU."""
+
+    def compiler_options(self, work: Workload) -> CompilerOptions:
+        heavy = work.opaque and work.on_cover and work.state_values >= _HEAVY_POINTS
+        return cpu_options(work.runs > 1 or work.opaque, heavy, work.brief)
 
 
-def sweep_options(many_sums: bool, heavy_rounds: bool = False, brief: bool = False) -> Options:
-    """Those that apply here, and that this version of XLA knows."""
+def cpu_options(
+    many_sums: bool, heavy_rounds: bool = False, brief: bool = False
+) -> CompilerOptions:
+    """The options that apply, among those that this version of XLA knows."""
     wanted = [_WIDE_VECTORS, *[_OWN_REDUCTIONS] * many_sums, *_LESS_EFFORT * brief]
     wanted += [_NO_LOOP_KERNELS] * heavy_rounds
     return tuple(filter(_is_supported, wanted)) if default_platform() == "cpu" else ()
@@ -38,7 +52,7 @@ def sweep_options(many_sums: bool, heavy_rounds: bool = False, brief: bool = Fal
 
 @contextlib.contextmanager
 def played_once() -> Iterator[None]:
-    """A context for sweeps whose programs will not be used again, so that compiling counts."""
+    """A context for sweeps whose programs will not be reused, so that compile time matters."""
     thresholds = gc.get_threshold()
     if 0 < thresholds[0] < _OBJECTS_A_COLLECTION:
         gc.set_threshold(_OBJECTS_A_COLLECTION)
@@ -53,6 +67,18 @@ def played_once() -> Iterator[None]:
 def is_brief(updates: int) -> bool:
     """Whether so much work is best done by code that is slower, but compiles in half the time."""
     return _played_once.get() and updates <= _BRIEF_UPDATES
+
+
+def unroll_factor(step: Jaxpr) -> int:
+    return 1 if _has_loop(step) else _UNROLLED_ROUNDS
+
+
+def _has_loop(jaxpr: Jaxpr) -> bool:
+    return any(
+        equation.primitive.name in ("while", "scan")
+        or any(map(_has_loop, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 @functools.cache

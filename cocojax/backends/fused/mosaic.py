@@ -1,12 +1,12 @@
-"""A scan as one Pallas kernel, with a run in each lane and its carry in registers.
+"""A scan as one Pallas kernel for an NVIDIA GPU, with a run in each lane.
 
-Like engine/lanes.py it is another lowering of the same step. The step is written out entry by
-entry, so that an entry is a register. All that goes in or out is packed into 32-bit words.
+The step is written out entry by entry, so that each entry of the carry is a register. All that goes
+in or out is packed into 32-bit words.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,22 +15,75 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import JaxprEqn
 
-from cocojax.engine.lanes import Step
+from cocojax.backends.fused.mosaic_kernel import LANES, Words, scan_words
+from cocojax.backends.interface import Backend, Step, Workload
+from cocojax.backends.xla.counting_later import CountingLater
 from cocojax.numerics import entrywise
 from cocojax.numerics.entrywise import Unwritable
-from cocojax.numerics.lane_kernel import LANES, Words, scan_words
-from cocojax.numerics.lanes import Value, evaluate
-from cocojax.pytree import PyTree, T
+from cocojax.numerics.jaxprs import Value, evaluate
+from cocojax.pytree import PyTree, T, working_dtype
 
-MOST_ENTRIES = 64
-_MOST_TEMPORARY_ENTRIES = MOST_ENTRIES**2
+_MOST_ENTRIES = 64
+_MOST_TEMPORARY_ENTRIES = _MOST_ENTRIES**2
 _TYPES = ("float32", "int32", "bool")
+_EARLIEST_JAX = (0, 12)
 
 
-def fused_scan(
-    step: Step[T], parameters: PyTree, carry: T, xs: PyTree, interpret: bool = False
+class Mosaic(CountingLater):
+    """Its results cannot be differentiated. No GPU has run it, so each program is checked first."""
+
+    checked_against: ClassVar[Backend | None] = CountingLater()
+    chunk_rounds = 8192  # A chunk's own launches are the only ones.
+
+    def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
+        return _fused_scan(step, parameters, carry, xs, interpret=False)
+
+    def obstacle(self, work: Workload) -> str | None:
+        if "cuda" not in work.device.client.platform_version.lower():
+            return f"it needs an NVIDIA GPU, and this is a {work.device.device_kind}"
+        if jax.__version_info__ < _EARLIEST_JAX:
+            return f"on a GPU it needs jax 0.12 or later, and this is {jax.__version__}"
+        return _obstacle_in_round(self, work)
+
+
+class InterpretedMosaic(Mosaic):
+    """The same kernel in Pallas's interpreter, so that it can be tested on a CPU."""
+
+    checked_against = None
+
+    def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
+        return _fused_scan(step, parameters, carry, xs, interpret=True)
+
+    def obstacle(self, work: Workload) -> str | None:
+        return _obstacle_in_round(self, work)
+
+    def warning(self) -> str | None:
+        return (
+            "On a CPU the fused kernel runs in Pallas's interpreter, which is slow. "
+            "Use the ordinary kernel, except for testing."
+        )
+
+
+def _obstacle_in_round(backend: Mosaic, work: Workload) -> str | None:
+    if working_dtype() != "float32":
+        return "it plays only in float32"
+    if work.adaptive:
+        return "the adversary is adaptive"
+    if work.split:
+        return "the policy is split over devices"
+    if (size := work.state_values) > _MOST_ENTRIES:
+        return f"the state has an array of {size} numbers, and the limit is {_MOST_ENTRIES}"
+    try:
+        work.trace(backend)
+    except Unwritable as error:
+        return f"a round has {error}, which the kernel does not support"
+    return None
+
+
+def _fused_scan(
+    step: Step[T], parameters: PyTree, carry: T, xs: PyTree, interpret: bool
 ) -> tuple[T, PyTree]:
-    """`plain_scan`, with `lane_scan`'s limits. It raises `Unwritable`, with the obstacle."""
+    """It raises `Unwritable`, naming the array or operation that it does not support."""
     first = jax.tree.map(lambda x: x[0], xs)
 
     def whole_step(held: tuple[PyTree, T], x: PyTree) -> PyTree:
@@ -50,10 +103,6 @@ def fused_scan(
     scan = _batchable(partial(scan_words, word_step, interpret=interpret))
     held, emitted = scan(_packed((parameters, carry)), jax.vmap(_packed)(xs))
     return _unpacked(held, shapes[0])[1], jax.vmap(lambda row: _unpacked(row, shapes[1]))(emitted)
-
-
-def interpreted_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
-    return fused_scan(step, parameters, carry, xs, interpret=True)
 
 
 def _check_arrays(avals: Iterable[Any]) -> None:

@@ -1,37 +1,43 @@
-"""Scans that make few dispatches, where a loop is not a single kernel.
+"""The back end of one long run on a CPU, where XLA does not compile the loop as one kernel.
 
-XLA gives each array of the carry an operation of its own, and often a copy, and dispatching one
-takes far longer than it does. Stacked arrays share both, and so do unrolled rounds.
+XLA then dispatches an operation, and often a copy, for each array of the carry, and dispatching
+takes far longer than the arithmetic. Stacked arrays share one dispatch, and so do unrolled rounds.
 """
 
 import collections
 from collections.abc import Hashable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr
 
-from cocojax.engine.lanes import Step
+from cocojax.backends.interface import Step, Workload
+from cocojax.backends.xla.compiler import TunedForCpu, unroll_factor
+from cocojax.configuration import loops_are_fused
 from cocojax.identity.structure import is_key
 from cocojax.pytree import PyTree, T
 
 # XLA fuses a stack of up to eight.
 _MOST_STACKED = 8
-# Unrolled rounds need no copies between them, but take longer to compile.
-_UNROLLED = 5
+# The longer compilation pays on a run of so many rounds, whose state is at most so large.
+_LEAST_ROUNDS, _MOST_STATE_VALUES = 10**5, 256
 
 Leaves = list[jax.Array]
 
 
-def unrolled_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
-    """`plain_scan`, with several rounds in each pass."""
-    jaxpr = jax.make_jaxpr(step)(parameters, carry, jax.tree.map(lambda x: x[0], xs)).jaxpr
-    return jax.lax.scan(partial(step, parameters), carry, xs, unroll=_unrolled(jaxpr))
+class Packed(TunedForCpu):
+    """Stacks the leaves of the carry that change, by their shape and dtype."""
+
+    @staticmethod
+    def pays_for(work: Workload) -> bool:
+        is_long = work.horizon >= _LEAST_ROUNDS
+        return is_long and work.state_values <= _MOST_STATE_VALUES and not loops_are_fused()
+
+    def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
+        return _packed_scan(step, parameters, carry, xs)
 
 
-def packed_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
-    """`plain_scan`, with the leaves of the carry that change stacked by their shape and type."""
+def _packed_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
     leaves, structure = jax.tree.flatten(carry)
 
     def flat_step(leaves: Leaves, x: PyTree) -> tuple[Leaves, PyTree]:
@@ -53,7 +59,7 @@ def packed_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tupl
         leaves, y = flat_step(unpack(packs), x)
         return jax.lax.optimization_barrier(pack(leaves)), y  # Or XLA would unpack them again.
 
-    packs, ys = jax.lax.scan(packed_step, pack(leaves), xs, unroll=_unrolled(jaxpr))
+    packs, ys = jax.lax.scan(packed_step, pack(leaves), xs, unroll=unroll_factor(jaxpr))
     return jax.tree.unflatten(structure, unpack(packs)), ys
 
 
@@ -65,15 +71,3 @@ def _groups(leaves: Leaves, step: Jaxpr) -> list[list[int]]:
             kinds[index if is_key(leaf) else (jnp.shape(leaf), jnp.result_type(leaf))].append(index)
     size = _MOST_STACKED
     return [kind[i : i + size] for kind in kinds.values() for i in range(0, len(kind), size)]
-
-
-def _unrolled(step: Jaxpr) -> int:
-    return 1 if _has_loop(step) else _UNROLLED
-
-
-def _has_loop(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name in ("while", "scan")
-        or any(map(_has_loop, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )

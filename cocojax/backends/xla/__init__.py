@@ -1,0 +1,1 @@
+"""Back ends that leave the round to XLA, in the form that XLA runs fastest."""

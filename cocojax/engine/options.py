@@ -1,0 +1,92 @@
+"""The options that `simulate`, `sweep` and the rest share, as one checked value."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from cocojax.backends.choice import Kernel, checked_kernel
+from cocojax.comparator.choice import Choice, Comparator
+from cocojax.engine.players import ResolvedPolicy
+from cocojax.engine.record import Record
+from cocojax.errors import InputError
+from cocojax.pytree import Scalar, is_concrete, pytree_dataclass, static, working_dtype
+from cocojax.validation import NON_NEGATIVE, checked_number
+
+
+@pytree_dataclass
+class Options:
+    """`simulate` and `sweep` document each one. Make it with `Options.of`, which checks them.
+
+    Attributes:
+        budget: The one that the user gave, or None.
+    """
+
+    budget: Scalar | None
+    comparator: Comparator
+    record: Record = static()
+    rescale: bool = static()
+    kernel: Kernel = static()
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        record: Record | None = None,
+        rescale: bool = False,
+        comparator: Choice = True,
+        budget: Scalar | None = None,
+        kernel: Kernel = "ordinary",
+    ) -> "Options":
+        """From a user's arguments."""
+        chosen = Comparator.of(comparator)
+        return cls(
+            budget=_checked_budget(budget, chosen),
+            comparator=chosen,
+            record=_checked_record(record),
+            rescale=bool(rescale),
+            kernel=checked_kernel(kernel),
+        )
+
+    def recording(self, record: Record | None) -> "Options":
+        return dataclasses.replace(self, record=_checked_record(record))
+
+    def budget_for(self, policy: ResolvedPolicy) -> Scalar:
+        """The total violation that is allowed to that policy's comparator."""
+        if self.comparator.is_dynamic:
+            return 0.0
+        return policy.budget if self.budget is None else self.budget
+
+    def described(self) -> dict[str, Any]:
+        """What affects the results, by which a sweep's folder recognises its experiment.
+
+        A new option goes last, and only if it was given, so that older folders still match.
+        """
+        return {
+            "record": self.record,
+            "rescale": self.rescale,
+            "comparator": self.comparator.choice,
+            "precision": str(working_dtype()),
+            "generator": jax.config.jax_default_prng_impl,  # type: ignore[attr-defined, unused-ignore]
+        } | ({} if self.budget is None else {"budget": float(self.budget)})
+
+
+def _checked_record(record: Record | None) -> Record:
+    if not isinstance(record, Record | None):
+        raise InputError(f"record must be a cocojax.Record, but is {record!r}.")
+    return record or Record()
+
+
+def _checked_budget(budget: Scalar | None, comparator: Comparator) -> Scalar | None:
+    if budget is None:
+        return None
+    if np.ndim(budget):
+        raise InputError("budget must be a single number. To try several, use sweep's axes.")
+    budget = checked_number("budget", budget, NON_NEGATIVE)
+    if comparator.is_dynamic and not (is_concrete(budget) and budget == 0):
+        raise InputError(
+            "The dynamic comparator is feasible in every round, so it takes no budget. Leave "
+            "budget out, or relax the constraints themselves."
+        )
+    return budget

@@ -1,0 +1,99 @@
+"""Getting a game ready to compile: measuring it, and giving it a back end."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+
+from cocojax.backends.choice import choose_backend
+from cocojax.backends.interface import Backend, Workload
+from cocojax.configuration import default_device
+from cocojax.engine.game import Game
+from cocojax.engine.options import Options
+from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
+from cocojax.engine.record import named_traces
+from cocojax.engine.schedule import Schedule
+from cocojax.engine.users_code import identified
+from cocojax.errors import InputError
+from cocojax.geometry.convex_set import dimension_of
+from cocojax.geometry.evaluation import needs_columns
+from cocojax.geometry.functions import is_opaque
+from cocojax.protocols import Problem
+from cocojax.protocols.capabilities import Splits
+from cocojax.pytree import bytes_of, is_concrete, working_dtype
+
+_start = jax.jit(Game.start)
+
+
+class Plan(NamedTuple):
+    """A game that has no back end yet, and what one run of it needs. Nothing is computed for it.
+
+    Attributes:
+        work: The workload of one run by itself.
+        run_bytes: The memory that a run holds.
+        constraints: How many a round has.
+        trace_shapes: The shapes of what `Record.trace` returns, by their names in a Dataset.
+    """
+
+    game: Game
+    work: Workload
+    run_bytes: int
+    constraints: int
+    trace_shapes: dict[str, tuple[int, ...]]
+
+    @classmethod
+    def of(
+        cls,
+        policy: ResolvedPolicy,
+        adversary: ResolvedAdversary,
+        key: jax.Array,
+        problem: Problem,
+        options: Options,
+    ) -> "Plan":
+        """The options' comparator must be `fitted` to the problem."""
+        move = adversary.blank_move(problem)
+        schedule = Schedule.of(move, problem, options)
+        game = identified(Game(policy, adversary, key, schedule))
+        run, dimension = _start.eval_shape(game), dimension_of(problem.domain)
+
+        def trace(backend: Backend) -> object:
+            trial = dataclasses.replace(game, backend=backend)
+            return jax.eval_shape(lambda game: game.play_chunk(game.start(), 0, 1), trial)
+
+        work = Workload(
+            device=default_device(),
+            horizon=schedule.horizon,
+            state_values=max([1, *(leaf.size for leaf in jax.tree.leaves(run.position.state))]),
+            move_values=sum(leaf.size for leaf in jax.tree.leaves(move)),
+            move_bytes=bytes_of(move),
+            action_bytes=dimension * working_dtype().itemsize,
+            adaptive=adversary.responder is not None,
+            split=bool(policy.split),
+            on_cover=Splits in policy.capabilities,
+            opaque=is_opaque(move) and any(needs_columns(h, dimension) for h in move),
+            transformed=not is_concrete(game),
+            trace=trace,
+        )
+        # A curve of regret needs every round's cost at once, and a moving comparator its path.
+        each_round = work.move_bytes * (schedule.searches and schedule.recorder is not None)
+        each_round += work.action_bytes * options.comparator.moves
+        traces = named_traces(run.snapshots and run.snapshots.trace)
+        return cls(
+            game,
+            work,
+            run_bytes=bytes_of(run) + schedule.horizon * each_round,
+            constraints=run.tally.signed.value.size if run.tally.signed else 1,
+            trace_shapes={name: rows.shape[1:] for name, rows in traces.items()},
+        )
+
+    def game_for(self, work: Workload) -> Game:
+        """The game with the back end, and the chunks, that suit that workload."""
+        game, kernel = self.game, self.game.options.kernel
+        backend = choose_backend(kernel, work)
+        if obstacle := backend.obstacle(work):
+            raise InputError(
+                f"The {kernel} kernel cannot play {game.policy.name} against "
+                f"{game.adversary.name}: {obstacle}. Use the ordinary kernel."
+            )
+        schedule = game.schedule.in_chunks(backend.longest_chunk(work))
+        return dataclasses.replace(game, schedule=schedule, backend=backend)

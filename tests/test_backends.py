@@ -1,0 +1,196 @@
+"""Every back end gives the results of the reference, a plain `lax.scan`, on every policy."""
+
+import dataclasses
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+import cocojax as cj
+from cocojax.adversaries import CutOff, PaperExperts, PlantedSmooth, ReactiveExperts
+from cocojax.backends.choice import choose_backend
+from cocojax.backends.fused.mosaic import InterpretedMosaic, Mosaic
+from cocojax.backends.interface import Backend
+from cocojax.backends.xla import packed
+from cocojax.backends.xla.counting_later import CountingLater
+from cocojax.backends.xla.lanes import Lanes
+from cocojax.backends.xla.packed import Packed
+from cocojax.backends.xla.rematerialised import Rematerialised
+from cocojax.configuration import library_settings
+from cocojax.engine.options import Options
+from cocojax.engine.planning import Plan
+from cocojax.engine.players import enter
+from cocojax.numerics.summation import Total
+from cocojax.policies import LyapunovHedge, SmoothOGD
+from cocojax.pytree import in_working_precision
+from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD, random_table
+
+ROUNDS, CHUNK = 12, 6
+# `Mosaic` is absent only because it needs a GPU. The interpreter runs its kernel.
+BACKENDS = [Rematerialised(), Lanes(draws_in_lanes=True), Packed(), CountingLater()]
+FLOAT32_BACKENDS = [InterpretedMosaic()]
+FUSABLE = [*ONLY_ON_EXPERTS, "SurvivorHedge", "SmoothOGD"]
+RECORD = cj.Record(rounds=[1, 7, 12], actions=True, mean_action=True)
+
+
+def plan_of(name):
+    kind = PenalisedOGD if name == "a user's" else getattr(cj.policies, name)
+    policy = kind(points=9) if "Cover" in name else kind()
+    on_experts = name in (*ONLY_ON_EXPERTS, "SurvivorHedge")
+    adversary = PaperExperts() if on_experts else PlantedSmooth(constraints=2)
+    *players, problem = enter(policy, adversary, ROUNDS, rescale=False)
+    players = in_working_precision(players)
+    return Plan.of(*players, jax.random.key(0), problem, Options.of(record=RECORD))
+
+
+@functools.cache
+def played(name, backend, x64):
+    """All that three seeds' runs hold after two chunks: state, tally and recordings."""
+
+    @jax.jit
+    @library_settings()
+    def play(game, seeds):
+        def run(seed):
+            seeded = dataclasses.replace(game, key=jax.random.key(seed))
+            return seeded.advance(seeded.start(), 0, ROUNDS // CHUNK)
+
+        return jax.vmap(run)(seeds)
+
+    with jax.enable_x64(x64):
+        game = plan_of(name).game
+        game = dataclasses.replace(game, backend=backend, schedule=game.schedule.in_chunks(CHUNK))
+        run = jax.device_get(play(game, np.arange(3)))
+    run = run._replace(snapshots=jax.tree.map(lambda rows: rows[:, :3], run.snapshots))
+    # How a sum is divided between its value and its error is up to the back end.
+    return jax.tree.map(
+        lambda x: x.value + x.error if isinstance(x, Total) else x,
+        run,
+        is_leaf=lambda node: isinstance(node, Total),
+    )
+
+
+def test_no_back_end_is_left_out():
+    def subclasses(kind):
+        return {kind}.union(*map(subclasses, kind.__subclasses__()))
+
+    ours = {kind.__name__ for kind in subclasses(Backend) if kind.__module__.startswith("cocojax")}
+    tested = {type(backend).__name__ for backend in BACKENDS + FLOAT32_BACKENDS}
+    assert ours - tested == {"Backend", "TunedForCpu", "Mosaic"}
+
+
+@pytest.mark.parametrize("name", [*cj.policies.__all__, "a user's"])
+@pytest.mark.slow
+def test_each_back_end_plays_each_policy_as_the_reference_does(name):
+    expected = played(name, Backend(), x64=True)
+    assert expected.tally.score.cost.all()
+    for backend in BACKENDS:
+        ours = played(name, backend, x64=True)
+        chex.assert_trees_all_close(ours, expected, rtol=1e-9, atol=1e-9, custom_message=backend)
+
+
+@pytest.mark.parametrize("name", [*cj.policies.__all__, "a user's"])
+@pytest.mark.parametrize("backend", FLOAT32_BACKENDS, ids=str)
+@pytest.mark.slow
+def test_one_that_may_refuse_does_so_or_plays_the_same(name, backend):
+    if obstacle := backend.obstacle(plan_of(name).work):
+        assert name not in FUSABLE, obstacle
+        return
+    ours, expected = (played(name, each, x64=False) for each in (backend, Backend()))
+    chex.assert_trees_all_close(ours, expected, rtol=1e-5, atol=1e-5)
+
+
+GRIDS = {
+    "experts": (LyapunovHedge(), PaperExperts(), cj.Record(rounds=[1, 17, 53], samples=True)),
+    "adaptive experts": (cj.policies.TemperedHedge(), ReactiveExperts(), cj.Record(rounds=[16])),
+    "adaptive and convex": (SmoothOGD(), CutOff(), cj.Record(rounds=[5, 50], actions=True)),
+}
+
+
+@pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.slow
+def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch):
+    for kind in (Backend, CountingLater):
+        monkeypatch.setattr(kind, "longest_chunk", lambda *_: 16)
+    *players, record = GRIDS[name]
+    expected, *others = (
+        cj.sweep(*players, 53, 3, [0.6, 1], record=record, kernel=kernel)
+        for kernel in (Backend(), "ordinary", Packed(), CountingLater())
+    )
+    for ours in others:
+        xr.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_counting_later_still_sees_one_round_that_breaks_a_premise():
+    def adversary(weight):
+        weights = np.where(np.arange(40) == 21, weight, 0.1)
+        costs = cj.functions.SquaredDistance(np.zeros((40, 1)), weights)
+        constraints = cj.functions.SquaredDistance(np.zeros((40, 1)), np.full(40, 0.1))
+        return cj.adversaries.Replay(cj.domains.Box(0, 1), costs, constraints, smoothness=0.2)
+
+    ds = cj.sweep(SmoothOGD(), [adversary(0.1), adversary(0.9)], kernel=CountingLater())
+    assert_array_equal(np.isfinite(ds.regret_bound).values.ravel(), [True, False])
+
+
+SMALL_GRID = (LyapunovHedge(), random_table(4, 3), 4, 1, [0.6, 1])
+
+
+def test_a_new_back_end_is_one_class():
+    rounds = []
+
+    class InPython(Backend):
+        def scan(self, step, parameters, carry, xs):
+            for index in range(len(jax.tree.leaves(xs)[0])):
+                carry, y = step(parameters, carry, jax.tree.map(lambda x: x[index], xs))  # noqa: B023
+                rounds.append(y)
+            return carry, jax.tree.map(lambda *ys: jnp.stack(ys), *rounds)
+
+    record = cj.Record(rounds="all")
+    ours = cj.sweep(*SMALL_GRID, record=record, kernel=InPython())
+    assert len(rounds) == 4
+    xr.testing.assert_allclose(ours, cj.sweep(*SMALL_GRID, record=record), atol=1e-6)
+
+
+def test_an_experimental_one_that_differs_stops_the_sweep(tmp_path):
+    class Right(Backend):
+        checked_against = CountingLater()
+
+    class Backwards(Right):
+        def scan(self, step, parameters, carry, xs):
+            return super().scan(step, parameters, carry, jax.tree.map(lambda x: x[::-1], xs))
+
+    assert np.isfinite(cj.sweep(*SMALL_GRID, kernel=Right()).ccv).all()
+    with pytest.raises(cj.InputError, match="where the ordinary one gives"):
+        cj.sweep(*SMALL_GRID, kernel=Backwards(), out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+class Gpu:
+    platform = "gpu"
+
+
+@pytest.mark.parametrize(
+    ("kernel", "facts", "expected"),
+    [
+        ("ordinary", {}, Rematerialised()),
+        ("ordinary", {"horizon": 10**6}, Packed()),
+        ("ordinary", {"horizon": 10**6, "transformed": True}, Rematerialised()),
+        ("ordinary", {"horizon": 10**6, "in_sweep": True, "runs": 64}, Lanes()),
+        ("ordinary", {"in_sweep": True, "runs": 64, "by_seed": True}, Lanes(draws_in_lanes=True)),
+        ("ordinary", {"in_sweep": True, "split": True}, Rematerialised()),
+        ("ordinary", {"device": Gpu, "horizon": 10**6}, Rematerialised()),
+        ("ordinary", {"device": Gpu, "in_sweep": True}, CountingLater()),
+        ("fused", {"device": Gpu, "in_sweep": True}, Mosaic()),
+        ("fused", {"in_sweep": True}, InterpretedMosaic()),
+    ],
+)
+def test_what_may_be_differentiated_or_is_on_a_gpu_gets_a_back_end_for_it(
+    kernel, facts, expected, monkeypatch
+):
+    monkeypatch.setattr(packed, "loops_are_fused", lambda: False)
+    assert choose_backend(kernel, plan_of("LyapunovHedge").work._replace(**facts)) == expected
