@@ -9,6 +9,7 @@ VENV ?= .venv
 LOWEST_JAX := $(shell sed -n 's/^ *"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+COG := -P -I docs --verbosity=1 README.md docs/*.md
 # What depends most on the version of jax: identity, the back ends and the stored formats.
 ON_BOTH := $(patsubst %,tests/test_%.py,identity lookalikes networks pytrees cache \
 	fast_paths backends fused_kernel devices stored_formats release result_files resuming)
@@ -50,10 +51,10 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/cog -P --check --verbosity=1 docs/*.md
+	$(BIN)/cog --check $(COG)
 
 docs: $(VENV)/.docs
-	$(BIN)/cog -P -r --verbosity=1 docs/*.md
+	$(BIN)/cog -r $(COG)
 	$(BIN)/mkdocs build
 
 notebooks: $(VENV)/.notebooks

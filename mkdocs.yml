@@ -7,7 +7,7 @@ extra_css: [site.css]
 hooks: [docs/hooks.py]
 
 nav:
-  - Start: [index.md, running.md, choosing.md]
+  - Start: [index.md, running.md, choosing.md, glossary.md]
   - Guides: [tables.md, convex.md, problems.md, sweeps.md, comparing.md, gradients.md, live.md, extending.md]
   - Reference:
       - API:

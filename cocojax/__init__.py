@@ -4,6 +4,7 @@ The public interface is what `__all__` lists here and in the submodules that it 
 """
 
 from cocojax import adversaries, covers, domains, functions, policies, protocols
+from cocojax.certificates.premises import Premises
 from cocojax.certificates.withheld import Withheld
 from cocojax.comparison.compare import Comparison, compare
 from cocojax.comparison.conformance import check_conformance
@@ -21,7 +22,7 @@ from cocojax.experiments.experiment import Experiment
 from cocojax.geometry.functions import violation
 from cocojax.live import Learner
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
-from cocojax.protocols.guarantees import Assumption, Guarantee, Rate
+from cocojax.protocols.guarantees import Assumption, Bounds, Certificate, Evidence, Guarantee, Rate
 from cocojax.search.attack import Attack, attack
 from cocojax.search.choose_beta import choose_beta
 from cocojax.search.tune import Tuning, tune
@@ -35,9 +36,12 @@ __all__ = [
     "Adversary",
     "Assumption",
     "Attack",
+    "Bounds",
+    "Certificate",
     "Comparison",
     "ConformanceError",
     "Curves",
+    "Evidence",
     "Experiment",
     "Guarantee",
     "HostLost",
@@ -45,6 +49,7 @@ __all__ = [
     "Learner",
     "Outcome",
     "Policy",
+    "Premises",
     "Problem",
     "Rate",
     "Record",

@@ -125,7 +125,7 @@ class Learner(Generic[State]):
 
     @property
     def rounds(self) -> int:
-        """How many have been played."""
+        """The number of rounds played."""
         return self._rounds
 
     @property
@@ -140,12 +140,12 @@ class Learner(Generic[State]):
 
     @property
     def regret_bound(self) -> float:
-        """On the regret so far, given the `assumption`. NaN if it is `withheld`."""
+        """A bound on the regret so far, given the `assumption`. NaN if it is `withheld`."""
         return float(self._verdict().bounds.regret)
 
     @property
     def ccv_bound(self) -> float:
-        """Likewise on `ccv`."""
+        """A bound on `ccv`, given the `assumption`. NaN if it is `withheld`."""
         return float(self._verdict().bounds.ccv)
 
     @property
@@ -164,7 +164,7 @@ class Learner(Generic[State]):
 
     @property
     def state(self) -> State:
-        """The policy's."""
+        """The policy's state."""
         return opened(self._progress.state)
 
     def act(self) -> np.ndarray:
@@ -173,7 +173,7 @@ class Learner(Generic[State]):
         return shape.unflatten(action) if shape else action
 
     def update(self, cost: Function | ArrayLike, constraint: Function | ArrayLike) -> None:
-        """End the round, given its two functions, or on experts a number each for both.
+        """End the round, given its two functions, or on experts each expert's two values.
 
         Raises:
             InputError: If the round is not one of the problem's. The learner is then unchanged.
@@ -207,7 +207,7 @@ class Learner(Generic[State]):
         save_state(Path(path), self._identity(), self._rounds, self._progress)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
-        """Go on from a file that a learner with the same policy, problem and precision saved."""
+        """Resume from a file that a learner with the same policy, problem and precision saved."""
         with jax.enable_x64(self._x64):
             fresh = _start.eval_shape(self._setup.policy, self._setup.problem)[1]
             # A round that is not on experts ends the ledger, and early releases kept no maxima.
@@ -220,7 +220,7 @@ class Learner(Generic[State]):
         return with_traces(identity(self._setting), self._traced)
 
     def _call(self, function: Jitted[T], code: Code | None, *arguments: PyTree) -> T:
-        """It is traced only once, while the round's functions have that `code`."""
+        """Call it. It is traced only once for all the rounds whose functions have that `code`."""
         if code is None and not self._traced:
             return function.plain(*arguments)
         traces = self._traces[code] = self._traces.pop(code, Traces())
@@ -242,7 +242,7 @@ class Learner(Generic[State]):
     def _move(
         self, cost: Function | ArrayLike, constraint: Function | ArrayLike
     ) -> tuple[Move, Code | None]:
-        """With its code, if it has a user's. What that reads may change from round to round."""
+        """The move, and the trace of any user's code in it, which may differ in each round."""
         if callable(cost) and callable(constraint):
             is_built_in, shape = Structure((cost, constraint)).is_built_in, self._problem.shape
             if is_built_in and shape is None:
@@ -253,7 +253,7 @@ class Learner(Generic[State]):
             domain = self._setup.problem.domain
             return move, None if is_built_in else code_of(_move_methods, move, domain, 0.0)
         if not self._problem.on_experts:
-            raise InputError("This problem is not on experts, so give two from cocojax.functions.")
+            raise InputError("This problem is not on experts. Give two functions, not arrays.")
         rows = checked_array("cost", cost), checked_array("constraint", constraint)
         if any(row.shape != self._progress.action.shape for row in rows):
             raise InputError(
@@ -263,13 +263,13 @@ class Learner(Generic[State]):
         self._check_range(rows[0].min(), rows[0].max(), rows[1].max())
         return (PerExpert(rows[0]), PerExpert(np.maximum(rows[1], 0))), None
 
-    def _check_range(self, cheapest: Scalar, dearest: Scalar, violation: Scalar) -> None:
+    def _check_range(self, lowest: Scalar, highest: Scalar, violation: Scalar) -> None:
         low, high = map(float, self._problem.cost_range or (-np.inf, np.inf))
         most = np.inf if self._problem.max_violation is None else self._problem.max_violation
         slack = _ROUNDING * max(abs(low), abs(high))
-        if cheapest < low - slack or dearest > high + slack or violation > most * (1 + _ROUNDING):
+        if lowest < low - slack or highest > high + slack or violation > most * (1 + _ROUNDING):
             raise InputError(
-                f"Round {self._rounds + 1} has costs from {cheapest:g} to {dearest:g} and "
+                f"Round {self._rounds + 1} has costs from {lowest:g} to {highest:g} and "
                 f"violations up to {violation:g}, but the problem states {low:g} to "
                 f"{high:g} and {most:g}. Make the Learner with wider ranges, and with rescale=True "
                 "if its policy needs values in [0, 1]."
@@ -288,7 +288,7 @@ def _begun(policy: ResolvedPolicy, problem: Problem) -> tuple[_Setup, _Progress]
     except (TypeError, ValueError):
         if problem.horizon is not None:
             raise
-    # Anyone's policy may trip over None in its own way. Any other fault is raised again here.
+    # Each policy fails in its own way on horizon=None. Any other fault is raised again here.
     begin(dataclasses.replace(problem, horizon=2))
     raise InputError(f"{policy.name} {NEEDS_HORIZON}")
 

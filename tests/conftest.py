@@ -44,7 +44,12 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.slow)
         cases[test := item.nodeid.partition("[")[0]] += 1
         slow = item.get_closest_marker("slow")
-        if slow and cases[test] > slow.kwargs.get("keep", 1) and not config.getoption("--thorough") and not os.environ.get("ALL"):
+        if (
+            slow
+            and cases[test] > slow.kwargs.get("keep", 1)
+            and not config.getoption("--thorough")
+            and not os.environ.get("ALL")
+        ):
             item.add_marker(pytest.mark.skip(reason="slow; pass --thorough"))
 
 

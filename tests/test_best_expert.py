@@ -55,6 +55,6 @@ def test_the_warning_names_a_budget_that_does(entry):
     assert (out.feasible, out.status, out.best_expert) == (False, cj.Status.INFEASIBLE, -1)
     assert np.isfinite([out.cost, out.ccv]).all()
     assert np.isnan([out.regret, out.regret_bound, out.ccv_bound, *out.best_action]).all()
-    budget = float(re.search(r"would do is ([\d.]+)", str(caught[0].message))[1])
+    budget = float(re.search(r"feasible budget is ([\d.]+)", str(caught[0].message))[1])
     assert_allclose(budget, 10 * entry, rtol=1e-5)
     assert cj.simulate(LyapunovHedge(budget=budget), table).feasible

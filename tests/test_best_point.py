@@ -232,7 +232,7 @@ def test_the_gradient_in_many_dimensions_is_the_multipliers():
 
 @pytest.mark.slow
 def test_the_ellipsoid_method_steps_in(monkeypatch):
-    monkeypatch.setattr("cocojax.comparator.multipliers._MOST_STRIDES", 0)
+    monkeypatch.setattr("cocojax.comparator.multipliers._MOST_CHECKS", 0)
     rng, (domain, holds) = np.random.default_rng(0), make_domain("box", 31)
     cost, constraint = make_family("affine", 9, 31, rng), affine_constraints(domain.center, 9, rng)
     assert_matches(domain, holds, cost, constraint, 9, [0.0])

@@ -89,7 +89,7 @@ def test_no_built_in_member_would_be_taken_for_a_slip_in_a_copy_of_its_class():
     [
         (object, {"problem": method}, "it has no draw"),
         (object, {"problems": method, "draw": method}, "Rename 'problems' to 'problem'"),
-        (RootCosts, {"respond": method}, "no init. One that responds needs it"),
+        (RootCosts, {"respond": method}, "no init. An adversary with respond needs init"),
     ],
 )
 def test_a_required_method_that_is_absent_is_an_error(base, members, message):

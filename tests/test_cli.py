@@ -79,7 +79,7 @@ def test_an_infeasible_table_warns_and_gives_null_regret(run):
     (result,) = json.loads(out)
     assert (status, result["regret"], result["feasible"], result["ccv"]) == (0, None, False, 0.5)
     assert "cocojax: warning" in err
-    assert "would do is 0.25 " in err
+    assert "feasible budget is 0.25 " in err
 
 
 def test_rescale_reports_in_the_users_units(run):

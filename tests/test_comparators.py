@@ -174,7 +174,7 @@ def test_what_a_comparator_cannot_mean_is_said():
         cj.simulate(LyapunovHedge(), Table(table.costs, table.constraints), comparator="average")
     assert "signed=True" in str(caught[0].message)
     assert "on average" in str(caught[1].message)
-    assert "would do is 0.25" in str(caught[1].message)
+    assert "feasible budget is 0.25" in str(caught[1].message)
     traced = jax.jit(lambda u: cj.simulate(LyapunovHedge(), table, comparator=u))(np.ones(2))
     assert "comparator is outside the domain" in traced.message
     with pytest.raises(cj.InputError, match="True or False"):

@@ -15,7 +15,7 @@ from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, count, p
 
 @pytree_dataclass
 class PaperExperts(Validated):
-    """The paper's experiment: a cheap expert that violates, and a dearer one that never does.
+    """The paper's experiment: a cheap expert that violates, and a costlier one that never does.
 
     Counting from 0, expert 12 is the best feasible one and expert 8 the cheap one. Of the others,
     3 and 6 are feasible too. The paper gives the means; the noise and the wave are our choices.
@@ -23,8 +23,8 @@ class PaperExperts(Validated):
     Args:
         cost_noise: Costs are uniform within this distance of their means.
         violation_noise: The same for violations, narrowed where that would leave [0, 1].
-        amplitude: Of the sine wave that the other experts' costs share.
-        period: Of that wave, in rounds.
+        amplitude: The amplitude of the sine wave that the other experts' costs share.
+        period: The period of that wave, in rounds.
         best_cost: The mean cost of expert 12.
         cheap_cost: The mean cost of expert 8.
         other_cost: The mean cost of the others.

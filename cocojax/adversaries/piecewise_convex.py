@@ -17,8 +17,9 @@ from cocojax.pytree import Array, fixed, pytree_dataclass, static
 class PiecewiseConvex(Segmented, OnRoomyDomain):
     """Costs and half-spaces that are constant over segments, around a planted feasible point.
 
-    Any angles give values in [0, 1], and constraints that hold at the planted point. G and M
-    depend on the domain alone, so moving the angles does not retune the policy.
+    It is made for `attack`. Its parameters are angles, whose sines give the actual numbers. So any
+    parameters give values in [0, 1], and constraints that hold at the planted point. G and M depend
+    only on the domain, so changing the angles does not retune the policy.
 
     Args:
         domain: A domain, or a dimension d for the unit ball in R^d.
@@ -28,8 +29,8 @@ class PiecewiseConvex(Segmented, OnRoomyDomain):
         weight_angles: Of shape (segments,). They scale the cost.
         normal_angles: Of shape (segments, d). They give a constraint's direction and steepness.
         margin_angles: Of shape (segments,). They give its slack at the planted point.
-        segments: How many stretches of rounds there are.
-        length_angles: Of shape (segments,). A length goes as 1.001 + the sine of its angle.
+        segments: The number of segments, which are groups of consecutive rounds.
+        length_angles: Of shape (segments,). A length is proportional to 1.001 + sin(angle).
 
     Examples:
         >>> import cocojax as cj

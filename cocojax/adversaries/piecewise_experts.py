@@ -32,14 +32,15 @@ class _Experts(Segmented):
 class PiecewiseExperts(_Experts):
     """Tables that are constant over segments of rounds. Expert 0 never violates.
 
-    An angle θ gives the value (1 + sin θ)/2, so any angles make a feasible instance in [0, 1].
+    It is made for `attack`. Each parameter is an angle θ, which gives the value (1 + sin θ)/2. So
+    any parameters make a feasible instance with values in [0, 1].
 
     Args:
         experts: N.
         cost_angles: Of shape (segments, N).
-        violation_angles: Likewise. The first column has no effect.
-        segments: How many stretches of rounds there are.
-        length_angles: Of shape (segments,). A length goes as 1.001 + the sine of its angle.
+        violation_angles: Of shape (segments, N). The first column has no effect.
+        segments: The number of segments, which are groups of consecutive rounds.
+        length_angles: Of shape (segments,). A length is proportional to 1.001 + sin(angle).
 
     Examples:
         >>> import cocojax as cj
@@ -65,18 +66,18 @@ class PiecewiseExperts(_Experts):
 
 @pytree_dataclass
 class ReactiveExperts(_Experts):
-    """Adaptive: `PiecewiseExperts` whose angles turn with the weight that each expert is given.
+    """An adaptive `PiecewiseExperts`, whose values depend on the weights that are played.
 
-    At weight p, an expert's angle is its own plus its gain times (N·p − 1)/√N.
+    When an expert has the weight p, its angle is increased by its gain times (N·p − 1)/√N.
 
     Args:
         experts: N.
         cost_angles: Of shape (segments, N).
-        violation_angles: Likewise.
-        cost_gains: Likewise.
-        violation_gains: Likewise.
-        segments: How many stretches of rounds there are.
-        length_angles: Of shape (segments,). A length goes as 1.001 + the sine of its angle.
+        violation_angles: Of shape (segments, N).
+        cost_gains: Of shape (segments, N). How strongly each cost responds to its expert's weight.
+        violation_gains: The same for the violations.
+        segments: The number of segments, which are groups of consecutive rounds.
+        length_angles: Of shape (segments,). A length is proportional to 1.001 + sin(angle).
 
     Examples:
         >>> import cocojax as cj

@@ -105,17 +105,17 @@ class _RandomCuts(_Planted):
 
 @pytree_dataclass
 class PlantedSmooth(_RandomCuts):
-    """Squared distances to a noisy target, and squared hinges that cut the target off.
+    """Squared distances to a noisy target, and squared hinges that make the target infeasible.
 
     Every constraint holds at the planted point, and all values are in [0, 1].
 
     Args:
         domain: A domain, or a dimension d for the unit ball in R^d.
-        planted: The feasible point. By default it lies across the centre from the target.
+        planted: The feasible point. By default it is on the opposite side from the target.
         cost_noise: How far a cost's centre strays from the target, in radii of the domain.
         spread: How far a constraint's normal tilts from the direction of the target.
-        margin: A constraint passes up to this many radii beyond the planted point.
-        constraints: How many there are in a round.
+        margin: A constraint's boundary is up to this many radii beyond the planted point.
+        constraints: The number of constraints in a round.
 
     Examples:
         >>> import cocojax as cj
@@ -134,11 +134,11 @@ class PlantedNonSmooth(_RandomCuts):
 
     Args:
         domain: A domain, or a dimension d for the unit ball in R^d.
-        planted: The feasible point. By default it lies across the centre from the target.
+        planted: The feasible point. By default it is on the opposite side from the target.
         cost_noise: How far a cost's centre strays from the target, in radii of the domain.
         spread: How far a constraint's normal tilts from the direction of the target.
-        margin: A constraint passes up to this many radii beyond the planted point.
-        constraints: How many there are in a round.
+        margin: A constraint's boundary is up to this many radii beyond the planted point.
+        constraints: The number of constraints in a round.
 
     Examples:
         >>> import cocojax as cj
@@ -156,7 +156,7 @@ class CutOff(_Planted):
 
     Args:
         domain: A domain, or a dimension d for the unit ball in R^d.
-        planted: The feasible point. By default it lies across the centre from the costs' target.
+        planted: The feasible point. By default it is on the opposite side from the costs' target.
         cost_noise: How far a cost's centre strays from the target, in radii of the domain.
         smooth: Whether the functions are those of `PlantedSmooth` or of `PlantedNonSmooth`.
         depth: Where the cut falls, from the played point (0) to the planted one (1).

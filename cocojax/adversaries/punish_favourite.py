@@ -17,7 +17,7 @@ class PunishFavourite(Validated):
     """Sees the policy's weights, then makes its favourite expert violate. One expert never does.
 
     The favourite is the heaviest expert other than the safe one. An expert that trails it by d
-    in weight violates by penalty·exp(−sharpness·d), so a near tie is not settled by rounding.
+    in weight violates by penalty·exp(−sharpness·d), so a near tie is not decided by rounding.
     The unsafe experts are the cheap ones, which tempts the policy to stay with them.
 
     Args:

@@ -26,22 +26,22 @@ STATEMENTS = ("lipschitz", "smoothness", "cost_range", "max_violation")
 class Replay(Validated):
     """Replays stored costs and constraints on a domain.
 
-    The constants are worked out for the built-in families. For `Custom` functions, give those
-    that the policy asks for. One that the run contradicts is played, but not certified.
+    For the built-in families, the constants are computed. For `Custom` functions, give those that
+    the policy asks for. If the run contradicts a constant, it is played but gets no bounds.
 
     Args:
-        domain: The set of actions. It is static: another domain compiles anew.
+        domain: The set of actions. It is static, so another domain recompiles.
         costs: A function whose every array has a leading axis of T rounds. Single numbers are
             shared by all rounds.
-        constraints: Likewise, or a list of such functions. An array that never changes is given
-            once: with no axis of rounds if it has up to 16 rows, and fewer than T/2, and
-            otherwise with that axis of length 1.
+        constraints: A function of the same form, or a list of them. An array that never changes
+            can be given once, with a leading axis of length 1. That axis may be left out if the
+            array has at most 16 rows, and fewer than T/2.
         lipschitz: G, a Lipschitz constant of all of them on the domain.
         smoothness: M, a Lipschitz constant of their gradients.
         cost_range: The least and the greatest cost on the domain.
         max_violation: The greatest violation on the domain.
-        self_bounding: Your word that `Custom` functions are M-smooth and non-negative on all of
-            R^d. With it and `smoothness`, `SmoothOGD` is certified on them.
+        self_bounding: True states that `Custom` functions are M-smooth and non-negative on all
+            of R^d. With it and `smoothness`, `SmoothOGD` is certified on them.
 
     Examples:
         >>> import cocojax as cj

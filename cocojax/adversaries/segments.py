@@ -58,7 +58,7 @@ class Segmented(Validated):
             if angles.shape != shape:
                 raise InputError(
                     f"{name} has shape {angles.shape}, but these sizes need {shape}. "
-                    "Pass the sizes, such as segments, that it was made for."
+                    "Pass the matching sizes, such as segments=...."
                 )
             vars(self)[name] = angles
 

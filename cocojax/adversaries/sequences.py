@@ -87,7 +87,9 @@ class OnRoomyDomain(Validated):
             vars(self).update(domain=Ball(np.zeros(checked_count("domain", self.domain)), 1.0))
         with jax.ensure_compile_time_eval():
             if checked_domain(cast(Domain, self.domain)).diameter == 0:
-                raise InputError("The domain is a single point. Give one with room to move.")
+                raise InputError(
+                    "The domain is a single point. Give one that has more than one point."
+                )
         if shape_of_points(cast(Domain, self.domain)):
             vars(self).update(domain=self._region)
 

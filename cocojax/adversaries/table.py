@@ -27,15 +27,15 @@ class Table:
     """Replays tables with a row for each round and a column for each expert.
 
     DataFrames are paired by their columns' names, or by position if they have none in common.
-    Their row labels must agree, and columns of dates or words are set aside.
+    Their row labels must agree, and columns of dates or words are ignored.
 
     Args:
         costs: Shape (T, N).
         constraints: Shape (T, N); or (T, m, N), or a list of m tables, for m constraints. One that
             never changes is given once, with shape (N,), and m of those with shape (1, m, N).
         expert_names: What results and figures call the experts. By default a DataFrame's names.
-        signed: Keep negative entries, so that slack pays for excess. Otherwise each entry counts
-            as max(0, entry).
+        signed: Keep negative entries, so that slack in one place offsets violation in another.
+            Otherwise each entry counts as max(0, entry).
 
     Examples:
         >>> import cocojax as cj

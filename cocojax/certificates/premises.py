@@ -14,22 +14,24 @@ Pair = tuple[Scalar, Scalar]
 
 @pytree_dataclass
 class Premises:
-    """In the adversary's units. None asks for nothing, and NaN for a constant that nobody gave.
+    """What a theorem assumes, in the adversary's units. A field that is None assumes nothing.
 
     Every theorem also assumes convex functions, the domain's diameter and a feasible comparator.
+    A constant that is NaN is needed but not known, so the bounds are withheld.
 
     Attributes:
-        cost_range: The costs lie within it.
-        max_violation: No violation is greater.
-        lipschitz: No gradient is longer.
-        smoothness: M, such that each function h has |∇h|² ≤ 2M·h.
-        strong_convexity: The costs are at least so strongly convex.
-        cover: It lies in the domain, and comes within its δ of each point there.
-        budget: The comparator violates by no more in all.
-        tuned: Whether the policy's own constants are among those that the proof allows.
+        cost_range: The costs lie between these two numbers.
+        max_violation: No violation is greater than this.
+        lipschitz: The greatest gradient norm of the costs, and that of the constraints.
+        smoothness: M for the costs and for the constraints, such that |∇h|² ≤ 2M·h.
+        strong_convexity: The costs are μ-strongly convex for this μ. At 0, convexity is tested.
+        cover: This cover lies in the domain, and comes within its δ of every point.
+        budget: The comparator's total violation is at most this.
+        tuned: False if the policy's own constants are not those that the proof allows.
         on_experts: Each round gives a cost and a violation for each expert.
-        fixed_constraints: They are the same in every round.
-        anytime: The policy's play does not rest on T, and its formula holds after every round.
+        fixed_constraints: The constraints are the same in every round.
+        anytime: The policy does not use T, and its bounds hold after every round. A `Learner` gives
+            bounds only then.
     """
 
     cost_range: tuple[Scalar, Scalar] | None = None
@@ -46,9 +48,9 @@ class Premises:
 
     @classmethod
     def stated(cls, problem: Problem, budget: Scalar) -> "Premises":
-        """Those of a policy that declares none: its formula could rest on whatever is stated."""
+        """The premises of a policy that declares none: all that the problem states."""
         ends, mu = problem.cost_range, problem.strong_convexity
-        if ends is not None and problem.on_experts:  # The experts' peaks are taken from zero.
+        if ends is not None and problem.on_experts:  # The ledger's maxima start from zero.
             ends = jnp.minimum(ends[0], 0), jnp.maximum(ends[1], 0)
         lipschitz = parts_of(problem.lipschitz, problem.lipschitz_parts)
         return cls(ends, problem.max_violation, lipschitz, strong_convexity=mu, budget=budget)

@@ -35,7 +35,7 @@ class Withheld(enum.IntEnum):
 _MESSAGES = {
     Withheld.UNRECORDED: "An earlier release played this run, and made fewer checks of its bounds.",
     Withheld.NOTHING: "",
-    Withheld.NO_THEOREM: "No bounds: the policy has none with explicit constants.",
+    Withheld.NO_THEOREM: "No bounds: the policy has no theorem with explicit constants.",
     Withheld.NO_COMPARATOR: (
         "No bounds: they hold only if an action is feasible. Leave comparator=False out."
     ),
@@ -43,7 +43,9 @@ _MESSAGES = {
         "No bounds: values left the range that the theorem assumes. "
         "State the true cost_range and max_violation, and pass rescale=True."
     ),
-    Withheld.FAILED_RUN: "No bounds: the run's status is not OK.",
+    Withheld.FAILED_RUN: (
+        "No bounds: the run's status is not OK, or a Learner's action left the domain."
+    ),
     Withheld.BUDGET: (
         "No bounds: the comparator has a larger budget than the theorem allows it. "
         "Give the policy that budget, if it takes one."
@@ -57,7 +59,7 @@ _MESSAGES = {
         "all. Use CoverHedge, or rounds from expert_round."
     ),
     Withheld.UNDERSTATED: (
-        "No bounds: the adversary states a constant below the one worked out for its functions. "
+        "No bounds: the adversary states a constant below the one computed for its functions. "
         "Leave that constant out."
     ),
     Withheld.DIAMETER: "No bounds: the domain is wider than its diameter says. Correct that.",
@@ -67,7 +69,7 @@ _MESSAGES = {
     ),
     Withheld.LIPSCHITZ: (
         "No bounds: the functions are steeper than the Lipschitz constant in use, or none was "
-        "given. Give the adversary a true one, and the policy none that is smaller."
+        "given. Give the adversary a valid one, and do not give the policy a smaller one."
     ),
     Withheld.SMOOTHNESS: (
         "No bounds: the functions are not known to be non-negative and as smooth as the constant "
@@ -79,7 +81,7 @@ _MESSAGES = {
     ),
     Withheld.MOVING_CONSTRAINTS: (
         "No bounds: the theorem needs the same constraints in every round, and these are not, or "
-        "are not stated to be. Choose a policy that does without."
+        "are not stated to be. Choose a policy that allows changing constraints."
     ),
     Withheld.TUNING: (
         "No bounds: the proof does not cover the policy's own constants. Use their defaults."

@@ -1,4 +1,4 @@
-"""The benchmarks other than the best fixed action that is feasible in every round."""
+"""The average, the dynamic and a given comparator."""
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def alternative(
 
 
 def values_along(functions: Function, action: jax.Array, rounds: int) -> jax.Array:
-    """`values_at` one action, or at each round's own."""
+    """Each round's value, at one action or at that round's own."""
     if action.ndim == 1:
         return values_at(functions, action, rounds)
     return jax.vmap(worst_of)(functions, action)
@@ -82,11 +82,11 @@ def _mixes_two(domain: ConvexSet, costs: Function, constraints: Function, rounds
 
 
 def _excess(domain: ConvexSet, constraints: Function, action: jax.Array, rounds: int) -> jax.Array:
-    """The total violation, less what a search would forgive of each round's."""
+    """The total violation, beyond the tolerance that a search would allow in each round."""
 
     def of_round(g: Function, x: jax.Array) -> jax.Array:
-        forgiven = 4 * data_rounding() * terms_of(g, x, sizes_at(domain, x))
-        return jax.nn.relu(jnp.max(jnp.ravel(g(x)) - jnp.nan_to_num(forgiven, posinf=0)))
+        tolerance = 4 * data_rounding() * terms_of(g, x, sizes_at(domain, x))
+        return jax.nn.relu(jnp.max(jnp.ravel(g(x)) - jnp.nan_to_num(tolerance, posinf=0)))
 
     actions = jnp.broadcast_to(action, (rounds, domain.dimension))
     return jnp.sum(jax.vmap(of_round)(constraints, actions))

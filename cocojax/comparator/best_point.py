@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from cocojax.comparator.derivative import Inputs, derivative
 from cocojax.comparator.hindsight import Hindsight
-from cocojax.comparator.movement import Inputs, movement
 from cocojax.comparator.search import ELLIPSOID_FIRST, search
-from cocojax.comparator.second_opinion import is_refuted
 from cocojax.comparator.totals import Lengths
+from cocojax.comparator.verification import is_refuted
 from cocojax.configuration import library_settings
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
@@ -41,7 +41,7 @@ def best_point(
 def best_within(domain: ConvexSet, moves: Move, lengths: Lengths, fine: bool) -> Hindsight:
     """`best_point` with no budget, for stacks of those lengths.
 
-    With `fine`, the point is placed as well as can be, where that is quick.
+    With `fine`, the point is as accurate as possible, if the dimension is low enough for that.
     """
     domain, fine = in_working_precision(domain), fine and domain.dimension <= ELLIPSOID_FIRST
     return _best_point(lengths, fine, None, _inputs(domain, moves, lengths, jnp.zeros(())))
@@ -60,16 +60,14 @@ def _best_point(rounds: Lengths, fine: bool, known: Hindsight | None, inputs: In
 
 @_best_point.defjvp
 @library_settings()
-def _best_point_and_movement(
-    rounds: Lengths, _: bool, primals: Any, tangents: Any
-) -> tuple[Hindsight, Any]:
+def _best_point_jvp(rounds: Lengths, _: bool, primals: Any, tangents: Any) -> tuple[Hindsight, Any]:
     best = _best_point(rounds, True, *primals)
     held = jax.lax.stop_gradient((best, primals[1]))
-    changes = in_float64(lambda: movement(*held, tangents[1], rounds))
+    changes = in_float64(lambda: derivative(*held, tangents[1], rounds))
     value, action = (first_order_only(change, best.action) for change in changes)
     cost, min_budget = jnp.where(best.feasible, value, 0), jnp.where(best.feasible, 0, value)
-    still = jax.custom_derivatives.zero_from_primal(best)
-    return best, still._replace(
+    zero = jax.custom_derivatives.zero_from_primal(best)
+    return best, zero._replace(
         action=action, cost=Total(cost, jnp.zeros(())), min_budget=min_budget
     )
 

@@ -1,8 +1,8 @@
-"""A convex programme solved by the ellipsoid method, from values and subgradients alone.
+"""The ellipsoid method for the offline problem, from values and subgradients alone.
 
-It needs no smoothness and no interior point, and it proves what it claims: an ellipsoid always
-holds every point that could still be better. Evaluating all T rounds is the dear part, so past
-cuts are kept, and the oracle is asked only about a centre that satisfies them all.
+It needs no smoothness and no interior point, and its gap is proved: the ellipsoid always contains
+every point that could still be better. Evaluating all T rounds is the expensive part, so past cuts
+are kept, and the oracle is called only at a centre that satisfies them all.
 """
 
 from typing import NamedTuple
@@ -20,14 +20,14 @@ from cocojax.numerics.safe import safe_norm
 from cocojax.pytree import Arrays, Flag, working_dtype
 
 _CUTS_PER_DIMENSION = 6
-# The gap that it aims for: a share of the objective, and a share of the objective's terms.
-_AIMS = {np.dtype(np.float32): (1e-7, 1e-8), np.dtype(np.float64): (1e-10, 4e-15)}
-# A point is known to the root of its value's precision, and a derivative no better than the point.
-_FINE_AIMS = {np.dtype(np.float32): (1e-10, 1e-10), np.dtype(np.float64): (1e-14, 4e-15)}
+# The target gap is a fraction of the objective, plus a fraction of the size of its terms.
+_TARGET_GAPS = {np.dtype(np.float32): (1e-7, 1e-8), np.dtype(np.float64): (1e-10, 4e-15)}
+# For a derivative. A minimiser's error is about the square root of its value's error.
+_FINE_TARGET_GAPS = {np.dtype(np.float32): (1e-10, 1e-10), np.dtype(np.float64): (1e-14, 4e-15)}
 
 
 class _Cuts(NamedTuple):
-    """Half-spaces normal·x ≤ offset + slope·level. Only the objective's have a slope."""
+    """Half-spaces normal·x ≤ offset + slope·level. Only the objective's cuts have a slope."""
 
     normals: jax.Array
     offsets: jax.Array
@@ -36,11 +36,14 @@ class _Cuts(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The ellipsoid is {center + axes·u : |u| ≤ 1}. It holds all feasible points below `level`.
+    """The ellipsoid is {center + axes·u : |u| ≤ 1}.
+
+    It contains every feasible point whose objective is below `level`.
 
     Attributes:
         terms: The size of the objective's terms at the best point.
-        strict_value: The least objective at a point that needed no slack.
+        strict_value: The least objective at a point that met the constraints with no slack.
+        empty: Whether no such point is left, which ends the search.
     """
 
     center: jax.Array
@@ -56,21 +59,21 @@ class _Search(NamedTuple):
 
 
 def minimise(offline: Offline, slack: jax.Array, skip: Flag, fine: bool) -> Solution:
-    """Each constraint is eased by the share `slack` of its terms, which gives any set a volume.
+    """Each constraint is relaxed by `slack` times its terms, so that a feasible set has a volume.
 
-    With `skip`, which may be traced, no work is done. With `fine`, the point is placed well enough
-    to differentiate at.
+    With `skip`, which may be traced, no work is done. With `fine`, the point is accurate enough
+    for a derivative.
     """
     domain, dtype = offline.domain, working_dtype()
     center, axes = jnp.asarray(domain.center), _first_axes(domain)
-    rank, aims = axes.shape[1], (_FINE_AIMS if fine else _AIMS)[dtype]
-    # The least violation is shown to the user, to be typed back in as a budget.
+    rank, targets = axes.shape[1], (_FINE_TARGET_GAPS if fine else _TARGET_GAPS)[dtype]
+    # The least violation must be accurate, since a user will pass it back as a budget.
     of_value, of_terms = jnp.where(
-        offline.least_violation, *map(jnp.array, (_FINE_AIMS[dtype], aims))
+        offline.least_violation, *map(jnp.array, (_FINE_TARGET_GAPS[dtype], targets))
     )
 
     def deepest_cut(search: _Search) -> Arrays:
-        """Among the kept cuts and the domain: the normal, the depth, and which cut it is."""
+        """The normal, depth and index of the most violated kept cut. The domain's index is −1."""
         normals, offsets, slopes, _ = search.cuts
         level = jnp.where(jnp.isfinite(search.level), search.level, 0)
         depths = normals @ search.center - offsets - slopes * level
@@ -93,8 +96,8 @@ def minimise(offline: Offline, slack: jax.Array, skip: Flag, fine: bool) -> Solu
     def ask(search: _Search) -> _Search:
         x, asked = search.center, point_to_ask(offline, search.center)
         answer = oracle(offline, asked, slack)
-        outward, distance = _normalised(answer.constraint - answer.forgiven, answer.normal)
-        downhill, steepness = (
+        outward, distance = _normalised(answer.constraint - answer.tolerance, answer.normal)
+        downhill, gradient_norm = (
             _normalised(answer.objective, answer.gradient)[0],
             safe_norm(answer.gradient),
         )
@@ -104,21 +107,21 @@ def minimise(offline: Offline, slack: jax.Array, skip: Flag, fine: bool) -> Solu
         level = jnp.where(improved, jnp.minimum(search.level, lowered), search.level)
         strict = jnp.where(answer.constraint <= 0, answer.objective, jnp.inf)
 
-        depth = jnp.where(feasible, (answer.objective - level) / steepness, distance)
-        depth = jnp.where(feasible & (steepness == 0), jnp.inf, depth)
+        depth = jnp.where(feasible, (answer.objective - level) / gradient_norm, distance)
+        depth = jnp.where(feasible & (gradient_norm == 0), jnp.inf, depth)
         slope, normal = (
-            jnp.where(feasible, 1 / steepness, 0),
+            jnp.where(feasible, 1 / gradient_norm, 0),
             jnp.where(feasible, downhill, outward),
         )
-        # A kept cut must leave their slack to points whose terms are larger.
+        # Other points may have larger terms, and so more slack. A kept cut must not remove them.
         further = slack * safe_norm(normal * safe_norm(search.axes))
         offset = normal @ x - jnp.where(feasible, answer.objective * slope, distance - further)
-        stalest = jnp.arange(len(search.cuts.offsets)) == jnp.argmin(search.cuts.last_used)
+        oldest = jnp.arange(len(search.cuts.offsets)) == jnp.argmin(search.cuts.last_used)
         cuts = _Cuts(
-            jnp.where(stalest[:, None], normal[None], search.cuts.normals),
-            jnp.where(stalest, offset, search.cuts.offsets),
-            jnp.where(stalest, slope, search.cuts.slopes),
-            jnp.where(stalest, search.steps, search.cuts.last_used),
+            jnp.where(oldest[:, None], normal[None], search.cuts.normals),
+            jnp.where(oldest, offset, search.cuts.offsets),
+            jnp.where(oldest, slope, search.cuts.slopes),
+            jnp.where(oldest, search.steps, search.cuts.last_used),
         )
         search = search._replace(
             cuts=cuts,
@@ -161,7 +164,7 @@ def minimise(offline: Offline, slack: jax.Array, skip: Flag, fine: bool) -> Solu
 
 
 def _first_axes(domain: ConvexSet) -> jax.Array:
-    """Those of the smaller of the ball around the domain and the ellipsoid around its box."""
+    """The axes of a ball around the domain, or of an ellipsoid around its box if smaller."""
     span, radius = domain.span(), domain.farthest(jnp.asarray(domain.center))
     of_box = span.shape[1] ** 0.5 * (reaches_of(domain) @ jnp.abs(span))
     lengths = jnp.where(jnp.mean(jnp.log(of_box)) < jnp.log(radius), of_box, radius)
@@ -182,7 +185,7 @@ def _normalised(value: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.A
 
 
 def _shrunk(search: _Search, normal: jax.Array, depth: jax.Array) -> _Search:
-    """The least ellipsoid around the part of this one that lies `depth` behind its centre."""
+    """The smallest ellipsoid around what a cut leaves. The centre violates the cut by `depth`."""
     n = search.axes.shape[1]
     stretched = normal @ search.axes
     width = safe_norm(stretched)

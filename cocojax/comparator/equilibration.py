@@ -1,7 +1,7 @@
-"""Coordinates in which the offline problem is well scaled, whatever units it was posed in.
+"""Scaling in which the offline problem is well scaled, whatever units it was posed in.
 
-A coordinate's unit is its width, unless its bounds are far looser than the functions suggest.
-Only the speed of the search depends on this: its bounds are proved on the whole domain.
+A coordinate's unit is its half-width, or "reach", unless its bounds are far looser than the
+functions suggest. This affects only the search's speed: its gap is proved on the whole domain.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,7 @@ _LEAST_TERMS = 1e-16
 
 
 class Region(NamedTuple):
-    """Where the solution probably lies: within `reaches` of `middle`, times `size`."""
+    """Where the solution probably lies: within `size` times `reaches` of `middle`."""
 
     middle: jax.Array
     reaches: jax.Array
@@ -42,7 +42,7 @@ class Region(NamedTuple):
     def near(cls, offline: Offline, x: jax.Array) -> "Region":
         domain, lengths = offline.domain, _natural_lengths(offline, x)
         reaches, way = reaches_of(domain), domain.center - x
-        # The narrowest quarter of the coordinates show by how much they are too long.
+        # Estimate that factor from the quarter of the coordinates whose bounds are tightest.
         known = jnp.isfinite(lengths) & (reaches > 0)
         shares = jnp.sort(jnp.where(known, reaches / lengths, jnp.inf))
         deflated = lengths * jnp.clip(shares[known.sum() // 4], 1 / _MOST_INFLATION, 1)
@@ -56,12 +56,12 @@ class Region(NamedTuple):
         return jnp.all(longer <= 2 * _LOOSE * jnp.minimum(self.reaches, other.reaches))
 
 
-class Coordinates(NamedTuple):
+class Scaling(NamedTuple):
     """x = shift + basis·(units·u), for u in `domain`. Without a basis, x = units·u.
 
     Attributes:
-        reaches: The region's, in these coordinates.
-        radius: That of the ball around them, or around the domain if that is smaller.
+        reaches: The region's half-widths, in these coordinates.
+        radius: That of the ball around the region, or around the domain if that is smaller.
     """
 
     domain: ConvexSet
@@ -72,8 +72,8 @@ class Coordinates(NamedTuple):
     basis: jax.Array | None
 
     @classmethod
-    def of(cls, domain: ConvexSet, region: Region) -> "Coordinates":
-        """A ball, a simplex or a user's domain has a projection in its own units alone."""
+    def of(cls, domain: ConvexSet, region: Region) -> "Scaling":
+        """A ball, a simplex or a user's domain keeps its units, since its projection needs them."""
         reaches, basis = region.reaches, None
         # Powers of two, so that a point on a bound is still on it in the user's units.
         units = jax.lax.reduce_precision(jnp.where(reaches > 0, reaches, 1), 8, mantissa_bits=0)

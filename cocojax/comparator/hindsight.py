@@ -13,7 +13,7 @@ _PROMISED = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-6}
 
 
 def promised_accuracy() -> float:
-    """The share of a run's scores to within which the status OK knows the best cost."""
+    """The accuracy of the best cost when the status is OK, relative to the run's costs."""
     return _PROMISED[working_dtype()]
 
 
@@ -23,8 +23,8 @@ class Solution(NamedTuple):
     Attributes:
         value: Infinite if no point was feasible.
         gap: No feasible point is cheaper by more than this.
-        saving: What the point may have saved by missing its constraints, within their slack.
-        negligible: A value smaller than this is zero, to rounding.
+        saving: How much cost the point may have saved by using its constraints' slack.
+        negligible: A value smaller than this is zero, up to rounding error.
         converged: Whether it found a point, or proved that there is none.
     """
 
@@ -48,7 +48,7 @@ class Solution(NamedTuple):
 
     @property
     def is_accurate(self) -> jax.Array:
-        """Whether it keeps the promise, whatever a policy's cost may be."""
+        """Whether it has the promised accuracy, whatever a policy's cost may be."""
         return jnp.isinf(self.value) | (self.error <= promised_accuracy() * jnp.abs(self.value))
 
 
@@ -58,10 +58,10 @@ class Hindsight(NamedTuple):
     Attributes:
         action: One, or a row for each round.
         gap: No feasible action is cheaper than `cost` by more than this.
-        converged: Whether the search ended by itself. If not, nothing else is settled.
-        refuted: Whether it is an adversary's own answer, and wrong. Then likewise.
+        converged: Whether the search converged. If not, the other fields mean nothing.
+        refuted: Whether it came from an adversary's `best_action`, and failed the check.
         violation: Its CCV, unless that is known to be within the budget.
-        excess: The part of that which rounding does not explain.
+        excess: The part of `violation` that rounding error does not explain.
         error: How far the true optimum may be from `cost`, on either side.
     """
 

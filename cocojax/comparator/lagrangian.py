@@ -1,7 +1,7 @@
-"""The augmented Lagrangian of the programme in hindsight, and the planes that lie under it.
+"""The augmented Lagrangian of the offline problem, and the lower bounds that it gives.
 
-Whatever the multipliers and the point, a `Plane` lies under the objective on the feasible set. So
-the search may be as bold as it likes, and its lower bound is still proved.
+For any multipliers and any point, the tangent `Plane` lies below the objective on the feasible set.
+So the lower bound is proved whatever steps the search takes.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.comparator.equilibration import Coordinates, Region
+from cocojax.comparator.equilibration import Region, Scaling
 from cocojax.comparator.offline import Offline, just_inside
 from cocojax.geometry.functions import is_opaque, is_smooth
 from cocojax.geometry.tangents import tangents
@@ -21,22 +21,26 @@ _NEWTON_STEPS = 50
 
 
 class Plane(NamedTuple):
-    """level + slope·(x − origin), or one for each round. The origin is where the search starts."""
+    """The affine function level + slope·(x − origin), or one for each round.
+
+    The origin is the point where the search starts.
+    """
 
     level: jax.Array
     slope: jax.Array
 
 
 class Duals(NamedTuple):
-    """What stays fixed while the point moves.
+    """The dual variables and the penalty, which are fixed within a stage.
 
     Attributes:
         multipliers: One for each constraint of each round.
-        normal: The domain's, a vector.
-        anchors: A plane under each round's cost, if those may have kinks. Costs are rounded off
-            towards them, and they play the part of the kinks' multipliers.
-        roughness: How far the costs' gradients have lately been from the anchors', relatively.
-        penalty: The weight of a squared distance outside a constraint, in the problem's own units.
+        normal: The multiplier of the constraint that x is in the domain. It is a normal vector.
+        anchors: A plane below each round's cost, if the costs may have kinks. Each cost is smoothed
+            towards its plane, which acts as the multiplier of its kinks.
+        roughness: The latest relative distance between the costs' gradients and the anchors'
+            slopes. It sets how much the costs are smoothed.
+        penalty: The weight of the squared distance outside a constraint, after scaling.
     """
 
     multipliers: jax.Array
@@ -46,19 +50,21 @@ class Duals(NamedTuple):
     penalty: jax.Array
 
 
-class Reading(NamedTuple):
+class Evaluation(NamedTuple):
     """The Lagrangian at a point.
 
     Attributes:
-        plane: The tangent, under the next `multipliers`.
-        shares: Each round's weight on its cost's own tangent, beside its anchor.
-        foot: The point of the domain that goes with `normal`.
+        plane: The tangent of the plain Lagrangian, under the updated multipliers.
+        multipliers: The constraints' updated multipliers.
+        normal: The domain's updated multiplier.
+        projected: The point of the domain at which `normal` is a normal vector.
+        shares: For each round, the weight on its cost's tangent. The rest is on its anchor.
     """
 
     plane: Plane
     multipliers: jax.Array
     normal: jax.Array
-    foot: jax.Array
+    projected: jax.Array
     shares: jax.Array
 
     @property
@@ -67,28 +73,34 @@ class Reading(NamedTuple):
 
 
 class Lagrangian:
-    """Of the offline problem, in equilibrated coordinates."""
+    """The augmented Lagrangian, in the scaled scaling of equilibration.py.
+
+    Attributes:
+        radius: The radius of the region where the solution probably lies.
+        slopes: A typical gradient norm of each constraint.
+        gradient_scale: A typical gradient norm of the objective.
+    """
 
     def __init__(self, offline: Offline, region: Region) -> None:
-        coordinates = Coordinates.of(offline.domain, region)
-        self.offline, self.coordinates, self.domain = offline, coordinates, coordinates.domain
-        self.origin = self.domain.project(coordinates.of_point(region.middle))
-        self.reach = region.size * coordinates.radius
-        # Where the domain keeps its own units, the quasi-Newton steps can still take the region's.
-        lengths = coordinates.reaches
+        scaling = Scaling.of(offline.domain, region)
+        self.offline, self.scaling, self.domain = offline, scaling, scaling.domain
+        self.origin = self.domain.project(scaling.of_point(region.middle))
+        self.radius = region.size * scaling.radius
+        # A domain that cannot be rescaled keeps its units, but the L-BFGS steps are still scaled.
+        lengths = scaling.reaches
         self.step_units = jnp.where(lengths > 0, lengths / lengths.max(), 1)
         least_violation = offline.least_violation
 
-        stride = self.reach * unit(jnp.linspace(1, -0.5, self.origin.size))
-        probes = jax.vmap(self.domain.project)(self.origin[None] + jnp.stack([stride, -stride]))
+        offset = self.radius * unit(jnp.linspace(1, -0.5, self.origin.size))
+        probes = jax.vmap(self.domain.project)(self.origin[None] + jnp.stack([offset, -offset]))
         slopes, self._cost_slopes, totals = (
-            peaks.max(0) for peaks in jax.lax.map(self._slopes, probes)
+            norms.max(0) for norms in jax.lax.map(self._slopes, probes)
         )
         slopes = jnp.where(self.offline.summed, slopes.max(1, keepdims=True), slopes)
         self.slopes = _positive(slopes, _positive(slopes.max(), 1.0))
-        steepness = jnp.maximum(totals, safe_norm(self._cost_slopes))
-        self.steepness = _positive(
-            jnp.where(least_violation, safe_norm(slopes[:, 0]), steepness), 1
+        gradient_scale = jnp.maximum(totals, safe_norm(self._cost_slopes))
+        self.gradient_scale = _positive(
+            jnp.where(least_violation, safe_norm(slopes[:, 0]), gradient_scale), 1
         )
 
     def first_duals(self, penalty: float) -> Duals:
@@ -101,16 +113,16 @@ class Lagrangian:
             jnp.full((), penalty),
         )
 
-    def read(self, duals: Duals, x: jax.Array) -> Reading:
-        """One pass over the rounds, there and back."""
-        stiffness = duals.penalty * self.steepness / self.reach
-        foot = self.domain.project(pushed := x + duals.normal / stiffness)
+    def evaluate(self, duals: Duals, x: jax.Array) -> Evaluation:
+        """Evaluate it at x, by one forward and one backward pass over the rounds."""
+        stiffness = duals.penalty * self.gradient_scale / self.radius
+        projected = self.domain.project(shifted := x + duals.normal / stiffness)
 
         def values(x: jax.Array) -> Arrays:
             # A user's function may be undefined outside the domain, so its tangent stands in.
             parts = (self.costs_at, self.offline.costs), (self.signed_at, self.offline.constraints)
             return tuple(
-                jnp.add(*jax.jvp(at, (foot,), (x - foot,))) if is_opaque(h) else at(x)
+                jnp.add(*jax.jvp(at, (projected,), (x - projected,))) if is_opaque(h) else at(x)
                 for at, h in parts
             )
 
@@ -131,42 +143,48 @@ class Lagrangian:
                 counted * (1 - shares) @ duals.anchors.slope,
             )
         slope += pull_back((counted * shares, multipliers))[0]
-        level = counted * model.sum() + self.charge(multipliers, signed)
+        level = counted * model.sum() + self.constraint_term(multipliers, signed)
         plane = Plane(level - slope @ (x - self.origin), slope)
-        return Reading(plane, multipliers, stiffness * (pushed - foot), foot, shares)
+        return Evaluation(plane, multipliers, stiffness * (shifted - projected), projected, shares)
 
-    def next_duals(self, duals: Duals, reading: Reading) -> Duals:
-        duals = duals._replace(multipliers=reading.multipliers, normal=reading.normal)
+    def next_duals(self, duals: Duals, evaluation: Evaluation) -> Duals:
+        duals = duals._replace(multipliers=evaluation.multipliers, normal=evaluation.normal)
         if duals.anchors is None:
             return duals
-        (levels, slopes), (old_levels, old_slopes) = self._tangents(reading.foot), duals.anchors
+        (levels, slopes), (old_levels, old_slopes) = (
+            self._tangents(evaluation.projected),
+            duals.anchors,
+        )
         jumps = safe_divide(safe_norm(slopes - old_slopes), self._cost_slopes)
         anchors = Plane(
-            old_levels + reading.shares * (levels - old_levels),
-            old_slopes + reading.shares[:, None] * (slopes - old_slopes),
+            old_levels + evaluation.shares * (levels - old_levels),
+            old_slopes + evaluation.shares[:, None] * (slopes - old_slopes),
         )
         return duals._replace(anchors=anchors, roughness=jnp.minimum(jumps.max(), 1))
 
-    def charge(self, multipliers: jax.Array, signed: jax.Array) -> jax.Array:
-        """The constraints' term. It is not positive within the budget."""
+    def constraint_term(self, multipliers: jax.Array, signed: jax.Array) -> jax.Array:
+        """The constraints' part of the Lagrangian. It is not positive within the budget."""
         return jnp.sum(multipliers * signed) - self.offline.budget * multipliers.sum(1).max()
 
     def least_of(self, plane: Plane, x: jax.Array) -> jax.Array:
         """A lower bound on the plane over the domain, which is tight if it is least at x.
 
-        A domain's `support` may be loose, so a projection first takes the part that points out.
+        A domain's `support` may be loose. So a projection first removes the part of the slope that
+        is normal to the domain, and `support` bounds only the rest.
         """
-        step = self.reach / _positive(jnp.maximum(self.steepness, safe_norm(plane.slope)), 1.0)
-        foot = self.domain.project(pushed := x - step * plane.slope)
-        residual = (foot - pushed) / step - plane.slope
-        spare = self.domain.support(residual) - residual @ foot
-        through_foot = plane.slope @ (foot - self.origin) - spare
+        step = self.radius / _positive(
+            jnp.maximum(self.gradient_scale, safe_norm(plane.slope)), 1.0
+        )
+        projected = self.domain.project(shifted := x - step * plane.slope)
+        residual = (projected - shifted) / step - plane.slope
+        spare = self.domain.support(residual) - residual @ projected
+        by_projection = plane.slope @ (projected - self.origin) - spare
         direct = -self.domain.support(-plane.slope) - plane.slope @ self.origin
-        return plane.level + jnp.maximum(through_foot, direct)
+        return plane.level + jnp.maximum(by_projection, direct)
 
     def point(self, x: jax.Array) -> jax.Array:
-        """In the user's own coordinates."""
-        return just_inside(self.offline.domain, self.coordinates.point(x))
+        """The point in the user's scaling."""
+        return just_inside(self.offline.domain, self.scaling.point(x))
 
     def costs_at(self, x: jax.Array) -> jax.Array:
         return self.offline.costs_at(self.point(x))
@@ -181,7 +199,7 @@ class Lagrangian:
         return Plane(values - slopes @ (x - self.origin), slopes)
 
     def _slopes(self, x: jax.Array) -> Arrays:
-        """The lengths of the gradients: each constraint's, each cost's and the total cost's."""
+        """The gradient norms of each constraint, of each cost and of the total cost."""
         offline, slopes = self.offline, self._tangents(x).slope
 
         def of_round(g: Function) -> jax.Array:
@@ -193,7 +211,10 @@ class Lagrangian:
     def _next_multipliers(
         self, last: jax.Array, signed: jax.Array, weights: jax.Array
     ) -> jax.Array:
-        """The proximal step. Under a budget, no round's add up to more than the budget's price."""
+        """The multipliers' update.
+
+        With a budget, each round's multipliers add up to at most the budget's own, `price`.
+        """
         wanted, weight = last + weights * signed, weights[:, 0]
 
         def capped() -> jax.Array:
@@ -203,12 +224,12 @@ class Lagrangian:
             def cuts(price: jax.Array) -> jax.Array:
                 return jax.nn.relu(jnp.max((sums - price) / counts[None], 1))
 
-            # The violation that a price lets through is convex in it, so Newton's steps only rise.
+            # The total violation is convex in the price, so Newton's iterates only increase.
             def newton(search: Arrays) -> Arrays:
                 price, _, steps = search
-                let_through, slope = jax.value_and_grad(lambda p: jnp.sum(cuts(p) / weight))(price)
+                violation, slope = jax.value_and_grad(lambda p: jnp.sum(cuts(p) / weight))(price)
                 return (
-                    price + safe_divide(let_through - self.offline.budget, -slope),
+                    price + safe_divide(violation - self.offline.budget, -slope),
                     price,
                     steps + 1,
                 )

@@ -1,7 +1,7 @@
-"""The method of multipliers, whose steps each cost one pass over the rounds.
+"""The method of multipliers (augmented Lagrangian). Each step is one pass over the rounds.
 
-Quasi-Newton steps minimise the augmented Lagrangian. Once they have gained all that is worth having
-under the present multipliers, those move, and a new stage begins.
+L-BFGS minimises the augmented Lagrangian under fixed multipliers. That is one stage. It ends when
+what is left to gain is less than the error that the multipliers cause, and those are then updated.
 """
 
 from functools import partial
@@ -13,68 +13,70 @@ import numpy as np
 
 from cocojax.comparator.equilibration import Region
 from cocojax.comparator.hindsight import Solution, promised_accuracy
-from cocojax.comparator.lagrangian import Duals, Lagrangian, Plane, Reading
+from cocojax.comparator.lagrangian import Duals, Evaluation, Lagrangian, Plane
 from cocojax.comparator.offline import Offline, just_inside, total_violation
 from cocojax.comparator.rounding import data_rounding, sizes_at
 from cocojax.geometry.convex_set import reaches_of
-from cocojax.numerics.quasi_newton import Descent
+from cocojax.numerics.quasi_newton import Lbfgs
 from cocojax.numerics.safe import safe_divide, safe_norm
 from cocojax.pytree import Arrays, Flag, Scalar, working_dtype
 
-# Progress is checked after each stride of steps.
-_STEPS_A_STRIDE, _PATIENT_STRIDES, _MOST_STRIDES = 20, 200, 1000
-# After so many it looks again at the scale of the problem, from where it has got to.
-_STRIDES_TO_RESCALING = 50
-# A stage this quick may be followed by a stiffer one, and one this long is cut short.
+# Progress is checked every so many steps. From the second number of checks on, the tolerances are
+# gradually relaxed, over as many checks again.
+_STEPS_A_CHECK, _CHECKS_TO_RELAXING, _MOST_CHECKS = 20, 200, 1000
+# After so many checks, the problem's scale is estimated again, at the current point.
+_CHECKS_TO_RESCALING = 50
+# In checks. The penalty may be raised after a quick stage. A long one is cut short, and lowers it.
 _QUICK_STAGE, _LONGEST_STAGE = 20, 50
 _FIRST_PENALTY, _LEAST_PENALTY, _MOST_PENALTY = 3.0, 1e-6, 1e12
-# A linear programme takes four times fewer steps with this many pairs than with 30.
+# A linear programme takes a quarter as many steps with this many L-BFGS pairs as with 30.
 _MOST_PAIRS = 300
-# The gap that it aims for, as a share of the objective. A long search settles for the promise.
-_AIMS = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-8}
-# The share of its terms by which it may miss a constraint, unless the data's rounding is more; and
-# the share that a long search settles for.
+# The target for the duality gap, relative to the objective. It is relaxed to half the accuracy that
+# the status OK promises.
+_TARGET_GAPS = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-8}
+# The tolerance on a constraint, relative to its terms, at first and when fully relaxed. It is never
+# less than the rounding error of the data.
 _SLACK, _LAST_SLACK = 1e-9, 1e-6
-# What float64 can resolve, as a share of a function's change across the whole domain.
+# What float64 can resolve, as a fraction of a function's change across the whole domain.
 _RESOLUTION = 1e-14
 
 
 class _Stage(NamedTuple):
-    """`error` is what the multipliers had left to gain when it began."""
+    """A stage. It `began` at that check, when the multipliers caused a gap of `error`."""
 
     duals: Duals
-    stiffening: jax.Array
+    penalty_ratio: jax.Array
     began: jax.Array
     error: jax.Array
 
 
 class _Search(NamedTuple):
-    """`point` is the latest, and `best` the most accurate that was feasible."""
+    """`point` is the latest iterate, and `best` the most accurate one that was feasible."""
 
-    descent: Descent
+    lbfgs: Lbfgs
     stage: _Stage
     point: jax.Array
     best: Solution
     lower_bound: jax.Array
-    strides: jax.Array
+    checks: jax.Array
     solved: jax.Array
     infeasible: jax.Array
 
     @classmethod
-    def start(cls, lagrangian: Lagrangian, strides: jax.Array) -> "_Search":
+    def start(cls, lagrangian: Lagrangian, checks: jax.Array) -> "_Search":
         origin, far, no = lagrangian.origin, jnp.full((), jnp.inf), jnp.asarray(False)
-        scale = lagrangian.reach / (_FIRST_PENALTY * lagrangian.steepness)
-        descent = Descent.start(
+        scale = lagrangian.radius / (_FIRST_PENALTY * lagrangian.gradient_scale)
+        lbfgs = Lbfgs.start(
             origin / lagrangian.step_units, scale, min(2 * origin.size, _MOST_PAIRS)
         )
-        stage = _Stage(lagrangian.first_duals(_FIRST_PENALTY), jnp.ones(()), strides, far)
+        stage = _Stage(lagrangian.first_duals(_FIRST_PENALTY), jnp.ones(()), checks, far)
         nothing = Solution.none(point := lagrangian.point(origin))._replace(gap=far, converged=no)
-        return cls(descent, stage, point, nothing, -far, strides, no, no)
+        return cls(lbfgs, stage, point, nothing, -far, checks, no, no)
 
     @property
     def unfinished(self) -> jax.Array:
-        sound = ~jnp.isnan(self.best.value) & jnp.isfinite(self.descent.gradient).all()
-        return ~(self.solved | self.infeasible) & sound & (self.strides < _MOST_STRIDES)
+        finite = ~jnp.isnan(self.best.value) & jnp.isfinite(self.lbfgs.gradient).all()
+        return ~(self.solved | self.infeasible) & finite & (self.checks < _MOST_CHECKS)
 
 
 def minimise(offline: Offline, skip: Flag) -> Solution:
@@ -82,17 +84,17 @@ def minimise(offline: Offline, skip: Flag) -> Solution:
     domain, zero = offline.domain, jnp.int32(0)
 
     def attempt(last: tuple[Region, _Search]) -> tuple[Region, _Search]:
-        """It goes on with the last search, unless that has shown the scale to be wrong."""
+        """Continue the last search, or restart it if the problem's scale was misjudged."""
         region, search = last
         found = Region.near(offline, just_inside(offline.domain, search.point))
-        afresh = (search.strides == 0) | ~found.is_like(region)
-        region = jax.tree.map(partial(jnp.where, afresh), found, region)
-        lagrangian, limit = Lagrangian(offline, region), 3 * search.strides + _STRIDES_TO_RESCALING
-        start = _Search.start(lagrangian, search.strides)
+        restarts = (search.checks == 0) | ~found.is_like(region)
+        region = jax.tree.map(partial(jnp.where, restarts), found, region)
+        lagrangian, limit = Lagrangian(offline, region), 3 * search.checks + _CHECKS_TO_RESCALING
+        start = _Search.start(lagrangian, search.checks)
         return region, jax.lax.while_loop(
-            lambda search: search.unfinished & (search.strides < limit),
-            partial(_after_stride, lagrangian),
-            jax.tree.map(partial(jnp.where, afresh), start, search),
+            lambda search: search.unfinished & (search.checks < limit),
+            partial(_after_check, lagrangian),
+            jax.tree.map(partial(jnp.where, restarts), start, search),
         )
 
     whole = Region.whole(domain)
@@ -107,99 +109,117 @@ def minimise(offline: Offline, skip: Flag) -> Solution:
     return end.best._replace(value=value, converged=found | end.infeasible)
 
 
-def _after_stride(lagrangian: Lagrangian, search: _Search) -> _Search:
-    offline, aim = lagrangian.offline, _AIMS[working_dtype()]
-    stage, strides = search.stage._replace(stiffening=jnp.ones(())), search.strides + 1
-    descent, reading = _descended(lagrangian, search.stage, search.descent)
-    x, least = reading.foot, lagrangian.least_of(reading.plane, reading.foot)
+def _after_check(lagrangian: Lagrangian, search: _Search) -> _Search:
+    offline, gap = lagrangian.offline, _TARGET_GAPS[working_dtype()]
+    stage, checks = search.stage._replace(penalty_ratio=jnp.ones(())), search.checks + 1
+    lbfgs, evaluation = _after_steps(lagrangian, search.stage, search.lbfgs)
+    x, least = evaluation.projected, lagrangian.least_of(evaluation.plane, evaluation.projected)
     lower_bound, signed = jnp.fmax(search.lower_bound, least), lagrangian.signed_at(x)
-    point, noise = lagrangian.point(x), _noise(lagrangian, reading)
-    value, saving = offline.objective(point, signed), _saving(offline, signed, reading)
+    point, least_gap = lagrangian.point(x), _least_provable_gap(lagrangian, evaluation)
+    value, saving = offline.objective(point, signed), _saving(offline, signed, evaluation)
     latest = Solution(
-        point, value, jnp.abs(value - lower_bound), saving, 10 * noise, jnp.bool(True)
+        point, value, jnp.abs(value - lower_bound), saving, 10 * least_gap, jnp.bool(True)
     )
 
-    waited = jnp.clip(strides / _PATIENT_STRIDES - 1, 0, 1).astype(float)
-    slack = _SLACK * (_LAST_SLACK / _SLACK) ** waited
+    relaxation = jnp.clip(checks / _CHECKS_TO_RELAXING - 1, 0, 1).astype(float)
+    slack = _SLACK * (_LAST_SLACK / _SLACK) ** relaxation
 
-    # Rounded data may leave nothing exactly feasible, and then a longer search is a worse one.
-    last_chance = strides >= _MOST_STRIDES
+    # Rounded data may leave no point exactly feasible. Later iterates are then worse, so the best
+    # one is kept.
+    last_chance = checks >= _MOST_CHECKS
     is_better = (latest.is_accurate | last_chance) & (latest.error < search.best.error)
     is_better = jax.lax.cond(is_better, lambda: _is_feasible(offline, point, slack), lambda: False)
     best = jax.tree.map(partial(jnp.where, is_better | jnp.isnan(value)), latest, search.best)
     best = best._replace(converged=best.converged & ~jnp.isnan(value))
-    target = aim * (promised_accuracy() / aim / 2) ** waited * jnp.abs(best.value) + noise
+    target = gap * (promised_accuracy() / gap / 2) ** relaxation * jnp.abs(best.value) + least_gap
     solved = best.converged & (best.error <= target)
 
-    # The gap has two parts: what the steps can still gain, and what the multipliers must.
-    level = reading.plane.level + reading.plane.slope @ (x - lagrangian.origin)
-    error = jnp.abs(value - level) + saving + _unsettled(lagrangian, stage.duals, reading)
-    to_gain = jnp.minimum(level - least, safe_norm(reading.gradient) * lagrangian.reach)
-    ends = ~solved & ((to_gain <= error) | (strides - stage.began >= _LONGEST_STAGE))
+    # The gap has two parts: what more steps can gain, and what only new multipliers can.
+    level = evaluation.plane.level + evaluation.plane.slope @ (x - lagrangian.origin)
+    error = (
+        jnp.abs(value - level) + saving + _multiplier_change(lagrangian, stage.duals, evaluation)
+    )
+    to_gain = jnp.minimum(level - least, safe_norm(evaluation.gradient) * lagrangian.radius)
+    ends = ~solved & ((to_gain <= error) | (checks - stage.began >= _LONGEST_STAGE))
     stage, infeasible = jax.lax.cond(
         ends,
         lambda: (
-            _next_stage(lagrangian, stage, reading, strides, error),
-            _proves_infeasible(lagrangian, reading),
+            _next_stage(lagrangian, stage, evaluation, checks, error),
+            _proves_infeasible(lagrangian, evaluation),
         ),
         lambda: (stage, False),
     )
-    return _Search(descent, stage, point, best, lower_bound, strides, solved, infeasible)
+    return _Search(lbfgs, stage, point, best, lower_bound, checks, solved, infeasible)
 
 
-def _descended(lagrangian: Lagrangian, stage: _Stage, descent: Descent) -> tuple[Descent, Reading]:
-    """After a stride, with the reading where it ends. One loop holds all three kinds of reading."""
+def _after_steps(lagrangian: Lagrangian, stage: _Stage, lbfgs: Lbfgs) -> tuple[Lbfgs, Evaluation]:
+    """The state after the steps between two checks, and the evaluation at its last point.
+
+    The first and the last evaluation are at x. They are in the same loop so that it compiles once.
+    """
     units = lagrangian.step_units
 
-    def step(index: jax.Array, place: tuple[Descent, Reading]) -> tuple[Descent, Reading]:
-        descent, moving = place[0], (index > 0) & (index <= _STEPS_A_STRIDE)
-        reading = lagrangian.read(stage.duals, units * jnp.where(moving, descent.trial, descent.x))
-        return descent.told(units * reading.gradient, moving), reading
+    def step(index: jax.Array, place: tuple[Lbfgs, Evaluation]) -> tuple[Lbfgs, Evaluation]:
+        lbfgs, moving = place[0], (index > 0) & (index <= _STEPS_A_CHECK)
+        evaluation = lagrangian.evaluate(
+            stage.duals, units * jnp.where(moving, lbfgs.trial, lbfgs.x)
+        )
+        return lbfgs.updated(units * evaluation.gradient, moving), evaluation
 
-    shapes = jax.eval_shape(lagrangian.read, stage.duals, descent.x)
-    start = descent.stiffened(stage.stiffening), jax.tree.map(jnp.zeros_like, shapes)
-    return jax.lax.fori_loop(0, _STEPS_A_STRIDE + 2, step, start)
+    shapes = jax.eval_shape(lagrangian.evaluate, stage.duals, lbfgs.x)
+    start = lbfgs.with_curvature_times(stage.penalty_ratio), jax.tree.map(jnp.zeros_like, shapes)
+    return jax.lax.fori_loop(0, _STEPS_A_CHECK + 2, step, start)
 
 
 def _next_stage(
-    lagrangian: Lagrangian, stage: _Stage, reading: Reading, strides: jax.Array, error: jax.Array
+    lagrangian: Lagrangian,
+    stage: _Stage,
+    evaluation: Evaluation,
+    checks: jax.Array,
+    error: jax.Array,
 ) -> _Stage:
     """A higher penalty moves the multipliers faster, but makes each stage longer."""
-    length, penalty = strides - stage.began, stage.duals.penalty
+    length, penalty = checks - stage.began, stage.duals.penalty
     factor = jnp.where(length >= _LONGEST_STAGE, 0.2, 1)
     factor = jnp.where((length <= _QUICK_STAGE) & (error > stage.error / 2), 3, factor)
     raised = jnp.clip(penalty * factor, _LEAST_PENALTY, _MOST_PENALTY)
-    duals = lagrangian.next_duals(stage.duals, reading)._replace(penalty=raised)
-    return _Stage(duals, raised / penalty, strides, error)
+    duals = lagrangian.next_duals(stage.duals, evaluation)._replace(penalty=raised)
+    return _Stage(duals, raised / penalty, checks, error)
 
 
-def _unsettled(lagrangian: Lagrangian, duals: Duals, reading: Reading) -> jax.Array:
-    """How far the multipliers are about to move, in units of the objective."""
-    moves = ((reading.multipliers - duals.multipliers) * lagrangian.slopes).ravel()
-    moves = jnp.concatenate([moves, reading.normal - duals.normal])
+def _multiplier_change(lagrangian: Lagrangian, duals: Duals, evaluation: Evaluation) -> jax.Array:
+    """The size of the multipliers' next update, in the units of the objective."""
+    moves = ((evaluation.multipliers - duals.multipliers) * lagrangian.slopes).ravel()
+    moves = jnp.concatenate([moves, evaluation.normal - duals.normal])
     # Where the cost has flattened out, a constraint is worth less than at the start.
-    forces = jnp.sum(reading.multipliers * lagrangian.slopes) + safe_norm(reading.normal)
-    price = jnp.minimum(forces / lagrangian.steepness, 1)
-    return price * safe_norm(moves) * lagrangian.reach / duals.penalty
+    gradient_sizes = jnp.sum(evaluation.multipliers * lagrangian.slopes) + safe_norm(
+        evaluation.normal
+    )
+    price = jnp.minimum(gradient_sizes / lagrangian.gradient_scale, 1)
+    return price * safe_norm(moves) * lagrangian.radius / duals.penalty
 
 
-def _saving(offline: Offline, signed: jax.Array, reading: Reading) -> jax.Array:
-    """What a point gains by missing its constraints, at the multipliers' prices."""
+def _saving(offline: Offline, signed: jax.Array, evaluation: Evaluation) -> jax.Array:
+    """How much cost a point saves by violating its constraints, as the multipliers estimate it."""
     over = jax.nn.relu(total_violation(signed) - offline.budget)
-    in_all = over * reading.multipliers.sum(1).max()
-    each = jnp.sum(reading.multipliers * jax.nn.relu(signed))
+    in_all = over * evaluation.multipliers.sum(1).max()
+    each = jnp.sum(evaluation.multipliers * jax.nn.relu(signed))
     return jnp.where(offline.least_violation, 0, jnp.where(offline.summed, in_all, each))
 
 
-def _noise(lagrangian: Lagrangian, reading: Reading) -> jax.Array:
-    """The least gap that can be proved: the gradient's own rounding, across the region."""
-    forces = jnp.sum(reading.multipliers * lagrangian.slopes) + safe_norm(reading.plane.slope)
-    bending = lagrangian.steepness * (safe_norm(reading.foot) + 1e-8 * lagrangian.reach)
-    return _RESOLUTION * (forces * lagrangian.reach + bending)
+def _least_provable_gap(lagrangian: Lagrangian, evaluation: Evaluation) -> jax.Array:
+    """The gradient's rounding error, times the size of the region."""
+    gradient_sizes = jnp.sum(evaluation.multipliers * lagrangian.slopes) + safe_norm(
+        evaluation.plane.slope
+    )
+    curvature_error = lagrangian.gradient_scale * (
+        safe_norm(evaluation.projected) + 1e-8 * lagrangian.radius
+    )
+    return _RESOLUTION * (gradient_sizes * lagrangian.radius + curvature_error)
 
 
-def _forgiven(offline: Offline, x: jax.Array, slack: Scalar) -> Arrays:
-    """By how much each constraint may be missed at x, and by how much the budget."""
+def _tolerances(offline: Offline, x: jax.Array, slack: Scalar) -> Arrays:
+    """By how much each constraint may be violated at x, and by how much the budget."""
     slack = jnp.maximum(slack, data_rounding())
     sizes = sizes_at(offline.domain, x) + _RESOLUTION / slack * reaches_of(offline.domain)
     gradient = jax.grad(lambda x: total_violation(offline.signed_at(x)))(x)
@@ -207,26 +227,28 @@ def _forgiven(offline: Offline, x: jax.Array, slack: Scalar) -> Arrays:
 
 
 def _is_feasible(offline: Offline, x: jax.Array, slack: jax.Array) -> jax.Array:
-    signed, (each, in_all) = offline.signed_at(x), _forgiven(offline, x, slack)
+    signed, (each, in_all) = offline.signed_at(x), _tolerances(offline, x, slack)
     within_budget = total_violation(signed) <= offline.budget + in_all
     return offline.least_violation | jnp.where(
         offline.summed, within_budget, (signed <= each).all()
     )
 
 
-def _proves_infeasible(lagrangian: Lagrangian, reading: Reading) -> jax.Array:
-    """Whether the constraints' term is positive on the whole domain, by more than rounding."""
-    x, pull = reading.foot, jnp.sum(reading.multipliers * lagrangian.slopes)
+def _proves_infeasible(lagrangian: Lagrangian, evaluation: Evaluation) -> jax.Array:
+    """Whether the constraints' term is positive on the whole domain, beyond rounding error."""
+    x, total_slope = evaluation.projected, jnp.sum(evaluation.multipliers * lagrangian.slopes)
     offline, multipliers = (
         lagrangian.offline,
-        reading.multipliers * safe_divide(lagrangian.steepness, pull),
+        evaluation.multipliers * safe_divide(lagrangian.gradient_scale, total_slope),
     )
-    charge = jax.value_and_grad(lambda x: lagrangian.charge(multipliers, lagrangian.signed_at(x)))
-    level, slope = charge(x)
+    constraint_term = jax.value_and_grad(
+        lambda x: lagrangian.constraint_term(multipliers, lagrangian.signed_at(x))
+    )
+    level, slope = constraint_term(x)
     least = lagrangian.least_of(Plane(level - slope @ (x - lagrangian.origin), slope), x)
 
     def beyond_rounding() -> jax.Array:
-        each, in_all = _forgiven(offline, lagrangian.point(x), _SLACK)
+        each, in_all = _tolerances(offline, lagrangian.point(x), _SLACK)
         price = multipliers.sum(1).max()
         return least > jnp.where(offline.summed, price * in_all, jnp.sum(multipliers * each))
 

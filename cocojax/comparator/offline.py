@@ -1,4 +1,4 @@
-"""The offline problem: the convex programme over all rounds that both solvers are given."""
+"""The offline problem: the convex optimisation over all rounds that defines the comparator."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from cocojax.geometry.tangents import searched_at, with_sharp_boundary
 from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Domain, Function, Move
 
-# At a bound of zero, as in √x or x·ln x, a slope is infinite. This much inside, it is not.
+# √x and x·ln x have an infinite slope at 0. A point is moved inwards by this fraction to avoid it.
 _INWARDS = 1e-30
 
 
@@ -45,17 +45,17 @@ class Offline:
         return each(self.constraints, x)
 
     def signed(self, g: Function, x: jax.Array) -> jax.Array:
-        """Those of one round."""
+        """One round's constraint values."""
         sharp, values = with_sharp_boundary(g), searched_at(g, x)
         return values if sharp is g else jnp.where(self.summed, values, searched_at(sharp, x))
 
     def terms_at(self, x: jax.Array, sizes: jax.Array) -> jax.Array:
-        """The size of the terms of each value of `signed_at`, where each is held to zero."""
+        """The size of each constraint's terms, in the shape of `signed_at`. See rounding.py."""
         each = jax.vmap(terms_of, (0, None, None), axis_size=self.lengths.constraints)
         return each(with_sharp_boundary(self.constraints), x, sizes)
 
     def terms_of_total(self, gradient: jax.Array, sizes: jax.Array) -> jax.Array:
-        """The same for the total violation, which has that gradient, less the budget."""
+        """The size of the terms of (total violation − budget), which has that gradient."""
         return jnp.hypot(safe_norm(gradient * sizes), self.budget)
 
     def objective(self, x: jax.Array, signed: jax.Array) -> jax.Array:
@@ -68,6 +68,6 @@ def just_inside(domain: Domain, x: jax.Array) -> jax.Array:
 
 
 def total_violation(signed: jax.Array) -> jax.Array:
-    """Its slope is that of one worst constraint in each round, even if several tie."""
+    """Σ_t max(0, max_i g_ti). Its gradient takes one constraint a round, even if several tie."""
     worst = jnp.take_along_axis(signed, signed.argmax(1)[:, None], 1)
     return jax.nn.relu(signed if signed.shape[1] == 1 else worst).sum()

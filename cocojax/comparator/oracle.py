@@ -1,4 +1,4 @@
-"""What the ellipsoid method is told of a point, by the domain, the constraints and the cost."""
+"""The separation oracle of the ellipsoid method: cuts from the domain, constraints and cost."""
 
 from functools import partial
 from typing import NamedTuple
@@ -19,32 +19,32 @@ class Answer(NamedTuple):
     """The objective, and the one constraint that matters most at a point.
 
     Attributes:
-        gradient: The objective's.
+        gradient: The objective's gradient.
         normal: The constraint's gradient.
-        forgiven: The constraint counts as met while it is at most this.
+        tolerance: The constraint counts as met while it is at most this.
     """
 
     objective: jax.Array
     gradient: jax.Array
     constraint: jax.Array
     normal: jax.Array
-    forgiven: jax.Array
+    tolerance: jax.Array
 
 
 def domain_cut(domain: ConvexSet, x: jax.Array) -> Arrays:
     """A value that is positive outside the domain, and its gradient.
 
-    A user's domain may be flat, and then no centre would ever be in it without some slack.
+    A user's domain may have no interior, so it gets some slack. Otherwise no centre would be in it.
     """
     excess, normal = jax.value_and_grad(domain.excess)(x)
     if Structure(domain).is_built_in:
         return excess, normal
-    forgiven = 4 * data_rounding() * safe_norm(normal * sizes_at(domain, x))
-    return excess - forgiven - SEARCH_ROUNDING * domain.diameter * safe_norm(normal), normal
+    tolerance = 4 * data_rounding() * safe_norm(normal * sizes_at(domain, x))
+    return excess - tolerance - SEARCH_ROUNDING * domain.diameter * safe_norm(normal), normal
 
 
 def point_to_ask(offline: Offline, x: jax.Array) -> jax.Array:
-    """A point of the domain, for one that `domain_cut` lets pass."""
+    """A point of the domain near x, which `domain_cut` has accepted."""
     if Structure(offline.domain).is_built_in:
         return x
     return just_inside(offline.domain, offline.domain.project(x))
@@ -60,23 +60,23 @@ def oracle(offline: Offline, x: jax.Array, slack: jax.Array) -> Answer:
         return total - offline.budget, normal, slack * offline.terms_of_total(normal, sizes)
 
     def of_one(scores: jax.Array) -> Arrays:
-        """That with the highest score, or with NaN."""
+        """The constraint that has the highest score, or a score of NaN."""
         t, i = jnp.unravel_index(jnp.argmax(scores), scores.shape)
         g = with_sharp_boundary(jax.tree.map(lambda leaf: leaf[t], offline.constraints))
         return signed[t, i], tangents(g, x)[1][i], slack * terms_of(g, x, sizes)[i]
 
     def of_worst() -> Arrays:
-        worst = value, _, forgiven = of_one(signed)
-        # If that one is forgiven, another in smaller units may not be.
+        worst = value, _, tolerance = of_one(signed)
+        # If that one is within its tolerance, another in smaller units may not be.
         return jax.lax.cond(
-            (value > 0) & (value <= forgiven),
+            (value > 0) & (value <= tolerance),
             lambda: of_one(safe_divide(signed, offline.terms_at(x, sizes))),
             lambda: worst,
         )
 
-    value, normal, forgiven = jax.lax.cond(offline.summed, of_total, of_worst)
+    value, normal, tolerance = jax.lax.cond(offline.summed, of_total, of_worst)
     return jax.tree.map(
         partial(jnp.where, offline.least_violation),
         Answer(value, normal, jnp.zeros(()), normal, jnp.zeros(())),
-        Answer(cost, cost_gradient, value, normal, forgiven),
+        Answer(cost, cost_gradient, value, normal, tolerance),
     )

@@ -1,7 +1,7 @@
-"""A polytope with equalities, made as exact as the search's arithmetic.
+"""Refining a polytope that has equalities from float32 to the search's float64.
 
-It is held as a centre and a basis. Rounded to float32, those miss the equalities by a share of the
-whole polytope's size, which is too much if its bounds are loose.
+Such a polytope is stored as a centre and a basis. In float32, those violate the equalities by a
+fraction of the whole polytope's size, which is too much if its bounds are loose.
 """
 
 import jax
@@ -15,7 +15,7 @@ from cocojax.numerics.linear_algebra import thin_svd
 from cocojax.numerics.safe import safe_divide, safe_norm
 from cocojax.pytree import rebuilt
 
-# A share of a row's size that float32's rounding can account for.
+# The fraction of a row's size that float32's rounding can account for.
 _NEGLIGIBLE = 1e-5
 _PASSES = 3
 
@@ -24,7 +24,7 @@ def refined(domain: ConvexSet) -> ConvexSet:
     if type(domain) is not Polytope or domain._slice is None or not widened.value:
         return domain
     a, b, center, basis = jnp.asarray(domain.a), domain.b, domain.center, jnp.asarray(domain._basis)
-    # A coordinate that is fixed has no reach, but its equalities must still count.
+    # A coordinate that is fixed has no width, but its equalities must still count.
     units = reaches_of(domain) + _NEGLIGIBLE * jnp.abs(center)
     reaches = reaches_of(domain._slice)
 
@@ -52,7 +52,7 @@ def refined(domain: ConvexSet) -> ConvexSet:
 
 
 def _inverse(rows: jax.Array, units: jax.Array, rank: int) -> jax.Array:
-    """From the rows' residuals to the shortest step, in those units, that makes them."""
+    """The pseudo-inverse of the rows. Its steps are the shortest when measured in those units."""
     weights = safe_divide(1.0, safe_norm(rows * units[None]))
     left, values, right = thin_svd(weights[:, None] * rows * units[None])
     kept = (jnp.arange(values.size) < rank) & (values > _NEGLIGIBLE)

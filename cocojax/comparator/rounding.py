@@ -1,7 +1,8 @@
-"""How far a constraint may be missed, because its data are rounded.
+"""The tolerance on a constraint, which allows for the rounding of its data.
 
-Each is judged by the size of its own terms at the point. So neither the units nor a loose bound on
-some other coordinate can excuse it.
+A constraint's "terms" at a point are the products a_i·x_i and the constant b of its tangent there.
+The tolerance is a fraction of their size. So it does not depend on the units, or on how loose the
+bounds of some other coordinate are.
 """
 
 import jax
@@ -15,26 +16,26 @@ from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Function
 from cocojax.pytree import working_dtype
 
-# The share of its terms by which a search, whose arithmetic is float64's, may miss a constraint.
+# The tolerance that a search needs for its own float64 arithmetic, relative to the terms.
 SEARCH_ROUNDING = 64 * float(np.finfo(np.float64).eps)
-# At a point of zeros no term has any size, so this share of the domain's reach is added.
+# At x = 0 all the products vanish, so this fraction of the domain's half-width is added to |x|.
 _LEAST_SIZE = 1e-6
 
 
 def data_rounding() -> float:
-    """The share of its terms by which rounding to the working precision may move a constraint."""
+    """How far rounding to the working precision may move a constraint, relative to its terms."""
     return max(4 * float(np.finfo(working_dtype()).eps), SEARCH_ROUNDING)
 
 
 def sizes_at(domain: ConvexSet, x: jax.Array) -> jax.Array:
-    """The size of each coordinate."""
+    """The magnitude of each coordinate, which is never quite zero."""
     return jnp.abs(x) + _LEAST_SIZE * SEARCH_ROUNDING / data_rounding() * reaches_of(domain)
 
 
 def terms_of(g: Function, x: jax.Array, sizes: jax.Array) -> jax.Array:
     """For each of a round's constraints, the size of its tangent's terms at x.
 
-    Their roundings are independent, so they add in squares.
+    Their rounding errors are independent, so they add in squares.
     """
     if type(g) is Several:
         return jnp.concatenate([terms_of(part, x, sizes) for part in g.parts])

@@ -18,19 +18,20 @@ from cocojax.numerics.widening import in_float64
 from cocojax.protocols import Move
 from cocojax.pytree import T, working_dtype
 
-# The ellipsoid method is the finer and takes any kink, but its work grows like d⁴. It comes first
-# up to the one dimension, and up to the other it stands behind the method of multipliers.
+# The ellipsoid method is more accurate and handles any kink, but its work grows like d⁴. Up to the
+# first dimension it is used alone. Up to the second, it is used if the method of multipliers fails.
 ELLIPSOID_FIRST, _ELLIPSOID_AT_ALL = 30, 200
-# Slacks are tried in this ratio. What one saves grows at least as its square root, as it does where
-# a constraint only touches the domain. So it saves no more than the next one adds.
+# The ratio between two slacks that are tried. The cost that a slack saves grows at least like its
+# square root, which is the case where a constraint only touches the domain. So the difference
+# between the two solutions bounds what the smaller slack saves.
 _RATIO = 4
-_EASED, _TIGHTER, _OTHER, _LEAST_VIOLATION = range(4)
+_RELAXED, _TIGHTER, _OTHER, _LEAST_VIOLATION = range(4)
 
 
 def search(
     domain: ConvexSet, moves: Move, lengths: Lengths, budget: jax.Array, fine: bool
 ) -> Hindsight:
-    """With `fine`, the point is placed well enough to differentiate at."""
+    """The best feasible action. With `fine`, it is accurate enough for a derivative."""
     return in_float64(lambda: _search(refined(domain), moves, lengths, budget, fine))
 
 
@@ -40,16 +41,18 @@ def _search(
     slack, blank = data_rounding(), Solution.none(domain.center)
 
     def step(index: jax.Array, done: Solution) -> Solution:
-        """Most problems need only the first search, whose slack is the data's rounding.
+        """One of four searches. Most problems need only the first.
 
-        If that may be worth too much, a tighter one follows; then an exact one, or if the tighter
-        found nothing a looser one. The last is for a problem with nothing feasible.
+        1. The constraints are relaxed by the rounding error of the data.
+        2. If that slack may have lowered the cost too much, a smaller one is tried.
+        3. Then none at all; or, if the second search found no point, a larger one.
+        4. If the first search found no feasible point, the least total violation is found.
         """
-        eased, tighter = _at(done, _EASED), _at(done, _TIGHTER)
-        found = jnp.isfinite(eased.value)
-        saving = jnp.minimum(eased.saving, eased.error)
-        in_doubt = found & (saving > promised_accuracy() / 10 * jnp.abs(eased.value))
-        needed = [True, in_doubt & (slack > SEARCH_ROUNDING), in_doubt, ~found & eased.converged]
+        relaxed, tighter = _at(done, _RELAXED), _at(done, _TIGHTER)
+        found = jnp.isfinite(relaxed.value)
+        saving = jnp.minimum(relaxed.saving, relaxed.error)
+        in_doubt = found & (saving > promised_accuracy() / 10 * jnp.abs(relaxed.value))
+        needed = [True, in_doubt & (slack > SEARCH_ROUNDING), in_doubt, ~found & relaxed.converged]
         other = jnp.where(jnp.isfinite(tighter.value), SEARCH_ROUNDING, slack * _RATIO)
         solution = _solve(
             Offline(domain, moves, lengths, budget, least_violation=index == _LEAST_VIOLATION),
@@ -69,7 +72,7 @@ def _search(
     # Two searches must agree that nothing is feasible.
     is_infeasible = best.converged & jnp.isfinite(least.value) & (least.value > budget)
     is_infeasible &= least.is_accurate | (least.error <= least.negligible)
-    # Rounded up, so that it does do as a budget.
+    # Rounded up, so that it is enough when it is passed as a budget.
     enough = least.value * (1 + float(np.finfo(working_dtype()).eps))
     return Hindsight(
         action=jnp.where(feasible, best.point, least.point),
@@ -96,13 +99,13 @@ def _solve(
     return _chosen(settled, first, second)
 
 
-def _most_accurate(eased: Solution, tighter: Solution, other: Solution) -> Solution:
-    """The exact solution, unless rounding has emptied the feasible set or cut a piece from it.
+def _most_accurate(relaxed: Solution, tighter: Solution, other: Solution) -> Solution:
+    """The solution with no slack, unless rounding has removed all or part of the feasible set.
 
-    That happens to an equality that is given as two constraints, in different units.
+    That happens to an equality that is given as two inequalities in different units.
     """
     has_tighter = jnp.isfinite(tighter.value)
-    best, looser = _chosen(has_tighter, (tighter, eased), (eased, other))
+    best, looser = _chosen(has_tighter, (tighter, relaxed), (relaxed, other))
     saving = jax.nn.relu(best.value - looser.value) + best.gap + looser.gap
     best = best._replace(saving=jnp.where(jnp.isfinite(looser.value), saving, best.saving))
     agrees = has_tighter & jnp.isfinite(other.value) & (other.value <= best.value + 2 * saving)

@@ -13,7 +13,7 @@ from cocojax.protocols import Function
 
 
 def has_slack(domain: ConvexSet, constraints: Function, rounds: int) -> jax.Array:
-    """The point that is tried is where the worst constraint is least."""
+    """It tests the point that minimises the largest constraint."""
 
     def worst(x: jax.Array, _: None) -> jax.Array:
         values = values_at(constraints, x, rounds)

@@ -1,4 +1,4 @@
-"""The functions of all rounds as fewer with the same sum."""
+"""Replacing the functions of all rounds by fewer functions that have the same sum."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from cocojax.pytree import Array, Scalar, pytree_dataclass, static
 
 
 class Lengths(NamedTuple):
-    """How many costs a programme has in its stack, and how many constraints."""
+    """How many costs the offline problem has in its stack, and how many constraints."""
 
     costs: int
     constraints: int
@@ -48,7 +48,7 @@ def summed(constraints: Function, rounds: int, less: Scalar) -> Function:
 
 
 def total_of(terms: Array | Scalar) -> Total:
-    """Their sum along the first axis, which does not drift."""
+    """Their compensated sum along the first axis."""
     return Total.zeros(jnp.shape(terms)[1:]).plus_all(jnp.asarray(terms, dtype=float))
 
 

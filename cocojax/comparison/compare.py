@@ -61,8 +61,8 @@ def compare(
         beta: As in `sweep`.
         points: As in `rivals`.
         comparator: As in `simulate`. It is the same for every policy.
-        budget: That of the one comparator; by default the largest of your policies'. Rivals that
-            take a budget get it.
+        budget: The total violation allowed to the comparator, which all policies share. By default
+            it is the largest of your policies' budgets. Rivals that take a budget are given it.
         progress: As in `sweep`.
 
     Examples:

@@ -13,8 +13,8 @@ from cocojax.errors import InputError
 def growth_rates(results: Results) -> Report:
     """The exponent p in score ≈ C·T^p, from `sweep_horizons`, beside the one that is claimed.
 
-    It is the least-squares slope of ln(mean over seeds) on ln T. Its 95% interval covers the
-    choice of seeds, and not the bend of a curve that is no power law. A score whose mean is not
+    It is the least-squares slope of ln(mean over seeds) on ln T. Its 95% interval reflects the
+    randomness of the seeds, and not any departure from a power law. A score whose mean is not
     positive at every horizon has no exponent, and a column such as `regret_note` says why.
 
     Args:

@@ -52,7 +52,7 @@ class Report:
         return latex.with_engine_note(latex.document(table) if standalone else table)
 
     def to_csv(self) -> str:
-        """`frame`. A name that a spreadsheet would take for a formula gains an apostrophe."""
+        """`frame` as CSV. An apostrophe is added to a name that a spreadsheet would evaluate."""
         return csv_text(self.frame)
 
     def __repr__(self) -> str:
@@ -80,7 +80,7 @@ class Report:
 
 
 def interval(mean: float, margin: float, most_decimals: int = 6) -> str:
-    """Four digits of the mean, or fewer where two of the margin are all that is known.
+    """Mean ± margin, with up to four digits of the mean and two of the margin.
 
     >>> interval(-1234.567, 43.21), interval(0.51234, math.nan), interval(3e-9, 1e-9)
     ('−1235 ± 43', '0.5123', '3.0e-09 ± 1e-09')

@@ -27,12 +27,13 @@ def rivals(
     """Every built-in policy that can play `adversary`, by name, with its default constants.
 
     Those that need values in [0, 1] are among them: sweep with `rescale=True`. The strongly convex
-    forms join where the costs are known to be so. Covers play up to three dimensions.
+    forms are included if the costs are known to be strongly convex, and the policies on a cover in
+    up to three dimensions.
 
     Args:
-        adversary: The one to be played.
+        adversary: The adversary that they are to play.
         horizon: As in `simulate`.
-        points: The size of a cover, if that at δ = 1/T would be larger.
+        points: The most points that a cover may have. It is used if δ = 1/T would give more.
 
     Examples:
         >>> import cocojax as cj

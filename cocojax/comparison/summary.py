@@ -13,7 +13,7 @@ def summary(results: Results) -> Report:
 
     Its remarks mark the policies that were played outside their assumptions, and failed runs.
     Regrets against different comparators get different columns. In `frame`, `comparator` and
-    `comparator_budget` tell them apart, and one such as `ccv_margin` is half an interval's width.
+    `comparator_budget` tell them apart, and a column such as `ccv_margin` is half an interval.
 
     Args:
         results: The Dataset of a sweep, or a list or dict of them.

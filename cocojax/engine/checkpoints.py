@@ -22,10 +22,10 @@ _Place = tuple[Run, jax.Array]
 
 
 def play(game: Game, draw_ahead: bool) -> Outcome:
-    """A whole run.
+    """Play a whole run.
 
-    With `draw_ahead` all rounds are drawn first, which suits stored data: if each chunk read its
-    own rows, the backward pass would build a whole table's gradient for each.
+    With `draw_ahead`, all rounds are drawn before the first is played. That suits stored data: if
+    each chunk read its own rows, the backward pass would build a whole table's gradient for each.
     """
     with library_settings():
         return finish(game, _full_chunks(game, draw_ahead))

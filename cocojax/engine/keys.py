@@ -17,7 +17,7 @@ class Stream(enum.IntEnum):
     POLICY = 3
 
     def key(self, key: jax.Array) -> jax.Array:
-        """Threefry stands in for the rbg generators, which under `vmap` use only the first key."""
+        """This stream's key. Threefry replaces rbg, which under `vmap` uses only the first key."""
         if "rbg" in str(jax.random.key_impl(key)):
             first, second = jax.random.key_data(key).reshape(2, 2)
             # A seed's key has equal halves, so it becomes Threefry's key of that seed.

@@ -33,7 +33,7 @@ class Outcome(Curves):
 
     Attributes:
         cost: Σ f_t(x_t).
-        regret: `cost` less `best_cost`; NaN if no action is feasible.
+        regret: `cost` minus `best_cost`; NaN if no action is feasible.
         ccv: Σ max(0, g_t(x_t)), where g_t is the largest of the round's constraints.
         signed_violation: Σ g_t(x_t).
         squared_violation: Σ max(0, g_t(x_t))².
@@ -45,8 +45,8 @@ class Outcome(Curves):
         comparator_gap: No feasible action is cheaper than `best_cost` by more than this.
         min_budget: The least total violation of any fixed action. On a convex problem it is NaN
             if a positive budget was enough.
-        regret_bound: Certified; NaN if it is withheld, or the theorem has none.
-        ccv_bound: Likewise.
+        regret_bound: The certified bound on regret. NaN if it is withheld, or the theorem has none.
+        ccv_bound: The certified bound on CCV, or NaN for the same reasons.
         status: A `Status`.
         rounds: The recorded rounds, counted from 1.
         curves: The scores after those rounds.
@@ -54,11 +54,11 @@ class Outcome(Curves):
         samples: An expert drawn from the action in each of those rounds.
         mean_action: The mean of all T actions: on experts, the mean weight on each.
         costs: All T costs, as one function whose arrays have a leading axis of rounds.
-        constraints: Likewise.
+        constraints: All T constraints, in the same form.
         state: The policy's state after the last round.
         withheld: A `Withheld`, which says why there are no bounds.
-        comparator: Which it was: "fixed", "average", "dynamic", "given" or "none".
-        comparator_violation: The CCV of one that is average, dynamic or given.
+        comparator: Its kind: "fixed", "average", "dynamic", "given" or "none".
+        comparator_violation: The CCV of an average, dynamic or given comparator.
         path_length: Σ |u_t − u_{t−1}| of such a comparator.
         trace: What `Record(trace=...)` returned, with a leading axis of those rounds.
     """
@@ -88,7 +88,7 @@ class Outcome(Curves):
 
     @property
     def message(self) -> str:
-        """In words, any status but OK and any reason for withholding the bounds."""
+        """An explanation of any status other than OK, and of any withheld bounds."""
         reasons = [Withheld(code).message for code in np.unique(self.withheld)]
         failures = explanations(self.status, self.min_budget, self.comparator)
         return " ".join(filter(None, [*failures, *reasons]))

@@ -42,13 +42,13 @@ _OF_POLICIES: list[type] = [can.HasBeta, can.HasBudget, can.HasGuarantee, can.Ha
 _OF_POLICIES += [can.Splits, can.ChecksProblem, can.Prepares, Certifies, HasPremises, HasBounds]
 _OF_ADVERSARIES: list[type] = [can.HasHorizon, can.HasExpertNames, can.DrawsOnce]
 _OF_ADVERSARIES += [can.KnowsBestAction, can.AlwaysFeasible, can.MayBeAdaptive, AdaptiveAdversary]
-# Users are not told of these, so a name that is near one of theirs is no slip.
+# These are not documented, so a name that resembles one of them is not a misspelling.
 _INTERNAL = (can.Splits, HasBounds, can.AlwaysFeasible, can.MayBeAdaptive)
 
 
 @pytree_dataclass
 class Resolved(Generic[Player]):
-    """A player, `held` sealed unless it is built in, and the capabilities that it has."""
+    """A player and its capabilities. `held` is the player, sealed unless it is built in."""
 
     held: Player
     capabilities: frozenset[type] = static()
@@ -59,7 +59,7 @@ class Resolved(Generic[Player]):
 
     @classmethod
     def of(cls, player: Player) -> Self:
-        """Raise unless it is fit for the role, and warn of what looks like a misspelt member."""
+        """Raise unless the player has the required methods, and warn of misspelt members."""
         if isinstance(player, type):
             raise InputError(f"The {cls.role} is a class. Pass an instance: {player.__name__}().")
         self = cls(sealed_unless_built_in(player), cls._found_in(player))
@@ -87,11 +87,11 @@ class Resolved(Generic[Player]):
 
     @property
     def is_built_in(self) -> bool:
-        """Whether it has nothing of a user's in it."""
+        """Whether it contains no class or function of a user's."""
         return not isinstance(self.held, Sealed)
 
     def holding(self, player: Player) -> Self:
-        """With a player that has the same capabilities, and a user's code only if this one has."""
+        """This wrapper around a variant of the same player."""
         held: Any = player if self.is_built_in else Sealed.of(player)
         return dataclasses.replace(self, held=held)
 
@@ -115,7 +115,7 @@ class Resolved(Generic[Player]):
 
 @pytree_dataclass
 class ResolvedPolicy(Resolved[Policy[Any]]):
-    """It is a `Policy` too. `devices` are those of a sweep, in place of the policy's `split`."""
+    """It is a `Policy` itself. A sweep sets `devices`, which then replace the policy's `split`."""
 
     devices: can.Split = static(default=())
 
@@ -148,7 +148,7 @@ class ResolvedPolicy(Resolved[Policy[Any]]):
             self.given.check(problem)
 
     def prepare(self, problem: Problem) -> Self:
-        """With whatever it builds ahead, so that this is an argument and not a constant."""
+        """The policy after its `prepare`, so that what it builds is an argument, not a constant."""
         if not self._has(self.given, can.Prepares):
             return self
         with pooled_memory(memories(self.split)):
@@ -165,18 +165,18 @@ class ResolvedPolicy(Resolved[Policy[Any]]):
         return sealed(self._spread(self.given.update(opened(state), f, g)))
 
     def premises(self, problem: Problem) -> Premises | None:
-        """None if it has no theorem."""
+        """What its theorem assumes, or None if it has no theorem."""
         if Certifies in self.capabilities and HasPremises not in self.capabilities:
             return Premises.stated(problem, self.budget)
         return self.given.premises(problem) if self._has(self.given, HasPremises) else None
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
-        self._require(Certifies, "A policy that has premises must give their formula.")
+        self._require(Certifies, "A policy with premises needs certify, to give its bounds.")
         state = opened(evidence.state)
         return cast(Certifies, self.given).certify(problem, evidence._replace(state=state))
 
     def _spread(self, state: PyTree) -> PyTree:
-        """Where the points' entries lie, the rest follows: sums over them become collectives."""
+        """Shard the arrays of the cover's points. XLA turns sums over them into collectives."""
         if self._has(self.given, can.Splits):
             return self.given.map_points(partial(spread, self.split), state)
         return state
@@ -184,7 +184,7 @@ class ResolvedPolicy(Resolved[Policy[Any]]):
 
 @pytree_dataclass
 class ResolvedAdversary(Resolved[Adversary]):
-    """It draws a whole run's rounds from one key. Its functions take vectors, whatever `shape`."""
+    """It draws a run's rounds from one key. Its functions take vectors, whatever `shape` is."""
 
     shape: Shape | None = static(default=None)
 
@@ -194,7 +194,9 @@ class ResolvedAdversary(Resolved[Adversary]):
     def of(cls, player: Adversary) -> Self:
         self = super().of(player)
         if can.is_adaptive(player):
-            self._require(AdaptiveAdversary, "One that responds needs it for its first memory.")
+            self._require(
+                AdaptiveAdversary, "An adversary with respond needs init, for its first memory."
+            )
         return self
 
     @property
@@ -227,7 +229,7 @@ class ResolvedAdversary(Resolved[Adversary]):
         return dataclasses.replace(problem, rescale=True) if rescale else problem
 
     def facing(self, problem: Problem) -> Self:
-        """Ready to draw for that problem of its own."""
+        """This adversary, set to flatten its functions if the actions are not vectors."""
         return dataclasses.replace(self, shape=problem.shape) if problem.shape else self
 
     def fitted(self, comparator: Comparator, problem: Problem) -> Comparator:
@@ -235,8 +237,9 @@ class ResolvedAdversary(Resolved[Adversary]):
         clips = comparator.kind == AVERAGE and isinstance(table, Table) and not table.signed
         if clips and is_concrete(table) and (cast(Table, table).constraints < 0).any():
             warnings.warn(
-                "The table's negative entries count as 0, so no slack pays for excess. For the "
-                "average comparator, build it with signed=True (--signed).",
+                "The table's negative entries count as 0, so slack in one round cannot offset a "
+                "violation in another. For the average comparator, build the table with "
+                "signed=True (--signed).",
                 RunWarning,
                 stacklevel=2,
             )
@@ -250,12 +253,12 @@ class ResolvedAdversary(Resolved[Adversary]):
         return dataclasses.replace(problem, constraint=move[1], key=key, watch_values=not exact)
 
     def first_memory(self, problem: Problem) -> PyTree:
-        """It is not shown the policy's key."""
+        """An adaptive adversary's first memory. It is not shown the policy's key."""
         responder = self.responder
         return None if responder is None else responder.init(dataclasses.replace(problem, key=None))
 
     def blank_move(self, problem: Problem) -> Move:
-        """One with the shapes of every round's, but none of their values."""
+        """A move of zeros, with the shapes that every round's has."""
         bare = dataclasses.replace(problem, constraint=None, key=None, watch_values=False)
         shapes = _first_move.eval_shape(self.facing(problem), bare)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
@@ -270,13 +273,13 @@ class ResolvedAdversary(Resolved[Adversary]):
         return jax.vmap(lambda key, index: self._draw(key, index, shared))(keys, indices)
 
     def draw(self, key: jax.Array, index: jax.Array, horizon: int) -> Any:
-        """One like those, for its shapes or its trace."""
+        """A single round's draw, for its shapes or its trace."""
         return self._draw(key, index, self._drawn_once(key, horizon))
 
     def hindsight(
         self, comparator: Comparator, moves: Move, horizon: int, budget: Scalar
     ) -> Hindsight:
-        """The comparator, from all its moves."""
+        """The comparator, from the moves of all the rounds."""
         domain = flat_problem(self.given.problem(horizon)).domain
         if not comparator.is_usual:
             return alternative(comparator, as_convex_set(domain), moves, horizon, budget)

@@ -28,7 +28,7 @@ class Record:
         functions: Keep all T costs and constraints, stacked as `Replay` takes them. Not in a sweep.
         state: Keep the policy's final state. Not in a sweep.
         trace: A JAX function of the policy's state, to be kept after each of those rounds. It
-            returns an array, a pytree of them, or None. A new function compiles anew.
+            returns an array, a pytree of them, or None. A new function recompiles.
 
     Examples:
         >>> import cocojax as cj
@@ -88,8 +88,8 @@ class Record:
             names = state if isinstance(state, dict) else getattr(state, "_fields", None)
             held = ", ".join(map(str, names or attributes(state))) or "no named fields"
             raise InputError(
-                f"trace fails on the state of {policy}, which has {held}: {error}. Return arrays, "
-                "by jax.numpy, or None for a policy that has nothing to show."
+                f"trace fails on the state of {policy}, which has {held}: {error}. It must return "
+                "JAX arrays, or None for a policy that has nothing to show."
             ) from error
 
 
@@ -101,7 +101,7 @@ def count_recorded(record: Record, horizon: int) -> int:
 
 
 def named_traces(trace: PyTree) -> dict[str, Any]:
-    """Its arrays, by their names in a Dataset."""
+    """A trace's arrays, by their names in a Dataset."""
     leaves = jax.tree.leaves_with_path(trace)
     paths = (jax.tree_util.keystr(path, simple=True, separator="_") for path, _ in leaves)
     names = ["trace" + re.sub(r"\W", "_", path and f"_{path}") for path in paths]
@@ -132,7 +132,7 @@ class Recorder:
         return jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), snapshot)
 
     def write(self, buffers: T, snapshots: T, first_index: jax.Array) -> T:
-        """Store those of a chunk's snapshots, one a round from `first_index`, that were chosen."""
+        """Store the chosen ones among a chunk's snapshots. Its rounds start at `first_index`."""
         indices = jnp.asarray(self.rounds) - 1
         row = jnp.searchsorted(indices, first_index)
         rows = row + jnp.arange(self.window, dtype=row.dtype)

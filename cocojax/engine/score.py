@@ -26,7 +26,7 @@ class Score(NamedTuple):
         if jnp.shape(cost):
             raise InputError(f"A cost must be a single number, but f(x) has shape {cost.shape}.")
         violation = jax.nn.relu(signed)
-        # Regret is a small difference of two costs, so only the cost needs every last bit.
+        # Regret is a small difference of two costs, so only the cost needs a compensated step.
         return Score(
             self.cost.plus(cost),
             self.ccv.plus_unsettled(violation),

@@ -2,7 +2,7 @@
 
 There each value's type says along which mesh axes it varies, and a loop must keep that type. Nearly
 every loop, ours or a policy's, starts from constants that then come to vary. A run never talks to
-another device, so it is traced with those types set aside, and its results are given them back.
+another device, so it is traced without those types, and they are restored on its results.
 """
 
 from collections.abc import Callable

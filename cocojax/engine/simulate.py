@@ -36,8 +36,8 @@ def simulate(
 ) -> Outcome:
     """Play `policy` against `adversary` and keep the score.
 
-    It is pure, and composes with `jit`, `vmap`, `shard_map`, `grad` and `jvp`. Bad input whose
-    value is known raises `InputError`; what is traced shows in the outcome's `status`.
+    It is pure, and composes with `jit`, `vmap`, `shard_map`, `grad` and `jvp`. Bad input raises
+    `InputError`. Under a transformation, where its value is not known, it sets the `status`.
 
     Args:
         policy: The learner.
@@ -45,7 +45,7 @@ def simulate(
         horizon: The number of rounds; by default the adversary's own.
         key: The source of all randomness; by default `jax.random.key(0)`.
         record: What to keep beside the final scores.
-        rescale: Let policies that need values in [0, 1] map them there. Results, and the budget,
+        rescale: Scale the values to [0, 1] for the policies that need that. Results and the budget
             stay in the adversary's units.
         comparator: What regret is against. True is the best fixed action that is feasible in every
             round; "average" the best for which each constraint's sum over the rounds is at most

@@ -12,7 +12,7 @@ from cocojax.protocols.capabilities import Split
 
 
 def spread(split: Split, values: jax.Array) -> jax.Array:
-    """`values`, shared out along their first axis. The devices need not divide it."""
+    """`values`, shared out along their first axis. The device count need not divide its length."""
     if len(devices := _devices(split)) < 2:
         return values
     sharding = NamedSharding(Mesh(np.array(devices), ("points",)), PartitionSpec("points"))
@@ -20,7 +20,7 @@ def spread(split: Split, values: jax.Array) -> jax.Array:
 
 
 def memories(split: Split) -> int:
-    """How many separate ones hold the run. A host's CPU devices have one between them."""
+    """How many separate memories hold the run. All the CPU devices of a host share one."""
     return len({d.process_index if d.platform == "cpu" else d for d in _devices(split)}) or 1
 
 

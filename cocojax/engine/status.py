@@ -42,8 +42,8 @@ _EXPLANATIONS = {
         "its code is wrong: check in float64, and report it."
     ),
     Status.INFEASIBLE: (
-        "No fixed action is feasible{where}, so regret is NaN; cost and CCV still hold. "
-        "The smallest budget that would do is {budget} (a policy's budget=, or --budget). "
+        "No fixed action is feasible{where}, so regret is NaN; cost and CCV are valid. "
+        "The smallest feasible budget is {budget} (a policy's budget=, or --budget). "
         'For constraints that need hold only in the long run, use comparator="average".'
     ),
     Status.OUT_OF_RANGE: (
@@ -52,12 +52,12 @@ _EXPLANATIONS = {
     ),
     Status.NOT_CONVERGED: (
         "The search for the best action did not converge{where}, so regret is NaN; cost and CCV "
-        "still hold. Check that the functions are convex and finite on the whole domain. If "
-        "rounding leaves the best cost in doubt, use float64 or ease the constraints a little."
+        "are valid. Check that the functions are convex and finite on the whole domain. If "
+        "rounding leaves the best cost in doubt, use float64 or relax the constraints a little."
     ),
     Status.WRONG_BEST_ACTION: (
         "The adversary's best_action is outside the domain, over the budget or beaten by another "
-        "action{where}, so regret is NaN; cost and CCV still hold. Correct that method, or remove "
+        "action{where}, so regret is NaN; cost and CCV are valid. Correct that method, or remove "
         "it to have the action searched for."
     ),
     Status.OUTSIDE_DOMAIN: (
@@ -67,31 +67,31 @@ _EXPLANATIONS = {
     Status.NON_FINITE: (
         "A cost, constraint or action was NaN or infinite{where}. "
         "Record(actions=True) shows the round; an overflow may go away in float64, and a "
-        "policy's inner programme may need more inner_steps."
+        "policy's inner solver may need more inner_steps."
     ),
     Status.INVALID_PARAMETER: (
-        "A parameter was outside its limits{where}. Check the players', and that no function has "
-        "a negative weight."
+        "A parameter was outside its limits{where}. Check the policy's and the adversary's "
+        "parameters, and that no function has a negative weight."
     ),
 }
 _FOR_COMPARATOR = {
     (Status.INFEASIBLE, AVERAGE): (
         "No fixed action meets the constraints on average{where}, so regret is NaN; cost and CCV "
-        "still hold. The smallest budget that would do is {budget}."
+        "are valid. The smallest feasible budget is {budget}."
     ),
     (Status.INFEASIBLE, DYNAMIC): (
-        "Some round has no feasible action{where}, so regret is NaN; cost and CCV still hold. Ease "
+        "Some round has no feasible action{where}, so regret is NaN; cost and CCV are valid. Relax "
         "the constraints, or use another comparator."
     ),
     (Status.WRONG_BEST_ACTION, GIVEN): (
-        "The comparator is outside the domain{where}, so regret is NaN; cost and CCV still hold. "
+        "The comparator is outside the domain{where}, so regret is NaN; cost and CCV are valid. "
         "Pass it through domain.project."
     ),
 }
 
 
 def status_of(applies: Mapping[Status, Flag]) -> jax.Array:
-    """The last that applies."""
+    """Of the statuses that apply, the one that is listed last."""
     status = jnp.int8(Status.OK)
     for candidate in filter(applies.__contains__, Status):
         status = jnp.where(applies[candidate], jnp.int8(candidate), status)
@@ -99,7 +99,7 @@ def status_of(applies: Mapping[Status, Flag]) -> jax.Array:
 
 
 def explanations(status: Array, min_budget: Array, comparator: str) -> Iterator[str]:
-    """One for each status, other than OK, among one run or many."""
+    """A message for each status, other than OK, that occurs among one run or many."""
     status, min_budget = np.asarray(status), np.asarray(min_budget)
     for kind, explanation in _EXPLANATIONS.items():
         if (failed := status == kind).any():
@@ -116,6 +116,6 @@ def warn_of_failures(
 
 
 def _rounded_up(budget: np.floating) -> str:
-    """Six digits that are enough when typed back in. Feasibility forgives the last bits."""
+    """The budget to six digits, rounded up so that it is enough when it is typed back in."""
     least = float(budget) * (1 - 2 * float(np.finfo(budget.dtype).eps))
     return f"{float(decimal.Context(6, decimal.ROUND_CEILING).create_decimal(least)):.6g}"

@@ -20,8 +20,8 @@ class Box(ConvexSet):
 
     Args:
         lower: The least value of each coordinate. A single number stands for all. For actions
-            that are matrices or pytrees, it is one of those.
-        upper: The greatest, likewise.
+            that are matrices or pytrees, it has the same structure.
+        upper: The greatest value of each coordinate, in the same form.
 
     Examples:
         >>> import cocojax as cj

@@ -60,15 +60,15 @@ class ConvexSet(abc.ABC):
 
     @property
     def rounding_distance(self) -> jax.Array:
-        """The distance within which a computed point counts as being where it should."""
+        """The distance up to which two computed points count as equal."""
         return tolerance_of(safe_norm(self.center), self.diameter)
 
     def distance_outside(self, x: jax.Array) -> jax.Array:
-        """How far x is from the set, or a lower bound that is positive just where that is."""
+        """The distance from x to the set, or a lower bound that is zero only inside the set."""
         return safe_norm(x - self.project(x))
 
     def contains(self, x: Array) -> jax.Array:
-        """Whether x is in the set, to rounding."""
+        """Whether x is in the set, up to rounding error."""
         if shape := self._shape:
             return self._of_vectors(shape).contains(shape.flatten(x))
         x = jnp.asarray(x, dtype=float)
@@ -99,7 +99,7 @@ class ConvexSet(abc.ABC):
         return norm(point - self.center, order) + stretch * self.diameter
 
     def excess(self, x: jax.Array) -> jax.Array:
-        """Positive outside the set, where its tangent separates x from the set."""
+        """A function that is positive outside the set. There its tangent separates x from it."""
         # Close to the set, x − project(x) is mostly rounding. A far probe has an exact normal.
         nearest = self.project(x)
         probe = nearest + self.diameter * unit(x - nearest)

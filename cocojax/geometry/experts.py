@@ -21,14 +21,14 @@ class PerExpert(Affine):
 
 
 def expert_round(costs: Array, constraints: Array) -> tuple[PerExpert, PerExpert]:
-    """A round's (f, g) from one number an expert. An entry's violation is max(0, entry).
+    """A round's (f, g), from two numbers for each expert. Its violation is max(0, constraint).
 
     So g(p) is the expected violation of an expert drawn from p, and one expert's slack does not
     offset another's violation.
 
     Args:
         costs: Each expert's cost, of shape (N,).
-        constraints: Each expert's entry, likewise, or of shape (m, N) for m constraints.
+        constraints: Each expert's constraint value, of shape (N,), or (m, N) for m constraints.
 
     Examples:
         >>> import cocojax as cj

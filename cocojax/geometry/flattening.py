@@ -41,7 +41,7 @@ def on_vectors(function: Function, shape: Shape | None) -> Function:
     if leaves and jax.numpy.shape(leaves[0])[-1:] != (size,):
         raise InputError(
             f"The first array of {type(function).__name__} does not fit actions of the shape "
-            f"{shape}. End its shape in a matrix action's, or use Custom(fn, data)."
+            f"{shape}. Its last axes must have that shape. Or use Custom(fn, data)."
         )
     return function
 

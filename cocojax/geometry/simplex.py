@@ -59,14 +59,14 @@ class Simplex(ConvexSet):
         return jnp.max(direction)
 
     def farthest(self, point: jax.Array, order: int = 2) -> jax.Array:
-        """At the vertex where the point's coordinate is least."""
+        """The greatest distance, which is to the vertex where the point's coordinate is least."""
         return norm(jax.nn.one_hot(jnp.argmin(point), self.n) - point, order)
 
     def excess(self, x: jax.Array) -> jax.Array:
         return -jnp.min(x)
 
     def span(self) -> jax.Array:
-        """Helmert's: column k sets the first k experts against the next."""
+        """The Helmert basis: column k contrasts the first k experts with the next one."""
         rows, k = jnp.arange(float(self.n))[:, None], jnp.arange(1.0, max(self.n, 2))[None]
         columns = jnp.where(rows == k, -k, rows < k) / jnp.sqrt(k * (k + 1))
         return columns * (self.n > 1)

@@ -20,7 +20,7 @@ def first_order_only(tangent: jax.Array, result: jax.Array) -> jax.Array:
 
 def _refuse(*_: object) -> NoReturn:
     raise InputError(
-        "The solution of a convex programme, such as a policy's prox or the best action in "
+        "The solution of a convex problem, such as a proximal step or the best action in "
         "hindsight, has first derivatives only. For second ones, take differences of gradients. If "
         "your score does not depend on it, put jax.jit around the whole derivative."
     )

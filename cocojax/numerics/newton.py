@@ -1,4 +1,4 @@
-"""The two halves of a Newton step on a concave function that is only piecewise smooth."""
+"""The direction and the length of a Newton step on a concave, piecewise smooth function."""
 
 from collections.abc import Callable
 
@@ -47,10 +47,11 @@ def step_length(
     curvature: jax.Array,
     longest: jax.Array,
 ) -> jax.Array:
-    """A length up to `longest` that surely gains, and unless it is that long halves the slope.
+    """A step length that increases the function, and that halves its slope or equals `longest`.
 
-    `slope` is the one at 0, and it falls no faster than `curvature`. Newton's 1 is tried first.
-    Only slopes are read, because near the top a difference of values is all rounding.
+    `slope` is the directional derivative at 0, and falls no faster than `curvature`. The full
+    Newton step, 1, is tried first. Only slopes are used, because near the maximum a difference of
+    values is all rounding error.
     """
     safe = jnp.minimum(slope / curvature, longest)  # The slope is not yet negative here.
 

@@ -1,7 +1,8 @@
 """Limited-memory BFGS on a convex function, one gradient at a time.
 
-It never compares values, which near a minimum differ by less than their rounding. optax's line
-searches do, and its recursion would take a loop step for each of the hundreds of pairs kept here.
+It never compares function values, which near a minimum differ by less than their rounding error.
+optax's line searches do compare them, and its two-loop recursion would be slow with the hundreds of
+pairs that are kept here.
 """
 
 from typing import NamedTuple
@@ -11,47 +12,58 @@ import jax.numpy as jnp
 
 from cocojax.numerics.safe import safe_divide
 
-# A step is taken once the slope along it, over that at its start, is between these.
-_FLATTER, _STEEPEST_RISE = 0.9, 0.5
+# The line search compares the slope at a trial point with that at x. The step is too short if the
+# slope is still this fraction of it, and too long if it has risen to this fraction of its negative.
+_TOO_SHORT, _TOO_LONG = 0.9, 0.5
 _MOST_TRIALS = 12
 
 
 class _Pairs(NamedTuple):
-    """Moves s and changes y in the gradient. `inverse` is that of the triangle s_i·y_j, i ≤ j."""
+    """The curvature pairs, in the compact representation of the inverse Hessian.
 
-    moves: jax.Array
+    Attributes:
+        steps: The differences s between successive points.
+        changes: The differences y between their gradients.
+        products: s_i·y_i.
+        inverse: The inverse of the triangular matrix s_i·y_j, i ≤ j.
+        scale: The initial inverse Hessian, as a multiple of the identity.
+        stored: How many pairs have been stored.
+    """
+
+    steps: jax.Array
     changes: jax.Array
     products: jax.Array
     inverse: jax.Array
     scale: jax.Array
-    made: jax.Array
+    stored: jax.Array
 
-    def with_pair(self, move: jax.Array, change: jax.Array, sound: jax.Array) -> "_Pairs":
-        """In place of the oldest. One that is not sound leaves a blank, which the next fills."""
-        move, change = jnp.where(sound, move, 0), jnp.where(sound, change, 0)
-        product, slot = move @ change, self.made % len(self.products)
+    def with_pair(self, step: jax.Array, change: jax.Array, valid: jax.Array) -> "_Pairs":
+        """Replace the oldest pair. An invalid pair leaves an empty slot, which the next fills."""
+        step, change = jnp.where(valid, step, 0), jnp.where(valid, change, 0)
+        product, slot = step @ change, self.stored % len(self.products)
         inverse = self.inverse.at[slot].set(0)  # The oldest pair has only its row.
-        column = -inverse @ (self.moves @ change).at[slot].set(0)
+        column = -inverse @ (self.steps @ change).at[slot].set(0)
         return _Pairs(
-            self.moves.at[slot].set(move),
+            self.steps.at[slot].set(step),
             self.changes.at[slot].set(change),
             self.products.at[slot].set(product),
             inverse.at[:, slot].set(safe_divide(column.at[slot].set(1), product)),
-            jnp.where(sound, safe_divide(product, change @ change), self.scale),
-            self.made + sound,
+            jnp.where(valid, safe_divide(product, change @ change), self.scale),
+            self.stored + valid,
         )
 
-    def downhill(self, gradient: jax.Array) -> jax.Array:
-        weights = self.inverse @ (self.moves @ gradient)
+    def direction_from(self, gradient: jax.Array) -> jax.Array:
+        weights = self.inverse @ (self.steps @ gradient)
         rest = self.scale * (gradient - weights @ self.changes)
-        return -rest - (self.products * weights - self.changes @ rest) @ self.inverse @ self.moves
+        return -rest - (self.products * weights - self.changes @ rest) @ self.inverse @ self.steps
 
 
-class Descent(NamedTuple):
-    """A search along `direction` from x. It wants the gradient at `trial` next.
+class Lbfgs(NamedTuple):
+    """The method's state, during a line search from x. It needs the gradient at `trial` next.
 
     Attributes:
-        bracket: The longest step that was too short and the shortest too long, over their slopes.
+        bracket: Its first row has the longest step that was too short and the shortest that was too
+            long. Its second row has the slopes there.
     """
 
     x: jax.Array
@@ -63,8 +75,8 @@ class Descent(NamedTuple):
     pairs: _Pairs
 
     @classmethod
-    def start(cls, x: jax.Array, scale: jax.Array, memory: int) -> "Descent":
-        """It must first be told the gradient at x. `scale` guesses the curvature's inverse."""
+    def start(cls, x: jax.Array, scale: jax.Array, memory: int) -> "Lbfgs":
+        """The first gradient must be that at x. `scale` is a guess at the inverse curvature."""
         rows, square = jnp.zeros((memory, x.size)), jnp.zeros((memory, memory))
         pairs = _Pairs(rows, rows, square[0], square, scale, jnp.int32(0))
         return cls(x, rows[0], rows[0], jnp.ones(()), jnp.zeros((2, 2)), jnp.int32(0), pairs)
@@ -73,28 +85,28 @@ class Descent(NamedTuple):
     def trial(self) -> jax.Array:
         return self.x + self.length * self.direction
 
-    def stiffened(self, factor: jax.Array) -> "Descent":
-        """For a function that is curved like the last, times `factor`."""
-        moves, changes, products, inverse, scale, made = self.pairs
-        stiffer = changes * factor, products * factor, inverse / factor, scale / factor
-        return self._replace(pairs=_Pairs(moves, *stiffer, made))
+    def with_curvature_times(self, factor: jax.Array) -> "Lbfgs":
+        """The state for a function whose Hessian is about `factor` times the last one's."""
+        steps, changes, products, inverse, scale, stored = self.pairs
+        scaled = changes * factor, products * factor, inverse / factor, scale / factor
+        return self._replace(pairs=_Pairs(steps, *scaled, stored))
 
-    def told(self, gradient: jax.Array, at_trial: jax.Array) -> "Descent":
-        """Given the gradient at `trial`, or else at x, from where it then sets out afresh."""
+    def updated(self, gradient: jax.Array, at_trial: jax.Array) -> "Lbfgs":
+        """The next state, from the gradient at `trial`, or else at x to start a new line search."""
         first, slope = self.gradient @ self.direction, gradient @ self.direction
-        short, long = slope < _FLATTER * first, ~(slope <= -_STEEPEST_RISE * first)
+        short, long = slope < _TOO_SHORT * first, ~(slope <= -_TOO_LONG * first)
         searches = at_trial & (short | long) & (self.trials < _MOST_TRIALS)
 
-        def advance() -> "Descent":
-            move, change = self.length * self.direction, gradient - self.gradient
-            pairs = self.pairs.with_pair(move, change, at_trial & (move @ change > 0))
-            direction = pairs.downhill(gradient)
+        def advance() -> "Lbfgs":
+            step, change = self.length * self.direction, gradient - self.gradient
+            pairs = self.pairs.with_pair(step, change, at_trial & (step @ change > 0))
+            direction = pairs.direction_from(gradient)
             direction = jnp.where(gradient @ direction < 0, direction, -pairs.scale * gradient)
             bracket = jnp.array([[0, jnp.inf], [gradient @ direction, 0]])
             x = jnp.where(at_trial, self.trial, self.x)
-            return Descent(x, gradient, direction, jnp.ones(()), bracket, jnp.int32(0), pairs)
+            return Lbfgs(x, gradient, direction, jnp.ones(()), bracket, jnp.int32(0), pairs)
 
-        def search() -> "Descent":
+        def search() -> "Lbfgs":
             end = jnp.stack([self.length, slope])
             bracket = self.bracket.at[:, jnp.where(short, 0, 1)].set(end)
             (low, high), (falling, rising) = bracket

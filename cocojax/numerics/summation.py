@@ -38,7 +38,7 @@ class Total(NamedTuple):
         return Total(value, jax.lax.stop_gradient(term - (value - self.value)))
 
     def plus_all(self, terms: jax.Array, add_up: Callable[..., jax.Array] = jnp.sum) -> "Total":
-        """With those along the first axis. `jnp.cumsum` gives the total after each.
+        """Add the terms along the first axis. With `jnp.cumsum`, give the total after each.
 
         The terms are rounded to a grid so coarse that they add up exactly, in any order.
         """
@@ -50,16 +50,17 @@ class Total(NamedTuple):
         return Total(value, error + lost + rest).settled()
 
     def plus_up_to(self, term: jax.Array, most: Scalar) -> "Total":
-        """Likewise, but held at `most`."""
+        """`plus`, but capped at `most`."""
         total, most = self.plus(term), jax.lax.stop_gradient(most)
         over = total.value > most
         return Total(jnp.where(over, most, total.value), jnp.where(over, 0.0, total.error))
 
     def plus_unsettled(self, term: jax.Array) -> "Total":
-        """A single addition, into `error`. Good to 10⁻⁵ if `settled` follows every few hundred."""
+        """A plain addition to `error`. Good to 10⁻⁵ if `settled` follows every few hundred."""
         return Total(self.value, self.error + term)
 
     def settled(self) -> "Total":
+        """The same sum, with as much of `error` as possible moved into `value`."""
         return self.plus(jnp.zeros_like(self.value))
 
     def times(self, factor: Scalar) -> "Total":

@@ -25,7 +25,7 @@ def comparison(results: xr.Dataset, *, size: Size = None, ax: GivenAxes = None) 
     """Each policy's regret and CCV over the rounds, and its mean weights if those were recorded.
 
     Args:
-        results: Those of one adversary and one β, with `Record(rounds=...)`.
+        results: A sweep of one adversary and one β, with `Record(rounds=...)`.
         size: As in `frontier`.
         ax: Your own axes, two for the curves, and then one for each policy if you want its weights.
 
@@ -62,7 +62,7 @@ def beta_sweep(results: xr.Dataset, *, size: Size = None, ax: GivenAxes = None) 
     """Regret and CCV over the rounds at each β, with a row for each policy.
 
     Args:
-        results: Those of one adversary, with `Record(rounds=...)`.
+        results: A sweep of one adversary, with `Record(rounds=...)`.
         size: As in `frontier`.
         ax: Your own axes, two for each policy.
 
@@ -97,7 +97,7 @@ def violations(
     """Each constraint's signed sum over the rounds, with a line for each policy and β.
 
     Args:
-        results: Those of one adversary, or one run's outcome, with `Record(rounds=...)`.
+        results: A sweep of one adversary, or one run's outcome, with `Record(rounds=...)`.
         size: As in `frontier`.
         ax: Your own axes, one for each constraint.
 

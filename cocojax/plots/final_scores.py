@@ -25,12 +25,12 @@ _MOST_MARKED = 16
 def scores(
     results: xr.Dataset, along: str | None = None, *, size: Size = None, ax: GivenAxes = None
 ) -> AnyFigure:
-    """Regret and CCV against an axis, on one adversary. A policy that has no β is a level line.
+    """Regret and CCV against an axis, on one adversary. A policy that has no β is a flat line.
 
     Where no run has a regret, the cost takes its place. Bars are 95% intervals over seeds.
 
     Args:
-        results: A sweep's, with one adversary and one value of every other axis.
+        results: A sweep with one adversary and one value of every other axis.
         along: As in `frontier`.
         size: As in `frontier`.
         ax: Your own axes, of which it needs two.

@@ -29,10 +29,10 @@ def path(domain: Domain, outcome: Outcome, *, size: Size = None, ax: GivenAxes =
     """The actions of a run in two dimensions, over the points that met every constraint.
 
     Args:
-        domain: The run's.
-        outcome: That of a run with `Record(actions=True, functions=True)`.
+        domain: The run's domain.
+        outcome: The outcome of a run with `Record(actions=True, functions=True)`.
         size: As in `frontier`.
-        ax: Likewise.
+        ax: As in `frontier`.
 
     Examples:
         >>> import cocojax as cj
@@ -79,9 +79,9 @@ def cover_weights(state: Any, *, size: Size = None, ax: GivenAxes = None) -> Any
     """The weights of `CoverHedge` or `TemperedCoverHedge`, in one or two dimensions.
 
     Args:
-        state: The policy's, such as `outcome.state` after `Record(state=True)`.
+        state: The policy's state, such as `outcome.state` after `Record(state=True)`.
         size: As in `frontier`.
-        ax: Likewise.
+        ax: As in `frontier`.
 
     Examples:
         >>> import cocojax as cj

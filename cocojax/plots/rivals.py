@@ -37,11 +37,11 @@ def frontier(
 ) -> AnyFigure:
     """Regret against CCV, on one adversary: a curve for each policy that an axis moves.
 
-    Lower and further left is better. A hollow marker is outside the policy's assumptions.
+    Lower and further left is better. A hollow marker means that an assumption is not met.
 
     Args:
-        results: A sweep's, with one adversary and one value of every other axis.
-        along: The axis to draw along: β, unless that has one value and just one other has more.
+        results: A sweep with one adversary and one value of every other axis.
+        along: The axis that varies along a curve. By default β, or the only axis that varies.
         size: "one-column" or 1, which is 3.25 inches wide; "two-column" or 2, which is 6.75; or
             (width, height). Text is then 7 and 8 points. By default it is sized for a screen.
         ax: Your own axes, in place of `size`. Their figure is returned.
@@ -116,10 +116,10 @@ def rates(results: xr.Dataset, *, size: Size = None, ax: GivenAxes = None) -> An
     """Regret and violation against T on log–log axes, with a panel for each policy and β.
 
     Dashes have the claimed slopes, and start from the first measurement. A negative score is drawn
-    by its size, with a hollow marker.
+    by its absolute value, with a hollow marker.
 
     Args:
-        results: Those of `sweep_horizons`, with one adversary.
+        results: The Dataset of `sweep_horizons`, with one adversary.
         size: As in `frontier`.
         ax: Your own axes, one for each policy and β.
 

@@ -15,7 +15,7 @@ from cocojax.search.attack import Attack
 
 
 def attack(found: Attack, *, size: Size = None, ax: GivenAxes = None) -> AnyFigure:
-    """Each restart's history, and the instance found as it plays under the first seed.
+    """Each restart's history, and the run of the worst instance under the first seed.
 
     Args:
         found: The result of an attack with `record=Record(actions=True, functions=True)`.

@@ -40,7 +40,9 @@ class State(NamedTuple):
 
 @pytree_dataclass
 class TemperedOGD(Validated):
-    """A gradient step that violations shorten, then a step to the constraint's tangent plane.
+    """A gradient step on the cost, then a step towards the constraint's tangent plane.
+
+    The first step is divided by a temperature R, which each violation raises by adding heat.
 
         y = x − ∇f/R                R = √(2S/K) + heat,  S = Σ|∇f|²
         x ← P(y − min([g + ⟨∇g, y − x⟩]⁺/|∇g|², A)·∇g)
@@ -48,7 +50,7 @@ class TemperedOGD(Validated):
 
     g is the round's largest constraint. With no budget K = D²/2 and A = ∞; with a budget B, K = D²
     and A = D²/2B. Regret is at most 2√(2KS), and CCV is O(√(T ln T) + B·ln T) unless the first
-    gradient is minute beside the later ones. Both bounds use only what the run saw. So it needs no
+    gradient is tiny next to the later ones. Both bounds use only what the run saw. So it needs no
     Lipschitz constant, range or horizon, and `Custom` functions are certified with nothing stated.
 
     Args:
@@ -80,18 +82,18 @@ class TemperedOGD(Validated):
 
     def update(self, state: State, f: Function, g: Function) -> State:
         x, domain, played = state.x, state.domain, state.played.plus(jnp.ones(()))
-        slope = jax.grad(f)(x)
+        cost_gradient = jax.grad(f)(x)
         value, normal = jax.value_and_grad(worst_of, 1)(g, x)
-        squares = state.cost_squares.plus(jnp.sum(slope**2))
-        cold = safe_sqrt(2 * squares.value / self._k(domain))
-        temperature = cold + state.heat.value
-        descent = safe_divide(slope, temperature)
-        retreat, share = self._retreat(domain, value, normal, descent)
+        squares = state.cost_squares.plus(jnp.sum(cost_gradient**2))
+        base_temperature = safe_sqrt(2 * squares.value / self._k(domain))
+        temperature = base_temperature + state.heat.value
+        cost_step = safe_divide(cost_gradient, temperature)
+        constraint_step, share = self._constraint_step(domain, value, normal, cost_step)
 
-        most_heat = jnp.minimum(MOST_HEAT * cold, jnp.finfo(x.dtype).max / 4)
+        most_heat = jnp.minimum(MOST_HEAT * base_temperature, jnp.finfo(x.dtype).max / 4)
         heat = state.heat.plus_up_to(self.theta * temperature * jnp.minimum(share, 1), most_heat)
-        overheated = heat.value > cold * self._heat_ratio(played.value)
-        x, remainder = projected_step(domain, x, state.remainder, descent + retreat)
+        overheated = heat.value > base_temperature * self._heat_ratio(played.value)
+        x, remainder = projected_step(domain, x, state.remainder, cost_step + constraint_step)
         return State(
             x,
             domain,
@@ -117,10 +119,10 @@ class TemperedOGD(Validated):
         ccv = 2 * safe_sqrt(k * u * state.constraint_squares.value) + 4 * u * self.budget
         return Certificate(Bounds(2 * safe_sqrt(2 * k * squares), ccv), refuted=state.refuted)
 
-    def _retreat(
-        self, domain: Domain, value: jax.Array, normal: jax.Array, descent: jax.Array
+    def _constraint_step(
+        self, domain: Domain, value: jax.Array, normal: jax.Array, cost_step: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """The step back towards the tangent plane, and v/4K. That is 2 where it would be more."""
+        """The step towards the tangent plane, and v/4K, which is capped at 2."""
         diameter = _diameter(domain)
         # Neither depends on g's unit. In this one, no square leaves float32's range.
         unit = jnp.maximum(jnp.abs(normal).max() * diameter, jnp.maximum(abs(value), self.budget))
@@ -128,7 +130,7 @@ class TemperedOGD(Validated):
         value, normal = value * inverse, normal * inverse
         steepness, inverse_a = jnp.sum(normal**2), 2 * self.budget * inverse / diameter**2
 
-        depth = jax.nn.relu(value - jnp.sum(normal * descent))
+        depth = jax.nn.relu(value - jnp.sum(normal * cost_step))
         # Only an infeasible round's plane can lie so far away that projecting from it would fail.
         farthest = diameter * jnp.finfo(value.dtype).eps ** (-1 / 3)
         limit = jnp.maximum(inverse_a, safe_sqrt(steepness) / farthest)
@@ -151,5 +153,5 @@ def _diameter(domain: Domain) -> jax.Array:
 
 
 def _share(part: jax.Array, whole: jax.Array) -> jax.Array:
-    """The quotient. Where `part` is 0, a minute `whole` would make its derivative NaN."""
+    """The quotient. Where `part` is 0, a tiny `whole` would make its derivative NaN."""
     return safe_divide(part, jnp.where(part > 0, whole, 0.0))

@@ -93,12 +93,21 @@ class Bounds(NamedTuple):
     ccv: Scalar = math.nan
 
     def only_if(self, holds: Flag) -> "Bounds":
-        """These where their assumption holds, else NaN."""
+        """These bounds where the condition holds, and NaN elsewhere."""
         return Bounds(*(jnp.where(holds, bound, jnp.nan) for bound in self))
 
 
 class Evidence(NamedTuple):
-    """What a run has shown in so many `rounds`, for a bound that depends on it."""
+    """What a policy's `certify` is told of the run, for a bound that depends on it.
+
+    Attributes:
+        state: The policy's state after the last round.
+        best_cost: The comparator's total cost. NaN in a `Learner`, except on experts.
+        cost_range: The least and the greatest cost, as stated or measured. None if not known.
+        max_violation: The greatest violation, as stated or measured. None if not known.
+        on_experts: Whether every round gave a cost and a violation for each expert.
+        rounds: The number of rounds played.
+    """
 
     state: Any
     best_cost: jax.Array
@@ -112,8 +121,9 @@ class Certificate(NamedTuple):
     """A theorem's formula for one run. It stands only if the engine finds that the premises held.
 
     Attributes:
-        in_range: Whether the values that the policy itself watched stayed in its range.
-        refuted: Whether its state is one that convex functions and a feasible action rule out.
+        bounds: The bounds on regret and CCV.
+        in_range: False if the policy itself has seen a value outside the range that it needs.
+        refuted: True if its state could not arise from convex functions with a feasible action.
     """
 
     bounds: Bounds

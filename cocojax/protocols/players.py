@@ -55,21 +55,21 @@ class Problem:
         self_bounding: Whether every cost and constraint is M-smooth and non-negative on all of
             R^d, so that |∇h|² ≤ 2M·h. Algorithm 3's proof needs it.
         lipschitz_parts: G for the costs and for the constraints, which rescale differently.
-        smoothness_parts: Likewise for M.
-        trusted: False if a stated constant is smaller than the one worked out for the
+        smoothness_parts: M for the costs and for the constraints.
+        trusted: False if a stated constant is smaller than the one computed for the
             functions. Such a problem is played, but not certified.
         rescale: Whether policies that need values in [0, 1] should map them there.
         strong_convexity: μ, such that every cost is μ-strongly convex.
         fixed_constraints: Whether the constraints are known to be the same in every round.
-        slater: Whether some action is known to meet them all, with a slack that T does not shrink.
+        slater: Whether some action is known to meet every constraint with a slack independent of T.
         on_experts: Whether the rounds come from `expert_round`.
         constraint: A function with the shapes of every round's constraint. The engine fills in
             this and the next two for `init`.
         key: The policy's own source of random numbers, which differs from seed to seed.
         watch_values: Whether a policy on a cover should check the range of the values there,
-            since the engine cannot work it out.
-        shape: That of the actions, if they are matrices or pytrees. The engine then gives a policy
-            a `domain` of vectors, and `shape.unflatten(x)` and `shape.flatten` convert.
+            since the engine cannot compute it.
+        shape: The structure of the actions, if they are matrices or pytrees. A policy is then given
+            a `domain` of vectors. `shape.unflatten(x)` and `shape.flatten` convert between the two.
     """
 
     domain: Domain
@@ -94,7 +94,7 @@ class Problem:
 
     @property
     def known_horizon(self) -> int:
-        """T, for whatever cannot do without it."""
+        """T. If the horizon is None, it raises an error that explains the remedy."""
         if self.horizon is None:
             raise InputError(f"This policy {NEEDS_HORIZON}")
         return self.horizon
@@ -118,7 +118,7 @@ class Policy(Protocol[State]):
     """A learner: a pytree of parameters with three pure methods.
 
     It is generic in its state, which is any pytree that keeps its shapes and dtypes. It may also
-    have any of the capabilities in `cocojax.protocols`.
+    have any of the optional members in `cocojax.protocols`.
     """
 
     def init(self, problem: Problem, /) -> State:
@@ -134,7 +134,7 @@ class Policy(Protocol[State]):
 class Adversary(Protocol):
     """A source of costs and constraints: a pytree of parameters with two pure methods.
 
-    It may also have any of the capabilities in `cocojax.protocols`.
+    It may also have any of the optional members in `cocojax.protocols`.
     """
 
     def problem(self, horizon: int, /) -> Problem:

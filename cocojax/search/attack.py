@@ -21,7 +21,7 @@ from cocojax.identity.code import one_call
 from cocojax.identity.jit import jit
 from cocojax.protocols import Adversary, Policy, State
 from cocojax.pytree import Array
-from cocojax.search.coordinates import Coordinates, Move
+from cocojax.search.coordinates import Coordinates, MovingFields
 from cocojax.search.descent import Effort, Optimizer, Trial, descend
 from cocojax.search.scoring import Objective, Scoring, all_ok, history
 from cocojax.sweeps.grid.axes import checked_seeds
@@ -58,7 +58,7 @@ def attack(
     horizon: int | None = None,
     *,
     objective: Objective = "ccv",
-    move: Move = None,
+    move: MovingFields = None,
     optimizer: Optimizer | None = None,
     steps: int = 200,
     restarts: int = 8,
@@ -73,8 +73,8 @@ def attack(
     """Move an adversary's parameters by gradient ascent, to make `policy` do badly.
 
     Only an instance on which every run's status is OK or BOUND_EXCEEDED can be returned, so the
-    search gains nothing by leaving the feasible or the allowed values. It finds a local maximum:
-    a lower bound.
+    search gains nothing by leaving the feasible or the allowed values. It finds a local maximum,
+    which is a lower bound on the worst case.
 
     Args:
         policy: The learner, which stays as it is.
@@ -87,8 +87,8 @@ def attack(
         optimizer: Any from optax. By default Adam, at a rate that falls from 0.2.
         steps: How many points each restart tries.
         restarts: How many searches run side by side.
-        spread: The standard deviation of the other starts around the first. A parameter that has a
-            range goes this share of the way to a uniform point in it.
+        spread: The standard deviation of the other starts around the first. A parameter with a
+            bounded range moves this fraction of the way to a uniformly random point in it.
         seeds: As in `sweep`. The objective is the mean over them, and every step uses the same.
         key: The source of the starts.
         record: As in `simulate`.
@@ -97,7 +97,7 @@ def attack(
         progress: Show a bar on standard error once the work has taken two seconds.
 
     Raises:
-        InputError: If no instance that was tried counts.
+        InputError: If none of the instances that were tried is valid.
 
     Examples:
         >>> import cocojax as cj
@@ -119,7 +119,7 @@ def attack(
     value, outcome = _scored(policy, best, seed_array, scoring=scoring)
     if found.player is None:
         raise InputError(
-            f"No instance counted. At the start the objective is {value:g} and the status is "
+            f"No instance was valid. At the start the objective is {value:g} and the status is "
             f"{Status(int(outcome.status.max())).name}. Start from one with a finite objective "
             "that simulate plays without a warning."
         )

@@ -48,13 +48,13 @@ def choose_beta(
     Args:
         policy: Algorithm 1, 2 or 3.
         adversary: What it states of its problem decides the bound.
-        ccv_limit: The greatest CCV that will do.
+        ccv_limit: The greatest acceptable CCV.
         horizon: As in `simulate`.
         rescale: As in `simulate`.
 
     Raises:
-        InputError: If no β will do. The message gives the least CCV that can be certified, or why
-            none can be.
+        InputError: If no β meets the limit. The message gives the least CCV that can be certified,
+            or why none can be.
 
     Examples:
         >>> import cocojax as cj
@@ -107,7 +107,7 @@ def _try_out(policy: Policy[State], adversary: Adversary, problem: Problem) -> N
     comparator = problem.on_experts or dimension_of(problem.domain) <= _TRIAL_DIMENSIONS
     options = Options.of(rescale=problem.rescale, comparator=comparator)
     out = play_run(policy, adversary, jax.random.key(0), options, rounds)
-    # These come of the trial's own shortcuts, or of a policy that has only `bounds`.
+    # These are caused by the trial's own shortcuts, or by a policy that has only `bounds`.
     harmless = (Withheld.NOTHING, Withheld.NO_COMPARATOR, Withheld.TUNING, Withheld.NO_THEOREM)
     if int(out.status) != Status.OK or int(out.withheld) not in harmless:
         raise InputError(f"{_NONE_CERTIFIED} {out.message}")

@@ -14,9 +14,9 @@ from cocojax.identity.structure import Structure, is_key
 from cocojax.pytree import PyTree, T, kind_of
 from cocojax.validation import FINITE, Limits
 
-Move = str | Iterable[str] | Mapping[str, tuple[float, float] | None] | None
+MovingFields = str | Iterable[str] | Mapping[str, tuple[float, float] | None] | None
 
-# The width of a bounded range in coordinates: that of an angle, from trough to crest.
+# The width that a bounded range has in the search's coordinates.
 _WIDTH = math.pi
 # How far a search keeps from an open end of such a range.
 _MARGIN = _WIDTH / 1000
@@ -60,7 +60,7 @@ class Coordinates:
 
     @classmethod
     def of(
-        cls, player: PyTree, move: Move, by_default: Callable[[str, jax.Array], bool]
+        cls, player: PyTree, move: MovingFields, by_default: Callable[[str, jax.Array], bool]
     ) -> "Coordinates":
         """The leaves that `move` names, or else those whose name and value `by_default` accepts."""
         static = Structure(player).static_leaves
@@ -78,8 +78,8 @@ class Coordinates:
             names = [part] if part in leaves else [n for n in leaves if f".{part}." in f".{n}."]
             if not names:
                 raise InputError(
-                    f"{type(player).__name__} has no parameter {part!r} that can move. A size "
-                    "cannot, nor a label, a polytope, or a field that is None or an int. "
+                    f"{type(player).__name__} has no parameter {part!r} that can move. Sizes, "
+                    "labels, polytopes and fields that are None or an int are never moved. "
                     + suggest(part, leaves)
                 )
             for name in names:

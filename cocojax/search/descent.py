@@ -1,4 +1,4 @@
-"""Gradient descent from several starts in one program, which keeps the best point that counts."""
+"""Gradient method from several starts in one program, which keeps the best valid point."""
 
 import functools
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from cocojax.search.coordinates import Coordinates
 from cocojax.validation import NON_NEGATIVE, checked_count, checked_number
 
 _LEARNING_RATE = 0.2
-# The penalty finds its own scale: it rises while an excess grows, and falls while there is none.
+# The penalty on an excess adapts: it rises while the excess grows, and falls while there is none.
 _PENALTY_RISE, _PENALTY_FALL, _PENALTY_RANGE = 1.3, 1.1, 1e9
 
 
@@ -29,8 +29,8 @@ class Trial(NamedTuple):
 
     Attributes:
         loss: What is minimised.
-        valid: Whether its runs count at all.
-        excess: By how much it breaks a limit, if positive. It then does not count either.
+        valid: Whether its runs' statuses allow it to be returned.
+        excess: By how much it breaks a limit, if positive. It then cannot be returned.
     """
 
     loss: jax.Array
@@ -70,7 +70,7 @@ class Found(NamedTuple):
     trials: Trial
 
 
-class Descent(NamedTuple):
+class Method(NamedTuple):
     """How to search. It is hashable, so that equal searches share a compilation.
 
     Attributes:
@@ -86,7 +86,7 @@ class Descent(NamedTuple):
         return _default_optimizer(self.rule) if isinstance(self.rule, int) else self.rule
 
 
-class _Walker(NamedTuple):
+class _Restart(NamedTuple):
     point: list[jax.Array]
     state: list[jax.Array]  # Leaves, since the optimizer's own classes would count as a user's.
     penalty: jax.Array
@@ -105,19 +105,19 @@ def descend(
     spread = checked_number("spread", spread, NON_NEGATIVE)
     if optimizer is not None and missing(optimizer, Optimizer):
         raise InputError(f"optimizer must be one from optax, such as adam(0.1), not {optimizer!r}.")
-    descent = Descent(judge, coordinates, steps if optimizer is None else optimizer)
+    method = Method(judge, coordinates, steps if optimizer is None else optimizer)
     held = map(sealed_unless_built_in, (player, context))
     given = jax.device_put(in_working_precision(tuple(held)))
-    walkers = _start(given[0], spread * (np.arange(restarts) > 0), key, descent=descent)
-    step, trials = _step.program(walkers, *given, descent=descent), []
+    states = _start(given[0], spread * (np.arange(restarts) > 0), key, method=method)
+    step, trials = _step.program(states, *given, method=method), []
     for _ in progress_bar("steps", progress, iterable=range(steps)):
-        walkers, trial = step(walkers, *given)
+        states, trial = step(states, *given)
         trials.append(Trial._make(map(np.asarray, trial)))
     history = jax.tree.map(lambda *values: np.stack(values, axis=1), *trials)
-    losses = np.asarray(walkers.best_loss)
+    losses = np.asarray(states.best_loss)
     if not np.isfinite(losses).any():
         return Found(None, history)
-    point = [rows[losses.argmin()] for rows in walkers.best_point]
+    point = [rows[losses.argmin()] for rows in states.best_point]
     best = coordinates.player(sealed_unless_built_in(player), point)
     return Found(opened(jax.tree.map(_on_host, best)), history)
 
@@ -135,58 +135,58 @@ def _on_host(leaf: object) -> object:
     return np.asarray(leaf) if leaf.ndim else leaf.item()
 
 
-@jit("descent")
-def _start(player: PyTree, spreads: jax.Array, key: jax.Array, descent: Descent) -> _Walker:
-    def start(restart: jax.Array, spread: jax.Array) -> _Walker:
+@jit("method")
+def _start(player: PyTree, spreads: jax.Array, key: jax.Array, method: Method) -> _Restart:
+    def start(restart: jax.Array, spread: jax.Array) -> _Restart:
         own_key = jax.random.fold_in(key, restart)
-        point = descent.coordinates.scattered(player, spread, own_key)
-        state = jax.tree.leaves(descent.optimizer.init(point))
+        point = method.coordinates.scattered(player, spread, own_key)
+        state = jax.tree.leaves(method.optimizer.init(point))
         unknown = jnp.full((), jnp.inf)
-        return _Walker(point, state, jnp.ones(()), unknown, point, unknown)
+        return _Restart(point, state, jnp.ones(()), unknown, point, unknown)
 
     return in_working_precision(jax.vmap(start)(jnp.arange(spreads.size), spreads))
 
 
-@jit("descent")
+@jit("method")
 @library_settings()
 def _step(
-    walkers: _Walker, player: PyTree, context: PyTree, descent: Descent
-) -> tuple[_Walker, Trial]:
+    states: _Restart, player: PyTree, context: PyTree, method: Method
+) -> tuple[_Restart, Trial]:
     import optax
 
-    def step(walker: _Walker) -> tuple[_Walker, Trial]:
+    def step(current: _Restart) -> tuple[_Restart, Trial]:
         def penalised(point: list[jax.Array]) -> tuple[jax.Array, Trial]:
-            moved = opened(descent.coordinates.player(player, point))
-            trial = descent.judge(moved, opened(context))
-            # Until it has kept the limit once, the loss could lead it to where the excess is flat.
-            loss = jnp.where((trial.excess > 0) & jnp.isinf(walker.best_loss), 0, trial.loss)
-            return loss + walker.penalty * jax.nn.relu(trial.excess), trial
+            moved = opened(method.coordinates.player(player, point))
+            trial = method.judge(moved, opened(context))
+            # Ignore the loss until the limit has been met. It could lead to a flat excess.
+            loss = jnp.where((trial.excess > 0) & jnp.isinf(current.best_loss), 0, trial.loss)
+            return loss + current.penalty * jax.nn.relu(trial.excess), trial
 
-        (value, trial), gradient = jax.value_and_grad(penalised, has_aux=True)(walker.point)
-        structure = jax.tree.structure(descent.optimizer.init(walker.point))
-        updates, state = optax.with_extra_args_support(descent.optimizer).update(
+        (value, trial), gradient = jax.value_and_grad(penalised, has_aux=True)(current.point)
+        structure = jax.tree.structure(method.optimizer.init(current.point))
+        updates, state = optax.with_extra_args_support(method.optimizer).update(
             gradient,
-            jax.tree.unflatten(structure, walker.state),
-            walker.point,
+            jax.tree.unflatten(structure, current.state),
+            current.point,
             value=value,
             grad=gradient,
-            value_fn=lambda point: penalised(descent.coordinates.confined(point))[0],
+            value_fn=lambda point: penalised(method.coordinates.confined(point))[0],
         )
-        point = descent.coordinates.confined([*map(jnp.add, walker.point, updates)])
-        # A point with no gradient is left for one halfway back to the best.
-        back = [(x + best) / 2 for x, best in zip(walker.point, walker.best_point, strict=True)]
+        point = method.coordinates.confined([*map(jnp.add, current.point, updates)])
+        # If the gradient is not finite, go halfway back to the best point.
+        back = [(x + best) / 2 for x, best in zip(current.point, current.best_point, strict=True)]
         sound = jnp.isfinite(value) & jnp.stack([jnp.isfinite(x).all() for x in point]).all()
-        point, state = _choose(sound, (point, jax.tree.leaves(state)), (back, walker.state))
+        point, state = _choose(sound, (point, jax.tree.leaves(state)), (back, current.state))
 
         trial = trial._replace(valid=trial.valid & jnp.isfinite(value + trial.loss))
-        better = trial.valid & (trial.excess <= 0) & (trial.loss < walker.best_loss)
-        best = _choose(better, (walker.point, trial.loss), (walker.best_point, walker.best_loss))
-        rise = jnp.where(trial.excess >= walker.excess, _PENALTY_RISE, 1)
-        penalty = walker.penalty * jnp.where(trial.excess > 0, rise, 1 / _PENALTY_FALL)
+        better = trial.valid & (trial.excess <= 0) & (trial.loss < current.best_loss)
+        best = _choose(better, (current.point, trial.loss), (current.best_point, current.best_loss))
+        rise = jnp.where(trial.excess >= current.excess, _PENALTY_RISE, 1)
+        penalty = current.penalty * jnp.where(trial.excess > 0, rise, 1 / _PENALTY_FALL)
         penalty = jnp.clip(penalty, 1 / _PENALTY_RANGE, _PENALTY_RANGE)
-        return _Walker(point, state, penalty, trial.excess, *best), trial
+        return _Restart(point, state, penalty, trial.excess, *best), trial
 
-    return in_working_precision(jax.vmap(step)(walkers))
+    return in_working_precision(jax.vmap(step)(states))
 
 
 def _choose(condition: jax.Array, one: T, other: T) -> T:

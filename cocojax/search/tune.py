@@ -16,7 +16,7 @@ from cocojax.engine.record import Record
 from cocojax.errors import InputError
 from cocojax.identity.code import one_call
 from cocojax.protocols import Policy, State
-from cocojax.search.coordinates import Coordinates, Move
+from cocojax.search.coordinates import Coordinates, MovingFields
 from cocojax.search.descent import Effort, Optimizer, Trial, descend
 from cocojax.search.scoring import Objective, Scoring, all_ok, history
 from cocojax.sweeps.grid.axes import checked_seeds
@@ -51,7 +51,7 @@ def tune(
     horizon: int | None = None,
     *,
     objective: Objective = "regret",
-    move: Move = None,
+    move: MovingFields = None,
     optimizer: Optimizer | None = None,
     steps: int = 200,
     restarts: int = 8,
@@ -68,12 +68,12 @@ def tune(
     The limit holds for these adversaries and seeds. `choose_beta` certifies one for all.
 
     Args:
-        policy: The first start.
+        policy: The policy from which the first restart begins.
         adversaries: One, a list or a dict.
-        ccv_limit: On each adversary's mean CCV over the seeds.
+        ccv_limit: The limit on each adversary's mean CCV over the seeds.
         horizon: As in `simulate`.
         objective: As in `attack`.
-        move: As in `attack`. By default every single number but the comparator's `budget`.
+        move: As in `attack`. By default every scalar field except `budget`.
         optimizer: As in `attack`.
         steps: As in `attack`.
         restarts: As in `attack`.
@@ -109,7 +109,7 @@ def tune(
     loss, valid, excess = found.trials
     if not valid.any():
         raise InputError(
-            "No policy counted: each had a run whose status was not OK, or whose objective was "
+            "No policy was valid: each had a run whose status was not OK, or whose objective was "
             "not finite. Use sweep on the policy as given, to see which."
         )
     if found.player is None:

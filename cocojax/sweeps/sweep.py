@@ -38,30 +38,30 @@ def sweep(
 ) -> xr.Dataset:
     """Play every policy against every adversary, at every β and seed, on all cores.
 
-    Each cell is, to rounding, `simulate(policy, adversary, horizon, jax.random.key(seed))`, so
-    all policies see the same draws. A run that fails has a `status`, and the others go on.
+    Each cell equals `simulate(policy, adversary, horizon, jax.random.key(seed))`, up to rounding.
+    So all policies see the same draws. A run that fails has a `status`, and the others go on.
 
     Args:
         policies: One, a list, or a dict by name.
-        adversaries: Likewise. Those of one shape share a compilation.
+        adversaries: One, a list, or a dict by name. Those of one shape share a compilation.
         horizon: The number of rounds; by default each adversary's own.
         seeds: A count n, for seeds 0 to n − 1, or the seeds themselves.
         beta: Values that replace each policy's β. A policy that has none is played once, and
             repeated along this dimension.
         axes: Further dimensions: values for any numeric field of a policy or an adversary. A name
-            such as "mine.eta" moves that player alone.
+            such as "mine.eta" applies only to the player named mine.
         record: What to keep beside the final scores.
         rescale: As in `simulate`.
         comparator: As in `simulate`. Against an oblivious adversary it is found once for each seed
             and budget, whatever the policy and β.
         budget: As in `simulate`: one comparator for all the policies.
         progress: Show a bar on standard error once the work has taken two seconds.
-        out: A folder that keeps each tile as it finishes, and at the end result.nc. The same call
-            goes on from there. A folder that holds another experiment is refused.
+        out: A folder that keeps the runs as they finish, and at the end result.nc. The same call
+            resumes from it. A folder that holds another experiment is refused.
         devices: A name such as "gpu", "gpu:1" or "cpu", or JAX devices, which may be those of all
             hosts. By default, this process's accelerators, or else its cores.
         kernel: "fused" plays thousands of rounds in one kernel on a GPU. It is experimental, and
-            takes small states and oblivious adversaries alone.
+            supports only small states and oblivious adversaries.
 
     Returns:
         The fields of `Outcome`, over (policy, adversary, beta, seed) and then any further axes.
@@ -99,7 +99,7 @@ def sweep_horizons(
 
     Args:
         policies: As in `sweep`, or a function that gives them for a horizon.
-        adversaries: Likewise.
+        adversaries: As in `sweep`, or a function that gives them for a horizon.
         horizons: Two or more, such as `numpy.geomspace(100, 10_000, 5)`. They are rounded.
         seeds: As in `sweep`.
         beta: As in `sweep`.

@@ -37,26 +37,26 @@ def read_table(
 ) -> pd.DataFrame:
     """A table of finite numbers, with a row for each round and a column for each expert.
 
-    The layout is worked out from the content. Where it is in doubt, the error names the option
-    that settles it. Options give a column by its name, or by its number counted from 1.
+    The layout is inferred from the content. Where it is ambiguous, the error names the option
+    that decides it. Options give a column by its name, or by its number counted from 1.
 
     Args:
         source: A DataFrame, an array, or a file: delimited text, .xlsx, .npy, .npz or .mat, which
             may be packed with gzip, of up to 2 GB.
         header: Whether the first row under any title names the columns.
-        skip: How many lines at the top to pass over.
+        skip: How many lines at the top to skip.
         labels: The columns of numbers that label the rows, or [] for none.
         drop: Columns to leave out.
         columns: The only columns to keep, in this order.
         delimiter: A character, "tab" or "space".
-        decimal: "." or ",". The other may then set off thousands.
-        encoding: Of text with no byte-order mark. By default UTF-8, or failing that Windows-1252.
+        decimal: "." or ",". The other may then separate thousands.
+        encoding: The encoding of text with no byte-order mark. By default UTF-8, else Windows-1252.
         sheet: The name of a workbook's sheet, or of an array in a .npz or .mat file.
         footer: How many rows at the end are totals, to be left out. With 0, none is looked for.
 
     Returns:
         The numbers, under the file's names and row labels. `attrs["description"]` says what was
-        read and what was set aside.
+        read and what was ignored.
 
     Examples:
         >>> import cocojax as cj
@@ -85,10 +85,10 @@ def read_tables(
     Args:
         costs: A source, as in `read_table`. In a file that holds several tables, the one named
             costs is taken.
-        constraints: Likewise; a single row holds in every round. A list of files, one for each
+        constraints: A source too. A single row holds in every round. A list of files, one for each
             constraint, gives a list of tables.
         match: By "name", columns are paired by name where both have names, and row labels must
-            agree. By "position", neither is looked at.
+            agree. By "position", names and labels are ignored.
         **options: Those of `read_table`, for both. One that takes a single value may have a pair. A
             column in `drop` or `labels` need be in only one of the two.
 

@@ -27,9 +27,9 @@ class FairClassification(Validated):
     """The mean logistic loss of a batch, with |cov(z, a·x)| ≤ `covariance` as two constraints.
 
     The features a are drawn from N((2, 2), [[5, 1], [1, 5]]) for the label +1, and from
-    N((−2, −2), [[10, 1], [1, 3]]) for −1, and a last one is 1. The sensitive z is 1 with the
-    chance that the features, turned by `angle`, have of being positive. The constraints are meant
-    to hold in the long run, so use `comparator="average"`.
+    N((−2, −2), [[10, 1], [1, 3]]) for −1, and a last one is 1. The sensitive attribute z is
+    1 with the probability that the label is +1, given the features rotated by `angle`. The
+    constraints are meant to hold in the long run, so use `comparator="average"`.
 
     The source is the synthetic data of Zafar, Valera, Gomez Rodriguez and Gummadi (AISTATS 2017),
     who fit one sample offline. We depart from it in drawing a batch each round, with its own
@@ -37,8 +37,8 @@ class FairClassification(Validated):
     zero. Provenance: the data as in the authors' code; the constraint recalled.
 
     Args:
-        covariance: Its limit.
-        angle: In radians. At a smaller one, z goes more with the label.
+        covariance: The limit on the covariance.
+        angle: In radians. The smaller it is, the more z is correlated with the label.
         examples: The size of a batch.
 
     Examples:

@@ -26,14 +26,14 @@ class JobScheduling(Validated):
 
     Arrivals are Poisson. The papers use real prices, which we lack, so results here are not theirs.
     Each centre draws a level within 50% of `price`, and a phase for a wave of 288 rounds.
-    Provenance: second-hand, but for the prices.
+    Provenance: second-hand, except for the prices.
 
     Args:
         arrivals: The mean number of jobs a round.
         price: The mean price.
-        amplitude: Of the daily wave, as a share of a centre's level.
+        amplitude: The amplitude of the daily wave, as a fraction of a centre's level.
         price_noise: Each price is also multiplied by a uniform factor within this distance of 1.
-        centres: n.
+        centres: n, the number of data centres.
 
     Examples:
         >>> import cocojax as cj

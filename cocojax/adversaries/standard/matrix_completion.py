@@ -30,9 +30,9 @@ class MatrixCompletion(Validated):
     the product of two uniform factors, scaled. Provenance: recalled.
 
     Args:
-        rows: Of the matrix.
-        columns: Likewise.
-        rank: That of M.
+        rows: The number of rows of the matrix.
+        columns: The number of its columns.
+        rank: The rank of M.
         observed: How many distinct entries a round shows.
 
     Examples:

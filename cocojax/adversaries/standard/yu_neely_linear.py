@@ -35,7 +35,7 @@ class YuNeelyLinear(Validated):
 
     Args:
         dimension: d.
-        constraints: How many there are.
+        constraints: The number of constraints.
 
     Examples:
         >>> import cocojax as cj

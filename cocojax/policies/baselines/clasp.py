@@ -29,8 +29,8 @@ class Clasp(Proximal):
         eta: η.
         lipschitz: G; by default the problem's.
         start: The first action; by default the domain's centre.
-        inner_steps: The most Newton steps for one programme. If they run out, the status is
-            `NON_FINITE`, so this limit never changes a result.
+        inner_steps: The limit on the inner solver's Newton steps in one round. If it is reached,
+            the status is `NON_FINITE`, so the limit never silently changes a result.
 
     Examples:
         >>> import cocojax as cj

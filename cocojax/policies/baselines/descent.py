@@ -57,7 +57,7 @@ class Iterate(NamedTuple):
 
 
 @pytree_dataclass
-class Descent(Validated):
+class GradientPolicy(Validated):
     """Base of the policies that move one point. Their state has an `Iterate` called `at`.
 
     Args:
@@ -98,7 +98,7 @@ class Descent(Validated):
     def _descent_bounds(
         self, problem: Problem, lipschitz: Scalar, rounds: Scalar, eta: Scalar
     ) -> Bounds:
-        """Those for steps of η/√t, projected on any sets that hold the comparator."""
+        """The regret bound of steps of η/√t, projected on any sets that contain the comparator."""
         size = problem.domain.diameter**2 / (2 * eta) + eta * lipschitz**2
         return Bounds(size * rounds**0.5)
 
@@ -124,11 +124,11 @@ class Descent(Validated):
 
 
 @pytree_dataclass
-class Proximal(Descent):
-    """Base of those that solve a convex programme each round.
+class Proximal(GradientPolicy):
+    """Base of those that solve a convex problem in each round.
 
     Args:
-        inner_steps: The most Newton steps for one programme. If they do not reach the solution
+        inner_steps: The most Newton steps for one such problem. If they do not reach the solution
             the run has the status `NON_FINITE`, so this limit never changes a result.
     """
 

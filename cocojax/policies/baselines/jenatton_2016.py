@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from cocojax.geometry.functions import worst_of
 from cocojax.numerics.summation import Remainder, added, first_remainder
-from cocojax.policies.baselines.descent import Descent, Iterate, one_if_zero, otherwise
+from cocojax.policies.baselines.descent import GradientPolicy, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
 from cocojax.pytree import Scalar, pytree_dataclass
@@ -23,7 +23,7 @@ class State(NamedTuple):
 
 
 @pytree_dataclass
-class Jenatton2016(Descent):
+class Jenatton2016(GradientPolicy):
     """Gradient descent and ascent on a regularised Lagrangian of g = max_i g_i.
 
         x ← P(x − η_t·(∇f + λ·∇g))                      η_t = η/t^β
@@ -33,7 +33,7 @@ class Jenatton2016(Descent):
 
     Args:
         beta: The trade-off, in [0, 1].
-        radius: R, of a ball around the domain; by default D/2.
+        radius: R, the radius of a ball around the domain; by default D/2.
         eta: η; by default R/G.
         theta: θ; by default 6RG.
         lipschitz: G; by default the problem's.
@@ -80,4 +80,4 @@ class Jenatton2016(Descent):
         return State(at.descended(step), multiplier, eta, theta, remainder)
 
     def premises(self, problem: Problem) -> None:
-        """Its theorem gives only orders of growth."""
+        """None, since its theorem gives only orders of growth."""

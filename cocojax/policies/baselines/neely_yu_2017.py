@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from cocojax.geometry.tangents import slopes, tangents, weighted_sum
 from cocojax.numerics.summation import Remainder, added, first_remainder
-from cocojax.policies.baselines.descent import Descent, Iterate, otherwise
+from cocojax.policies.baselines.descent import GradientPolicy, Iterate, otherwise
 from cocojax.protocols import Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
 from cocojax.pytree import Scalar, pytree_dataclass
@@ -24,8 +24,8 @@ class State(NamedTuple):
 
 
 @pytree_dataclass
-class NeelyYu2017(Descent):
-    """A gradient step on the cost and the queued constraints; the queues see their tangents.
+class NeelyYu2017(GradientPolicy):
+    """Drift-plus-penalty: a gradient step with a virtual queue for each constraint.
 
         x′  = P(x − (V·∇f + Σ Q_i·∇g_i) / (2α))
         Q_i ← max(0, Q_i + g_i + ⟨∇g_i, x′ − x⟩)
@@ -77,4 +77,4 @@ class NeelyYu2017(Descent):
         return State(ahead, queues, cost_weight, alpha, remainder)
 
     def premises(self, problem: Problem) -> None:
-        """Its theorem gives only orders of growth."""
+        """None, since its theorem gives only orders of growth."""

@@ -23,7 +23,7 @@ class State(NamedTuple):
 
 @pytree_dataclass
 class Recoo(Proximal):
-    """The hinge prox, with weights that grow faster than t. Here g⁺ is max(0, g).
+    """A proximal step on the penalty g⁺ = max(0, g), with weights that grow faster than t.
 
         x′ = argmin over y of ⟨∇f, y⟩ + γ_t·⟨Q, g⁺(y)⟩ + α_t·|y − x|²      γ_t = γ·t^(½+ε)
         Q ← max(Q + γ_t·g⁺(x′), floor·√(t + 1))                           Q starts at floor
@@ -38,8 +38,8 @@ class Recoo(Proximal):
         floor: The queues' least value in round 1.
         lipschitz: G; by default the problem's.
         start: The first action; by default the domain's centre.
-        inner_steps: The most Newton steps for one programme. If they run out, the status is
-            `NON_FINITE`, so this limit never changes a result.
+        inner_steps: The limit on the inner solver's Newton steps in one round. If it is reached,
+            the status is `NON_FINITE`, so the limit never silently changes a result.
 
     Examples:
         >>> import cocojax as cj

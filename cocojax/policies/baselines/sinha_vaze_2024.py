@@ -12,7 +12,7 @@ from cocojax.geometry.functions import violation
 from cocojax.learners.adaptive_step import AdaptiveStep
 from cocojax.learners.queue import Queue
 from cocojax.numerics.summation import Total
-from cocojax.policies.baselines.descent import Descent, Iterate, one_if_zero, otherwise
+from cocojax.policies.baselines.descent import GradientPolicy, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
 from cocojax.pytree import Scalar, pytree_dataclass
@@ -30,7 +30,7 @@ class State(NamedTuple):
 
 
 @pytree_dataclass
-class SinhaVaze2024(Descent):
+class SinhaVaze2024(GradientPolicy):
     """Gradient descent on s·(V·f + Φ′(Q)·g⁺), where Q sums s·g⁺ and g⁺ = max(0, max_i g_i).
 
         form               s          V                Φ′(Q)      step

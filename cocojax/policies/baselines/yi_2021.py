@@ -25,7 +25,7 @@ class State(NamedTuple):
 
 @pytree_dataclass
 class Yi2021(Proximal):
-    """The hinge prox, weighted by the violation so far. Here g⁺ is max(0, g).
+    """A proximal step on the penalty g⁺ = max(0, g), weighted by the violation so far.
 
         q ← q + γ·g⁺(x)
         x ← argmin over y of α·⟨∇f, y⟩ + αγ·⟨q + γ·g⁺(x), g⁺(y)⟩ + |y − x|²
@@ -34,13 +34,13 @@ class Yi2021(Proximal):
 
     Args:
         beta: The trade-off, in [0, 1].
-        vector_lipschitz: L, of the vector of m constraints; by default G·√m.
+        vector_lipschitz: L, a Lipschitz constant of the vector g; by default G·√m.
         alpha: α; by default T^(−β).
         gamma: γ; by default 1 / (L·√(2α)).
         lipschitz: G; by default the problem's.
         start: The first action; by default the domain's centre.
-        inner_steps: The most Newton steps for one programme. If they run out, the status is
-            `NON_FINITE`, so this limit never changes a result.
+        inner_steps: The limit on the inner solver's Newton steps in one round. If it is reached,
+            the status is `NON_FINITE`, so the limit never silently changes a result.
 
     Examples:
         >>> import cocojax as cj

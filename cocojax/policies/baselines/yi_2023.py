@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
 from cocojax.geometry.tangents import tangents, weighted_sum
-from cocojax.policies.baselines.descent import Descent, Iterate, otherwise
+from cocojax.policies.baselines.descent import GradientPolicy, Iterate, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import Guarantee, Rate, traded_regret
 from cocojax.pytree import Scalar, pytree_dataclass
@@ -21,7 +21,7 @@ class State(NamedTuple):
 
 
 @pytree_dataclass
-class Yi2023(Descent):
+class Yi2023(GradientPolicy):
     """The distributed primal-dual method, for one agent and the Euclidean distance.
 
         x ← P(x − α_t·(∇f + γ_t·Σ max(0, g_i)·∇g_i))      α_t = α/t^β,  γ_t = γ/α_t
@@ -30,7 +30,7 @@ class Yi2023(Descent):
 
     Args:
         beta: The trade-off, in [0, 1].
-        vector_lipschitz: L, of the vector of m constraints; by default G·√m.
+        vector_lipschitz: L, a Lipschitz constant of the vector g; by default G·√m.
         alpha: α.
         gamma: γ; by default 1 / (4L²). At 0 the constraints are ignored.
         lipschitz: G; by default the problem's.

@@ -27,7 +27,7 @@ class State(NamedTuple):
 
 @pytree_dataclass
 class YuNeely2020(Proximal):
-    """A proximal step on the queued constraints h = γ·g. It is one projection if they are affine.
+    """A proximal step with virtual queues on h = γ·g. It is one projection if g is affine.
 
         Q ← max(−h(x), Q + h(x))
         x ← argmin over y of ⟨∇f, y⟩ + ⟨Q + h(x), h(y)⟩ + α·|y − x|²
@@ -36,13 +36,13 @@ class YuNeely2020(Proximal):
     Its CCV can grow like √T.
 
     Args:
-        vector_lipschitz: L, of the vector of m constraints; by default G·√m.
+        vector_lipschitz: L, a Lipschitz constant of the vector g; by default G·√m.
         gamma: γ; by default T^¼.
         alpha: α; by default (L² + 1)·√T / 2.
         lipschitz: G; by default the problem's.
         start: The first action; by default the domain's centre.
-        inner_steps: The most Newton steps for one programme. If they run out, the status is
-            `NON_FINITE`, so this limit never changes a result.
+        inner_steps: The limit on the inner solver's Newton steps in one round. If it is reached,
+            the status is `NON_FINITE`, so the limit never silently changes a result.
 
     Examples:
         >>> import cocojax as cj

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from cocojax.certificates.premises import Premises
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.tangents import tangents, weighted_sum
-from cocojax.policies.baselines.descent import Descent, Iterate, one_if_zero, otherwise
+from cocojax.policies.baselines.descent import GradientPolicy, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
 from cocojax.pytree import Scalar, pytree_dataclass
@@ -22,7 +22,7 @@ class State(NamedTuple):
 
 
 @pytree_dataclass
-class YuanLamperski2018(Descent):
+class YuanLamperski2018(GradientPolicy):
     """A fixed step on the cost, and a pull towards each constraint as strong as its violation.
 
         x ← P(x − η·∇f − Σ max(0, g_i)·∇g_i / σ)
@@ -31,7 +31,7 @@ class YuanLamperski2018(Descent):
 
     Args:
         beta: The trade-off, in [0, 1].
-        radius: R, of a ball around the domain; by default D/2.
+        radius: R, the radius of a ball around the domain; by default D/2.
         eta: η; by default 1 / (G·T^β·√((m + 1)·R)).
         sigma: σ; by default (m + 1)·G².
         lipschitz: G; by default the problem's.

@@ -13,7 +13,7 @@ from cocojax.comparator.hindsight import Hindsight
 from cocojax.engine.game import Game, Run
 from cocojax.pytree import PyTree, T, frozen_copy
 from cocojax.sweeps.execution.block import Block
-from cocojax.sweeps.execution.programs import Arguments, Layout, Programs, programs
+from cocojax.sweeps.execution.programs import Arguments, Programs, TileLayout, programs
 from cocojax.sweeps.execution.tiling import Tile
 from cocojax.sweeps.grid.stacks import batch
 
@@ -24,7 +24,7 @@ class Dispatcher:
     def __init__(self, block: Block) -> None:
         self.block, self._placement = block, block.placement
         batched = block.policies.batched, block.adversaries.batched
-        self._layout = Layout(block.tiling.axes, *batched, block.mesh)
+        self._layout = TileLayout(block.tiling.axes, *batched, block.mesh)
         self._compiler_options = block.game.backend.compiler_options(block.work)
 
     @property

@@ -27,7 +27,7 @@ Span = Arrays
 _Stage = Callable[..., PyTree]
 
 
-class Layout(NamedTuple):
+class TileLayout(NamedTuple):
     """A tile's batch axes, the contiguous one first, and which leaves of its players vary.
 
     Attributes:
@@ -65,7 +65,7 @@ class _Common:
 class Programs(NamedTuple):
     """Jitted functions of a tile, which is a `Game` that has seeds in place of its key.
 
-    They take the tile in the two parts that `Layout.parted` gives. The first part, a `Run` and the
+    They take the tile in the two parts from `TileLayout.parted`. The first part, a `Run` and the
     results have a leading axis of tiles. A result's next axes are policy, adversary and seed.
 
     Attributes:
@@ -82,7 +82,7 @@ class Programs(NamedTuple):
 
 
 @functools.cache
-def programs(layout: Layout, options: CompilerOptions) -> Programs:
+def programs(layout: TileLayout, options: CompilerOptions) -> Programs:
     def program(stage: _Stage, returns_run: bool, **more: Any) -> Any:
         def play_tiles(
             own: PyTree, common: _Common, run: Run | None = None, span: Span = ()
@@ -135,7 +135,7 @@ def _variables(game: Game, run: Run) -> dict[str, jax.Array]:
 
 
 def _over_tiles(
-    stage: _Stage, layout: Layout, returns_run: bool, tiles: PyTree, common: _Common, span: Span
+    stage: _Stage, layout: TileLayout, returns_run: bool, tiles: PyTree, common: _Common, span: Span
 ) -> PyTree:
     """A device plays its share of the tiles one after another, and each tile's runs at once."""
 
@@ -160,7 +160,7 @@ def _over_tiles(
     return jax.tree.map(lambda x: jnp.expand_dims(x, 0), found)
 
 
-def _arranged(outcome: T, layout: Layout) -> T:
+def _arranged(outcome: T, layout: TileLayout) -> T:
     single = [axis for axis in range(3) if axis not in layout.axes]
 
     def arrange(leaf: jax.Array) -> jax.Array:

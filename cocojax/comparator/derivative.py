@@ -1,7 +1,7 @@
-"""How the solution of the offline problem moves with its functions.
+"""The derivative of the offline problem's solution with respect to its functions.
 
-The ellipsoid method gives no multipliers. A prox from the minimiser stays there, and its dual has
-them, for every piece of a kinked cost or constraint.
+It needs Lagrange multipliers, which the ellipsoid method does not give. A proximal step from the
+minimiser stays there, and its dual gives them, for every piece of a kinked cost or constraint.
 """
 
 from typing import NamedTuple
@@ -9,20 +9,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.comparator.equilibration import Coordinates, Region
+from cocojax.comparator.equilibration import Region, Scaling
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.comparator.offline import Offline, just_inside
 from cocojax.comparator.refinement import refined
 from cocojax.comparator.totals import Lengths
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.tangents import tangents, values_at, with_sharp_boundary
-from cocojax.learners.prox.cuts import Programme
-from cocojax.learners.prox.step import contact, one_round
+from cocojax.learners.prox.cuts import ProxProblem
+from cocojax.learners.prox.step import active_set_at_target, one_round
 from cocojax.numerics.safe import largest, safe_norm, unit
 from cocojax.protocols import Domain, Function
 from cocojax.pytree import Array, pytree_dataclass, static
 
-# The prox's step, in diameters. A longer one gives finer multipliers, but takes more cuts.
+# The proximal step's length, in diameters. A longer one gives better multipliers, but more cuts.
 _STEP = 0.25
 
 
@@ -34,7 +34,7 @@ class Inputs(NamedTuple):
 
 
 @pytree_dataclass
-class _Pair:
+class _ObjectiveAndConstraint:
     """The objective and the constraint of the search that found the action, less `shifts`.
 
     Attributes:
@@ -42,7 +42,7 @@ class _Pair:
     """
 
     inputs: Inputs
-    coordinates: Coordinates
+    scaling: Scaling
     sizes: jax.Array
     feasible: jax.Array
     shifts: jax.Array
@@ -50,7 +50,7 @@ class _Pair:
 
     def __call__(self, u: jax.Array) -> jax.Array:
         domain, costs, constraints, budget = self.inputs
-        x = just_inside(domain, self.coordinates.point(u))
+        x = just_inside(domain, self.scaling.point(u))
         total = jnp.sum(jax.nn.relu(values_at(constraints, x, self.rounds.constraints)))
         each = jax.vmap(lambda g, sizes: jnp.ravel(g(x)) / sizes)
         worst = largest(each(with_sharp_boundary(constraints), self.sizes).ravel())
@@ -71,37 +71,39 @@ class _Neighbourhood:
         return self.whole.project(x)
 
 
-def movement(
+def derivative(
     best: Hindsight, inputs: Inputs, changes: Inputs, rounds: Lengths
 ) -> tuple[jax.Array, jax.Array]:
-    """The changes in the least objective and in the action, for those in the inputs."""
+    """The tangents of the optimal value and of the action, given those of the inputs."""
     offline = Offline(
         as_convex_set(inputs.domain), inputs[1:3], rounds, inputs.budget, ~best.feasible
     )
     region = Region.near(offline, action := just_inside(offline.domain, best.action))
     sizes = _sizes(offline, action, region)
 
-    def pair_of(inputs: Inputs, shifts: jax.Array) -> _Pair:
-        coordinates = Coordinates.of(refined(as_convex_set(inputs.domain)), region)
-        return _Pair(inputs, coordinates, sizes, best.feasible, shifts, rounds)
+    def functions_of(inputs: Inputs, shifts: jax.Array) -> _ObjectiveAndConstraint:
+        scaling = Scaling.of(refined(as_convex_set(inputs.domain)), region)
+        return _ObjectiveAndConstraint(inputs, scaling, sizes, best.feasible, shifts, rounds)
 
-    pair = pair_of(inputs, jnp.zeros(2))
-    u, diameter = pair.coordinates.of_point(best.action), 2 * pair.coordinates.radius
-    (objective, constraint), steepness = pair(u), _steepness(pair, u, diameter)
-    weight = jnp.where(steepness > 0, _STEP * diameter / steepness, 1)
-    # The objective is raised clear of its hinge, and the constraint eased to hold at the action.
-    floor = objective - jnp.abs(objective) - jnp.where(steepness > 0, steepness, 1) * diameter
+    functions = functions_of(inputs, jnp.zeros(2))
+    u, diameter = functions.scaling.of_point(best.action), 2 * functions.scaling.radius
+    (objective, constraint), gradient_scale = functions(u), _gradient_scale(functions, u, diameter)
+    weight = jnp.where(gradient_scale > 0, _STEP * diameter / gradient_scale, 1)
+    # Shift the objective so that it is positive, and relax the constraint to hold at the action.
+    floor = (
+        objective - jnp.abs(objective) - jnp.where(gradient_scale > 0, gradient_scale, 1) * diameter
+    )
     shifts = jnp.stack([floor, jax.nn.relu(constraint)])
 
-    def prox(inputs: Inputs) -> Programme:
-        pair = pair_of(inputs, shifts)
-        domain = _Neighbourhood(pair.coordinates.domain, u, diameter)
-        return Programme(domain, u, one_round(pair), jnp.stack([weight, jnp.inf])[None])
+    def prox(inputs: Inputs) -> ProxProblem:
+        functions = functions_of(inputs, shifts)
+        domain = _Neighbourhood(functions.scaling.domain, u, diameter)
+        return ProxProblem(domain, u, one_round(functions), jnp.stack([weight, jnp.inf])[None])
 
-    programme, change = jax.jvp(prox, (inputs,), (changes,))
-    found = contact(programme)
-    moved = found.point_tangent(programme, change, target_follows=True)
-    return found.value_tangent(programme, change) / weight, pair.coordinates.step(moved)
+    problem, change = jax.jvp(prox, (inputs,), (changes,))
+    found = active_set_at_target(problem)
+    moved = found.point_tangent(problem, change, target_follows=True)
+    return found.value_tangent(problem, change) / weight, functions.scaling.step(moved)
 
 
 def _sizes(offline: Offline, x: jax.Array, region: Region) -> jax.Array:
@@ -113,8 +115,10 @@ def _sizes(offline: Offline, x: jax.Array, region: Region) -> jax.Array:
     return jax.vmap(of_round, axis_size=offline.lengths.constraints)(offline.constraints)
 
 
-def _steepness(pair: _Pair, u: jax.Array, diameter: jax.Array) -> jax.Array:
+def _gradient_scale(
+    functions: _ObjectiveAndConstraint, u: jax.Array, diameter: jax.Array
+) -> jax.Array:
     """The scale of the objective's gradient. At the minimiser alone it could be zero."""
-    stride = diameter * unit(jnp.linspace(1, -0.5, u.size))
-    probes = jax.vmap(pair.coordinates.domain.project)(jnp.stack([u, u + stride, u - stride]))
-    return jnp.nanmax(safe_norm(jax.vmap(jax.grad(lambda u: pair(u)[0]))(probes)))
+    offset = diameter * unit(jnp.linspace(1, -0.5, u.size))
+    probes = jax.vmap(functions.scaling.domain.project)(jnp.stack([u, u + offset, u - offset]))
+    return jnp.nanmax(safe_norm(jax.vmap(jax.grad(lambda u: functions(u)[0]))(probes)))

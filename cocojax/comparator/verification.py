@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from cocojax.comparator.equilibration import Coordinates, Region
+from cocojax.comparator.equilibration import Region, Scaling
 from cocojax.geometry.convex_set import ConvexSet, overstep
 from cocojax.geometry.functions import worst_of
 from cocojax.geometry.tangents import values_at, with_sharp_boundary
@@ -12,7 +12,7 @@ from cocojax.protocols import Function, Move
 from cocojax.pytree import Arrays
 
 _STEPS = 128
-# The last step, and the least gain that refutes the action, as shares of the domain's diameter.
+# The last step, and the least gain that refutes the action, as fractions of the domain's diameter.
 _FINEST = 1e-4
 
 
@@ -26,11 +26,11 @@ def is_refuted(
 ) -> jax.Array:
     """Whether the claim is false: that `action` is the best, or that no action is `feasible`.
 
-    The search steps down the cost where it is within the budget, and else down the violation. It
-    measures each coordinate by its own width.
+    It runs a switching subgradient method from that action: on the cost where the point is within
+    the budget, and otherwise on the violation. Each coordinate is scaled by its own width.
     """
     (costs, constraints), inside = moves, overstep(domain, action) <= domain.rounding_distance
-    scaled = Coordinates.of(domain, Region.whole(domain))
+    scaled = Scaling.of(domain, Region.whole(domain))
     domain, action = scaled.domain, scaled.of_point(action)
     cost = jax.value_and_grad(lambda x: values_at(costs, scaled.point(x), rounds).sum())
 
@@ -40,7 +40,7 @@ def is_refuted(
     def step(search: Arrays, share: jax.Array) -> tuple[Arrays, None]:
         x, least, steepest = search
         (value, downhill), within = cost(x), violation(constraints, x) <= budget
-        # With a budget, the shape of a hinge decides which rounds to give up.
+        # With a budget the sizes of the violations matter, so squared hinges must stay squared.
         inward = jax.grad(
             lambda x: jnp.where(
                 budget > 0,
@@ -58,11 +58,11 @@ def is_refuted(
 
     claimed, rounding = cost(action)[0], 64 * jnp.finfo(action.dtype).eps
     beaten = least < claimed - _FINEST * steepest * domain.diameter - rounding * jnp.abs(claimed)
-    # Each constraint may be missed by what rounding the action is worth.
+    # Each constraint may be violated by as much as rounding the action could cause.
     tangent = jax.value_and_grad(lambda x, g: worst_of(g, scaled.point(x)))
     each_round = jax.vmap(tangent, (None, 0), axis_size=rounds)
     signed, gradients = each_round(action, constraints)
-    forgiven = jnp.nan_to_num(safe_norm(gradients)) * domain.rounding_distance
-    excess = jax.nn.relu(signed - forgiven).sum()
+    tolerance = jnp.nan_to_num(safe_norm(gradients)) * domain.rounding_distance
+    excess = jax.nn.relu(signed - tolerance).sum()
     stands = inside & (excess <= budget * (1 + rounding)) & ~beaten
     return jnp.where(feasible, ~stands, jnp.isfinite(least))
