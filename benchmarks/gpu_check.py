@@ -9,7 +9,7 @@ import numpy as np
 import cocojax as cj
 from benchmarks import h100, launches
 from benchmarks.workloads import WORKLOADS
-from cocojax.sweeps.execution import comparators
+from cocojax.engine.ahead import comparator_ahead
 
 _HEDGES = ("LyapunovHedge", "AdaptiveHedge", "TemperedHedge", "SurvivorHedge")
 _HORIZON, _SEEDS = 200, 8
@@ -33,7 +33,7 @@ def comparator_and_gradient() -> Findings:
     block = h100.block_of(
         cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth(10), _HORIZON, 1, None
     )
-    solve = jax.jit(functools.partial(comparators._solve, horizon=_HORIZON, code=None))
+    solve = jax.jit(functools.partial(comparator_ahead, horizon=_HORIZON, code=None))
     program = h100.compiled(solve, *block.comparators._arguments(0, 0, 0.0))
     yield f"the comparator: {h100.demand(program).waits:.0f} loops and branches in all", True
 

@@ -1,7 +1,8 @@
-import collections
+import dataclasses
 import gc
 import itertools
 import os
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import jax
@@ -36,21 +37,30 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_make_parametrize_id(val):
+    """Name a case after its policy, adversary or domain, and not after its position."""
+    return type(val).__name__ if dataclasses.is_dataclass(type(val)) else None
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    cases = collections.Counter()
+    """A test that is marked `sampled` runs only the cases that it names, without --thorough."""
+    unused, left_out = {}, []
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker(pytest.mark.slow)
-        cases[test := item.nodeid.partition("[")[0]] += 1
-        slow = item.get_closest_marker("slow")
-        if (
-            slow
-            and cases[test] > slow.kwargs.get("keep", 1)
-            and not config.getoption("--thorough")
-            and not os.environ.get("ALL")
-        ):
-            item.add_marker(pytest.mark.skip(reason="slow; pass --thorough"))
+        if sampled := item.get_closest_marker("sampled"):
+            found = {name for name in sampled.args if fnmatchcase(item.callspec.id, name)}
+            test = item.nodeid.partition("[")[0]
+            unused[test] = unused.get(test, set(sampled.args)) - found
+            left_out += [] if found else [item]
+    if any("[" in argument for argument in config.args):
+        return  # A case that is asked for by name is run.
+    if stale := {test: names for test, names in unused.items() if names}:
+        raise pytest.UsageError(f"`sampled` names cases that do not exist: {stale}")
+    if not config.getoption("--thorough"):
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.hookimpl(tryfirst=True)

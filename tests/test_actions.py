@@ -52,7 +52,8 @@ def test_a_polytope_with_equalities_projects_as_cvxpy_does(system, x64):
 
 
 @pytest.mark.parametrize("size", [3, 7])
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("3")
 def test_the_best_assignment_agrees_with_cvxpy(size, x64):
     a, b, a_eq, b_eq = assignments(size)
     costs, loads = np.random.default_rng(0).random((2, T, size**2))
@@ -80,6 +81,7 @@ def test_a_bad_equality_is_refused(options, message):
 
 
 @pytest.mark.parametrize("shape", [(3, 4), (4, 2)])
+@pytest.mark.sampled("shape1")
 def test_the_nuclear_ball_projects_as_cvxpy_does_with_true_derivatives(shape, x64):
     ball, x = NuclearBall(shape, 1.5), cp.Variable(shape)
     for point in (np.random.default_rng(0).normal(size=shape), np.eye(*shape), np.zeros(shape)):
@@ -90,7 +92,8 @@ def test_the_nuclear_ball_projects_as_cvxpy_does_with_true_derivatives(shape, x6
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (6, 7)])
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("shape0")
 def test_the_best_matrix_agrees_with_cvxpy(shape, x64):
     targets, loads = np.random.default_rng(0).normal(0.3, 1, (2, T, *shape))
     adversary = Replay(NuclearBall(shape, 1), SquaredDistance(targets), Affine(loads, -0.1))
@@ -132,7 +135,8 @@ def problem(domain, cost=loss, constraint=excess):
         (SmoothOGD(), Ball(PARAMETERS, 0.4), Ball(np.zeros(6), 0.4)),
     ],
 )
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("Recoo-*")
 def test_a_pytree_plays_as_its_vector_does(policy, domain, flat, x64):
     record, adversary = cj.Record(actions=True, functions=True), problem(domain)
     out = cj.simulate(policy, adversary, record=record)

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import cocojax as cj
-from cocojax.adversaries import CutOff, PaperExperts, PlantedSmooth, ReactiveExperts
+from cocojax.adversaries import CutOff, PaperExperts, ReactiveExperts
 from cocojax.backends.choice import choose_backend
 from cocojax.backends.fused.mosaic import InterpretedMosaic, Mosaic
 from cocojax.backends.interface import Backend
@@ -32,39 +32,46 @@ from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD, random_table
 
 ROUNDS, CHUNK = 12, 6
 # `Mosaic` is absent only because it needs a GPU. The interpreter runs its kernel.
-BACKENDS = [Rematerialised(), Lanes(draws_in_lanes=True), Packed(), CountingLater()]
+BACKENDS = [Rematerialised(), Lanes(), Packed(), CountingLater()]
 FLOAT32_BACKENDS = [InterpretedMosaic()]
 FUSABLE = [*ONLY_ON_EXPERTS, "SurvivorHedge", "SmoothOGD"]
+DISC = cj.domains.Ball([0, 0], 1)
 RECORD = cj.Record(rounds=[1, 7, 12], actions=True, mean_action=True)
+
+
+def instance(name, seed):
+    if name in (*ONLY_ON_EXPERTS, "SurvivorHedge"):
+        return random_table(ROUNDS, 5, seed)
+    rng = np.random.default_rng(seed)
+    costs = cj.functions.SquaredDistance(rng.uniform(0.3, 0.7, (ROUNDS, 2)), np.full(ROUNDS, 0.2))
+    normals, offsets = rng.uniform(0, 0.5, (ROUNDS, 2, 2)), rng.uniform(-0.1, 0, (ROUNDS, 2))
+    return cj.adversaries.Replay(DISC, costs, cj.functions.SquaredHinge(normals, offsets))
 
 
 def plan_of(name):
     kind = PenalisedOGD if name == "a user's" else getattr(cj.policies, name)
     policy = kind(points=9) if "Cover" in name else kind()
-    on_experts = name in (*ONLY_ON_EXPERTS, "SurvivorHedge")
-    adversary = PaperExperts() if on_experts else PlantedSmooth(constraints=2)
-    *players, problem = enter(policy, adversary, ROUNDS, rescale=False)
+    *players, problem = enter(policy, instance(name, 0), ROUNDS, rescale=False)
     players = in_working_precision(players)
     return Plan.of(*players, jax.random.key(0), problem, Options.of(record=RECORD))
 
 
 @functools.cache
 def played(name, backend, x64):
-    """All that three seeds' runs hold after two chunks: state, tally and recordings."""
+    """All that three runs hold after two chunks: state, tally and recordings."""
 
     @jax.jit
     @library_settings()
-    def play(game, seeds):
-        def run(seed):
-            seeded = dataclasses.replace(game, key=jax.random.key(seed))
-            return seeded.advance(seeded.start(), 0, ROUNDS // CHUNK)
+    @functools.partial(jax.vmap, in_axes=(None, 0))
+    def play(game, adversary):
+        game = dataclasses.replace(game, adversary=game.adversary.holding(adversary))
+        return game.advance(game.start(), 0, ROUNDS // CHUNK)
 
-        return jax.vmap(run)(seeds)
-
+    adversaries = jax.tree.map(lambda *x: np.stack(x), *(instance(name, seed) for seed in range(3)))
     with jax.enable_x64(x64):
         game = plan_of(name).game
         game = dataclasses.replace(game, backend=backend, schedule=game.schedule.in_chunks(CHUNK))
-        run = jax.device_get(play(game, np.arange(3)))
+        run = jax.device_get(play(game, adversaries))
     run = run._replace(snapshots=jax.tree.map(lambda rows: rows[:, :3], run.snapshots))
     # How a sum is divided between its value and its error is up to the back end.
     return jax.tree.map(
@@ -87,10 +94,15 @@ def test_no_back_end_is_left_out():
 @pytest.mark.slow
 def test_each_back_end_plays_each_policy_as_the_reference_does(name):
     expected = played(name, Backend(), x64=True)
-    assert expected.tally.score.cost.all()
+    assert len(set(expected.tally.score.ccv)) == 3
+    # An inner solver stops within 10⁻⁷ of the domain's size on a curved constraint, in each round.
+    has_solver = hasattr(getattr(cj.policies, name, None), "inner_steps")
+    tolerance = ROUNDS * 1e-7 if has_solver else 1e-9
     for backend in BACKENDS:
         ours = played(name, backend, x64=True)
-        chex.assert_trees_all_close(ours, expected, rtol=1e-9, atol=1e-9, custom_message=backend)
+        chex.assert_trees_all_close(
+            ours, expected, rtol=tolerance, atol=tolerance, custom_message=backend
+        )
 
 
 @pytest.mark.parametrize("name", [*cj.policies.__all__, "a user's"])
@@ -113,6 +125,7 @@ GRIDS = {
 
 @pytest.mark.parametrize("name", GRIDS)
 @pytest.mark.slow
+@pytest.mark.sampled("adaptive experts")
 def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch):
     for kind in (Backend, CountingLater):
         monkeypatch.setattr(kind, "longest_chunk", lambda *_: 16)

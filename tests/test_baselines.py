@@ -64,7 +64,7 @@ def play(policy, adversary):
     ],
     ids=str,
 )
-@pytest.mark.slow(keep=10)
+@pytest.mark.slow
 def test_a_policy_follows_its_loop(name, options, bend):
     p = instance(bend)
     constraints = Custom(curved, (p.a, p.b, bend)) if bend else Affine(p.a, p.b)
@@ -99,6 +99,7 @@ def test_survivor_hedge_on_a_cover():
     "policy", [policies.VazeSinha2025(), policies.Clasp(), policies.SurvivorHedge()]
 )
 @pytest.mark.slow
+@pytest.mark.sampled("VazeSinha2025")
 def test_a_round_that_leaves_nothing_feasible_is_ignored(policy):
     violations = np.array([[1, 0, 0], [1, 1, 1], [0, 0, 0.0]])
     out = play(policy, Table(np.zeros((3, 3)), violations))

@@ -53,7 +53,8 @@ def affine_constraints(planted, rounds, rng, **options):
 
 # Each pair compiles, so this is a sample. benchmarks/comparator.py runs them all, at T = 200.
 @pytest.mark.parametrize(("family", "kind"), list(zip(FAMILIES, DOMAINS * 2, strict=False)))
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
+@pytest.mark.sampled("hinge-box", "l1-polytope", "squares-own")
 def test_every_family_as_a_cost(family, kind):
     rng, (domain, holds) = np.random.default_rng(0), make_domain(kind)
     cost, constraint = (
@@ -101,7 +102,8 @@ def test_a_squared_hinge_is_held_to_its_inner_constraint():
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("how", ["half-spaces", "hinges", "distance", "corner"])
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("half-spaces-False", "distance-True")
 def test_a_feasible_set_of_one_point(how, x64):
     rng, point = np.random.default_rng(0), np.array([0.15, -0.2, 0.1])
     domain, (a, b) = make_domain("box")[0], half_spaces(point, ROUNDS, 2, rng, margin=0)
@@ -185,7 +187,8 @@ WIDE = 210  # Too many dimensions for the ellipsoid method to step in.
         ("logistic", "ball"),
     ],
 )
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("affine-simplex", "l1-ball")
 def test_many_dimensions(family, kind):
     rng, (domain, holds) = np.random.default_rng(0), make_domain(kind, WIDE)
     rounds = ROUNDS if family == "l1" else 300

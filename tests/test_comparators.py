@@ -40,7 +40,8 @@ def on_simplex(size):
 
 @pytest.mark.parametrize("signed", [True, False])
 @pytest.mark.parametrize(("count", "experts"), [(1, 5), (3, 5), (2, 40)])
-@pytest.mark.slow(keep=6)
+@pytest.mark.slow
+@pytest.mark.sampled("1-5-False", "3-5-True")
 def test_on_experts_each_agrees_with_cvxpy(count, experts, signed, x64):
     costs, limits = tables(count, experts)
     limits = limits if signed else np.maximum(limits, 0)
@@ -74,7 +75,8 @@ def test_on_experts_each_agrees_with_cvxpy(count, experts, signed, x64):
     ],
 )
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.slow(keep=4)
+@pytest.mark.slow
+@pytest.mark.sampled("box-l1-3")
 def test_on_a_convex_problem_each_agrees_with_cvxpy(kind, family, d, x64):
     rng, x = np.random.default_rng(0), cp.Variable(d)
     (domain, inside), (costs, values) = make_domain(kind, d), make_family(family, T, d, rng)
@@ -97,7 +99,8 @@ def test_on_a_convex_problem_each_agrees_with_cvxpy(kind, family, d, x64):
 
 
 @pytest.mark.parametrize("d", [3, 40])
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("3")
 def test_constraints_that_are_never_slack_hold_on_average_only_if_always(d, x64):
     rng = np.random.default_rng(0)
     hinges = SquaredHinge(*half_spaces(np.zeros(d), T, 2, rng, margin=0.1))
@@ -190,7 +193,8 @@ def test_what_a_comparator_cannot_mean_is_said():
         (LyapunovHedge(), PaperExperts(), np.eye(20)[np.arange(T) % 20]),
     ],
 )
-@pytest.mark.slow(keep=4)
+@pytest.mark.slow
+@pytest.mark.sampled("*-average", "*-comparator3")
 def test_a_sweep_gives_what_simulate_does_and_says_which(
     policy, adversary, comparator, tmp_path, x64
 ):
@@ -209,7 +213,8 @@ def test_a_sweep_gives_what_simulate_does_and_says_which(
 
 
 @pytest.mark.parametrize("comparator", ["average", "dynamic"])
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("dynamic")
 def test_the_best_cost_has_its_gradient(comparator, x64):
     rng = np.random.default_rng(0)
     targets, (a, b) = rng.normal(0.5, 0.2, (6, 2)), rng.uniform(0.5, 1, (2, 6, 2))

@@ -139,7 +139,10 @@ def test_the_rivals_are_those_that_can_play():
 
 
 @pytest.mark.slow
-def test_a_users_policy_meets_the_whole_field_in_one_call():
+@pytest.mark.parametrize("rivals", [["LyapunovHedge", "CoverHedge"], cj.policies.__all__], ids=len)
+@pytest.mark.sampled("2")  # The docstring of compare plays them all.
+def test_a_users_policy_meets_the_whole_field_in_one_call(rivals, monkeypatch):
+    monkeypatch.setattr(cj.policies, "__all__", rivals)
     comparison = cj.compare(PenalisedOGD(), YuNeelyLinear(), 50, seeds=2)
     frame = comparison.frame.set_index("policy")
     left_out = comparison.left_out["YuNeelyLinear"]
@@ -148,3 +151,9 @@ def test_a_users_policy_meets_the_whole_field_in_one_call():
     alone = cj.sweep(PenalisedOGD(), YuNeelyLinear(), 50, seeds=2)
     assert_allclose(frame.ccv["PenalisedOGD"], alone.ccv.mean(), rtol=1e-5)
     assert frame.regret.notna().all()
+
+
+def test_a_misspelt_option_of_sweep_horizons_gets_the_near_match():
+    players = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
+    with pytest.raises(cj.InputError, match=r"no option 'rescal'\. Did you mean 'rescale'"):
+        cj.sweep_horizons(*players, [5, 10], rescal=True)

@@ -49,6 +49,7 @@ def test_importing_changes_and_starts_nothing():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sampled("--xla_force*")
 def test_configure_keeps_the_users_flags_and_can_be_repeated(flags, tuned, devices):
     result = python(
         "cj.configure(); count = len(jax.devices('cpu')); cj.configure()\n"

@@ -14,7 +14,7 @@ CONVEX = cj.adversaries.PlantedSmooth(constraints=2)
 
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("name", cj.policies.__all__)
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
 def test_every_built_in_policy_conforms(name, x64):
     adversary = None if name in (*ONLY_ON_EXPERTS, "SurvivorHedge") else CONVEX
     with jax.enable_x64(x64):

@@ -22,7 +22,7 @@ from cocojax.adversaries import (
 )
 from cocojax.domains import Ball, Box, Simplex
 from cocojax.policies import CoverHedge, LyapunovHedge, SinhaVaze2024, SmoothOGD
-from cocojax.sweeps.execution import block, comparators
+from cocojax.sweeps.execution import block
 from tests import reference
 from tests.convex import half_spaces, make_domain
 from tests.test_sweep import assert_is_the_lone_run
@@ -54,7 +54,8 @@ def distance(x, center):
 @pytest.mark.parametrize(
     ("kind", "custom"), [("box", False), ("box", True), ("ball", False), ("simplex", False)]
 )
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("box-True", "simplex-False")
 def test_algorithm_2(kind, custom):
     domain = make_domain(kind, 2 + (kind == "simplex"))[0]
     centers, a, b = instance(domain)
@@ -104,6 +105,7 @@ def test_algorithm_3(kind):
 
 @pytest.mark.parametrize("policy", [CoverHedge(beta=1, delta=0.1), SmoothOGD(beta=1)])
 @pytest.mark.slow
+@pytest.mark.sampled("CoverHedge")
 def test_rescaling_plays_the_mapped_problem(policy):
     centers, a, b = instance(SQUARE)
     large = Replay(SQUARE, fn.SquaredDistance(centers, 30.0), fn.SquaredHinge(40 * a, 40 * b))
@@ -140,6 +142,7 @@ def test_the_cover_bounds_are_algorithm_1s_plus_the_covers_error():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sampled("CoverHedge-PlantedNonSmooth", "SmoothOGD-CutOff")
 def test_no_run_exceeds_its_bounds(policy, adversary):
     @settings(max_examples=12)
     @given(st.floats(0.6, 1), st.just(0.0) | st.floats(0, 20), st.floats(0, 1), st.integers(0, 99))
@@ -205,6 +208,7 @@ def test_a_cover_watches_the_range_of_custom_functions():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sampled("SmoothOGD-*")
 def test_with_zero_costs_ccv_is_logarithmic(policy, source):
     short, long = (cj.simulate(policy, ConstraintSatisfaction(source), T) for T in (200, 20_000))
     assert 0 < short.ccv <= short.ccv_bound
@@ -219,6 +223,7 @@ def test_with_zero_costs_ccv_is_logarithmic(policy, source):
     "adversary", [PlantedSmooth(7, constraints=3), PlantedNonSmooth(Simplex(4)), CutOff(SQUARE)]
 )
 @pytest.mark.slow
+@pytest.mark.sampled("CutOff")
 def test_generated_problems_keep_their_promises(adversary):
     record = cj.Record(functions=True, actions=True)
     out = cj.simulate(SinhaVaze2024(), adversary, 100, record=record, comparator=False)
@@ -236,15 +241,10 @@ def test_generated_problems_keep_their_promises(adversary):
 
 
 @pytest.mark.slow
-def test_a_convex_sweep_solves_once_for_all_policies_and_betas(monkeypatch):
-    solved, arguments = [], comparators.Comparators._arguments
-    monkeypatch.setattr(
-        comparators.Comparators, "_arguments", lambda *a: solved.append(a[1:]) or arguments(*a)
-    )
+def test_a_convex_sweep_gives_each_run_its_own_seeds_comparator():
     policies = {"cover": CoverHedge(points=50), "smooth": SmoothOGD()}
     adversaries, record = [PlantedSmooth(), PlantedSmooth(spread=0.1)], cj.Record(rounds=[7, 60])
     ds = cj.sweep(policies, adversaries, 60, seeds=3, beta=[0.5, 0.7, 1], record=record)
-    assert len(solved) == 1 + 2 * 3  # One more, to compile.
     assert ds.best_action.dims[-1] == "coordinate"
     for name, adversary, beta, seed in [
         ("cover", 1, 0.7, 2),
@@ -300,3 +300,13 @@ def test_without_the_comparator_nothing_is_claimed():
     out = play(SmoothOGD(), PlantedSmooth(Ball(np.zeros(1000), 2)), horizon=20)
     assert (out.status, out.feasible) == (cj.Status.OK, False)
     assert_array_equal([out.regret, out.ccv_bound, out.min_budget], np.nan)
+
+
+@pytest.mark.slow
+def test_a_second_policy_does_not_compile_the_comparator_again(compilations):
+    adversary = PlantedSmooth(1, constraints=3)
+    first = cj.simulate(SmoothOGD(), adversary, 7)
+    compilations.clear()
+    second = cj.simulate(cj.policies.Yi2023(), adversary, 7)
+    assert second.best_cost == first.best_cost
+    assert [event["fun_name"] for event in compilations] == ["jit(play)"]

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.usefixtures("x64")
     ("kind", "d"),
     [*((kind, 3) for kind in DOMAINS), ("box", 1), ("ball", 2), ("simplex", 1), ("simplex", 5)],
 )
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("simplex-3", "box-3", "ball-2")
 def test_every_point_is_within_delta_of_a_cover_that_lies_inside(kind, d):
     basic = make_domain(kind, d)[0]
     domain = as_convex_set(basic)

@@ -42,6 +42,7 @@ adversaries.paper.type = "paper-experts"
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sampled("*-PaperExperts-*")
 def test_four_devices_agree_with_one_on_a_grid_that_they_do_not_divide(
     policy, adversaries, options, x64
 ):
@@ -80,6 +81,7 @@ def assert_listens_on_loopback_alone(process):
 @pytest.mark.parametrize("dying", [1, 0])
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.sampled("1")
 def test_two_processes_agree_with_one_and_survive_a_death(dying, tmp_path, loopback):
     file, out = tmp_path / "study.toml", tmp_path / "out"
     file.write_text(EXPERIMENT)
@@ -103,6 +105,7 @@ def test_two_processes_agree_with_one_and_survive_a_death(dying, tmp_path, loopb
 
 @pytest.mark.parametrize("policy", ['"lyapunov-hedge"', '"cover-hedge", points=999, split=true'])
 @pytest.mark.slow
+@pytest.mark.sampled("*lyapunov-hedge*")
 def test_two_processes_finish_together(policy, tmp_path, loopback):
     file, out = tmp_path / "study.toml", tmp_path / "out"
     adversary = "paper-experts" if "lyapunov" in policy else "planted-non-smooth"
@@ -123,6 +126,7 @@ def test_two_processes_finish_together(policy, tmp_path, loopback):
     ids=["even", "uneven", "a ball"],
 )
 @pytest.mark.slow
+@pytest.mark.sampled("uneven")
 def test_a_split_cover_gives_the_unsplit_answer(domain, points, x64):
     adversary, record = cj.adversaries.PlantedNonSmooth(domain), cj.Record(actions=True, state=True)
     whole, split = (
@@ -140,6 +144,7 @@ def test_a_split_cover_gives_the_unsplit_answer(domain, points, x64):
 
 @pytest.mark.parametrize("kind", [CoverHedge, cj.policies.TemperedCoverHedge])
 @pytest.mark.slow
+@pytest.mark.sampled("CoverHedge")
 def test_a_split_cover_in_a_sweep_of_segments(kind, monkeypatch, tmp_path, x64):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
     policies = {str(split): kind(points=501, split=split) for split in (False, True)}

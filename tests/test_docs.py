@@ -45,14 +45,18 @@ def test_the_code_runs(code, tmp_path, monkeypatch):
     exec(compile(code, "the page", "exec"), {"__name__": __name__})
 
 
+@pytest.mark.parametrize("field", ["three rivals", "the whole field"])
 @pytest.mark.parametrize("code", blocks_of(ROOT / "docs/problems.md"), ids=lambda code: code[2:12])
-@pytest.mark.slow(keep=5)
-def test_each_standard_instance_meets_the_field_in_15_lines(code, tmp_path, monkeypatch):
+@pytest.mark.slow
+@pytest.mark.sampled("*-three rivals")
+def test_each_standard_instance_meets_the_field_in_15_lines(code, field, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if field == "three rivals":
+        monkeypatch.setattr(cj.policies, "__all__", ["NeelyYu2017", "Recoo", "TemperedOGD"])
     exec(compile(code, "the page", "exec"), names := {"__name__": __name__})
     assert len(code.splitlines()) <= 15
     if "comparison" in names:
-        assert len(frame := names["comparison"].frame) >= 12
+        assert len(frame := names["comparison"].frame) >= min(12, len(cj.policies.__all__))
         assert frame.regret.notna().all()
 
 

@@ -45,7 +45,8 @@ def test_it_plays_on_with_the_bounds_of_each_round_and_compiles_once(x64, compil
 
 
 @pytest.mark.parametrize("name", ["TemperedOGD", *(n for n in NAMED if n != "TemperedOGD")])
-@pytest.mark.slow(keep=5)
+@pytest.mark.slow
+@pytest.mark.sampled("Tempered*", "Recoo")
 def test_those_named_play_and_are_certified_as_in_simulate(name, x64):
     policy = getattr(policies, name)(**{"points": 30} if name == "TemperedCoverHedge" else {})
     tables = random_tables(30, 3)
@@ -193,3 +194,27 @@ def test_an_expert_that_is_2_to_the_24_behind_returns_on_time():
     _, weight = weight_of_the_first(state, lead - 3000, jnp.array([0, 1.0]))
     temperature = 1 + math.sqrt((2 * lead - 2999) / math.log(2)) / 2
     assert_allclose(weight, 1 / (1 + math.exp(3000 / temperature)), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("scale", "withheld"), [(1, "NOTHING"), (2, "FAILED_RUN")])
+def test_a_learner_that_leaves_the_domain_has_no_bounds(scale, withheld):
+    @jax.tree_util.register_static
+    class Constant:
+        def init(self, problem):
+            return scale * problem.domain.center
+
+        def act(self, state):
+            return state
+
+        def update(self, state, f, g):
+            return state
+
+        def premises(self, problem):
+            return cj.Premises(on_experts=True, anytime=True)
+
+        def certify(self, problem, evidence):
+            return cj.Certificate(cj.Bounds(regret=evidence.rounds))
+
+    learner = cj.Learner(Constant(), expert_problem(2, None))
+    learner.update([0.1, 0.2], [0, 0])
+    assert learner.withheld.name == withheld

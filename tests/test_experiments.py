@@ -45,7 +45,7 @@ def test_the_example_with_tables_follows_the_papers_loop(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(("name", "runs"), [("million", 10**6), ("paper", 7 * 64), ("rates", 96)])
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
 def test_the_other_examples_are_planned(name, runs):
     estimate = cj.Experiment(EXAMPLES / f"{name}.toml").estimate()
     assert estimate.runs == runs

@@ -79,7 +79,7 @@ class Shuffler:
 @pytest.mark.parametrize(
     "adversary", [jax.tree_util.register_static(Shuffler)(), cj.adversaries.PlantedSmooth(2)]
 )
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
 def test_seeds_in_lanes_draw_what_a_lone_run_does(adversary, x64):
     policy = cj.policies.TemperedOGD()
     swept = cj.sweep(policy, adversary, 30, seeds=32, comparator=False).squeeze()

@@ -16,7 +16,7 @@ from cocojax import plots
 from cocojax.plots.shared import style
 from cocojax.policies import AdaptiveHedge, CoverHedge, LyapunovHedge, YuNeely2020
 
-pytestmark = pytest.mark.slow(keep=99)
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

@@ -49,7 +49,8 @@ def test_it_equals_the_ordinary_one_with_a_short_last_chunk_and_tile(monkeypatch
         (LyapunovHedge(), cj.adversaries.Replay(cj.domains.Simplex(4), *map(products, TABLES))),
     ],
 )
-@pytest.mark.slow(keep=4)
+@pytest.mark.slow
+@pytest.mark.sampled("*-Replay")
 def test_the_fused_kernel_takes_other_problems_and_records_them(policy, adversaries):
     grid = {"beta": [0.6, 1], "record": cj.Record(rounds=[1, 45, 90], actions=True)}
     ours, expected = (play(policy, adversaries, 90, **grid) for play in (fused, cj.sweep))

@@ -43,7 +43,8 @@ def assert_projects_like_cvxpy(domain, holds, points):
 
 
 @pytest.mark.parametrize("kind", DOMAINS)
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
+@pytest.mark.sampled("simplex", "box", "ball")
 def test_projection_membership_samples_and_diameter(kind):
     basic, holds = make_domain(kind)
     domain = as_convex_set(basic)
@@ -65,6 +66,7 @@ def test_projection_on_a_polytope_with_redundant_and_degenerate_facets():
 
 @pytest.mark.parametrize("kind", DOMAINS[:4])
 @pytest.mark.slow
+@pytest.mark.sampled("simplex", "ball")
 def test_a_projection_has_the_right_gradient(kind):
     project, x = jax.jit(make_domain(kind)[0].project), np.array([0.9, 0.7, -0.2])
     differences = np.stack([(project(x + h) - project(x - h)) / 2e-6 for h in 1e-6 * np.eye(3)], 1)
@@ -91,7 +93,7 @@ def test_samples_are_uniform(domain, marginal):
 
 
 @pytest.mark.parametrize(("family", "kind"), list(zip(FAMILIES[:6], DOMAINS * 2, strict=False)))
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
 def test_values_and_constants(family, kind):
     domain = as_convex_set(make_domain(kind)[0])
     sequence, in_cvxpy = make_family(family, 4, 3, np.random.default_rng(0))

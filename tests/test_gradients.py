@@ -71,6 +71,7 @@ def linear_problem(rounds=30):
     ids=lambda policy: type(policy).__name__,
 )
 @pytest.mark.slow
+@pytest.mark.sampled("LyapunovHedge")
 def test_table_entries_and_policy_parameters(policy, x64):
     costs, violations = random_tables(60, 4)
     assert_matches_differences(regret_and_ccv, (policy, Table(0.9 * costs, 0.9 * violations)))
@@ -97,6 +98,7 @@ for name in (name for name in cj.policies.__all__ if "Hedge" not in name):
 
 @pytest.mark.parametrize("name", CONVEX_POLICIES)
 @pytest.mark.slow
+@pytest.mark.sampled("Recoo")
 def test_a_replay_whose_constraints_hold_the_comparator(name, x64):
     policy, adversary = CONVEX_POLICIES[name], linear_problem()
     if name.endswith("CoverHedge"):  # Moving the cover's points is no use.
@@ -122,6 +124,7 @@ def test_a_replay_whose_constraints_hold_the_comparator(name, x64):
     ids=lambda player: type(player).__name__,
 )
 @pytest.mark.slow
+@pytest.mark.sampled("*-ReactiveExperts")
 def test_adversary_parameters(policy, adversary, x64):
     assert_matches_differences(lambda pair: regret_and_ccv(pair, horizon=50), (policy, adversary))
 
@@ -131,6 +134,7 @@ def test_adversary_parameters(policy, adversary, x64):
     [(f, DOMAINS[i % 5], 0.3 * (i % 2)) for i, f in enumerate([*FAMILIES, *FAMILIES[:3]])],
 )
 @pytest.mark.slow
+@pytest.mark.sampled("hinge-box-0.3")
 def test_the_comparator_on_every_family_and_domain(family, domain, budget, x64):
     rng, domain = np.random.default_rng(0), make_domain(domain)[0]
     costs = make_family(family, 12, 3, rng)[0]
@@ -149,6 +153,7 @@ def test_the_comparator_on_every_family_and_domain(family, domain, budget, x64):
     [("ball", "float64"), ("ball", "float32"), ("hinge", "float64"), ("own hinge", "float64")],
 )
 @pytest.mark.slow
+@pytest.mark.sampled("ball-float32")
 def test_the_comparator_moves_as_its_closed_form_does(constraint, precision):
     """The nearest point to (0.6, 0.8) within `limit` of the origin, or along that direction."""
     target = np.array([[0.6, 0.8]])
@@ -211,7 +216,8 @@ def _hard_places():
 
 
 @pytest.mark.parametrize("place", _hard_places())
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("a vanishing weight", "an overflowing queue")
 def test_no_nan_in_float32_at(place):
     policy, adversary, *horizon = _hard_places()[place]
 
@@ -268,6 +274,7 @@ def test_second_derivatives_of_a_programme_are_refused():
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.slow
+@pytest.mark.sampled("jacfwd")
 def test_a_second_derivative_that_needs_no_programme_is_given(outer):
     def scores(level):
         limit = fn.SquaredHinge(-np.ones((1, 1)), level[None])

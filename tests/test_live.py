@@ -41,6 +41,7 @@ def test_on_experts_it_follows_the_papers_loop_and_compiles_once(x64, compilatio
 
 @pytest.mark.parametrize("name", [n for n in cj.policies.__all__ if n not in ONLY_ON_EXPERTS])
 @pytest.mark.slow
+@pytest.mark.sampled("CoverHedge", "SmoothOGD", "Switch")
 def test_on_a_box_a_restored_learner_plays_as_simulate_does(name, tmp_path, x64, compilations):
     centers, a = np.random.default_rng(0).uniform(0.2, 0.6, (2, 12, 2))
     box, policy = cj.domains.Box([0, 0], [1, 1]), getattr(cj.policies, name)()

@@ -72,7 +72,7 @@ def test_tables_come_stacked_listed_named_or_once():
         lambda a, b: Custom(lambda x, data: data[0] @ x + data[1], (a, b)),
     ],
 )
-@pytest.mark.slow(keep=4)
+@pytest.mark.slow
 def test_a_constraint_given_once_plays_as_if_repeated_and_counts_as_fixed(build):
     a, b = np.array([[1, 0.5], [-1, 0.2], [0.1, -1]]), np.array([-0.2, -0.3, -0.1])
     repeated = Affine(np.broadcast_to(a, (T, 3, 2)), np.broadcast_to(b, (T, 3)))
@@ -101,7 +101,7 @@ def test_a_trace_is_the_state_after_each_recorded_round(x64):
 
 
 @pytest.mark.parametrize("kernel", ["ordinary", CountingLater()], ids=str)
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
 def test_a_sweep_keeps_traces_and_sums_of_any_size(kernel, tmp_path, x64):
     record = cj.Record(rounds=[7, T], trace=lambda state: getattr(state, "queues", None))
     tables = [Table(COSTS, LIMITS[:, :count], signed=True) for count in (1, 3)]

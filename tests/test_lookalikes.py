@@ -1,7 +1,6 @@
-"""Look-alike classes, played in a random order by every route, each get their own results."""
+"""Look-alike classes, played in turn by every route, each get their own results."""
 
 import itertools
-import random
 
 import pytest
 from numpy.testing import assert_allclose
@@ -10,11 +9,10 @@ import cocojax as cj
 from tests.lookalikes import PLACES, PYTREES, ROLES, ROUNDS, Family, looped, moves_of
 
 NUMBERS = 0.5, 0.875
-# Every role, kind of pytree and place is among the first eight, and --thorough plays more.
 FAMILIES = list(
     zip(*(itertools.cycle(each) for each in (ROLES, PYTREES)), [*PLACES] * 5, strict=False)
 )
-FAMILIES.insert(1, ("domain", "dataclass", "a class defined again"))
+FAMILIES += [("domain", "dataclass", "a class defined again")]
 
 
 def by_simulate(policy, adversary):
@@ -50,24 +48,35 @@ def by_learner(policy, adversary):
 ROUTES = by_simulate, by_sweep, by_compare, by_attack, by_learner
 
 
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(("role", "pytree", "place"), FAMILIES)
-@pytest.mark.slow(keep=9)
-def test_each_member_gets_its_own_results(role, pytree, place, disk_cache, monkeypatch):
+@pytest.mark.slow
+@pytest.mark.sampled(  # Every role, kind of pytree, place and route.
+    "policy-dataclass-a class defined again-*",
+    "domain-dataclass-a class defined again-by_simulate",
+    "adversary-NamedTuple-a closure-by_sweep",
+    "domain-chex-a global-by_learner",
+    "function-equinox-a helper module-by_compare",
+    "Custom-flax struct-an object's dict-by_learner",
+    "policy-flax nnx-a float64 array*-by_attack",
+    "adversary-own flattening-a float32 array*-by_simulate",
+    "domain-dataclass-a new JAX array-by_sweep",
+)
+def test_each_member_gets_its_own_results(role, pytree, place, route, disk_cache, monkeypatch):
     monkeypatch.setattr(cj.policies, "__all__", ["Yi2023"])  # One rival, to be quick.
     family = Family(role, pytree, place)
-    plays = [*itertools.product(ROUTES, NUMBERS)] * (1 + family.has_one_class)
-    random.Random(role + pytree + place).shuffle(plays)
+    # Each is played after the other, which has just been compiled.
     costs = {}
-    for route, number in plays:
+    for number in NUMBERS + NUMBERS[: family.has_one_class]:
         players = family.players(number)
         found, expected = route(*players), looped(*players)
-        assert_allclose(found, expected[: len(found)], 1e-4, err_msg=route.__name__)
+        assert_allclose(found, expected[: len(found)], 1e-4)
         assert costs.setdefault(number, expected[0]) == expected[0]
     assert abs(costs[NUMBERS[0]] / costs[NUMBERS[1]] - 1) > 0.01
 
 
 @pytest.mark.parametrize("role", ["policy", "adversary", "domain", "function"])
-@pytest.mark.slow(keep=4)
+@pytest.mark.slow
 def test_two_members_in_one_sweep(role):
     family = Family(role, "dataclass", "a class defined again")
     policies, adversaries = zip(*map(family.players, NUMBERS), strict=True)

@@ -71,7 +71,7 @@ def check(name, make, constants, wrap=lambda function: function):
         adversary = dataclasses.replace(adversary, **functions)
         return cj.simulate(getattr(policies, kind)(**options), adversary, T, rescale=True)
 
-    out = jax.device_get(jax.jit(jax.vmap(play))(batch))
+    out = jax.device_get(jax.vmap(play)(batch))  # With no jit, all policies share one comparator.
     assert not (out.regret > out.regret_bound).any()
     assert not (out.ccv > out.ccv_bound).any()
     assert np.isfinite(out.regret).all()
@@ -82,7 +82,10 @@ def check(name, make, constants, wrap=lambda function: function):
 
 @pytest.mark.parametrize("wrap", [lambda f: f, as_custom], ids=["built-in", "custom"])
 @pytest.mark.parametrize("name", CONVEX)
-@pytest.mark.slow(keep=2 * len(CONVEX))
+@pytest.mark.slow
+@pytest.mark.sampled(
+    "*-built-in", "CoverHedge-custom", "SmoothOGD-custom", "Recoo, strongly convex-custom"
+)
 def test_on_a_convex_problem(name, wrap):
     constants = ["lipschitz", "smoothness", "cost_range", "max_violation", "strong_convexity"]
     check(name, convex_problem, [*constants, "fixed_constraints"], wrap)

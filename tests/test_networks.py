@@ -111,7 +111,8 @@ def test_a_run_and_a_sweep_play_each_network_and_each_activation(make, compilati
 
 
 @EACH_LIBRARY
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
+@pytest.mark.sampled("with_equinox")
 def test_a_search_moves_a_networks_numbers(make):
     policy, adversary, effort = make(0), make(1), {"steps": 4, "restarts": 2, "objective": "cost"}
     found = cj.attack(policy, adversary, T, **effort)
@@ -202,6 +203,7 @@ class Named(cj.domains.ConvexSet):
 
 
 @pytest.mark.parametrize("holder", ["an adversary", "a Replay", "Custom data"])
+@pytest.mark.sampled("an adversary")
 def test_a_domain_a_function_and_a_memory_may_have_such_leaves(holder):
     for side, best in (("left", -1), ("right", 1)):
         adversary = named = Named(side)

@@ -34,6 +34,7 @@ def long_table(kind):
 
 @pytest.mark.parametrize("kind", ["constant", "uniform", "paper"])
 @pytest.mark.slow
+@pytest.mark.sampled("constant")
 def test_float32_follows_float64_for_a_million_rounds(kind):
     table = long_table(kind)
     for policy in (LyapunovHedge(), AdaptiveHedge(), SinhaVaze2024()):
@@ -46,7 +47,8 @@ def test_float32_follows_float64_for_a_million_rounds(kind):
 
 @pytest.mark.parametrize("budget", [0.0, 40.0])
 @pytest.mark.parametrize("name", ["TemperedHedge", "TemperedOGD", "TemperedCoverHedge"])
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
+@pytest.mark.sampled("TemperedHedge-40.0", "TemperedOGD-0.0")
 def test_so_do_the_tempered_policies(name, budget):
     policy, adversary = getattr(cj.policies, name)(budget), cj.adversaries.PlantedNonSmooth(1)
     if name == "TemperedHedge":
@@ -87,7 +89,8 @@ REPEATING = [
 
 
 @pytest.mark.parametrize(("name", "options", "adversary"), REPEATING, ids=[r[0] for r in REPEATING])
-@pytest.mark.slow(keep=5)
+@pytest.mark.slow
+@pytest.mark.sampled("LyapunovHedge", "NeelyYu2017", "Recoo")
 def test_and_for_ten_million_rounds_of_the_same_numbers(name, options, adversary):
     def scores():
         policy = getattr(cj.policies, name)(**options)

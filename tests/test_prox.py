@@ -43,7 +43,8 @@ def assert_minimises(point, objective, limits, x):
 
 
 @pytest.mark.parametrize(("domain", "kind"), CASES)
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("simplex-affine", "box-diamonds", "polytope-balls")
 def test_the_hinge_prox(domain, kind):
     rng, (domain, holds), x = np.random.default_rng(0), make_domain(domain), cp.Variable(3)
     for _ in range(12):
@@ -55,7 +56,8 @@ def test_the_hinge_prox(domain, kind):
 
 
 @pytest.mark.parametrize(("domain", "kind"), CASES)
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("ball-affine", "own-balls")
 def test_the_projection_on_many_constraints(domain, kind):
     rng, (domain, holds), x = np.random.default_rng(0), make_domain(domain), cp.Variable(3)
     for _ in range(12):
@@ -80,6 +82,7 @@ def test_the_projection_on_thousands_of_half_spaces_of_several_families():
 
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-7), (False, 2e-3)])
 @pytest.mark.slow
+@pytest.mark.sampled("True-*")
 def test_the_weighted_prox_near_the_origin_where_values_dwarf_the_point(x64, tolerance):
     rng, ball = np.random.default_rng(0), cj.domains.Ball(np.zeros(5), 1)
     targets = rng.normal(size=(500, 5)) * 10 ** rng.uniform(-7, -1, (500, 1))
@@ -110,6 +113,7 @@ def test_an_empty_set_is_told_from_one_with_no_volume():
     ("domain", "kind"), [*CASES[1::4], ("ball", "diamonds"), ("own", "affine")]
 )
 @pytest.mark.slow
+@pytest.mark.sampled("box-diamonds")
 def test_the_prox_moves_as_its_differences_do(domain, kind):
     rng, domain = np.random.default_rng(0), make_domain(domain)[0]
     prox = jax.jit(lambda inputs: hinge_prox(domain, *inputs).x)

@@ -50,7 +50,7 @@ def test_a_changed_signature_is_noticed(new):
 
 
 @pytest.mark.parametrize(("commit", "unrecorded"), [("8f9c105", 0.5), ("ddd64d0", 0)])
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
 def test_its_half_finished_folder_goes_on(commit, unrecorded, tmp_path, x64):
     shutil.copytree(FIXTURES / commit / "folder", tmp_path / "out")
     results = release.sweep(tmp_path / "out")
@@ -87,7 +87,7 @@ LEARNERS = [
 
 
 @pytest.mark.parametrize(("commit", "name"), LEARNERS)
-@pytest.mark.slow(keep=8)
+@pytest.mark.slow
 def test_its_learner_goes_on(commit, name, x64):
     resumed, warns = release.learner(name), pytest.warns(cj.RunWarning, match="kept no trace")
     with warns if name == "users" else contextlib.nullcontext():

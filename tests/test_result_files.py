@@ -78,6 +78,7 @@ def test_latex_and_figures_show_names_as_typed(results, file):
     ("form", "start"), [("svg", b"<?xml"), ("pdf", b"%PDF"), ("png", b"\x89P")]
 )
 @pytest.mark.slow
+@pytest.mark.sampled("svg-*")
 def test_plot_draws_what_the_file_has_within_its_folder(file, form, start):
     assert main(["plot", str(file), "--format", form, "--out", str(file.parent / "figures")]) == 0
     drawn = list(file.parent.glob(f"figures/*.{form}"))

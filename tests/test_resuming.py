@@ -81,6 +81,7 @@ def played(monkeypatch):
 )
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.sampled("killed")
 def test_a_stopped_sweep_resumes_bit_for_bit(stops, tmp_path, played):
     file, out, kept = tmp_path / "study.toml", tmp_path / "out", {}
     file.write_text(EXPERIMENT)
@@ -106,6 +107,7 @@ def test_a_stopped_sweep_resumes_bit_for_bit(stops, tmp_path, played):
 
 @pytest.mark.parametrize("adversary", [PunishFavourite(), PaperExperts()])
 @pytest.mark.slow
+@pytest.mark.sampled("PunishFavourite")
 def test_one_long_run_goes_on_from_where_it_was_saved(adversary, tmp_path, monkeypatch):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
     record = cj.Record(rounds=[1, 700, 3001], samples=True)

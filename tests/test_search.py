@@ -52,6 +52,7 @@ def test_segments_are_constant_but_for_the_round_that_two_share(x64):
     ids=lambda player: type(player).__name__,
 )
 @pytest.mark.slow
+@pytest.mark.sampled("*-ReactiveExperts", "SmoothOGD-*")
 def test_any_parameters_give_a_valid_instance(policy, adversary, x64):
     problem = adversary.problem(30)
     points = problem.domain.sample(jax.random.key(0), 200)
@@ -114,6 +115,7 @@ def test_the_adversary_found_plays_the_same_in_a_sweep(compilations):
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(1.0), optax.lbfgs()], ids=["sgd", "lbfgs"])
 @pytest.mark.slow
+@pytest.mark.sampled("lbfgs")
 def test_a_known_maximum_of_ones_own_objective(optimizer):
     # The one round is played with equal weights, and one of its experts must stay feasible.
     found = cj.attack(

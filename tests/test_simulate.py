@@ -73,6 +73,7 @@ def test_a_shorter_horizon_plays_the_first_rows():
 
 @pytest.mark.parametrize("adversary", [PaperExperts(), PunishFavourite()])
 @pytest.mark.slow
+@pytest.mark.sampled("PaperExperts")
 def test_a_grid_of_vmaps_is_one_program(adversary, compilations):
     def run(beta, key):
         return cj.simulate(LyapunovHedge(beta=beta), adversary, 400, key)
@@ -104,6 +105,7 @@ def test_new_values_compile_nothing(compilations):
 
 @pytest.mark.parametrize("policy", [LyapunovHedge(budget=30), AdaptiveHedge(), SinhaVaze2024()])
 @pytest.mark.slow
+@pytest.mark.sampled("LyapunovHedge")
 def test_gradients_match_central_differences(policy, x64):
     costs, violations = random_tables(200)
 

@@ -157,7 +157,8 @@ def test_the_fair_classifier_has_its_sources_data_and_the_right_comparator():
 @pytest.mark.parametrize(
     "name", ["AdPlacement", "ShortestPath", "MatrixCompletion", "FairClassification"]
 )
-@pytest.mark.slow(keep=4)
+@pytest.mark.slow
+@pytest.mark.sampled("AdPlacement", "FairClassification")
 def test_what_an_instance_states_is_borne_out(name):
     for double in (True, False):
         with jax.enable_x64(double):

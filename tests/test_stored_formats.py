@@ -15,7 +15,7 @@ import cocojax as cj
 from cocojax.storage.archives import named_leaves
 from cocojax.sweeps.execution import block
 from cocojax.sweeps.store.journal import Journal
-from tests import reference
+from tests import reference, tallies
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
 COSTS = np.array([[0.1, 0.6], [0.3, 0.5], [0.2, 0.9], [0, 0.7]])
@@ -95,18 +95,53 @@ def test_what_version_1_did_not_record_is_named(x64):
     assert learner.rounds == 2
 
 
-def test_a_run_that_version_1_paused_goes_on_from_there(tmp_path, monkeypatch):
-    shutil.copytree(V1.parent / "v1-paused", out := tmp_path / "out")
-    monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
+@pytest.fixture
+def pauses(monkeypatch):
+    """A list that gains the number of chunks played, whenever a run would be saved."""
     saved = []
     monkeypatch.setattr(
-        Journal, "pause", lambda _, runs, header, arrays: saved.append(header["chunks"])
+        Journal, "pause", lambda _, runs, header, __: saved.append(header["chunks"])
     )
+    return saved
+
+
+@pytest.mark.parametrize(
+    ("folder", "horizon", "segment", "first_pause"),
+    [("v1-paused", 2048, 2**17, 6), ("ddd64d0-long/paused", 12288, 2**19, 16)],
+)
+@pytest.mark.slow
+def test_a_paused_run_goes_on_from_there(
+    folder, horizon, segment, first_pause, pauses, tmp_path, monkeypatch
+):
+    shutil.copytree(V1.parent / folder, out := tmp_path / "out")
+    monkeypatch.setattr(block, "_SEGMENT_UPDATES", segment)
     players = cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth()
-    resumed = cj.sweep(*players, 2048, out=out)
-    assert saved == [6]
-    xr.testing.assert_allclose(resumed, cj.sweep(*players, 2048), rtol=1e-3, atol=1e-3)
+    resumed = cj.sweep(*players, horizon, out=out)
+    assert pauses[0] == first_pause
+    xr.testing.assert_allclose(resumed, cj.sweep(*players, horizon), rtol=1e-3, atol=1e-3)
     assert resumed.ccv <= resumed.ccv_bound
+
+
+@pytest.mark.parametrize("name", ["experts", "convex"])
+@pytest.mark.slow
+def test_a_paused_runs_tally_is_migrated_whole(name, pauses, tmp_path, x64):
+    shutil.copytree(V1.parent / "ddd64d0-tally" / name, out := tmp_path / "out")
+    resumed = tallies.sweep(name, out)
+    assert not pauses  # Only the last segment was left.
+    assert np.isfinite(resumed.regret_bound).all()
+    xr.testing.assert_allclose(resumed, tallies.sweep(name), rtol=1e-9)
+    assert json.loads((out / "experiment.json").read_text())["version"] == 4
+
+
+def test_so_is_a_learners(x64):
+    restored = tallies.learner()
+    restored.restore(V1.parent / "ddd64d0-tally" / "learner.npz")
+    found = [
+        [each.cost, each.ccv, each.regret_bound, each.ccv_bound]
+        for each in (tallies.played(restored, 12), tallies.played(tallies.learner(), 12))
+    ]
+    assert np.isfinite(found).all()
+    assert_allclose(*found, rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["LyapunovHedge", "NeelyYu2017"])
@@ -118,20 +153,6 @@ def test_a_long_learner_from_before_remainders_goes_on(name):
         learner.update(COSTS[0], VIOLATIONS[0])
     assert restored.rounds == 4
     assert_allclose(restored.act(), fresh.act(), rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_so_does_a_long_paused_run(tmp_path, monkeypatch):
-    shutil.copytree(V1.parent / "ddd64d0-long" / "paused", out := tmp_path / "out")
-    monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**19)
-    saved = []
-    monkeypatch.setattr(
-        Journal, "pause", lambda _, runs, header, arrays: saved.append(header["chunks"])
-    )
-    players = cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth()
-    resumed = cj.sweep(*players, 12288, out=out)
-    assert saved[0] == 16
-    xr.testing.assert_allclose(resumed, cj.sweep(*players, 12288), rtol=1e-3, atol=1e-3)
 
 
 def test_a_version_2_folder_and_learner(tmp_path, x64, compilations):

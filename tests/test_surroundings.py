@@ -88,6 +88,7 @@ def test_cores_and_memory_keep_to_every_limit(memberships, files, expected, tmp_
 
 
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+@pytest.mark.sampled("unsafe_rbg")
 def test_draws_do_not_depend_on_the_batch_with_any_generator(generator):
     players = LyapunovHedge(), RootCosts(), 30
     usual = cj.sweep(*players, seeds=3).cost.values.ravel()
@@ -102,6 +103,7 @@ def test_draws_do_not_depend_on_the_batch_with_any_generator(generator):
 
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
 @pytest.mark.slow
+@pytest.mark.sampled("rbg")
 def test_nor_if_the_user_makes_such_keys(generator):
     def noise(seed):
         return jax.random.uniform(jax.random.split(jax.random.key(seed, impl=generator))[1], (2,))

@@ -41,7 +41,8 @@ def assert_is_the_lone_run(cell, policy, adversary, horizon=None, tolerance=1e-9
 @pytest.mark.parametrize(
     "policy", [LyapunovHedge(budget=2), AdaptiveHedge(), SinhaVaze2024(), PenalisedOGD()]
 )
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("LyapunovHedge")
 def test_every_cell_is_a_lone_run(policy, x64):
     adversaries = {
         "table": random_table(40, seed=0),
@@ -60,6 +61,7 @@ def test_every_cell_is_a_lone_run(policy, x64):
 
 @pytest.mark.parametrize(("betas", "seeds"), [(70, 3), (3, 70)])
 @pytest.mark.slow
+@pytest.mark.sampled("70-3")
 def test_ragged_tiles_in_float32(betas, seeds):
     ds = cj.sweep(LyapunovHedge(), PaperExperts(), 500, seeds, np.linspace(0.5, 1, betas))
     for i, j in np.ndindex(betas, seeds):
@@ -72,6 +74,7 @@ def test_ragged_tiles_in_float32(betas, seeds):
 
 @pytest.mark.parametrize("adversary", [PaperExperts(), PunishFavourite()])
 @pytest.mark.slow
+@pytest.mark.sampled("PaperExperts")
 def test_a_long_tile_is_played_in_segments_with_its_record(adversary, monkeypatch, x64):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
     record = cj.Record(rounds=[1, 300, 1009], actions=True, samples=True, mean_action=True)

@@ -155,7 +155,8 @@ def test_no_run_on_a_cover_passes_a_bound(x64, budget, theta, adversary):
     ],
     ids=lambda player: type(player).__name__,
 )
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
+@pytest.mark.sampled("TemperedHedge-ReactiveExperts-ccv", "TemperedOGD-PiecewiseConvex0-regret")
 def test_an_attack_gains_ground_but_passes_no_bound(policy, family, objective):
     found = cj.attack(policy, family, 200, objective=objective, steps=40, restarts=4)
     assert np.isfinite(found.history).all()

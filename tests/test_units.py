@@ -48,7 +48,8 @@ _ALL = itertools.product([2, 10, 30, 40, 100], ["fixed", "average", "dynamic"], 
 
 @pytest.mark.parametrize(("d", "comparator", "x64"), list(dict.fromkeys([*_FIRST, *_ALL])))
 @pytest.mark.optimised
-@pytest.mark.slow(keep=len(_FIRST))
+@pytest.mark.slow
+@pytest.mark.sampled("2-fixed-False", "10-average-True", "40-dynamic-False")
 def test_random_problems_in_awkward_units(d, comparator, x64):
     cost = COSTS[(d // 10 + COMPARATORS.index(comparator) + x64) % len(COSTS)]
     kinds = ["fixed", "budget"] if comparator == "fixed" else [comparator]
@@ -69,7 +70,8 @@ def test_random_problems_in_awkward_units(d, comparator, x64):
     ],
 )
 @pytest.mark.optimised
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
+@pytest.mark.sampled("8-affine-*", "10-squares-*")
 def test_loose_bounds_equalities_and_other_domains(d, cost, options):
     for seed in range(1 if d > 100 else 6):
         case = random_case(seed, d, cost, "fixed", **options)
@@ -92,6 +94,7 @@ def test_one_large_feature_in_forty_dimensions():
 
 @pytest.mark.parametrize("d", [2, 40])
 @pytest.mark.slow
+@pytest.mark.sampled("2")
 def test_neither_a_wide_coordinate_nor_a_large_constraint_excuses_a_small_one(d):
     share, money = np.eye(d)[:2]
     # share ≤ 0.2 and share ≥ 0.201 in thousandths, beside money = 654,321 in units of 10⁻⁴.
@@ -168,7 +171,8 @@ def _entropy(x, price):
 
 
 @pytest.mark.parametrize(("d", "lower"), [(2, 0.0), (210, 0.375), (2, 0.375)])
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
+@pytest.mark.sampled("2-0.0", "210-*")
 def test_a_cost_that_is_defined_only_on_the_domain(d, lower):
     gain = np.resize([1.0, -1], d)
     costs = fn.Custom(_power, {"lower": np.full(2, lower), "gain": twice(gain)})
@@ -191,6 +195,7 @@ def test_such_a_cost_has_a_gradient_at_the_edge():
 
 @pytest.mark.parametrize("n", [5, 50])
 @pytest.mark.slow
+@pytest.mark.sampled("5")
 def test_entropy_on_a_simplex(n):
     price = np.linspace(0, 30, n)
     out = cj.simulate(Stay(), Replay(Simplex(n), fn.Custom(_entropy, twice(price)), never(n)))
@@ -201,6 +206,7 @@ def test_entropy_on_a_simplex(n):
 @pytest.mark.parametrize("kind", ["fixed", "budget"])
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.sampled("fixed")
 def test_the_gradient_in_awkward_units_is_that_of_finite_differences(kind):
     @jax.jit
     def best_cost(b, domain, costs, a, budget):
@@ -219,6 +225,7 @@ def test_the_gradient_in_awkward_units_is_that_of_finite_differences(kind):
 
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.slow
+@pytest.mark.sampled("False")
 def test_of_two_thousand_smooth_problems_none_that_is_ok_has_a_nan_gradient(x64):
     def regret(moves):
         out = cj.simulate(Stay(), Replay(Ball(np.zeros(3), 1.0), *moves))

@@ -254,6 +254,7 @@ def test_a_comparison_has_one_budget(monkeypatch):
     ],
     ids=["experts", "a prox and a convex comparator"],
 )
+@pytest.mark.sampled("experts")
 def test_simulate_and_its_gradients_inside_shard_map(policy, adversary):
     def score(value, shared):
         out = cj.simulate(policy(value), adversary(shared), T)

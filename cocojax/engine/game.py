@@ -68,7 +68,7 @@ class Game:
     Attributes:
         code: The traces of the user's methods in the adversary and in the policy. A program that
             takes a game is therefore reused only while those methods compute the same.
-        hindsight: The comparator, if a sweep has found it already.
+        hindsight: The comparator, if it has been found ahead.
     """
 
     policy: ResolvedPolicy
@@ -89,6 +89,11 @@ class Game:
         if self.schedule.fixed_constraints:
             problem = dataclasses.replace(problem, fixed_constraints=True)
         return self.adversary.completed(problem, self.key)
+
+    @property
+    def searches_ahead(self) -> bool:
+        """Whether the comparator needs a search, which does not depend on how the policy plays."""
+        return self.schedule.searches and self.adversary.responder is None
 
     def monitor(self, problem: Problem) -> Monitor:
         on_experts, has_comparator = self.schedule.on_experts, self.options.comparator.is_on

@@ -6,6 +6,7 @@ from functools import partial
 import jax
 
 from cocojax.comparator.choice import Choice
+from cocojax.engine.ahead import STATIC_ARGUMENTS, comparator_ahead
 from cocojax.engine.checkpoints import has_traced_rounds, play
 from cocojax.engine.keys import checked_key
 from cocojax.engine.options import Options
@@ -21,6 +22,7 @@ from cocojax.protocols import Adversary, Policy, State
 from cocojax.pytree import Scalar, in_working_precision, is_concrete
 
 _play = jax.jit(play, static_argnums=1)
+_comparator_ahead = jax.jit(comparator_ahead, static_argnames=STATIC_ARGUMENTS)
 
 
 def simulate(
@@ -84,7 +86,13 @@ def play_run(
     options = dataclasses.replace(options, comparator=theirs.fitted(options.comparator, problem))
     ours, theirs, key = in_working_precision((ours, theirs, key))
     plan = Plan.of(ours, theirs, key, problem, options)
-    outcome = _play(plan.game_for(plan.work), has_traced_rounds(adversary, problem.known_horizon))
+    game = plan.game_for(plan.work)
+    if game.searches_ahead:
+        budget = in_working_precision(game.options.budget_for(ours))
+        comparator, code = game.options.comparator, game.code[0]
+        best = _comparator_ahead(theirs, comparator, key, budget, problem.known_horizon, code)
+        game = dataclasses.replace(game, hindsight=best)
+    outcome = _play(game, has_traced_rounds(adversary, problem.known_horizon))
     if problem.shape is None:
         return outcome
     vectors = {name: vars(outcome)[name] for name in ("best_action", "actions", "mean_action")}

@@ -74,10 +74,7 @@ class Block:
             brief=brief,
         )
         self.game = self.plan.game_for(self.work)
-        # An adaptive adversary's functions are known only within each run.
-        self.comparators = (
-            comparators if self.game.schedule.searches and not work.adaptive else None
-        )
+        self.comparators = comparators if self.game.searches_ahead else None
 
         round_updates = max(self.work.runs * work.state_values, tiling.LEAST_ROUND_UPDATES)
         self.segment_chunks = max(1, _SEGMENT_UPDATES // (round_updates * self.game.schedule.chunk))

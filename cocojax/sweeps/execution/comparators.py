@@ -12,17 +12,16 @@ from cocojax.backends.interface import CompilerOptions
 from cocojax.backends.xla.compiler import cpu_options
 from cocojax.comparator.choice import Comparator
 from cocojax.comparator.hindsight import Hindsight
-from cocojax.configuration import library_settings
+from cocojax.engine.ahead import STATIC_ARGUMENTS, comparator_ahead
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.engine.users_code import adversary_code
-from cocojax.identity.code import Code
 from cocojax.protocols import Problem
 from cocojax.pytree import PyTree, in_working_precision, working_dtype
 from cocojax.sweeps.grid.stacks import Stack
 
 
 class Comparators:
-    """Solves on demand, from any thread, and remembers. Policies and β do not enter into it."""
+    """Finds each on demand, from any thread, and keeps it for all the policies and values of β."""
 
     def __init__(
         self, adversaries: Stack[ResolvedAdversary], choice: Comparator, problem: Problem
@@ -54,23 +53,16 @@ class Comparators:
 
     def _arguments(self, member: int, seed: int, budget: float) -> tuple[PyTree, ...]:
         adversary = self._adversaries.take(range(member, member + 1), 1)
-        return adversary, self.choice, np.int32(seed), np.asarray(budget, working_dtype())
+        return (
+            adversary,
+            self.choice,
+            jax.random.key(int(seed)),
+            np.asarray(budget, working_dtype()),
+        )
 
 
 @functools.cache
 def _jitted(options: CompilerOptions) -> jax.stages.Wrapped:
-    return jax.jit(_solve, static_argnames=("horizon", "code"), compiler_options=dict(options))
-
-
-@library_settings()
-def _solve(
-    adversary: ResolvedAdversary,
-    choice: Comparator,
-    seed: jax.Array,
-    budget: jax.Array,
-    horizon: int,
-    code: Code | None,
-) -> Hindsight:
-    """The adversary's `code` only tells one compiled program from another."""
-    moves = adversary.draws(jax.random.key(seed), horizon)
-    return adversary.hindsight(choice, moves, horizon, budget)
+    return jax.jit(
+        comparator_ahead, static_argnames=STATIC_ARGUMENTS, compiler_options=dict(options)
+    )
