@@ -74,7 +74,7 @@ def library_settings() -> Iterator[None]:
 
 
 def loops_are_fused() -> bool:
-    """Whether XLA compiles a whole loop on a CPU as one kernel, as it does unasked from 0.12."""
+    """Whether XLA compiles a whole loop on a CPU as one kernel, as it does by default from 0.12."""
     return jax.__version_info__ >= (0, 12) or _LOOP_OPTION in os.environ.get("XLA_FLAGS", "")
 
 

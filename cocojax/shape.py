@@ -44,7 +44,7 @@ class Shape:
         return xp.concatenate([xp.reshape(leaf, (*leading, -1)) for leaf in leaves], axis=-1)
 
     def unflatten(self, vector: Array) -> Any:
-        """Likewise."""
+        """The inverse of `flatten`."""
         ends = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
         leaves = [
             vector[..., start:stop].reshape((*vector.shape[:-1], *shape))

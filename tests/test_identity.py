@@ -17,6 +17,7 @@ from cocojax.domains import Ball, Box, ConvexSet
 from cocojax.functions import Affine, Custom, SquaredDistance
 from cocojax.identity.structure import Structure
 from tests.instances import PenalisedOGD, RootCosts, random_table
+from tests.units import Stay
 
 T = 8
 LINE, SLACK = Box(-1, 1), Affine(np.zeros((T, 1)), -1.0)
@@ -25,18 +26,6 @@ SECOND_IS_DEAR = Table([[0.0, 1.0]] * T, [[0.0, 0.0]] * T)
 
 def pytree(kind):
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(kind))
-
-
-@pytree
-class Stays:
-    def init(self, problem):
-        return jnp.asarray(problem.domain.center, float)
-
-    def act(self, state):
-        return state
-
-    def update(self, state, f, g):
-        return state
 
 
 def simulated(policy, adversary, **options):
@@ -91,7 +80,7 @@ def test_static_data_may_be_empty_or_have_no_truth_value(play, static):
         def tree_unflatten(cls, _, children):
             return cls(children[0])
 
-    assert_allclose(play(Stays(), Mine()).cost, play(Stays(), RootCosts()).cost, rtol=1e-6)
+    assert_allclose(play(Stay(), Mine()).cost, play(Stay(), RootCosts()).cost, rtol=1e-6)
 
 
 @BOTH
@@ -131,7 +120,7 @@ def test_the_comparator_follows_a_closure(play):
     target = 0.0
     adversary = Replay(LINE, Custom(loss, np.zeros(T)), SLACK)
     for target in (0.5, -0.25):
-        assert_allclose(play(Stays(), adversary).best_action, target, atol=1e-3)
+        assert_allclose(play(Stay(), adversary).best_action, target, atol=1e-3)
 
 
 def test_an_inner_solver_follows_a_closure():
@@ -154,7 +143,7 @@ def test_a_program_is_not_reused_after_its_array_has_been_overwritten(dtype):
 
     def cost():
         return simulated(
-            Stays(), Replay(LINE, Custom(loss, np.zeros(T)), SLACK), comparator=False
+            Stay(), Replay(LINE, Custom(loss, np.zeros(T)), SLACK), comparator=False
         ).cost
 
     levels = np.ones(500, dtype)
@@ -199,7 +188,7 @@ def test_a_changed_rule_for_a_derivative_is_played(kind):
 
 def test_rules_and_checks_that_are_made_anew_in_each_trace_compile_once(compilations):
     @pytree
-    class Careful(Stays):
+    class Careful(Stay):
         def act(self, state):
             level = np.full(2, 0.5, np.float32)
             state = jax.custom_batching.sequential_vmap(lambda x: 0 * x + level)(state)
@@ -216,7 +205,7 @@ def test_a_gradient_follows_a_closure():
         return weight * jnp.sum((x - target) ** 2)
 
     def regret(target):
-        return simulated(Stays(), Replay(LINE, Custom(loss, jnp.full(T, target)), SLACK)).regret
+        return simulated(Stay(), Replay(LINE, Custom(loss, jnp.full(T, target)), SLACK)).regret
 
     for weight in (1.0, 3.0):
         assert_allclose(jax.grad(regret)(0.5), T * weight, rtol=1e-3)
@@ -228,14 +217,14 @@ def test_a_function_may_read_a_traced_value_through_a_global():
 
     def cost(target):
         traced["target"] = target
-        return simulated(Stays(), Replay(LINE, costs, SLACK), comparator=False).cost
+        return simulated(Stay(), Replay(LINE, costs, SLACK), comparator=False).cost
 
     assert_allclose([jax.grad(cost)(target) for target in (0.5, 0.25)], [T, T / 2])
 
 
 def test_a_callback_is_known_by_its_function(compilations):
     @pytree
-    class Asks(Stays):
+    class Asks(Stay):
         def act(self, state):
             jax.debug.callback(lambda x: None, state)
             return jax.pure_callback(answer, state, state)
@@ -261,7 +250,7 @@ def test_what_is_recorded_follows_a_closure(play):
 @BOTH
 def test_a_certificate_follows_a_closure(play):
     @pytree
-    class Certified(Stays):
+    class Certified(Stay):
         def certify(self, problem, evidence):
             return cj.protocols.Certificate(
                 cj.protocols.Bounds(bound * evidence.cost_range[1], 1.0)
@@ -293,10 +282,10 @@ def test_an_adaptive_adversary_and_its_best_action_follow_a_closure(play):
     now = {"first": 0.5, "next": 1.0, "error": 0.0}
     for change, cost in (({}, T / 4), ({"first": 1.0}, T), ({"next": 0.0}, 1)):
         now |= change
-        assert play(Stays(), Mine()).cost == cost
+        assert play(Stay(), Mine()).cost == cost
     now["error"] = 0.5
     with pytest.warns(cj.RunWarning, match="best_action"):
-        play(Stays(), Mine())
+        play(Stay(), Mine())
 
 
 @pytree

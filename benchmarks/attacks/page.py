@@ -24,7 +24,7 @@ the true worst case from below. CCV and regret are attacked separately. The pape
 first, and then [the tempered ones](#the-tempered-policies).
 
 The search has {SEGMENTS} segments, {RESTARTS} restarts and {STEPS} steps, in float64. Random search
-draws from the same family for the same time on the same core, compiling apart. Its angles are
+draws from the same family for the same time on the same core, after compiling. Its angles are
 partly shared between segments and often extreme, since independent ones average out.
 
 CCV cannot exceed T, so a bound above T is out of reach. And an instance changes only between

@@ -153,7 +153,9 @@ def _recordings(game: Game, run: Run, best: Hindsight, known: jax.Array) -> dict
     score, expert_costs, actions, signed, trace = recorder.read(run.snapshots)
     best_costs = Total.zeros(rounds.shape)
     if game.schedule.searches:
-        each_round = values_along(game.moves(run)[0], best.action, game.schedule.horizon)
+        # Fused into their evaluation, the costs could round otherwise than they did in the search.
+        costs = jax.lax.optimization_barrier(game.moves(run)[0])
+        each_round = values_along(costs, best.action, game.schedule.horizon)
         best_costs = best_costs.plus(jax.lax.associative_scan(jnp.add, each_round)[rounds - 1])
     elif expert_costs is not None:
         best_costs = mixture_cost(expert_costs, best.action)

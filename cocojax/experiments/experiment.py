@@ -39,8 +39,8 @@ class Experiment:
         policies: The policies, by name.
         adversaries: The adversaries, by name.
         kernel: As in `sweep`. It may be set before `run`.
-        comparator: Likewise.
-        files_read: For each table file, a line on what was read and what was set aside.
+        comparator: As in `sweep`. It too may be set before `run`.
+        files_read: For each table file, a line on what was read and what was ignored.
 
     Raises:
         InputError: If the file, or one that it names, cannot be used.
