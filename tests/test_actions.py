@@ -39,6 +39,7 @@ def least(cost, constraints):
         (-np.eye(3), np.zeros(3), [[1, 1, 0], [1, 1, 1]], [1, 1]),  # The third is held at 0.
     ],
 )
+@pytest.mark.slow
 def test_a_polytope_with_equalities_projects_as_cvxpy_does(system, x64):
     a, b, a_eq, b_eq = map(np.array, system)
     polytope, x = Polytope(a, b, a_eq=a_eq, b_eq=b_eq), cp.Variable(a.shape[1])
@@ -82,6 +83,7 @@ def test_a_bad_equality_is_refused(options, message):
 
 @pytest.mark.parametrize("shape", [(3, 4), (4, 2)])
 @pytest.mark.sampled("shape1")
+@pytest.mark.slow
 def test_the_nuclear_ball_projects_as_cvxpy_does_with_true_derivatives(shape, x64):
     ball, x = NuclearBall(shape, 1.5), cp.Variable(shape)
     for point in (np.random.default_rng(0).normal(size=shape), np.eye(*shape), np.zeros(shape)):

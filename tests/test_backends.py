@@ -153,6 +153,7 @@ def test_counting_later_still_sees_one_round_that_breaks_a_premise():
 SMALL_GRID = (LyapunovHedge(), random_table(4, 3), 4, 1, [0.6, 1])
 
 
+@pytest.mark.slow
 def test_a_new_back_end_is_one_class():
     rounds = []
 
@@ -169,6 +170,7 @@ def test_a_new_back_end_is_one_class():
     xr.testing.assert_allclose(ours, cj.sweep(*SMALL_GRID, record=record), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_experimental_one_that_differs_stops_the_sweep(tmp_path):
     class Right(Backend):
         checked_against = CountingLater()

@@ -64,13 +64,15 @@ CASES = {
     "SinhaVaze2024 needs a Lipschitz": lambda: on_square(SinhaVaze2024(), OWN),
     "Custom.*smoothness=M": lambda: on_square(SmoothOGD(), OWN),
     "all affine.*smoothness=M": lambda: on_square(SmoothOGD()),
-    "kinked.*smoothness=M": lambda: on_square(SmoothOGD(), L1Distance(ZEROS, 0.1)),
+    "not differentiable.*smoothness=M": lambda: on_square(SmoothOGD(), L1Distance(ZEROS, 0.1)),
     "needs a Simplex, not a Box. Use CoverHedge": lambda: on_square(HEDGE),
     "only one of delta, points and cover": lambda: CoverHedge(delta=0.1, points=9),
     "delta must be a finite number > 0": lambda: CoverHedge(delta=0),
     "cover has 1 coordinates": lambda: on_square(CoverHedge(cover=cj.covers.lattice(Box(0, 1), 1))),
     "planted must be a point of the domain": lambda: PlantedSmooth(SQUARE, planted=[2, 0]),
-    "samples draws experts": lambda: on_square(CoverHedge(), record=cj.Record(samples=True)),
+    "draws experts, so the domain must be a Simplex": lambda: on_square(
+        CoverHedge(), record=cj.Record(samples=True)
+    ),
     "Record them with simulate": lambda: cj.sweep(HEDGE, PAPER, record=cj.Record(state=True)),
     r"beta must be a number in \[0, 1\], but is 1.5": lambda: LyapunovHedge(beta=1.5),
     "beta .* is nan": lambda: LyapunovHedge(beta=np.nan),

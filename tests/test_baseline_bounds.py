@@ -108,6 +108,7 @@ def test_a_cell_of_their_sweep_is_the_lone_run(played):
         assert_is_the_lone_run(cell, policy, instances[5], tolerance=1e-6)
 
 
+@pytest.mark.slow
 def test_yuan_lamperskis_bound_needs_more_than_half_the_diameter_of_a_simplex():
     gains = np.tile(np.eye(10)[0], (400, 1))
     problem = Replay(cj.domains.Simplex(10), Affine(-gains), Affine(0 * gains))
@@ -115,6 +116,7 @@ def test_yuan_lamperskis_bound_needs_more_than_half_the_diameter_of_a_simplex():
     assert 0.5 / (2 * 5e-3) + 5e-3 * 400 < out.regret <= out.regret_bound
 
 
+@pytest.mark.slow
 def test_survivor_hedge_on_experts():
     tables = [random_table(T, 7, seed) for seed in range(8)]
     adaptive = [dataclasses.replace(PunishFavourite(experts=7), sharpness=s) for s in (0, 20, 1e3)]

@@ -106,6 +106,7 @@ def test_a_round_that_leaves_nothing_feasible_is_ignored(policy):
     assert_allclose(out.actions[1:], [[0, 0.5, 0.5]] * 2, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_inner_limit_gives_the_same_run_or_a_status():
     p = instance(0)
     adversary = Replay(Box(p.lower, p.upper), SquaredDistance(p.centers, 0.5), Affine(p.a, p.b))

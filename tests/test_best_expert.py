@@ -16,6 +16,7 @@ from cocojax.policies import LyapunovHedge
 
 @pytest.mark.filterwarnings("ignore:No fixed action is feasible")
 @given(st.sampled_from([2, 5, 300]), st.integers(0, 2**32), st.floats(0, 3), st.booleans())
+@pytest.mark.slow
 def test_the_best_mixture_is_the_linear_programmes(x64, experts, seed, budget, ties):
     rng = np.random.default_rng(seed)
     violations = rng.random((3, experts))
@@ -50,7 +51,7 @@ def test_the_slightest_violation_makes_an_expert_infeasible():
 @pytest.mark.parametrize("entry", [0.1, 0.123456449, 1 / 3])
 def test_the_warning_names_a_budget_that_does(entry):
     table = Table(np.full((10, 2), 0.5), np.tile([entry, 0.9], (10, 1)))
-    with pytest.warns(cj.RunWarning, match="smallest budget") as caught:
+    with pytest.warns(cj.RunWarning, match="smallest feasible budget") as caught:
         out = cj.simulate(LyapunovHedge(), table)
     assert (out.feasible, out.status, out.best_expert) == (False, cj.Status.INFEASIBLE, -1)
     assert np.isfinite([out.cost, out.ccv]).all()

@@ -65,6 +65,7 @@ def test_every_family_as_a_cost(family, kind):
 
 
 @pytest.mark.parametrize("family", ["distance", "l1"])
+@pytest.mark.slow
 def test_curved_and_kinked_constraints(family):
     rng, (domain, holds) = np.random.default_rng(0), make_domain("box")
     sequence, in_cvxpy = make_family(family, ROUNDS, 3, rng)
@@ -163,6 +164,7 @@ def test_a_search_that_fails_is_a_status():
     assert np.isnan([out.regret, out.best_cost, out.regret_bound]).all()
 
 
+@pytest.mark.slow
 def test_rounds_that_tie_for_the_worst_are_not_all_overlooked():
     # Without XLA's optimisations, these values and their maximum are rounded differently.
     costs = fn.SquaredDistance(np.ones((600, 1)), 10.0)

@@ -48,6 +48,7 @@ def adaptive_adversaries(draw):
 
 
 @given(HEDGES | st.just(SinhaVaze2024()), tables() | adaptive_adversaries())
+@pytest.mark.slow
 def test_no_run_exceeds_its_certificate(policy, adversary):
     out = cj.simulate(policy, adversary)
     assert out.regret <= out.regret_bound
@@ -62,6 +63,7 @@ def test_theorem_1_holds_against_the_adaptive_adversary(adversary, gamma):
 
 
 @given(tables(), st.floats(1, 1.1), st.integers(0, 2**32))
+@pytest.mark.slow
 def test_theorem_1_holds_on_growing_losses(table, gamma, seed):
     rounds, experts = table.costs.shape
     bounds = np.cumprod(np.random.default_rng(seed).choice([1, gamma], rounds, p=[0.9, 0.1]))
@@ -133,6 +135,7 @@ def test_choose_beta_says_when_none_will_do():
         cj.choose_beta(SinhaVaze2024(), PaperExperts(), ccv_limit=10)
 
 
+@pytest.mark.slow
 def test_algorithm_3s_bounds_as_worked_out_by_hand():
     # D = 2 and M = ¼, so K = 1. With c = 4 and T = 100, c·√(KT) = 40.
     bowl = cj.functions.SquaredDistance(np.zeros((100, 1)), 1 / 8)

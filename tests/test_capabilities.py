@@ -62,6 +62,7 @@ def test_a_near_miss_is_named(base, name, member, meant):
     ],
     ids=["simulate", "sweep", "Learner", "check_conformance"],
 )
+@pytest.mark.slow
 def test_every_way_in_warns(enter):
     with pytest.warns(cj.RunWarning, match="Did you mean 'budget'"):
         enter(with_members(PenalisedOGD, buget=1.0))

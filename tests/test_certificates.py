@@ -227,6 +227,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_a_lie_costs_the_bounds_and_the_truth_keeps_them(case):
     honest, lying = play(*CASES[case](False)), play(*CASES[case](True))
     assert (honest.status, honest.message) == (Status.OK, "")
@@ -278,6 +279,7 @@ def test_a_range_is_watched_without_the_comparator_too():
     ],
     ids=["a distant centre", "several examples", "a user's domain"],
 )
+@pytest.mark.slow
 def test_a_true_statement_may_be_tighter_than_a_worked_out_bound(adversary):
     out = play(CoverHedge(points=100), adversary)
     assert out.ccv <= out.ccv_bound
@@ -330,6 +332,7 @@ def test_a_sweep_says_why_in_its_dataset_its_summary_and_its_csv(tmp_path):
         "SMOOTHNESS: seen",
     ],
 )
+@pytest.mark.slow
 def test_choose_beta_promises_only_what_the_run_is_given(case):
     policy, adversary = CASES[case](False)
     beta = cj.choose_beta(policy, adversary, 1e4, T)
@@ -339,6 +342,7 @@ def test_choose_beta_promises_only_what_the_run_is_given(case):
     assert Withheld[case.partition(":")[0]].message in str(error.value)
 
 
+@pytest.mark.slow
 def test_choose_beta_refuses_what_is_infeasible_and_is_quick_on_a_long_horizon():
     with pytest.raises(cj.InputError, match="No fixed action is feasible"):
         cj.choose_beta(LyapunovHedge(), Table([[0.5, 0.5]], [[0.5, 0.5]]), 1e4)

@@ -37,6 +37,7 @@ def test_the_check_values(x64):
         assert_allclose(scores, expected[2:], atol=5e-5, rtol=0, err_msg=name)
 
 
+@pytest.mark.slow
 def test_clasp_on_the_regression_instance():
     adversary, trials = cj.adversaries.OnlineRegression(), 50
 

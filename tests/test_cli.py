@@ -122,6 +122,7 @@ def test_paper_refuses_a_bad_folder_before_it_starts(run, capsys):
     assert "Cannot write to taken" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_paper_prints_the_trade_off_and_draws_both_figures(tmp_path):
     command = [sys.executable, "-m", "cocojax", "paper", "--out", tmp_path / "new"]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()

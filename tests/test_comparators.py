@@ -111,6 +111,7 @@ def test_constraints_that_are_never_slack_hold_on_average_only_if_always(d, x64)
     assert_allclose(average, fixed, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_given_action_is_scored_though_it_violates(x64):
     costs, violations = random_tables(T, 3)
     table, record = Table(costs, violations), cj.Record(rounds=[5, T])
@@ -167,6 +168,7 @@ def test_a_bad_comparator_is_refused(comparator, message):
             play(LyapunovHedge(), random_table(T, 3), comparator=comparator)
 
 
+@pytest.mark.slow
 def test_what_a_comparator_cannot_mean_is_said():
     table = Table([[0.0, 1.0]] * 2, [[1.0, -0.5], [1.0, 0.25]], signed=True)
     with pytest.raises(cj.InputError, match="takes no budget"):

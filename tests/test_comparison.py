@@ -31,6 +31,7 @@ def scored(results, **scores):
     return results.assign({name: zero + values for name, values in scores.items()})
 
 
+@pytest.mark.slow
 def test_each_horizon_is_a_run_of_its_own(results):
     out = cj.simulate(LyapunovHedge(beta=0.9), PaperExperts(), 40, jax.random.key(3))
     cell = results.sel(policy="hedge", beta=0.9, seed=3, horizon=40).squeeze()
@@ -49,6 +50,7 @@ def test_a_summary_has_student_intervals_and_marks_unmet_assumptions(results):
     assert report.cells.bounds.tolist() == ["CCV", "CCV", "signed sum", "signed sum", ""]
 
 
+@pytest.mark.slow
 def test_a_failed_run_is_counted_and_not_averaged_away(results):
     failed = results.sel(policy="hedge", beta=0.9, horizon=80).copy(deep=True)
     failed.regret[..., 0], failed.status[..., 0] = np.nan, cj.Status.INFEASIBLE

@@ -82,6 +82,7 @@ PROJECTIONS = {
 
 
 @pytest.mark.parametrize("kind", PROJECTIONS)
+@pytest.mark.slow
 def test_algorithm_3(kind):
     domain = make_domain(kind)[0]
     centers, a, b = instance(domain)
@@ -160,6 +161,7 @@ def test_no_run_exceeds_its_bounds(policy, adversary):
     check()
 
 
+@pytest.mark.slow
 def test_what_the_smooth_theorem_does_not_cover_is_played_but_not_certified():
     centers, a, b = instance(SQUARE)
     smooth, hinge = fn.SquaredDistance(centers, 0.1), fn.SquaredHinge(a, b)
@@ -306,7 +308,8 @@ def test_without_the_comparator_nothing_is_claimed():
 def test_a_second_policy_does_not_compile_the_comparator_again(compilations):
     adversary = PlantedSmooth(1, constraints=3)
     first = cj.simulate(SmoothOGD(), adversary, 7)
+    assert [event for event in compilations if "comparator" in event["fun_name"]]
     compilations.clear()
     second = cj.simulate(cj.policies.Yi2023(), adversary, 7)
+    assert not [event for event in compilations if "comparator" in event["fun_name"]]
     assert second.best_cost == first.best_cost
-    assert [event["fun_name"] for event in compilations] == ["jit(play)"]

@@ -176,6 +176,7 @@ def faults(text):
 
 
 @pytest.mark.parametrize("name", cj.policies.__all__)
+@pytest.mark.slow
 def test_every_policy_lowers_for_cuda_with_no_callback_or_rounding(name):
     on_experts = name in (*ONLY_ON_EXPERTS, "SurvivorHedge")
     adversary = PaperExperts() if on_experts else PlantedSmooth(constraints=2)
@@ -198,6 +199,7 @@ def test_a_users_products_and_the_comparators_keep_library_settings():
 @pytest.mark.parametrize(
     "policy", [PenalisedOGD(), cj.policies.Recoo()], ids=["comparator", "prox"]
 )
+@pytest.mark.slow
 def test_so_do_the_rules_for_their_derivatives(policy):
     def regret(rows):
         squares = cj.functions.Custom(lambda x, a: (a @ x - 1) @ (a @ x - 1) - 1, rows)

@@ -108,6 +108,7 @@ def test_the_bounds_go_once_no_expert_is_within_the_budget():
     [TemperedOGD(), TemperedCoverHedge(points=20), policies.SurvivorHedge(points=20)],
     ids=lambda policy: type(policy).__name__,
 )
+@pytest.mark.slow
 def test_they_go_when_constraints_conflict_and_stay_when_those_only_touch(policy):
     for gap, reason in [(0.0, cj.Withheld.NOTHING), (0.4, cj.Withheld.REFUTED)]:
         learner = cj.Learner(policy, dataclasses.replace(LINE, cost_range=(0, 1), max_violation=1))
@@ -124,6 +125,7 @@ def test_they_go_when_constraints_conflict_and_stay_when_those_only_touch(policy
         (TemperedOGD(), SquaredDistance([0.2], -1.0), "CONVEXITY"),
     ],
 )
+@pytest.mark.slow
 def test_a_round_that_contradicts_the_premises_ends_the_bounds(policy, cost, reason, tmp_path):
     learner, later = cj.Learner(policy, LINE), cj.Learner(policy, LINE)
     learner.update(Affine([0.5]), Affine([1.0], -1.0))
@@ -162,6 +164,7 @@ def test_a_state_saved_with_no_evidence_plays_on_with_no_bounds(tmp_path):
 
 
 @pytest.mark.parametrize("policy", [TemperedHedge(), policies.Recoo()])
+@pytest.mark.slow
 def test_its_counts_go_on_past_2_to_the_31(policy, tmp_path):
     learner, path = cj.Learner(policy, expert_problem(2, None)), tmp_path / "state.npz"
 

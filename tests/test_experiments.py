@@ -27,6 +27,7 @@ def experiment(tmp_path):
     return read
 
 
+@pytest.mark.slow
 def test_the_example_with_tables_follows_the_papers_loop(tmp_path, capsys):
     command = ["sweep", str(EXAMPLES / "tables.toml"), "--out", str(tmp_path)]
     assert main([*command, "--dry-run"]) == 0

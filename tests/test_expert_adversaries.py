@@ -56,6 +56,7 @@ def test_a_generated_adversary_needs_no_more_memory_for_a_longer_run():
         assert memory(adversary, 10**6) <= memory(adversary, 10**5) < 10**6
 
 
+@pytest.mark.slow
 def test_the_noise_is_uniform_and_independent():
     def draw(key):
         return jnp.concatenate([noise.uniform(key, (10,), stream) for stream in (0, 1)])

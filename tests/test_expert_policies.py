@@ -36,6 +36,7 @@ def assert_plays(policy, costs, violations, expected, **options):
 
 @pytest.mark.parametrize("budget", [0.0, 3.0, 400.0])
 @pytest.mark.parametrize(("beta", "c"), [(0.0, 10), (0.75, 10), (1.0, 10), (0.75, 1), (1.0, 0.2)])
+@pytest.mark.slow
 def test_algorithm_1(tables, beta, c, budget):
     expected = reference.algorithm_1(*tables, beta, budget, c)
     assert_plays(LyapunovHedge(beta=beta, budget=budget, c=c), *tables, expected)
@@ -49,6 +50,7 @@ def test_algorithm_1_while_its_multiplier_grows_by_hundreds_of_powers_of_two():
     assert out.ccv / np.log(6) > 200  # This is λQ.
 
 
+@pytest.mark.slow
 def test_algorithm_4(tables):
     assert_plays(AdaptiveHedge(), *tables, reference.algorithm_4(tables[0]))
 
@@ -63,6 +65,7 @@ def test_algorithm_4_on_losses_that_grow_without_bound():
 
 
 @pytest.mark.parametrize("lipschitz", [None, 0.1])
+@pytest.mark.slow
 def test_sinha_vaze_2024(tables, lipschitz):
     expected = reference.sinha_vaze_2024(*tables, lipschitz)
     assert_plays(SinhaVaze2024(lipschitz=lipschitz), *tables, expected)
@@ -87,6 +90,7 @@ def test_negative_entries_are_no_violation_and_offset_none():
     assert_plays(LyapunovHedge(), costs, signed, reference.algorithm_1(costs, violations))
 
 
+@pytest.mark.slow
 def test_rescaling_plays_the_mapped_problem_and_reports_in_the_users_units():
     costs, violations = random_tables(1009)
     costs, violations = 50 * costs - 30, 7 * violations
@@ -114,6 +118,7 @@ def test_rescaling_leaves_values_that_are_in_range_alone():
 
 
 @pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.slow
 def test_one_expert_and_one_round(policy):
     lone = cj.simulate(policy, Table([[0.25], [0.5]], [[0.0], [0.0]]))
     assert_allclose([lone.cost, lone.regret, lone.ccv, lone.status], [0.75, 0, 0, 0], atol=1e-15)

@@ -41,6 +41,7 @@ def test_the_rounds_keys_are_jaxs(seed):
 
 
 @pytest.mark.parametrize("name", WRITTEN_OUT | MAPPED)
+@pytest.mark.slow
 def test_a_users_function_on_a_cover(name, x64):
     rule, c = (WRITTEN_OUT | MAPPED)[name], jnp.array([0.3, -0.6])
     assert needs_columns(Custom(rule, c), 2) == (name in MAPPED)
@@ -121,6 +122,7 @@ def product(kind, result, scale=100):
         (lambda x, _: jax.lax.reshape(jnp.outer(x, x + 1), (4,), (1, 0))[1], True),
     ],
 )
+@pytest.mark.slow
 def test_a_rule_for_an_operation_heeds_its_parameters_or_declines(rule, declines):
     cover = cj.covers.lattice(cj.domains.Box([0, 0], [1, 1]), points=30)
     assert needs_columns(Custom(rule), 2) == declines

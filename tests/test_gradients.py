@@ -263,6 +263,7 @@ def test_the_backward_pass_keeps_order_root_t():
     assert kept(2**20) <= 2 * 2**10 * 1024  # Two arrays of the experts for each of √T stretches.
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_programme_are_refused():
     def regret(level):
         adversary = Replay(Box(0, 1), fn.Affine([[1.0]]), fn.Affine([[-1.0]], level))

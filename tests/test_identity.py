@@ -70,6 +70,7 @@ def test_static_fields_that_compare_equal_need_not_be_the_same(one, other):
 
 @BOTH
 @pytest.mark.parametrize("static", [[], {}, np.zeros(2)], ids=["list", "dict", "array"])
+@pytest.mark.slow
 def test_static_data_may_be_empty_or_have_no_truth_value(play, static):
     @jax.tree_util.register_pytree_node_class
     class Mine(RootCosts):
@@ -91,6 +92,7 @@ def test_new_numbers_of_a_users_players_compile_nothing(play, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_nor_do_they_in_a_search_or_a_learner(compilations):
     def values(rate):
         found = cj.attack(PenalisedOGD(rate), RootCosts(rate), T, steps=2, restarts=1)
@@ -113,6 +115,7 @@ def test_built_in_players_are_not_traced_again(play, monkeypatch):
 
 
 @BOTH
+@pytest.mark.slow
 def test_the_comparator_follows_a_closure(play):
     def loss(x, _):
         return jnp.sum((x - target) ** 2)
@@ -123,6 +126,7 @@ def test_the_comparator_follows_a_closure(play):
         assert_allclose(play(Stay(), adversary).best_action, target, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_inner_solver_follows_a_closure():
     def constraint(x, _):
         return floor - x
@@ -200,6 +204,7 @@ def test_rules_and_checks_that_are_made_anew_in_each_trace_compile_once(compilat
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_gradient_follows_a_closure():
     def loss(x, target):
         return weight * jnp.sum((x - target) ** 2)
@@ -241,6 +246,7 @@ def test_a_callback_is_known_by_its_function(compilations):
 
 
 @BOTH
+@pytest.mark.slow
 def test_what_is_recorded_follows_a_closure(play):
     record = cj.Record(rounds=[T], trace=lambda state: jnp.full((), scale))
     for scale in (1.0, 2.0):
@@ -248,6 +254,7 @@ def test_what_is_recorded_follows_a_closure(play):
 
 
 @BOTH
+@pytest.mark.slow
 def test_a_certificate_follows_a_closure(play):
     @pytree
     class Certified(Stay):
@@ -261,6 +268,7 @@ def test_a_certificate_follows_a_closure(play):
 
 
 @BOTH
+@pytest.mark.slow
 def test_an_adaptive_adversary_and_its_best_action_follow_a_closure(play):
     @pytree
     class Mine:
@@ -310,6 +318,7 @@ def test_a_cover_and_a_problems_constants_follow_the_domain(monkeypatch):
         assert adversary.problem(T).cost_range[1] == support
 
 
+@pytest.mark.slow
 def test_a_searchs_objective_follows_a_closure():
     def objective(out):
         return weight * out.cost

@@ -20,6 +20,7 @@ SQUARE, SLOPES = cj.domains.Box([-1, -1], 1), Affine(RNG.normal(size=(T, 2)))
 
 @pytest.mark.parametrize("signed", [True, False])
 @pytest.mark.parametrize("limits", [LIMITS, LIMITS[:, 0]], ids=["three", "one"])
+@pytest.mark.slow
 def test_the_sums_are_those_of_the_actions_played(limits, signed, x64):
     record = cj.Record(rounds="all", actions=True)
     table = Table(COSTS, limits, signed=signed)

@@ -92,5 +92,6 @@ def test_on_a_convex_problem(name, wrap):
 
 
 @pytest.mark.parametrize("name", ON_EXPERTS)
+@pytest.mark.slow
 def test_on_experts(name):
     check(name, expert_tables, ["lipschitz", "cost_range", "max_violation"])

@@ -16,6 +16,7 @@ NO_SLOPE = Custom(lambda x, _: x[0] + jnp.linalg.norm(jnp.maximum(x - 2, 0)), 0.
 STATED = {"lipschitz": 1e-3, "cost_range": (0, 1), "max_violation": 1.0}
 
 
+@pytest.mark.slow
 def test_a_gradient_that_is_nan_does_not_pass_for_a_small_one():
     policy, slack = cj.policies.TemperedCoverHedge(points=2), Affine(np.zeros(1))
     learner = cj.Learner(policy, cj.Problem(Box(0, 1), None, **STATED))
@@ -27,6 +28,7 @@ def test_a_gradient_that_is_nan_does_not_pass_for_a_small_one():
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacrev, jax.jacfwd])
+@pytest.mark.slow
 def test_a_nan_regret_has_a_nan_gradient_and_spoils_no_other(jacobian):
     def scores(costs, violation):
         table = Table(costs, jnp.full((5, 2), violation))

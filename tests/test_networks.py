@@ -96,6 +96,7 @@ def looped(policy, adversary):
 
 
 @EACH_LIBRARY
+@pytest.mark.slow
 def test_a_run_and_a_sweep_play_each_network_and_each_activation(make, compilations):
     policy, adversaries = make(0), [make(1), make(2), make(1, jnp.sin)]
     expected = [looped(policy, adversary) for adversary in adversaries]
@@ -125,6 +126,7 @@ def test_a_search_moves_a_networks_numbers(make):
 
 
 @EACH_LIBRARY
+@pytest.mark.slow
 def test_a_folder_and_a_saved_learner_know_a_network(make, tmp_path):
     table = random_table(T, 2)
     first = cj.sweep(make(0), table, out=tmp_path / "out")
@@ -154,6 +156,7 @@ class Trains(eqx.Module):
         return eqx.apply_updates(net, jax.tree.map(jnp.negative, slopes))
 
 
+@pytest.mark.slow
 def test_a_state_may_be_a_network(tmp_path):
     policy, table = Trains(with_equinox(0).net), random_table(T, 2)
     cj.check_conformance(policy, table, T)
@@ -204,6 +207,7 @@ class Named(cj.domains.ConvexSet):
 
 @pytest.mark.parametrize("holder", ["an adversary", "a Replay", "Custom data"])
 @pytest.mark.sampled("an adversary")
+@pytest.mark.slow
 def test_a_domain_a_function_and_a_memory_may_have_such_leaves(holder):
     for side, best in (("left", -1), ("right", 1)):
         adversary = named = Named(side)

@@ -38,6 +38,7 @@ def test_a_figure_says_what_it_needs(results):
         plots.beta_sweep(results[["regret"]])
 
 
+@pytest.mark.slow
 def test_the_plane_figures():
     square = cj.domains.Box([0, 0], [1, 1])
     costs = cj.functions.Affine(np.full((30, 2), 0.5))

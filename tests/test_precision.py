@@ -107,6 +107,7 @@ def test_and_for_ten_million_rounds_of_the_same_numbers(name, options, adversary
 @pytest.mark.parametrize(
     "policy", [LyapunovHedge(beta=1), SinhaVaze2024(lipschitz=0.05), TemperedHedge()]
 )
+@pytest.mark.slow
 def test_an_infeasible_instance_stays_finite(policy, x64):
     costs, violations = np.random.default_rng(0).random((2, MILLION, 3), dtype=np.float32)
     violations = (violations + np.float32([1, 0, 1])) / 2
@@ -130,6 +131,7 @@ def test_the_fast_exponential():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_total_takes_many_terms_at_once_without_losing_a_bit():
     terms = np.random.default_rng(0).random((8, 8192, 3), dtype=np.float32)
     total = Total.zeros((3,))

@@ -34,6 +34,7 @@ def in_mixed_units(rng, d, degenerate):
 
 @pytest.mark.parametrize("degenerate", [False, True])
 @pytest.mark.parametrize("d", [2, 5, 12])
+@pytest.mark.slow
 def test_polytopes_in_mixed_units(d, degenerate):
     rng = np.random.default_rng(d)
     for _ in range(100):
@@ -52,6 +53,7 @@ def test_polytopes_in_mixed_units(d, degenerate):
 
 
 @pytest.mark.parametrize("experts", [3000, 10**6])
+@pytest.mark.slow
 def test_many_experts(experts):
     rng = np.random.default_rng(0)
     leader = np.r_[0.9, np.full(experts - 1, 0.1 / (experts - 1))]
@@ -64,6 +66,7 @@ def test_many_experts(experts):
 
 
 @pytest.mark.parametrize("kind", ["simplex", "box", "ball", "polytope"])
+@pytest.mark.slow
 def test_each_row_of_a_batch_is_projected_and_another_shape_is_refused(kind):
     domain, points = make_domain(kind)[0], np.random.default_rng(0).normal(size=(3, 3))
     assert_allclose(domain.project(points), [domain.project(x) for x in points], atol=1e-6)

@@ -126,6 +126,7 @@ KINDS = [
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_sweep_equals_separate_runs(kind):
     costs, violations = random_tables(30)
     tables = [Table(costs, violations), Table(5 * costs, violations)]

@@ -285,6 +285,7 @@ Mode = enum.Enum("Mode", ["SLOW", "FAST"])
     ],
     ids=["number", "enum", "object", "set", "dtype", "lambda", "closure", "class constant"],
 )
+@pytest.mark.slow
 def test_a_change_that_is_no_leaf_is_noticed(make, tmp_path):
     problem, out = cj.adversaries.expert_problem(2, 4), tmp_path / "out"
     cj.Learner(make(1), problem).save(tmp_path / "state.npz")

@@ -15,6 +15,7 @@ from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024
 from tests.instances import PenalisedOGD, RootCosts, random_table, random_tables
 
 
+@pytest.mark.slow
 def test_chosen_rounds_are_rows_of_the_full_record(x64):
     costs, violations = random_tables(1009)
     policy, table = LyapunovHedge(budget=40), Table(costs, violations)
@@ -36,6 +37,7 @@ def test_nothing_is_recorded_unasked():
     assert (out.rounds, out.curves, out.actions, out.samples, out.mean_action) == (None,) * 5
 
 
+@pytest.mark.slow
 def test_samples_follow_the_weights_and_change_nothing_else():
     record = cj.Record(samples=True, mean_action=True)
     out = cj.simulate(LyapunovHedge(), PaperExperts(), key=jax.random.key(3), record=record)

@@ -66,6 +66,7 @@ def test_the_regression():
     assert_follows(-g.b, scipy.stats.uniform(0, 1))
 
 
+@pytest.mark.slow
 def test_the_job_schedule_and_its_comparator():
     adversary, x = JobScheduling(), cp.Variable(100)
     f, g = drawn(adversary, 300)
@@ -81,12 +82,14 @@ def test_the_job_schedule_and_its_comparator():
         assert_allclose(best.cost.value / (300 * 100), least, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_too_many_jobs_are_infeasible():
     with pytest.warns(cj.RunWarning, match="No fixed action is feasible"):
         out = cj.simulate(cj.policies.Yi2023(), JobScheduling(arrivals=4000), 10)
     assert out.min_budget > 0
 
 
+@pytest.mark.slow
 def test_the_lower_bound_holds():
     results = cj.sweep(cj.policies.SinhaVaze2024(), SinhaVazeLowerBound(), 64, seeds=4)
     # From the centre, every round violates by a quarter of the side.

@@ -67,6 +67,7 @@ def test_each_policys_state_is_laid_out_as_in_version_1(name, layout):
     assert state_layout(name) == layout
 
 
+@pytest.mark.slow
 def test_a_half_finished_version_1_folder_goes_on_and_says_which_runs_are_old(tmp_path):
     shutil.copytree(V1 / "folder", out := tmp_path / "out")
     min((out / "pieces").iterdir()).unlink()

@@ -29,6 +29,7 @@ EXPERIMENT = 'policies.p.type = "lyapunov-hedge"\nadversaries.a.type = "paper-ex
     [(0, True, "cannot listen on"), (1, False, "within 2 s"), (0, False, "within 2 s")],
     ids=["port in use", "no coordinator", "no peer"],
 )
+@pytest.mark.slow
 def test_a_failure_to_join_is_one_message(process, taken, message, tmp_path):
     (tmp_path / "study.toml").write_text(EXPERIMENT)
     with socket.socket() as holder:
@@ -89,6 +90,7 @@ def test_cores_and_memory_keep_to_every_limit(memberships, files, expected, tmp_
 
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
 @pytest.mark.sampled("unsafe_rbg")
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_batch_with_any_generator(generator):
     players = LyapunovHedge(), RootCosts(), 30
     usual = cj.sweep(*players, seeds=3).cost.values.ravel()

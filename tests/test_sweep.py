@@ -103,6 +103,7 @@ def test_further_axes_reach_policies_adversaries_nested_fields_and_sizes(x64):
             assert_is_the_lone_run(cell, LyapunovHedge(budget=budget, c=[1, 10][i]), adversary, 30)
 
 
+@pytest.mark.slow
 def test_an_axis_can_fill_a_field_that_is_none_or_belongs_to_a_users_policy(x64):
     table, axes = random_table(40), {"lipschitz": [0.5, 3], "weight": [1, 3]}
     ds = cj.sweep([SinhaVaze2024(), PenalisedOGD()], table, axes=axes).sel(lipschitz=3, weight=3)
@@ -110,6 +111,7 @@ def test_an_axis_can_fill_a_field_that_is_none_or_belongs_to_a_users_policy(x64)
     assert_is_the_lone_run(ds.isel(policy=1).squeeze(), PenalisedOGD(weight=3.0), table)
 
 
+@pytest.mark.slow
 def test_adversaries_of_different_sizes_are_padded():
     tables = {"small": random_table(3, 2), "large": random_table(5, 4)}
     ds = cj.sweep(LyapunovHedge(), tables, record=cj.Record(rounds="all")).squeeze()
@@ -134,6 +136,7 @@ def test_an_unswept_beta_is_each_policys_own():
     assert ds.ccv.sel(policy="high").item() < ds.ccv.sel(policy="low").item()
 
 
+@pytest.mark.slow
 def test_new_values_compile_nothing(compilations):
     cj.sweep(LyapunovHedge(), [PaperExperts(), PaperExperts(amplitude=0)], 77, 2, [0.5, 0.6])
     assert compilations
@@ -150,6 +153,7 @@ def test_tables_of_one_shape_and_policies_of_one_kind_share_a_compilation(compil
     assert len(compilations) == 1
 
 
+@pytest.mark.slow
 def test_one_bad_run_does_not_end_a_sweep():
     with pytest.warns(cj.RunWarning, match="NaN or infinite in 1 of 4 runs"):
         ds = cj.sweep(LyapunovHedge(), RootCosts(), 50, axes={"level": [0, -2, 0, 0]}).squeeze()
@@ -184,6 +188,7 @@ def test_tiles_cover_the_grid_once(counts, state_values, cores, on_cpu):
     assert (visits == 1).all()
 
 
+@pytest.mark.slow
 def test_lanes_agree_with_vmap_on_whatever_a_policy_might_do(x64):
     def step(matrix, carry, row):
         x, count = carry

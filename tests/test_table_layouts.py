@@ -180,6 +180,7 @@ LABELS = {
     st.sampled_from([",.", ";,", ";.", "\t."]),
     st.integers(0, 2**32),
 )
+@pytest.mark.slow
 def test_no_table_is_misread(saved, names, labels, title, units, total, footer, marks, seed):
     rng, labels = np.random.default_rng(seed), LABELS[labels]
     values = rng.random((rng.integers(2, 13), len(names))).round(4)
@@ -203,6 +204,7 @@ def test_no_table_is_misread(saved, names, labels, title, units, total, footer, 
 
 
 @pytest.mark.parametrize("count", [9, 400_000])
+@pytest.mark.slow
 def test_a_first_row_whose_label_breaks_the_pattern_is_refused(count, saved):
     days = pd.date_range("2021-01-01", periods=count, freq="h").strftime("%F %T")
     path = saved("date,wheat,barley\nCode:,5,2\n" + "".join(f"{day},0.45,0.3\n" for day in days))

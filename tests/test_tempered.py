@@ -55,6 +55,7 @@ def test_on_experts_it_follows_the_loop(setting, x64):
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.slow
 def test_on_a_cover_it_follows_the_loop(setting, x64):
     centers, a, b = square_problem()
     replay = Replay(SQUARE, SquaredDistance(centers, 0.1), Affine(a, b))
@@ -67,6 +68,7 @@ def test_on_a_cover_it_follows_the_loop(setting, x64):
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.slow
 def test_the_gradient_form_follows_the_loop_and_needs_nothing_stated(setting, x64):
     centers, a, b = square_problem()
     weights = 30.0 * (np.arange(80) > 4)  # The first rounds have no gradient.
@@ -98,6 +100,7 @@ def test_the_check_values_on_stocks(limit, budget, expected, x64):
         (50, (-447.134388, 275.822864, 118.6202, 3675.4580)),
     ],
 )
+@pytest.mark.slow
 def test_the_check_values_on_a_line(budget, expected, x64):
     t = np.arange(1, 1001)
     costs = Affine((-0.6 + 0.4 * np.cos(t))[:, None])
@@ -116,6 +119,7 @@ def assert_within_bounds(out):
 
 
 @given(BUDGETS, THETAS, tables() | adaptive_adversaries())
+@pytest.mark.slow
 def test_no_run_on_experts_passes_a_bound(x64, budget, theta, adversary):
     assert_within_bounds(cj.simulate(TemperedHedge(budget, theta), adversary))
 
@@ -133,11 +137,13 @@ def on_a_line(draw, rounds=1000):
 
 
 @given(BUDGETS, THETAS, on_a_line() | st.builds(CutOff, depth=st.floats(0, 0.99)))
+@pytest.mark.slow
 def test_no_run_of_the_gradient_form_passes_a_bound(x64, budget, theta, adversary):
     assert_within_bounds(cj.simulate(TemperedOGD(budget, theta), adversary, 1000))
 
 
 @given(BUDGETS, THETAS, on_a_line())
+@pytest.mark.slow
 def test_no_run_on_a_cover_passes_a_bound(x64, budget, theta, adversary):
     policy = TemperedCoverHedge(budget, theta, points=500)
     assert_within_bounds(cj.simulate(policy, adversary, rescale=True))
@@ -163,6 +169,7 @@ def test_an_attack_gains_ground_but_passes_no_bound(policy, family, objective):
     assert found.history[:, 0].max() < found.value <= found.bound
 
 
+@pytest.mark.slow
 def test_smooth_constraints_give_a_logarithmic_ccv(x64):
     adversary = cj.adversaries.PlantedSmooth(3)
     out = cj.simulate(TemperedOGD(), adversary, 3000, record=cj.Record(state=True))
@@ -171,6 +178,7 @@ def test_smooth_constraints_give_a_logarithmic_ccv(x64):
     assert out.ccv <= out.ccv_bound <= 8 * k * smoothness * u < 3000 / 4
 
 
+@pytest.mark.slow
 def test_costs_that_double_force_a_linear_ccv(x64):
     t = np.arange(400)
     pushes, walls = Affine(-(2.0**t)[:, None]), Affine((t % 2.0)[:, None], -0.001)
@@ -207,6 +215,7 @@ def test_a_sweep_over_theta_and_budget_follows_the_loop():
         assert_allclose([out.ccv, out.regret_bound, out.ccv_bound], [ccv, *bounds], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_tuning_keeps_theta_inside_its_open_range():
     tuned = cj.tune(TemperedHedge(3.0, 0.5), random_table(), 100, steps=60, restarts=2)
     assert np.isfinite(tuned.history).all()
@@ -221,6 +230,7 @@ def test_theta_is_strictly_between_0_and_1(kind, theta):
         kind(theta=theta)
 
 
+@pytest.mark.slow
 def test_a_lone_expert_and_a_single_point_are_played():
     assert_within_bounds(cj.simulate(TemperedHedge(), Table([[0.5]] * 9, [[0.0]] * 9)))
     slopes = Affine(np.ones((9, 1)), -3.0)
@@ -232,6 +242,7 @@ def _bump(x, height):
 
 
 @pytest.mark.parametrize("reason", ["CONVEXITY", "REFUTED"])
+@pytest.mark.slow
 def test_functions_that_are_seen_not_to_be_convex_get_no_bounds(reason, x64):
     ones = np.ones(200)
     if reason == "CONVEXITY":  # It settles in the higher of two valleys.
@@ -253,6 +264,7 @@ class _Knowing(Replay):
 
 @pytest.mark.parametrize("domain", [Ball([0, 0, 0], 1), Simplex(3)], ids=["ball", "simplex"])
 @pytest.mark.parametrize("slope", [1.0, 1e-9, 1e-25, 0.0])
+@pytest.mark.slow
 def test_a_constraint_that_nothing_meets_leaves_it_finite_and_inside(domain, slope):
     a = np.random.default_rng(0).normal(size=(500, 3))
     replay = Replay(domain, Affine(a[::-1]), Affine(slope * a, 5.0))
@@ -260,6 +272,7 @@ def test_a_constraint_that_nothing_meets_leaves_it_finite_and_inside(domain, slo
     assert jax.vmap(domain.distance_outside)(out.actions).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_the_gradient_is_finite_as_a_squared_hinge_vanishes():
     def ccv(a):
         replay = Replay(Box(-1, 3), Affine(0 * a), SquaredHinge(a, 0.0))

@@ -117,6 +117,7 @@ def test_a_given_comparator_is_judged_by_the_narrow_coordinate():
 @pytest.mark.parametrize(
     "domain", [Box([0, 0], [1e6, 1]), Polytope(np.r_[-np.eye(2), np.eye(2)], [0, 0, 1e6, 1])]
 )
+@pytest.mark.slow
 def test_so_is_an_action(domain):
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass(frozen=True)

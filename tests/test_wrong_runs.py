@@ -53,6 +53,7 @@ class Overshoots:
 
 
 @pytest.mark.parametrize("kind", DOMAINS)
+@pytest.mark.slow
 def test_an_action_outside_the_domain_has_a_status(kind):
     adversary = PlantedSmooth(make_domain(kind)[0])
     with pytest.warns(cj.RunWarning, match="outside the domain in 1 of 2 runs"):
@@ -60,6 +61,7 @@ def test_an_action_outside_the_domain_has_a_status(kind):
     assert ds.status.values.ravel().tolist() == [Status.OK, Status.OUTSIDE_DOMAIN]
 
 
+@pytest.mark.slow
 def test_a_subclass_and_a_users_cover_are_watched_too():
     @pytree_dataclass
     class Unnormalised(LyapunovHedge):
@@ -142,6 +144,7 @@ def cheapest(adversary, move):
     return cj.attack(Yi2023(), adversary, T, objective=lambda out: -out.cost, **options).adversary
 
 
+@pytest.mark.slow
 def test_an_attack_keeps_a_weight_from_falling_below_zero():
     costs = SquaredDistance(0.2 * ONES, np.full(T, 0.1))
     found = cheapest(Replay(LINE, costs, Affine(0 * ONES)), "weight")
@@ -150,6 +153,7 @@ def test_an_attack_keeps_a_weight_from_falling_below_zero():
     assert quietly(cj.simulate, Yi2023(), Shaped(-0.1), T).status == Status.INVALID_PARAMETER
 
 
+@pytest.mark.slow
 def test_an_attack_keeps_radii_labels_and_points_valid():
     options = {"steps": 8, "restarts": 2, "comparator": False, "objective": "cost"}
     assert (
@@ -178,6 +182,7 @@ class Gambles:
         return state
 
 
+@pytest.mark.slow
 def test_a_policy_has_a_key_of_the_runs_own():
     table = Table([[0.0, 1.0]], [[0.0, 0.0]])
     costs = cj.sweep(Gambles(), table, seeds=400).cost.values.ravel()
@@ -212,6 +217,7 @@ def test_existing_seeds_keep_their_draws():
     )  # As the first release gave.
 
 
+@pytest.mark.slow
 def test_regrets_against_different_budgets_are_in_different_columns():
     players = {"strict": PenalisedOGD(), "lax": LyapunovHedge(budget=5)}
     ds = cj.sweep(players, random_table(T))
@@ -236,6 +242,7 @@ def test_a_swept_budget_in_an_earlier_result_moved_only_the_policies_that_have_o
         assert cj.summary(results.sel(budget=2)).frame.comparator_budget.tolist() == [0, 2]
 
 
+@pytest.mark.slow
 def test_a_comparison_has_one_budget(monkeypatch):
     monkeypatch.setattr(cj.policies, "__all__", ["LyapunovHedge", "SinhaVaze2024", "SurvivorHedge"])
     table = random_table(T)
@@ -255,6 +262,7 @@ def test_a_comparison_has_one_budget(monkeypatch):
     ids=["experts", "a prox and a convex comparator"],
 )
 @pytest.mark.sampled("experts")
+@pytest.mark.slow
 def test_simulate_and_its_gradients_inside_shard_map(policy, adversary):
     def score(value, shared):
         out = cj.simulate(policy(value), adversary(shared), T)
@@ -270,6 +278,7 @@ def test_simulate_and_its_gradients_inside_shard_map(policy, adversary):
     chex.assert_trees_all_close(both(sharded), both(plain), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_simulate_inside_an_eager_shard_map():
     ccv = jax.vmap(lambda beta: cj.simulate(LyapunovHedge(beta), random_table(T)).ccv)
     mesh, betas = jax.make_mesh((4,), ("i",), (AxisType.Auto,)), np.linspace(0, 1, 4)
@@ -278,6 +287,7 @@ def test_simulate_inside_an_eager_shard_map():
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_a_sweep_under_a_users_mesh(axis_type):
     def ccv(**options):
         table = jax.tree.map(jnp.asarray, random_table(T))
@@ -289,6 +299,7 @@ def test_a_sweep_under_a_users_mesh(axis_type):
         assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
 
 
+@pytest.mark.slow
 def test_fixed_constraints_on_a_replay_are_stored_once():
     def play(offsets):
         adversary = Replay(LINE, Affine(ONES), Affine(-ONES, offsets))
@@ -307,6 +318,7 @@ def test_a_frames_column_of_numbers_is_not_set_aside_in_silence():
     assert Table(*[cj.read_table(frame, labels=[])] * 2).expert_names == ("day", "night")
 
 
+@pytest.mark.slow
 def test_rounds_on_experts_do_not_make_a_box_a_simplex():
     rounds = cj.adversaries.expert_round(np.ones((T, 2)), np.zeros((T, 2)))
     out = cj.simulate(PenalisedOGD(), Stating.of(cj.Problem(Box([0, 0], 1), T), *rounds), T)
