@@ -84,7 +84,7 @@ def compiled(program: Any, *arguments: Any) -> Any:
 
     def there(leaf: Any) -> jax.ShapeDtypeStruct:
         leaf = leaf if hasattr(leaf, "dtype") else jnp.asarray(leaf)
-        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
         return jax.ShapeDtypeStruct(leaf.shape, dtype, sharding=sharding)
 
     return program.lower(*jax.tree.map(there, arguments)).compile()

@@ -27,8 +27,8 @@ from cocojax.validation import parameters_valid
 
 
 def finish(game: Game, run: Run) -> Outcome:
-    """The outcome of a run whose full chunks have all been played."""
-    run, schedule, problem = game.conclude(run), game.schedule, game.problem
+    """The outcome of a run whose rounds have all been played."""
+    schedule, problem = game.schedule, game.problem
     tally, record, comparator = run.tally, game.options.record, game.options.comparator
     monitor, maxima = game.monitor(problem), cast(Maxima, tally.maxima)
     best = _hindsight(game, problem.domain, run)
@@ -153,9 +153,7 @@ def _recordings(game: Game, run: Run, best: Hindsight, known: jax.Array) -> dict
     score, expert_costs, actions, signed, trace = recorder.read(run.snapshots)
     best_costs = Total.zeros(rounds.shape)
     if game.schedule.searches:
-        # Fused into their evaluation, the costs could round otherwise than they did in the search.
-        costs = jax.lax.optimization_barrier(game.moves(run)[0])
-        each_round = values_along(costs, best.action, game.schedule.horizon)
+        each_round = values_along(game.moves(run)[0], best.action, game.schedule.horizon)
         best_costs = best_costs.plus(jax.lax.associative_scan(jnp.add, each_round)[rounds - 1])
     elif expert_costs is not None:
         best_costs = mixture_cost(expert_costs, best.action)
