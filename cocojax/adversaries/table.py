@@ -18,7 +18,7 @@ from cocojax.protocols import Problem
 from cocojax.pytree import Array, array_module, is_concrete, pytree_dataclass, static
 from cocojax.tables.frames import column_names, read_frame
 from cocojax.tables.matching import matched
-from cocojax.tables.options import Options
+from cocojax.tables.options import ReadingOptions
 from cocojax.validation import checked_array
 
 
@@ -96,7 +96,11 @@ class Table:
 
     def _take_frames(self, parts: list[Any]) -> list[Any]:
         """The constraints, lined up with the costs."""
-        costs = read_frame("costs", self.costs, Options())[1] if is_concrete(self.costs) else None
+        costs = (
+            read_frame("costs", self.costs, ReadingOptions())[1]
+            if is_concrete(self.costs)
+            else None
+        )
         named, lined_up = costs, []
         for part in parts:
             if np.ndim(part) == 1 and np.shape(self.costs if costs is None else costs)[1:] != (1,):
@@ -104,7 +108,7 @@ class Table:
             elif np.ndim(part) == 1 and is_concrete(part):
                 part = pd.DataFrame(part)
             if is_concrete(part) and np.ndim(part) == 2:
-                named = frame = read_frame("constraints", part, Options())[1]
+                named = frame = read_frame("constraints", part, ReadingOptions())[1]
                 if costs is not None:
                     if set(map(str, costs)).isdisjoint(map(str, frame)) and column_names(costs):
                         frame = frame.set_axis(range(frame.shape[1]), axis=1)

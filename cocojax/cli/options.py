@@ -1,4 +1,4 @@
-"""Options that several commands take."""
+"""ReadingOptions that several commands take."""
 
 import argparse
 import contextlib

@@ -12,7 +12,7 @@ import numpy as np
 from cocojax import adversaries, covers, domains
 from cocojax.errors import InputError, suggest
 from cocojax.experiments.names import ADVERSARIES, DOMAINS, FUNCTIONS, POLICIES, known_name
-from cocojax.tables.options import OPTION_NAMES, Options
+from cocojax.tables.options import OPTION_NAMES, ReadingOptions
 from cocojax.tables.reading import read_array, read_tables
 
 _KINDS: dict[str, Mapping[str, Any]] = {
@@ -112,7 +112,7 @@ def array_from_file(table: dict[str, Any], place: str, files: Files) -> np.ndarr
     options = dict(table)
     if not isinstance(name := options.pop("file", None), str):
         raise InputError(f'{place} needs a line file = "...".')
-    reading = _at(place, Options.of, options)
+    reading = _at(place, ReadingOptions.of, options)
     array, description = _at(place, read_array, files.folder / name, reading)
     files.read.append(description)
     return array

@@ -15,7 +15,7 @@ from cocojax.errors import InputError
 from cocojax.tables import cells
 from cocojax.tables.columns import Columns
 from cocojax.tables.layout import Layout
-from cocojax.tables.options import WHITESPACE, Options, spelled
+from cocojax.tables.options import WHITESPACE, ReadingOptions, spelled
 from cocojax.tables.rows import Row, line_start, split_rows
 
 _BLOCK_BYTES, _PEEK_BYTES = 2**23, 2**16
@@ -39,7 +39,7 @@ class Body(NamedTuple):
     blank: list[int]
     delimiter: str
     decimal: str
-    options: Options
+    options: ReadingOptions
 
     def read(self) -> Block:
         if self.layout.width == 1:

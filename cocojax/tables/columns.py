@@ -10,7 +10,7 @@ import pandas as pd
 
 from cocojax.errors import InputError, suggest
 from cocojax.tables.cells import is_date, names_an_index
-from cocojax.tables.options import Column, Options, spelled
+from cocojax.tables.options import Column, ReadingOptions, spelled
 
 _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
 _CALENDAR = {
@@ -49,7 +49,7 @@ class Columns:
         source: str,
         names: list[str] | None,
         width: int,
-        options: Options,
+        options: ReadingOptions,
         holds_labels: Callable[[int], bool] = lambda column: False,
     ) -> "Columns":
         """An unknown name in `drop` or `labels` is passed over: the other table may have it."""

@@ -15,7 +15,7 @@ import numpy as np
 from cocojax.errors import InputError, suggest
 from cocojax.tables.cells import SPACES, is_label
 from cocojax.tables.files import check_size
-from cocojax.tables.options import Options, spelled
+from cocojax.tables.options import ReadingOptions, spelled
 
 _ZIP, _MATLAB, _HDF5 = b"PK\x03\x04", b"MATLAB 5.0", b"\x89HDF"
 # MATLAB puts a header of this length before an HDF5 file.
@@ -32,7 +32,7 @@ _FORMATS = "Save it as CSV, .xlsx, .npy, .npz or .mat."
 
 
 def unpacked(
-    source: str, content: bytes, options: Options, role: str | None = None
+    source: str, content: bytes, options: ReadingOptions, role: str | None = None
 ) -> tuple[str, np.ndarray | str | None]:
     """The chosen part's name, and its array or its tab-separated text. None if `content` is text.
 
@@ -74,7 +74,7 @@ def _reading(source: str, kind: str) -> Iterator[None]:
         raise InputError(f"{source} is not {kind} ({error}). Save it again.") from None
 
 
-def _chosen(source: str, names: Sequence[str], options: Options, role: str | None) -> str:
+def _chosen(source: str, names: Sequence[str], options: ReadingOptions, role: str | None) -> str:
     if not names:
         raise InputError(f"{source} holds no table of numbers. Give at least one round.")
     if options.sheet is not None and options.sheet not in names:
@@ -91,7 +91,9 @@ def _chosen(source: str, names: Sequence[str], options: Options, role: str | Non
     return fitting[0]
 
 
-def _matlab(source: str, file: io.BytesIO, options: Options, role: str | None) -> tuple[str, Any]:
+def _matlab(
+    source: str, file: io.BytesIO, options: ReadingOptions, role: str | None
+) -> tuple[str, Any]:
     import scipy.io  # Slow to import.
 
     listed = scipy.io.whosmat(file)
@@ -101,7 +103,7 @@ def _matlab(source: str, file: io.BytesIO, options: Options, role: str | None) -
 
 
 def _matlab_hdf5(
-    source: str, file: io.BytesIO, options: Options, role: str | None
+    source: str, file: io.BytesIO, options: ReadingOptions, role: str | None
 ) -> tuple[str, Any]:
     import h5py  # Slow to import.
 
@@ -123,7 +125,9 @@ def _matlab_hdf5(
         return f"{source}[{name}]", np.transpose(store[name][()])  # MATLAB stores by columns.
 
 
-def _chosen_array(source: str, sizes: dict[str, int], options: Options, role: str | None) -> str:
+def _chosen_array(
+    source: str, sizes: dict[str, int], options: ReadingOptions, role: str | None
+) -> str:
     """A single number is taken only if there is nothing else."""
     tables = [name for name, size in sizes.items() if size > 1 or name == options.sheet]
     name = _chosen(source, tables or list(sizes), options, role)
@@ -131,7 +135,9 @@ def _chosen_array(source: str, sizes: dict[str, int], options: Options, role: st
     return name
 
 
-def _workbook(source: str, file: io.BytesIO, options: Options, role: str | None) -> tuple[str, str]:
+def _workbook(
+    source: str, file: io.BytesIO, options: ReadingOptions, role: str | None
+) -> tuple[str, str]:
     import openpyxl  # Slow to import.
 
     def written(value: Any) -> str:

@@ -11,12 +11,12 @@ from cocojax.errors import InputError, RunWarning
 from cocojax.tables.cells import SPACES, are_labels, to_number
 from cocojax.tables.columns import Columns, counts_rows
 from cocojax.tables.footer import check_first_row, check_last_rows
-from cocojax.tables.options import Options, spelled
+from cocojax.tables.options import ReadingOptions, spelled
 
 _TOP_ROWS = 300
 
 
-def read_frame(source: str, table: Any, options: Options) -> tuple[Columns, pd.DataFrame]:
+def read_frame(source: str, table: Any, options: ReadingOptions) -> tuple[Columns, pd.DataFrame]:
     frame = _as_frame(source, table)
     frame, names = frame.iloc[: len(frame) - (options.footer or 0)], column_names(frame)
     if frame.empty:

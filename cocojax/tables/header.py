@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 from cocojax.errors import InputError
 from cocojax.tables import cells
-from cocojax.tables.options import Options, spelled
+from cocojax.tables.options import ReadingOptions, spelled
 from cocojax.tables.rows import Row
 
 # So many rows without a whole number make a first row that has nothing else look like names.
@@ -13,7 +13,7 @@ _TELLING_ROWS = 8
 
 
 def names_among(
-    source: str, rows: list[Row], over: Mapping[int, list[str]], options: Options
+    source: str, rows: list[Row], over: Mapping[int, list[str]], options: ReadingOptions
 ) -> Row:
     """The one of several rows of words that is neither a title nor units.
 

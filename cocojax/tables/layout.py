@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cocojax.errors import InputError
 from cocojax.tables import cells
 from cocojax.tables.header import has_numeric_names, names_among
-from cocojax.tables.options import WHITESPACE, Options, spelled
+from cocojax.tables.options import WHITESPACE, ReadingOptions, spelled
 from cocojax.tables.rows import Row
 
 # For each column, whether it holds numbers.
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
         return [row.cell(index) for row in self.body]
 
 
-def find_layout(source: str, rows: list[Row], delimiter: str, options: Options) -> Layout:
+def find_layout(source: str, rows: list[Row], delimiter: str, options: ReadingOptions) -> Layout:
     patterns = {
         row.line: tuple(map(cells.is_value, row.cells)) for row in rows if not row.is_comment
     }

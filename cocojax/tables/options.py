@@ -16,7 +16,7 @@ _COLUMN_LISTS = ("labels", "drop", "columns")
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class ReadingOptions:
     """Those of `read_table`. None leaves the choice to the reader."""
 
     header: bool | None = None
@@ -31,7 +31,7 @@ class Options:
     footer: int | None = None
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Options":
+    def of(cls, given: Mapping[str, Any]) -> "ReadingOptions":
         checked = {}
         for name, value in given.items():
             if name not in OPTION_NAMES:
@@ -41,7 +41,7 @@ class Options:
         return cls(**checked)
 
     @classmethod
-    def pair(cls, given: Mapping[str, Any]) -> list["Options"]:
+    def pair(cls, given: Mapping[str, Any]) -> list["ReadingOptions"]:
         """For two files. An option that takes one value may have one for each."""
         pairs = {
             name: value
@@ -54,7 +54,7 @@ class Options:
         return [cls.of({**given, **{n: v[side] for n, v in pairs.items()}}) for side in (0, -1)]
 
 
-OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
+OPTION_NAMES = tuple(field.name for field in dataclasses.fields(ReadingOptions))
 
 
 def spelled(name: str, value: Any) -> str:

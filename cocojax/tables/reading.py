@@ -15,7 +15,7 @@ from cocojax.tables.containers import unpacked
 from cocojax.tables.files import as_utf8, first_lines, read_bytes
 from cocojax.tables.frames import read_frame
 from cocojax.tables.matching import matched
-from cocojax.tables.options import Column, Options, spelled
+from cocojax.tables.options import Column, ReadingOptions, spelled
 from cocojax.tables.text import read_plain_text, read_text
 
 Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray
@@ -67,7 +67,7 @@ def read_table(
     """
     given = {"header": header, "skip": skip, "labels": labels, "drop": drop, "columns": columns}
     given |= {"delimiter": delimiter, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    options = Options.of(given | {"footer": footer})
+    options = ReadingOptions.of(given | {"footer": footer})
     found, frame = _read(source, options, None)
     _check_used(options, [found])
     return frame
@@ -102,7 +102,7 @@ def read_tables(
     """
     if match not in ("name", "position"):
         raise InputError(f"match must be 'name' or 'position', but is {match!r}.")
-    each = Options.pair(options)
+    each = ReadingOptions.pair(options)
     listed: Any = constraints
     several = isinstance(listed, list | tuple) and all(
         isinstance(part, str | os.PathLike | pd.DataFrame) for part in listed or [None]
@@ -117,17 +117,19 @@ def read_tables(
     return ours, frames if several else frames[0]
 
 
-def read_array(path: Path, options: Options) -> tuple[np.ndarray, str]:
+def read_array(path: Path, options: ReadingOptions) -> tuple[np.ndarray, str]:
     """A table, or an array with more axes, and a description of it."""
     source, part = unpacked(str(path), content := read_bytes(path), options)
-    if isinstance(part, np.ndarray) and options == Options(sheet=options.sheet):
+    if isinstance(part, np.ndarray) and options == ReadingOptions(sheet=options.sheet):
         return part, f"{source}: an array of shape {part.shape}."
     found, frame = _parsed(path, source, content if part is None else part, options)
     _check_used(options, [found])
     return frame.to_numpy(), frame.attrs["description"].replace(" expert", " column", 1)
 
 
-def _read(source: Source, options: Options, role: str | None) -> tuple[Columns, pd.DataFrame]:
+def _read(
+    source: Source, options: ReadingOptions, role: str | None
+) -> tuple[Columns, pd.DataFrame]:
     if not isinstance(source, str | os.PathLike):
         return read_frame(role or "The table", source, options)
     path = Path(source)
@@ -138,7 +140,7 @@ def _read(source: Source, options: Options, role: str | None) -> tuple[Columns, 
 
 
 def _parsed(
-    path: Path, source: str, part: np.ndarray | str | bytes, options: Options
+    path: Path, source: str, part: np.ndarray | str | bytes, options: ReadingOptions
 ) -> tuple[Columns, pd.DataFrame]:
     if isinstance(part, np.ndarray):
         return read_frame(source, part, options)
@@ -154,7 +156,7 @@ def _parsed(
     return found, frame
 
 
-def _check_used(options: Options, tables: Sequence[Columns]) -> None:
+def _check_used(options: ReadingOptions, tables: Sequence[Columns]) -> None:
     names = [name for table in tables for name in table.names or () if name]
     widest = max(table.width for table in tables)
     for column in (*(options.drop or ()), *(options.labels or ()), *(options.columns or ())):

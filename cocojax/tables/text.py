@@ -21,7 +21,7 @@ from cocojax.tables.footer import (
     last_rows,
 )
 from cocojax.tables.layout import Layout, find_layout
-from cocojax.tables.options import WHITESPACE, Options, spelled
+from cocojax.tables.options import WHITESPACE, ReadingOptions, spelled
 from cocojax.tables.rows import Row, find_delimiter, line_start, split_rows
 
 _TOP_LINES, _TOP_BYTES, _LEAST_TOP_LINES = 300, 2**18, 12
@@ -29,7 +29,7 @@ _MOST_LINE_BYTES = 2**22
 _LONE_RETURN = re.compile(rb"\r(?!\n|\Z)")
 
 
-def read_text(source: str, content: bytes, options: Options) -> tuple[Columns, pd.DataFrame]:
+def read_text(source: str, content: bytes, options: ReadingOptions) -> tuple[Columns, pd.DataFrame]:
     """`content` is UTF-8."""
     if _LONE_RETURN.search(content[:_TOP_BYTES]):
         content = with_line_feeds(content)
@@ -49,7 +49,7 @@ def read_text(source: str, content: bytes, options: Options) -> tuple[Columns, p
 
 
 def read_plain_text(
-    path: Path, first_lines: bytes, options: Options
+    path: Path, first_lines: bytes, options: ReadingOptions
 ) -> tuple[Columns, pd.DataFrame] | None:
     """Let pandas read a large file from the disk, on all cores. None if it needs `read_text`."""
     if _LONE_RETURN.search(first_lines) or first_lines.count(b"\n") < _TOP_LINES:
@@ -68,7 +68,7 @@ def read_plain_text(
     return _finished(body, table)
 
 
-def _survey(source: str, content: bytes, options: Options) -> Body:
+def _survey(source: str, content: bytes, options: ReadingOptions) -> Body:
     skip, delimiter = options.skip or 0, options.delimiter
     if stated := re.match(rb'"?sep=([^\w"\r\n])"?\r?\n', content):  # A line for Excel.
         skip, delimiter = max(skip, 1), delimiter or stated[1].decode()
