@@ -1,4 +1,4 @@
-"""ReadingOptions that several commands take."""
+"""Options that several commands take."""
 
 import argparse
 import contextlib
