@@ -29,14 +29,17 @@ def played(learner, rounds):
     return learner
 
 
+def replay():
+    costs = Logistic(ROWS[:, 0], np.ones(768), np.full(768, 0.5))
+    return cj.adversaries.Replay(cj.domains.Box([0, 0], 1), costs, Affine(ROWS[0], -0.5))
+
+
 def sweep(name, out=None):
     """In three segments, of 256 rounds each."""
     players = cj.policies.TemperedHedge(), cj.adversaries.PunishFavourite(experts=3)
     if name == "convex":
-        costs = Logistic(ROWS[:, 0], np.ones(768), np.full(768, 0.5))
-        replay = cj.adversaries.Replay(cj.domains.Box([0, 0], 1), costs, Affine(ROWS[0], -0.5))
         policies = [cj.policies.Yi2021(), cj.policies.TemperedOGD()]
-        players = [*policies, cj.policies.SurvivorHedge(points=9)], replay
+        players = [*policies, cj.policies.SurvivorHedge(points=9)], replay()
     with mock.patch.object(block, "_SEGMENT_UPDATES", 2**16):
         return cj.sweep(*players, 768, record=RECORD, out=out, progress=False)
 
