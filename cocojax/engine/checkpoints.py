@@ -28,11 +28,7 @@ def play(game: Game, draw_ahead: bool) -> Outcome:
     each chunk read its own rows, the backward pass would build a whole table's gradient for each.
     """
     with library_settings():
-        run = game.conclude(_full_chunks(game, draw_ahead))
-        if game.searches_ahead and game.schedule.recorder is not None:
-            # Fused into regret's curve, the draws could round otherwise than in the search.
-            run = run._replace(moves=jax.lax.optimization_barrier(game.moves(run)))
-        return finish(game, run)
+        return finish(game, game.conclude(_full_chunks(game, draw_ahead)))
 
 
 def _full_chunks(game: Game, draw_ahead: bool) -> Run:
