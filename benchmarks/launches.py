@@ -11,7 +11,7 @@ from benchmarks.workloads import WORKLOADS, Workload
 def demands(workload: Workload) -> dict[str, h100.Demand]:
     """Those of a round. Ours have regret and certificates, and plain JAX's has neither."""
     found = {"plain JAX": h100.demand(h100.compiled(*plain_jax.program(workload)))}
-    for kernel in workload.kernels:
+    for kernel in workload.kernels("gpu"):
         found[kernel] = h100.demand_of_sweep(
             h100.block_of(*library.arguments(workload), kernel=kernel)
         )

@@ -25,10 +25,11 @@ class Workload(NamedTuple):
     generated: bool = False
     custom: bool = False
 
-    @property
-    def kernels(self) -> tuple[str, ...]:
-        """Those of `sweep` that can play it."""
-        return ("ordinary",) if self.kind == "cover" else ("ordinary", "fused")
+    def kernels(self, platform: str) -> tuple[str, ...]:
+        """Those of `sweep` that can play it there."""
+        return (
+            ("ordinary",) if self.kind == "cover" and platform != "cpu" else ("ordinary", "fused")
+        )
 
     def tables(self) -> tuple[np.ndarray, np.ndarray]:
         """Uniform costs and violations of shape (instances, T, N). Expert 0 is feasible."""

@@ -3,33 +3,62 @@
 The public interface is what `__all__` lists here and in the submodules that it names.
 """
 
+import importlib
+from typing import TYPE_CHECKING
+
 from cocojax import adversaries, covers, domains, functions, policies, protocols
 from cocojax.certificates.premises import Premises
 from cocojax.certificates.withheld import Withheld
-from cocojax.comparison.compare import Comparison, compare
-from cocojax.comparison.conformance import check_conformance
-from cocojax.comparison.growth import growth_rates
-from cocojax.comparison.report import Report
-from cocojax.comparison.rivals import rivals
-from cocojax.comparison.summary import summary
 from cocojax.configuration import configure
 from cocojax.engine.outcome import Curves, Outcome
 from cocojax.engine.record import Record
 from cocojax.engine.simulate import simulate
 from cocojax.engine.status import Status
 from cocojax.errors import ConformanceError, HostLost, InputError, RunWarning
-from cocojax.experiments.experiment import Experiment
 from cocojax.geometry.functions import violation
-from cocojax.live import Learner
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
 from cocojax.protocols.guarantees import Assumption, Bounds, Certificate, Evidence, Guarantee, Rate
-from cocojax.search.attack import Attack, attack
-from cocojax.search.choose_beta import choose_beta
-from cocojax.search.tune import Tuning, tune
-from cocojax.storage.result_files import load, save
-from cocojax.sweeps.sweep import sweep, sweep_horizons
-from cocojax.tables.reading import read_table, read_tables
 from cocojax.version import __version__ as __version__
+
+# These are imported on first use, since xarray and pandas take longer to import than JAX does.
+if TYPE_CHECKING:
+    from cocojax.comparison.compare import Comparison, compare
+    from cocojax.comparison.conformance import check_conformance
+    from cocojax.comparison.growth import growth_rates
+    from cocojax.comparison.report import Report
+    from cocojax.comparison.rivals import rivals
+    from cocojax.comparison.summary import summary
+    from cocojax.experiments.experiment import Experiment
+    from cocojax.live import Learner
+    from cocojax.search.attack import Attack, attack
+    from cocojax.search.choose_beta import choose_beta
+    from cocojax.search.tune import Tuning, tune
+    from cocojax.storage.result_files import load, save
+    from cocojax.sweeps.sweep import sweep, sweep_horizons
+    from cocojax.tables.reading import read_table, read_tables
+
+_MODULES = {
+    "Comparison": "comparison.compare",
+    "compare": "comparison.compare",
+    "check_conformance": "comparison.conformance",
+    "growth_rates": "comparison.growth",
+    "Report": "comparison.report",
+    "rivals": "comparison.rivals",
+    "summary": "comparison.summary",
+    "Experiment": "experiments.experiment",
+    "Learner": "live",
+    "Attack": "search.attack",
+    "attack": "search.attack",
+    "choose_beta": "search.choose_beta",
+    "Tuning": "search.tune",
+    "tune": "search.tune",
+    "load": "storage.result_files",
+    "save": "storage.result_files",
+    "sweep": "sweeps.sweep",
+    "sweep_horizons": "sweeps.sweep",
+    "read_table": "tables.reading",
+    "read_tables": "tables.reading",
+}
 
 __all__ = [
     "AdaptiveAdversary",
@@ -82,3 +111,16 @@ __all__ = [
     "tune",
     "violation",
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # Or a type checker would accept any name.
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'cocojax' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"cocojax.{_MODULES[name]}"), name)
+        return globals()[name]

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cocojax.backends.flat_state import FlatState
 from cocojax.certificates.monitor import Maxima, Monitor
 from cocojax.certificates.verdict import RunSummary, Verdict, exceeds
 from cocojax.certificates.withheld import Withheld
 from cocojax.comparator.best_expert import ExpertLedger
-from cocojax.configuration import library_settings
+from cocojax.configuration import default_platform, library_settings
 from cocojax.engine.certification import certify, monitor_of
 from cocojax.engine.keys import Stream, checked_key
 from cocojax.engine.players import ResolvedPolicy
@@ -58,8 +59,8 @@ class _Setup(NamedTuple):
 class _Progress(NamedTuple):
     """What is saved. The tally has no maxima if there are to be no bounds."""
 
-    state: Any
     action: jax.Array
+    state: Any
     tally: Tally
 
 
@@ -116,12 +117,17 @@ class Learner(Generic[State]):
         if key is not None or problem.key is None:
             problem = dataclasses.replace(problem, key=Stream.POLICY.key(checked_key(key)))
         with one_call():
-            self._setup, self._progress = _begun(resolved, problem)
+            self._setup, progress = _begun(resolved, problem)
             self._traced = _traced_players(*self._setup[:2])
         self._traces: dict[Code | None, Traces] = {}
+        # After a round of two arrays, a small built-in policy's progress is kept as one vector.
+        self._kept: _Progress | FlatState = progress
+        self._may_flatten = not self._traced and default_platform() == "cpu"
+        self._dimension = progress.action.size
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_traces": {}}  # They cannot be pickled, and are made again.
+        # Traces and programs cannot be pickled, and are made again.
+        return vars(self) | {"_traces": {}, "_kept": self._progress}
 
     @property
     def rounds(self) -> int:
@@ -165,11 +171,15 @@ class Learner(Generic[State]):
     @property
     def state(self) -> State:
         """The policy's state."""
-        return opened(self._progress.state)
+        with jax.enable_x64(self._x64):
+            return opened(jax.device_put(self._progress.state))
 
     def act(self) -> np.ndarray:
         """This round's action: on experts, the weight on each."""
-        action, shape = np.array(self._progress.action), self._problem.shape
+        kept, shape = self._kept, self._problem.shape
+        action = np.array(
+            kept.vector[: self._dimension] if isinstance(kept, FlatState) else kept.action
+        )
         return shape.unflatten(action) if shape else action
 
     def update(self, cost: Function | ArrayLike, constraint: Function | ArrayLike) -> None:
@@ -183,16 +193,11 @@ class Learner(Generic[State]):
                 f"All {self._rounds} rounds that the policy was tuned for have been played. Start "
                 "a new Learner, with a longer horizon, or with horizon=None."
             )
-        policy, _, monitor = self._setup
         with jax.enable_x64(self._x64):
             move, code = self._move(cost, constraint)
-            arguments = (
-                policy,
-                self._progress.tally.maxima and monitor,
-                self._progress,
-                in_working_precision(move),
+            progress, seen = (
+                self._played(move, code) if callable(cost) else self._played_on_rows(move)
             )
-            progress, seen = self._call(_step, code, *arguments)
         value, violation, size = np.asarray(seen).tolist()
         if not all(map(math.isfinite, (value, violation, size))):
             raise InputError(
@@ -200,7 +205,7 @@ class Learner(Generic[State]):
                 f"and a next action of size {size:g}. Check its functions; it was not counted."
             )
         self._check_range(value, value, violation)
-        self._progress, self._rounds = progress, self._rounds + 1
+        self._kept, self._rounds = progress, self._rounds + 1
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state and the score, atomically and with no pickle."""
@@ -214,7 +219,26 @@ class Learner(Generic[State]):
             tallies = fresh.tally, fresh.tally._replace(ledger=None), Tally(fresh.tally.score)
             shapes = [fresh._replace(tally=tally) for tally in tallies]
             self._rounds, progress = load_state(Path(path), self._identity(), shapes)
-            self._progress = jax.device_put(progress)
+            self._kept = jax.device_put(progress)
+
+    @property
+    def _progress(self) -> _Progress:
+        return self._kept.state if isinstance(self._kept, FlatState) else self._kept
+
+    def _played(self, move: Move, code: Code | None) -> tuple[_Progress, jax.Array]:
+        (policy, _, monitor), progress = self._setup, self._progress
+        monitor = progress.tally.maxima and monitor
+        return self._call(_step, code, policy, monitor, progress, in_working_precision(move))
+
+    def _played_on_rows(self, move: Any) -> tuple[_Progress | FlatState, ArrayLike]:
+        kept: _Progress | FlatState | None = self._kept
+        if self._may_flatten and isinstance(kept, _Progress):
+            held = self._setup.policy, kept.tally.maxima and self._setup.monitor
+            kept = FlatState.of(_flat_step, kept, held, in_working_precision(move))
+            self._may_flatten = kept is not None
+        if isinstance(kept, FlatState):
+            return kept.updated(move[0].a, move[1].a)
+        return self._played(move, None)
 
     def _identity(self) -> Setting:
         return with_traces(identity(self._setting), self._traced)
@@ -255,10 +279,10 @@ class Learner(Generic[State]):
         if not self._problem.on_experts:
             raise InputError("This problem is not on experts. Give two functions, not arrays.")
         rows = checked_array("cost", cost), checked_array("constraint", constraint)
-        if any(row.shape != self._progress.action.shape for row in rows):
+        if any(row.shape != (self._dimension,) for row in rows):
             raise InputError(
                 f"cost and constraint have shapes {rows[0].shape} and {rows[1].shape}. Give each a "
-                f"number for each of the {self._progress.action.size} experts."
+                f"number for each of the {self._dimension} experts."
             )
         self._check_range(rows[0].min(), rows[0].max(), rows[1].max())
         return (PerExpert(rows[0]), PerExpert(np.maximum(rows[1], 0))), None
@@ -340,7 +364,7 @@ def _start(policy: ResolvedPolicy, problem: Problem) -> tuple[Monitor | None, _P
             ledger=ExpertLedger.start(domain.n) if isinstance(domain, Simplex) else None,
             maxima=monitor.start(blank, blank)._replace(invalid=jnp.zeros(())),
         )
-    return monitor, _strongly_typed(_Progress(state, policy.act(state), tally))
+    return monitor, _strongly_typed(_Progress(policy.act(state), state, tally))
 
 
 @jit()
@@ -349,13 +373,17 @@ def _step(
     policy: ResolvedPolicy, monitor: Monitor, progress: _Progress, move: Move
 ) -> tuple[_Progress, jax.Array]:
     """The progress after a round, and the round's cost, violation and next action's size."""
-    state, action, tally = progress
+    action, state, tally = progress
     (state, _), x, (f, g) = play_round(policy, None, Position(state), move, action)
     if not (isinstance(f, PerExpert) and isinstance(g, PerExpert) and g.a.ndim == 1):
         tally = tally._replace(ledger=None)
-    progress = _Progress(state, policy.act(state), tally.add(monitor, f, g, x).settled())
+    progress = _Progress(policy.act(state), state, tally.add(monitor, f, g, x).settled())
     seen = jnp.stack([f(x), jnp.max(g(x)), jnp.abs(progress.action).max()])
     return _strongly_typed(progress), seen
+
+
+def _flat_step(progress: _Progress, held: Any, move: Move) -> tuple[_Progress, jax.Array]:
+    return _step.plain(*held, progress, move)
 
 
 @jit()

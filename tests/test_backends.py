@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 import cocojax as cj
 from cocojax.adversaries import CutOff, PaperExperts, ReactiveExperts
 from cocojax.backends.choice import choose_backend
+from cocojax.backends.fused.llvm_backend import Llvm
 from cocojax.backends.fused.mosaic import InterpretedMosaic, Mosaic
 from cocojax.backends.interface import Backend
 from cocojax.backends.xla import packed
@@ -32,7 +33,7 @@ from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD, random_table
 
 ROUNDS, CHUNK = 12, 6
 # `Mosaic` is absent only because it needs a GPU. The interpreter runs its kernel.
-BACKENDS = [Rematerialised(), Lanes(), Packed(), CountingLater()]
+BACKENDS = [Rematerialised(), Lanes(), Packed(), CountingLater(), Llvm()]
 FLOAT32_BACKENDS = [InterpretedMosaic()]
 FUSABLE = [*ONLY_ON_EXPERTS, "SurvivorHedge", "SmoothOGD"]
 DISC = cj.domains.Ball([0, 0], 1)
@@ -87,13 +88,14 @@ def test_no_back_end_is_left_out():
 
     ours = {kind.__name__ for kind in subclasses(Backend) if kind.__module__.startswith("cocojax")}
     tested = {type(backend).__name__ for backend in BACKENDS + FLOAT32_BACKENDS}
-    assert ours - tested == {"Backend", "TunedForCpu", "Mosaic"}
+    assert ours - tested == {"Backend", "TunedForCpu", "Mosaic", "EagerLlvm"}
 
 
 @pytest.mark.parametrize("name", [*cj.policies.__all__, "a user's"])
 @pytest.mark.slow
 def test_each_back_end_plays_each_policy_as_the_reference_does(name):
     expected = played(name, Backend(), x64=True)
+    assert Llvm(only_if_faster=True).obstacle(plan_of(name).work) is None
     assert len(set(expected.tally.score.ccv)) == 3
     # An inner solver stops within 10⁻⁷ of the domain's size on a curved constraint, in each round.
     has_solver = hasattr(getattr(cj.policies, name, None), "inner_steps")
@@ -132,7 +134,7 @@ def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch):
     *players, record = GRIDS[name]
     expected, *others = (
         cj.sweep(*players, 53, 3, [0.6, 1], record=record, kernel=kernel)
-        for kernel in (Backend(), "ordinary", Packed(), CountingLater())
+        for kernel in (Backend(), "ordinary", "fused", Packed(), CountingLater())
     )
     for ours in others:
         xr.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-9)
@@ -201,7 +203,10 @@ class Gpu:
         ("ordinary", {"device": Gpu, "horizon": 10**6}, Rematerialised()),
         ("ordinary", {"device": Gpu, "in_sweep": True}, CountingLater()),
         ("fused", {"device": Gpu, "in_sweep": True}, Mosaic()),
-        ("fused", {"in_sweep": True}, InterpretedMosaic()),
+        ("fused", {"in_sweep": True}, Llvm()),
+        ("auto", {"transformed": True}, Llvm(only_if_faster=True)),
+        ("auto", {"split": True}, Rematerialised()),
+        ("auto", {"device": Gpu, "in_sweep": True}, CountingLater()),
     ],
 )
 def test_what_may_be_differentiated_or_is_on_a_gpu_gets_a_back_end_for_it(

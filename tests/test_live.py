@@ -91,3 +91,25 @@ def test_it_stops_at_the_horizon_and_refuses_another_learners_file(tmp_path):
     path.write_bytes(path.read_bytes()[:-50])
     with pytest.raises(cj.InputError, match="damaged"):
         learner.restore(path)
+
+
+@pytest.mark.parametrize("name", [*ONLY_ON_EXPERTS, "SurvivorHedge", "TemperedOGD", "Recoo"])
+@pytest.mark.parametrize("unit", [1, 1e-21])  # The squares of the second are denormal.
+@pytest.mark.slow
+@pytest.mark.sampled("1-LyapunovHedge", "1-TemperedHedge", "1e-21-TemperedOGD")
+def test_rounds_of_arrays_play_as_rounds_of_functions_do_in_two_learners_at_once(name, unit):
+    """Arrays go to a compiled kernel that all learners of a kind share, and functions to XLA."""
+    tables = np.float32([unit * np.array(random_tables(12, 6, seed)) for seed in (0, 1)])
+    quick, plain = (
+        [cj.Learner(getattr(cj.policies, name)(), PROBLEM) for _ in tables] for _ in "ab"
+    )
+    for index in range(12):
+        for ours, theirs, (costs, violations) in zip(quick, plain, tables, strict=True):
+            move = cj.adversaries.expert_round(costs[index], violations[index])
+            ours.update(*(move if index == 7 else (costs[index], violations[index])))
+            theirs.update(*move)
+    for ours, theirs in zip(quick, plain, strict=True):
+        assert_allclose(ours.act(), theirs.act(), atol=1e-5)
+        scores = ([x.cost, x.ccv, x.regret_bound, x.ccv_bound] for x in (ours, theirs))
+        assert_allclose(*scores, rtol=1e-5)
+    assert np.float32(1e-30) * np.float32(1e-10) > 0  # This thread still has its denormals.

@@ -14,7 +14,7 @@ def prepare(
     configured: bool,
     convex_regret: bool,
     devices: str | None = None,
-    kernel: str = "ordinary",
+    kernel: str = "auto",
 ) -> Callable[[], Scores]:
     if configured:
         cj.configure()
@@ -26,7 +26,7 @@ def prepare(
             comparator=on_experts or convex_regret,
             progress=False,
             devices=devices,
-            **({} if kernel == "ordinary" else {"kernel": kernel}),  # `against` runs older commits.
+            **({} if kernel == "auto" else {"kernel": kernel}),  # `against` runs older commits.
         )
         cells = ds[["regret" if on_experts else "cost", "ccv"]].transpose(..., "beta")
         return Scores(*(cells[name].values.reshape(workload.instances, -1) for name in cells))

@@ -13,7 +13,7 @@ if __name__ == "__main__":
     add = parser.add_argument
     add("--device", help="such as gpu, gpu:1 or cpu (default: JAX's choice)")
     add("--out", type=Path, default="results", help="for device.md, .png and .json")
-    add("--rounds", type=int, help="play no more than so many; on a CPU, also tries fused")
+    add("--rounds", type=int, help="play no more than so many")
     arguments = parser.parse_args()
     try:
         report = in_new_process(experiment.machine, arguments.device)
@@ -21,10 +21,9 @@ if __name__ == "__main__":
         parser.error(str(error))
     arguments.out.mkdir(parents=True, exist_ok=True)
     device, report["workloads"] = arguments.device or report["platform"], []
-    interpreted = report["platform"] == "cpu" and not arguments.rounds
     for name, workload in WORKLOADS.items():
         workload = workload._replace(horizon=min(workload.horizon, arguments.rounds or 2**31))
-        for contender in (experiment.PLAIN, *workload.kernels[: 1 if interpreted else None]):
+        for contender in (experiment.PLAIN, *workload.kernels(report["platform"])):
             row = {"workload": name, "contender": contender, "rounds": workload.horizon}
             report["workloads"].append(row | experiment.checked(workload, contender, device))
             print(text.line(report["workloads"][-1]), flush=True)

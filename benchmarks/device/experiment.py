@@ -4,7 +4,6 @@ import importlib.metadata
 import platform
 import re
 import statistics
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -108,7 +107,6 @@ def _prepared(chosen: Workload, contender: str, device: str) -> Callable[[], Sco
         jax.config.update("jax_default_device", Placement.of(device).devices[0])
         return plain_jax.prepare(chosen)
     cj.configure()
-    warnings.filterwarnings("ignore", ".*interpreter", cj.RunWarning)
     # One CPU device stands for all the cores, as it does by default.
     return library.prepare(chosen, False, False, "cpu:0" if device == "cpu" else device, contender)
 

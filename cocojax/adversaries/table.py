@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import math
+import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from cocojax.adversaries.sequences import check_enough_rounds, never_changes
 from cocojax.errors import InputError
@@ -16,9 +16,6 @@ from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
 from cocojax.geometry.functions import Affine
 from cocojax.protocols import Problem
 from cocojax.pytree import Array, array_module, is_concrete, pytree_dataclass, static
-from cocojax.tables.frames import column_names, read_frame
-from cocojax.tables.matching import matched
-from cocojax.tables.options import ReadingOptions
 from cocojax.validation import checked_array
 
 
@@ -55,7 +52,7 @@ class Table:
             raise InputError(f"signed must be True or False, but is {self.signed!r}.")
         several = _is_list_of_tables(self.constraints, self.costs)
         parts: list[Any] = list(self.constraints) if several else [self.constraints]
-        if any(isinstance(table, pd.DataFrame) for table in (self.costs, *parts)):
+        if any(_is_of_pandas(table, "DataFrame") for table in (self.costs, *parts)):
             parts = self._take_frames(parts)
         costs = _checked_table("costs", self.costs)
         if costs.ndim != 2:
@@ -96,6 +93,12 @@ class Table:
 
     def _take_frames(self, parts: list[Any]) -> list[Any]:
         """The constraints, lined up with the costs."""
+        import pandas as pd  # Slow to import, as the next are.
+
+        from cocojax.tables.frames import column_names, read_frame
+        from cocojax.tables.matching import matched
+        from cocojax.tables.options import ReadingOptions
+
         costs = (
             read_frame("costs", self.costs, ReadingOptions())[1]
             if is_concrete(self.costs)
@@ -145,11 +148,17 @@ class Table:
         return dataclasses.replace(problem, fixed_constraints=fixed)
 
 
+def _is_of_pandas(value: object, *classes: str) -> bool:
+    """Nothing is, while pandas has not been imported."""
+    pandas = sys.modules.get("pandas")
+    return any(isinstance(value, getattr(pandas, name, ())) for name in classes)
+
+
 def _is_list_of_tables(constraints: Any, costs: Any) -> bool:
     """As opposed to a list of the rounds."""
     if not isinstance(constraints, list | tuple):
         return False
-    if any(isinstance(part, pd.DataFrame | pd.Series) for part in constraints):
+    if any(_is_of_pandas(part, "DataFrame", "Series") for part in constraints):
         return True
     try:
         shapes = [np.shape(part) for part in constraints]

@@ -21,6 +21,10 @@ _CHUNK_VALUES = 2**17
 _CHUNK_STATE_VALUES = 2**22
 
 
+class Declined(Exception):
+    """A round has something that a back end cannot play. The message names it."""
+
+
 class Rounds(NamedTuple):
     """Consecutive rounds of one run, as data and pure functions.
 
@@ -31,6 +35,8 @@ class Rounds(NamedTuple):
         drawn: The adversary's draws, with a leading axis of rounds.
         play: Plays one round: `(parameters, players, drawn) -> (players, played)`.
         add: Adds it to the tally: `(parameters, tally, drawn, played) -> tally`.
+        settle: Keeps the tally accurate. It is due every `CHUNK_ROUNDS` rounds, and is done
+            between chunks: `tally -> tally`.
         keep: Selects what is recorded of it: `(tally, played) -> kept`. It computes nothing, so it
             also works on many rounds at once, and it reads no running maximum.
     """
@@ -41,11 +47,12 @@ class Rounds(NamedTuple):
     drawn: PyTree
     play: Step[Any]
     add: Callable[[Any, Any, Any, Any], PyTree]
+    settle: Callable[[Any], PyTree]
     keep: Callable[[Any, Any], PyTree]
 
 
 class Workload(NamedTuple):
-    """What is known of the runs before they are compiled. The last five describe a sweep's tile.
+    """What is known of the runs before they are compiled. The last six describe a sweep's tiles.
 
     Attributes:
         state_values: How many numbers the largest array of the policy's state holds.
@@ -57,8 +64,9 @@ class Workload(NamedTuple):
         on_cover: Whether the policy's state has an entry for each point of a cover.
         opaque: Whether a round calls a user's function that must be given one point at a time.
         transformed: Whether the run is inside a user's `jit`, `vmap` or `grad`.
-        trace: Traces one round on the given back end, and raises whatever that raises.
+        trace: Traces one round on the given back end, and says why that declined it, if it did.
         in_sweep: Whether the runs are a sweep's, which is never differentiated.
+        tiles: How many are to be played, on all cores.
         runs: How many runs are played side by side.
         streams: How many of those differ in their adversary or seed, and so in their draws.
         by_seed: Whether neighbouring runs differ in their seed, and all have one adversary.
@@ -76,8 +84,9 @@ class Workload(NamedTuple):
     on_cover: bool
     opaque: bool
     transformed: bool
-    trace: Callable[["Backend"], object]
+    trace: Callable[["Backend"], str | None]
     in_sweep: bool = False
+    tiles: int = 1
     runs: int = 1
     streams: int = 1
     by_seed: bool = False
@@ -96,9 +105,13 @@ class Backend:
     and may never change a result by more than rounding. Equal back ends share compiled programs.
 
     Attributes:
+        kernel: Its kind, as a Dataset names it.
+        chunk_rounds: The most rounds in a chunk.
         checked_against: For an experimental back end, one that a sweep's first chunk must match.
     """
 
+    kernel: ClassVar[str] = "ordinary"
+    chunk_rounds: ClassVar[int] = CHUNK_ROUNDS
     checked_against: ClassVar["Backend | None"] = None
 
     def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
@@ -124,7 +137,7 @@ class Backend:
     def longest_chunk(self, work: Workload) -> int:
         """The most rounds to hand to `play` at once."""
         by_draws = _CHUNK_VALUES // (work.streams * max(work.move_values, 1))
-        return max(1, min(by_draws, _CHUNK_STATE_VALUES // work.state_values, CHUNK_ROUNDS))
+        return max(1, min(by_draws, _CHUNK_STATE_VALUES // work.state_values, self.chunk_rounds))
 
     def compiler_options(self, work: Workload) -> CompilerOptions:
         """For a sweep's programs."""
@@ -132,8 +145,4 @@ class Backend:
 
     def obstacle(self, work: Workload) -> str | None:
         """Why it cannot play this workload, if it cannot."""
-        return None
-
-    def warning(self) -> str | None:
-        """What a user should be told before it plays."""
         return None

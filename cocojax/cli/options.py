@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import xarray as xr
 
+from cocojax.backends.choice import KERNELS
 from cocojax.errors import InputError, suggest
 from cocojax.experiments.names import POLICIES, known_name
 from cocojax.storage.result_files import load
@@ -25,6 +26,11 @@ def add_precision(parser: argparse.ArgumentParser) -> None:
 def precision(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[object]:
     """A context for the precision that `--x64`, or else JAX's own setting, asks for."""
     return jax.enable_x64(arguments.x64 or jax.config.read("jax_enable_x64"))
+
+
+def add_kernel(parser: argparse.ArgumentParser, default: str | None = "auto") -> None:
+    meaning = f"what compiles the rounds (default: {default or 'as in the file, or auto'})"
+    parser.add_argument("--kernel", choices=KERNELS, default=default, help=meaning)
 
 
 def add_format(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,7 @@ import xarray as xr
 
 import cocojax as cj
 from cocojax.backends.xla.compiler import played_once
-from cocojax.cli.options import add_format
+from cocojax.cli.options import add_format, add_kernel
 from cocojax.cli.output import make_writable, save_figure
 from cocojax.cli.text import columns
 from cocojax.comparison.statistics import mean_and_margin
@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, default="results", metavar="DIR", help="(default: results)")
     add("--seeds", type=int, default=64, metavar="N", help="how many to average over (default: 64)")
     add_format(parser)
+    add_kernel(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -43,6 +44,7 @@ def execute(arguments: argparse.Namespace) -> None:
             seeds=seeds,
             beta=_BETAS,
             record=cj.Record(rounds=np.linspace(50, adversary.horizon, 100), mean_action=True),
+            kernel=arguments.kernel,
         )
     print(
         f"The paper's experiment: {adversary.experts} experts, {adversary.horizon} rounds, "

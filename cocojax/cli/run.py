@@ -14,6 +14,7 @@ import xarray as xr
 import cocojax as cj
 from cocojax.cli.options import (
     SEVERAL,
+    add_kernel,
     add_policy_parameters,
     add_precision,
     chosen_policies,
@@ -59,6 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, metavar="T", help="play only the first T rounds")
     add("--rescale", action="store_true", help="map values into [0, 1]; report in your units")
     add_precision(parser)
+    add_kernel(parser)
     add("--json", action="store_true", help="print only a JSON list, with one object a run")
     _add_reading_arguments(parser)
 
@@ -100,6 +102,7 @@ def execute(arguments: argparse.Namespace) -> None:
     taken = any("budget" in vars(policy) for policy in policies.values())
     budget = None if taken and arguments.comparator == FIXED else arguments.budget
     options: Any = {"rescale": arguments.rescale, "comparator": comparator, "budget": budget}
+    options["kernel"] = arguments.kernel
     with precision(arguments):
         results = cj.sweep(policies, table, arguments.horizon, beta=arguments.beta, **options)
     runs = list(_runs(results, policies, swept=arguments.beta is not None))

@@ -8,8 +8,8 @@ import xarray as xr
 from tqdm import tqdm
 
 import cocojax as cj
-from cocojax.backends.choice import KERNELS
 from cocojax.cli import cluster
+from cocojax.cli.options import add_kernel
 from cocojax.comparator.choice import NAMES
 from cocojax.sweeps.execution.devices import named_devices
 
@@ -22,9 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="keeps finished work, and at the end result.nc")
     add("--dry-run", action="store_true", help="print the runs, memory and disk, and play nothing")
     add("--device", metavar="NAME", help="cpu, gpu or gpu:1 (default: every GPU, or the CPU)")
-    add(
-        "--kernel", choices=KERNELS, help="fused is experimental (default: the file's, or ordinary)"
-    )
+    add_kernel(parser, default=None)
     add("--comparator", choices=NAMES, help="what regret is against (default: the file's)")
     cluster.add_arguments(parser)
 

@@ -47,6 +47,7 @@ def compare(
     comparator: Choice = True,
     budget: float | None = None,
     progress: bool = True,
+    kernel: str = "auto",
 ) -> Comparison:
     """Play your policies and all their `rivals` against each adversary, on the same draws.
 
@@ -64,6 +65,7 @@ def compare(
         budget: The total violation allowed to the comparator, which all policies share. By default
             it is the largest of your policies' budgets. Rivals that take a budget are given it.
         progress: As in `sweep`.
+        kernel: As in `simulate`.
 
     Examples:
         >>> import cocojax as cj
@@ -80,7 +82,7 @@ def compare(
     for policy, problem in itertools.product(resolved, problems.values()):  # Before any work.
         policy.check(problem)
 
-    options = Options.of(comparator=comparator, budget=budget)
+    options = Options.of(comparator=comparator, budget=budget, kernel=kernel)
     budget = max(map(float, map(options.budget_for, resolved)), default=float(options.budget or 0))
 
     results, left_out = {}, {}
@@ -98,6 +100,7 @@ def compare(
                 comparator=options.comparator.choice,
                 budget=budget,
                 progress=progress,
+                kernel=kernel,
             )
     report = summary(results)
     cells = report.cells

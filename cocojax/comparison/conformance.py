@@ -1,14 +1,20 @@
 """A check that a policy keeps the rules on which the engine relies."""
 
+import contextlib
 import dataclasses
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cocojax.adversaries import PaperExperts, PlantedSmooth
+from cocojax.backends.fused.llvm import machine
+from cocojax.backends.fused.llvm_backend import EagerLlvm
+from cocojax.backends.interface import Backend, Declined
 from cocojax.comparison.rivals import scalable_problem
-from cocojax.configuration import library_settings
+from cocojax.configuration import default_platform, library_settings
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.round import Position, play_round
 from cocojax.errors import ConformanceError, InputError
@@ -20,6 +26,7 @@ from cocojax.identity.structure import Structure
 from cocojax.protocols import Adversary, Policy, Problem, State
 from cocojax.pytree import PyTree, in_working_precision, working_dtype
 
+_REFERENCE = Backend()
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -34,7 +41,7 @@ def check_conformance(
     """Play a few rounds, in the current precision, and raise if `policy` breaks a rule.
 
     It must be pure, keep its state's shapes and dtypes, stay in the domain, and play the same in
-    a Python loop, a scan and a `vmap`.
+    a Python loop, a scan and a `vmap`, and on the CPU's fused kernel if that can play it.
 
     Args:
         policy: The policy.
@@ -89,8 +96,17 @@ class _Rounds:
     ) -> tuple[Position, jax.Array]:
         return play_round(policy, self.adversary.responder, at, drawn)[:2]
 
-    def scan(self, policy: ResolvedPolicy, drawn: PyTree) -> jax.Array:
-        return jax.lax.scan(lambda *now: self.step(policy, *now), self.start(policy), drawn)[1]
+    def scan(
+        self, policy: ResolvedPolicy, drawn: PyTree, backend: Backend = _REFERENCE
+    ) -> jax.Array:
+        """Every action."""
+
+        def step(_: None, at: Position, row: list[PyTree]) -> tuple[Position, jax.Array]:
+            return self.step(policy, at, row[0])
+
+        ticks = jnp.zeros(self.problem.known_horizon)  # A scan needs some input.
+        actions: Any = backend.scan(step, None, self.start(policy), [drawn, ticks])[1]
+        return actions
 
     def draw(self, seed: int, index: int) -> PyTree:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.drawn[seed])
@@ -192,6 +208,9 @@ def _fault_in_play(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
         "a scan": [jax.jit(rounds.scan)(policy, drawn) for drawn in rounds.drawn],
         "a vmap": jax.jit(library_settings()(jax.vmap(rounds.scan)))(*batch),
     }
+    if default_platform() == "cpu" and not policy.split and machine.obstacle() is None:
+        with contextlib.suppress(Declined):
+            others |= _on_fused_kernel(policy, rounds, batch)
     # Programs round differently, and a policy's kinks and inner solvers enlarge that.
     tolerance = np.finfo(looped.dtype).eps ** (1 / 3) * float(domain.diameter)
     for name, actions in others.items():
@@ -201,6 +220,16 @@ def _fault_in_play(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
                 "custom batching rule, or a choice that rounding decides."
             )
     return None
+
+
+def _on_fused_kernel(policy: ResolvedPolicy, rounds: _Rounds, batch: PyTree) -> dict[str, Any]:
+    """One run at a time, as `simulate` plays, and enough side by side to fill lanes, as a sweep."""
+    scan = library_settings()(functools.partial(rounds.scan, backend=EagerLlvm()))
+    twice = jax.tree.map(lambda x: jnp.concatenate([x, x]), batch)
+    return {
+        "the fused kernel": [jax.jit(scan)(policy, drawn) for drawn in rounds.drawn],
+        "a vmap of the fused kernel": jax.jit(jax.vmap(scan))(*twice)[2:],
+    }
 
 
 @jit()

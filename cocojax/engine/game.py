@@ -182,7 +182,9 @@ class Game:
             return self._snapshot(tally, played), run.moves and played.move
 
         ticks = None if jax.tree.leaves(drawn) else jnp.zeros(length)  # A scan needs some input.
-        return Rounds(leaves, run.position, run.tally, [drawn, ticks], play, add, keep)
+        return Rounds(
+            leaves, run.position, run.tally, [drawn, ticks], play, add, Tally.settled, keep
+        )
 
     def _trace_of(self, position: Position) -> PyTree:
         return self.options.record.traced(position.state, self.policy.name)

@@ -37,7 +37,7 @@ class Options:
         rescale: bool = False,
         comparator: Choice = True,
         budget: Scalar | None = None,
-        kernel: Kernel = "ordinary",
+        kernel: Kernel = "auto",
     ) -> "Options":
         """From a user's arguments."""
         chosen = Comparator.of(comparator)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 
 from cocojax.backends.choice import choose_backend
-from cocojax.backends.interface import Backend, Workload
-from cocojax.configuration import default_device
-from cocojax.engine.game import Game
+from cocojax.backends.interface import Backend, Declined, Workload
+from cocojax.configuration import default_device, library_settings
+from cocojax.engine.game import Game, Run
 from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.record import named_traces
@@ -20,9 +20,25 @@ from cocojax.geometry.evaluation import needs_columns
 from cocojax.geometry.functions import is_opaque
 from cocojax.protocols import Problem
 from cocojax.protocols.capabilities import Splits
-from cocojax.pytree import bytes_of, is_concrete, working_dtype
+from cocojax.pytree import bytes_of, is_concrete, pytree_dataclass, static, working_dtype
 
 _start = jax.jit(Game.start)
+
+
+@pytree_dataclass
+class _Refusal:
+    reason: str | None = static()
+
+
+@jax.jit
+@library_settings()
+def _refusal(game: Game, run: Run) -> _Refusal:
+    """It is jitted so that the answer is remembered."""
+    try:
+        game.play_chunk(run, 0, 1)
+    except Declined as error:
+        return _Refusal(f"a round has {error}")
+    return _Refusal(None)
 
 
 class Plan(NamedTuple):
@@ -56,9 +72,8 @@ class Plan(NamedTuple):
         game = identified(Game(policy, adversary, key, schedule))
         run, dimension = _start.eval_shape(game), dimension_of(problem.domain)
 
-        def trace(backend: Backend) -> object:
-            trial = dataclasses.replace(game, backend=backend)
-            return jax.eval_shape(lambda game: game.play_chunk(game.start(), 0, 1), trial)
+        def trace(backend: Backend) -> str | None:
+            return _refusal.eval_shape(dataclasses.replace(game, backend=backend), run).reason
 
         work = Workload(
             device=default_device(),
@@ -92,7 +107,7 @@ class Plan(NamedTuple):
         backend = choose_backend(kernel, work)
         if obstacle := backend.obstacle(work):
             raise InputError(
-                f"The {kernel} kernel cannot play {game.policy.name} against "
+                f"The {backend.kernel} kernel cannot play {game.policy.name} against "
                 f"{game.adversary.name}: {obstacle}. Use the ordinary kernel."
             )
         schedule = game.schedule.in_chunks(backend.longest_chunk(work))

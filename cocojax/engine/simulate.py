@@ -35,6 +35,7 @@ def simulate(
     rescale: bool = False,
     comparator: Choice = True,
     budget: Scalar | None = None,
+    kernel: str = "auto",
 ) -> Outcome:
     """Play `policy` against `adversary` and keep the score.
 
@@ -55,6 +56,9 @@ def simulate(
             With False, regret and the bounds are NaN, but a convex problem runs much faster.
         budget: The total violation allowed to the comparator; by default the policy's `budget`, or
             0. It does not change how the policy plays.
+        kernel: What compiles the rounds. "ordinary" is XLA. "fused" is cocojax's own compiler, and
+            raises if it cannot play a round; on a GPU it is experimental. "auto" is fused on a CPU
+            wherever it can be and is faster. Results differ only by rounding.
 
     Returns:
         The scores, the comparator, any bounds, the status and what was recorded.
@@ -65,7 +69,9 @@ def simulate(
         >>> int(out.best_expert), bool(out.ccv < out.ccv_bound)
         (12, True)
     """
-    options = Options.of(record=record, rescale=rescale, comparator=comparator, budget=budget)
+    options = Options.of(
+        record=record, rescale=rescale, comparator=comparator, budget=budget, kernel=kernel
+    )
     play = partial(play_run, horizon=horizon)
     outcome = on_each_shard(play, policy, adversary, checked_key(key), options)
     if is_concrete(outcome):

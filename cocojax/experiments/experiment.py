@@ -104,7 +104,7 @@ class Experiment:
         self._axes = dict(_axes(_table(document, "axes")))
         self._rescale, self._budget = _switch(document, "rescale", False), document.get("budget")
         self.comparator = self._read_comparator(document.get("comparator", True))
-        self.kernel = checked_kernel(document.get("kernel", "ordinary"))
+        self.kernel = checked_kernel(document.get("kernel", "auto"))
         self._read_record(_table(document, "record"))
 
     def _players(self, document: dict[str, Any], key: str, kind: str) -> dict[str, Any]:

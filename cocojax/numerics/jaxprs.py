@@ -10,11 +10,12 @@ ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "ma
 ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "select_n"}
 ELEMENTWISE |= {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
 # Primitives that only wrap a computation, and the parameter that holds it.
-_CALLS = {
+CALLS = {
     "jit": "jaxpr",
     "checkpoint": "jaxpr",
     "remat2": "jaxpr",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
@@ -40,7 +41,7 @@ def evaluate(
 
     for equation in jaxpr.eqns:
         operands = read(equation.invars)
-        if called := _CALLS.get(equation.primitive.name):
+        if called := CALLS.get(equation.primitive.name):
             results = evaluate(equation.params[called], operands, apply)
         else:
             results = apply(equation, operands)

@@ -6,6 +6,7 @@ There JAX runs Threefry's rounds as a loop, which copies every word at each turn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -18,13 +19,21 @@ def fold_in_each(key: jax.Array, indices: jax.Array) -> jax.Array:
     if str(jax.random.key_impl(key)) != _NAME:
         return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
     first, second = jax.random.key_data(key)
+    words = hashed(first, second, np.uint32(0), indices.astype(jnp.uint32))
+    # The barrier stops XLA from running the rounds again for each number that is drawn.
+    keys = jax.lax.optimization_barrier(jnp.stack(words, axis=-1))
+    return jax.random.wrap_key_data(keys, impl=_NAME)
+
+
+def hashed(
+    first: jax.Array, second: jax.Array, left: ArrayLike, right: ArrayLike
+) -> tuple[jax.Array, jax.Array]:
+    """Threefry-2x32 of the words `left` and `right`, under the key (`first`, `second`)."""
     words = (first, second, first ^ second ^ _PARITY)
-    left, right = first, second + indices.astype(jnp.uint32)
+    left, right = first + left, second + right
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             left += right
             right = ((right << rotation) | (right >> (32 - rotation))) ^ left
         left, right = left + words[group % 3], right + words[(group + 1) % 3] + np.uint32(group)
-    # The barrier stops XLA from running the rounds again for each number that is drawn.
-    keys = jax.lax.optimization_barrier(jnp.stack([left, right], axis=-1))
-    return jax.random.wrap_key_data(keys, impl=_NAME)
+    return left, right

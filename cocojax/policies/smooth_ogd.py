@@ -94,7 +94,7 @@ class SmoothOGD(Validated):
         return State(x, domain, step, queue, units, remainder)
 
     def check(self, problem: Problem) -> None:
-        self._smoothness(problem)
+        self._stated_smoothness(problem)
         check_unit_range(problem, "SmoothOGD")
 
     def bounds(self, problem: Problem) -> Bounds:
@@ -132,6 +132,11 @@ class SmoothOGD(Validated):
         return Units.of(problem).constant(self._smoothness(problem), parts)
 
     def _smoothness(self, problem: Problem) -> Scalar:
+        smoothness = self._stated_smoothness(problem)
+        # A traced M cannot raise an error, so a useless one becomes NaN, which sets the status.
+        return jnp.where((smoothness > 0) & (smoothness < math.inf), smoothness, jnp.nan)
+
+    def _stated_smoothness(self, problem: Problem) -> Scalar:
         smoothness = problem.smoothness if self.smoothness is None else self.smoothness
         if smoothness is None or (is_concrete(smoothness) and not 0 < float(smoothness) < math.inf):
             raise InputError(
@@ -139,5 +144,4 @@ class SmoothOGD(Validated):
                 "functions that are Custom, all affine, or not differentiable. Pass smoothness=M "
                 "to the adversary or the policy, or use CoverHedge."
             )
-        # A traced M cannot raise an error, so a useless one becomes NaN, which sets the status.
-        return jnp.where((smoothness > 0) & (smoothness < math.inf), smoothness, jnp.nan)
+        return smoothness

@@ -106,7 +106,7 @@ def attack(
         >>> bool(found.history[0, 0] < found.value <= found.bound)
         True
     """
-    options = Options.of(record=record, rescale=rescale, comparator=comparator)
+    options = Options.of(record=record, rescale=rescale, comparator=comparator, kernel="ordinary")
     scoring = Scoring.of(objective, horizon, options)
     ours, theirs, _ = scoring.enter(policy, adversary)
     policy, seed_array = ours.given, checked_seeds(seeds).astype(np.int32)

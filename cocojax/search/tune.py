@@ -96,7 +96,7 @@ def tune(
         True
     """
     limit = checked_number("ccv_limit", ccv_limit, POSITIVE)
-    options = Options.of(record=record, rescale=rescale, comparator=comparator)
+    options = Options.of(record=record, rescale=rescale, comparator=comparator, kernel="ordinary")
     scoring = Scoring.of(objective, horizon, options)
     entered = {n: scoring.enter(policy, a) for n, a in by_name(adversaries, "adversaries").items()}
     variants = [Variant(theirs, name) for name, (_, theirs, _) in entered.items()]

@@ -33,13 +33,13 @@ def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
 
     A built-in class's fields are left out at their defaults, so that a later release may add some.
     """
-    if id(value) in within:
-        return "itself"
-    inner = functools.partial(described, digests=digests, within=(*within, id(value)))
     if value is None or isinstance(value, str | bool | int):
         return value
     if isinstance(value, float):
         return int(value) if value.is_integer() else value if np.isfinite(value) else str(value)
+    if id(value) in within:
+        return "itself"
+    inner = functools.partial(described, digests=digests, within=(*within, id(value)))
     if is_key(value):
         return inner(jax.random.key_data(value))
     if isinstance(value, np.ndarray | np.generic | jax.Array):

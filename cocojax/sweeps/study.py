@@ -122,6 +122,13 @@ class Study:
         domains = (problem.domain for part in self._results for problem in part.grid.problems)
         return any(np.asarray(x).nbytes > _LARGE_BYTES for x in jax.tree.leaves(list(domains)))
 
+    def _kernels(self) -> dict[str, str]:
+        """Which played each policy. Several did if it met several adversaries, or was resumed."""
+        kernels: dict[str, list[str]] = collections.defaultdict(list)
+        for policy, kernel in sorted(set().union(*(part.kernels for part in self._results))):
+            kernels[policy].append(kernel)
+        return {policy: " and ".join(each) for policy, each in kernels.items()}
+
     def _traced_players(self) -> dict[str, Traced]:
         """Those that have a user's code. An adversary's change shows in a policy's trace too."""
         variants: dict[str, list[Any]] = collections.defaultdict(list)
@@ -165,6 +172,7 @@ class Study:
             makers += journal.makers
             parts.append(results.dataset())
         attrs = attrs | {key: "; ".join(sorted({each[key] for each in makers})) for key in maker}
+        attrs["kernels"] = json.dumps(self._kernels())
         if len(parts) == 1:
             return parts[0].assign_attrs(attrs)
         along: list[Any] = [

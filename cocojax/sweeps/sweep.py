@@ -34,7 +34,7 @@ def sweep(
     progress: bool = True,
     out: Out = None,
     devices: Devices = None,
-    kernel: str = "ordinary",
+    kernel: str = "auto",
 ) -> xr.Dataset:
     """Play every policy against every adversary, at every β and seed, on all cores.
 
@@ -60,8 +60,7 @@ def sweep(
             resumes from it. A folder that holds another experiment is refused.
         devices: A name such as "gpu", "gpu:1" or "cpu", or JAX devices, which may be those of all
             hosts. By default, this process's accelerators, or else its cores.
-        kernel: "fused" plays thousands of rounds in one kernel on a GPU. It is experimental, and
-            supports only small states and oblivious adversaries.
+        kernel: As in `simulate`. The Dataset's attribute `kernels` says which played each policy.
 
     Returns:
         The fields of `Outcome`, over (policy, adversary, beta, seed) and then any further axes.

@@ -6,7 +6,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfinv
 
 from cocojax.geometry.ball import Ball
 from cocojax.geometry.functions import Affine, Logistic
@@ -73,7 +72,9 @@ class FairClassification(Validated):
         coins = noise.uniform(key, (2, size))
         quantiles = math.erf(_DEVIATIONS / math.sqrt(2)) * noise.symmetric(key, (size, 1, 2), 1)
         group = (coins[0] < 0.5).astype(int)
-        spread = jnp.sum(jnp.asarray(_FACTORS)[group] * math.sqrt(2) * erfinv(quantiles), axis=2)
+        spread = jnp.sum(
+            jnp.asarray(_FACTORS)[group] * math.sqrt(2) * jax.lax.erf_inv(quantiles), axis=2
+        )
         points = jnp.asarray(_MEANS)[group] + spread
 
         cosine, sine, (u, v) = jnp.cos(self.angle), jnp.sin(self.angle), points.T

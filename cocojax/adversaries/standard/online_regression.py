@@ -6,7 +6,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfinv
 
 from cocojax.geometry.box import Box
 from cocojax.geometry.functions import Affine, LeastSquares
@@ -62,7 +61,7 @@ class OnlineRegression(Validated):
     def draw(self, key: jax.Array, index: jax.Array) -> tuple[LeastSquares, Affine]:
         features = noise.symmetric(key, (self.examples, self.dimension))
         quantiles = math.erf(0.5**0.5) * noise.symmetric(key, (self.examples,), stream=1)
-        labels = jnp.sum(features, axis=1) + math.sqrt(2) * erfinv(quantiles)
+        labels = jnp.sum(features, axis=1) + math.sqrt(2) * jax.lax.erf_inv(quantiles)
         a = 2 * noise.uniform(key, (self.constraints, self.dimension), stream=2)
         b = noise.uniform(key, (self.constraints,), stream=3)
         return LeastSquares(features, labels), Affine(a, -b)

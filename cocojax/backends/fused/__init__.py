@@ -1,1 +1,1 @@
-"""Back ends that compile many rounds into one kernel."""
+"""Back ends that compile a scan of rounds into one kernel of their own."""

@@ -32,6 +32,7 @@ _EARLIEST_JAX = (0, 12)
 class Mosaic(CountingLater):
     """Its results cannot be differentiated. No GPU has run it, so each program is checked first."""
 
+    kernel = "fused"
     checked_against: ClassVar[Backend | None] = CountingLater()
     chunk_rounds = 8192  # A chunk's own launches are the only ones.
 
@@ -47,7 +48,7 @@ class Mosaic(CountingLater):
 
 
 class InterpretedMosaic(Mosaic):
-    """The same kernel in Pallas's interpreter, so that it can be tested on a CPU."""
+    """The same kernel in Pallas's interpreter, which the tests pass as `kernel=` on a CPU."""
 
     checked_against = None
 
@@ -56,12 +57,6 @@ class InterpretedMosaic(Mosaic):
 
     def obstacle(self, work: Workload) -> str | None:
         return _obstacle_in_round(self, work)
-
-    def warning(self) -> str | None:
-        return (
-            "On a CPU the fused kernel runs in Pallas's interpreter, which is slow. "
-            "Use the ordinary kernel, except for testing."
-        )
 
 
 def _obstacle_in_round(backend: Mosaic, work: Workload) -> str | None:

@@ -6,12 +6,12 @@ itself, all at once, and the results combined.
 """
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from cocojax.backends.interface import CHUNK_ROUNDS, Backend, Rounds, Step, Workload
+from cocojax.backends.interface import Backend, Rounds, Step, Workload
 from cocojax.backends.xla.compiler import unroll_factor
 from cocojax.configuration import available_memory
 from cocojax.numerics.summation import Total
@@ -26,8 +26,6 @@ _map_entries = partial(jax.tree.map, is_leaf=lambda node: isinstance(node, Total
 
 class CountingLater(Backend):
     """Scans the players alone, with several rounds in each pass."""
-
-    chunk_rounds: ClassVar[int] = CHUNK_ROUNDS
 
     def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
         jaxpr = jax.make_jaxpr(step)(parameters, carry, jax.tree.map(lambda x: x[0], xs)).jaxpr

@@ -14,7 +14,7 @@ from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.sweeps.execution import tiling
 from cocojax.sweeps.execution.comparators import Comparators
 from cocojax.sweeps.execution.devices import Placement
-from cocojax.sweeps.execution.tiling import ADVERSARY, SEED, Tile, Tiling
+from cocojax.sweeps.execution.tiling import ADVERSARY, POLICY, SEED, Tile, Tiling
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.stacks import Stack, pairings
 
@@ -34,7 +34,6 @@ class Block:
         splits_runs: Whether each run is spread over the devices, in place of the tiles.
         batch_size: How many tiles one call plays, on all devices together.
         batch_bytes: About how much memory that takes on one device.
-        segment_chunks: How many chunks of rounds one call plays.
     """
 
     def __init__(
@@ -68,6 +67,7 @@ class Block:
         self.work = work._replace(
             device=placement.devices[0],
             in_sweep=True,
+            tiles=self.tiling.size,
             runs=math.prod(shape),
             streams=shape[ADVERSARY] * shape[SEED],
             by_seed=axes[:1] == (SEED,) and ADVERSARY not in axes,
@@ -76,15 +76,27 @@ class Block:
         self.game = self.plan.game_for(self.work)
         self.comparators = comparators if self.game.searches_ahead else None
 
-        round_updates = max(self.work.runs * work.state_values, tiling.LEAST_ROUND_UPDATES)
-        self.segment_chunks = max(1, _SEGMENT_UPDATES // (round_updates * self.game.schedule.chunk))
+        self._round_updates = max(self.work.runs * work.state_values, tiling.LEAST_ROUND_UPDATES)
         self.mesh = None if self.splits_runs else placement.mesh
-        tile_bytes, each = run_bytes * self.work.runs, 1
+        held, each = self.plan.run_bytes * self.work.runs, 1
+        held += policies.bytes_per_variant * shape[POLICY]
+        held += adversaries.bytes_per_variant * shape[ADVERSARY]
         if not (self.in_segments or self.splits_runs):
-            updates = round_updates * work.horizon
-            each = tiling.tiles_per_call(self.tiling.size, updates, tile_bytes, placement.workers)
+            updates = self._round_updates * work.horizon
+            each = tiling.tiles_per_call(self.tiling.size, updates, held, placement.workers)
         self.batch_size = each * (1 if self.mesh is None else self.mesh.size)
-        self.batch_bytes = (tiling.PEAK_OVER_RESIDENT + each - 1) * tile_bytes
+        self.batch_bytes = (
+            tiling.PEAK_OVER_RESIDENT * run_bytes * self.work.runs + (each - 1) * held
+        )
+
+    @property
+    def segment_chunks(self) -> int:
+        """How many chunks of rounds one call plays."""
+        return max(1, _SEGMENT_UPDATES // (self._round_updates * self.game.schedule.chunk))
+
+    def keep_chunks(self, chunk: int) -> None:
+        """Play in chunks of that length, as the back end did that paused some of these runs."""
+        self.game = dataclasses.replace(self.game, schedule=self.game.schedule.in_chunks(chunk))
 
     @property
     def in_segments(self) -> bool:

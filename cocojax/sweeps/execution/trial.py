@@ -1,11 +1,10 @@
 """Before a sweep plays, an experimental back end must agree with a trusted one."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from cocojax.errors import InputError, RunWarning
+from cocojax.errors import InputError
 from cocojax.sweeps.execution.block import Block
 from cocojax.sweeps.execution.dispatch import Dispatcher
 
@@ -16,9 +15,7 @@ _passed: set[Hashable] = set()
 
 
 def check_backends(blocks: Sequence[Block]) -> None:
-    """Give their warnings, and play the first chunk both ways where a back end asks for that."""
-    for message in sorted({block.game.backend.warning() or "" for block in blocks} - {""}):
-        warnings.warn(message, RunWarning, stacklevel=4)
+    """Play the first chunk both ways, where a back end asks for that."""
     for block in blocks:
         if block.game.backend.checked_against is not None:
             _check_first_chunk(Dispatcher(block))

@@ -44,6 +44,11 @@ def play_blocks(
     partitionable = config.jax_threefry_partitionable
     stopped, lock = threading.Event(), threading.Lock()
     pending = [(block, tiles) for block in blocks if (tiles := _unplayed(block, results))]
+    for block, tiles in pending:
+        if block.in_segments and (
+            saved := journal.paused(block.runs(tiles[: block.batch_size])[1])
+        ):
+            block.keep_chunks(saved.header["layout"]["chunk"])
     total = sum(math.prod(block.tiling.counts) * block.work.horizon for block in blocks)
     left = sum(math.prod(map(len, t)) * b.work.horizon for b, tiles in pending for t in tiles)
     shown = progress and placement.leads
@@ -83,7 +88,7 @@ def play_blocks(
         # Drop the runs that only filled a tile or the batch up.
         fetched = block.placement.fetch(found)
         variables = {name: rows[: len(tiles)][real] for name, rows in fetched.items()}
-        journal.finish(piece := Piece(runs, variables))
+        journal.finish(piece := Piece(runs, variables, block.game.backend.kernel))
         with lock:
             results.add(piece)
         report(block.work.horizon - reported)

@@ -51,8 +51,10 @@ def claims(grid: Grid) -> dict[str, xr.Variable]:
 def reduced(values: xr.Variable, keep: Sequence[str]) -> xr.Variable:
     """`values` without the dimensions, other than those to keep, along which it is constant."""
     for dim in values.dims:
-        if dim not in keep and values.broadcast_equals(values[{dim: 0}]):
-            values = values[{dim: 0}]
+        table, axis = values.values, values.dims.index(dim)
+        first = table.take([0], axis)
+        if dim not in keep and ((table == first) | ((table != table) & (first != first))).all():
+            values = xr.Variable([d for d in values.dims if d != dim], first.squeeze(axis))
     return values
 
 

@@ -15,10 +15,15 @@ FromLeader = Callable[[Callable[[], bytes | None]], bytes]
 
 
 class Piece(NamedTuple):
-    """Finished runs: their flat indices by policy variant, adversary variant and seed; scores."""
+    """Finished runs: their flat indices by policy variant, adversary variant and seed; scores.
+
+    Attributes:
+        kernel: The one that played them. Earlier releases did not record it.
+    """
 
     runs: np.ndarray
     variables: dict[str, np.ndarray]
+    kernel: str
 
 
 class Journal:
@@ -42,11 +47,17 @@ class Journal:
         names = self._in_folder(lambda folder: json.dumps(folder.names(pattern)).encode())
         for archive in filter(None, map(self._read, json.loads(names or "[]"))):
             self.makers.append(archive.header["maker"])
-            yield Piece(archive.arrays.pop("runs"), archive.arrays)
+            yield Piece(
+                archive.arrays.pop("runs"),
+                archive.arrays,
+                archive.header.get("kernel", "unrecorded"),
+            )
 
     def finish(self, piece: Piece) -> None:
         self.makers.append(self._maker)
-        archive = Archive({"maker": self._maker}, {"runs": piece.runs, **piece.variables})
+        archive = Archive(
+            {"maker": self._maker, "kernel": piece.kernel}, {"runs": piece.runs, **piece.variables}
+        )
         done, paused = self._name("done", piece.runs), self._name("paused", piece.runs)
         self._in_folder(lambda folder: folder.write(done, archive, replaces=paused))
 

@@ -14,7 +14,6 @@ from cocojax.engine.outcome import SCORES, Outcome
 from cocojax.engine.planning import Plan
 from cocojax.engine.status import Status
 from cocojax.errors import InputError
-from cocojax.geometry.convex_set import dimension_of
 from cocojax.geometry.simplex import Simplex
 from cocojax.pytree import working_dtype
 from cocojax.sweeps.grid.grid import Grid
@@ -46,10 +45,15 @@ _TAKEN_NAMES -= {*_OF_ALTERNATIVES, *_SIGNED, "trace"}
 
 
 class Results:
-    """A table for each variable, by policy variant, adversary variant and seed."""
+    """A table for each variable, by policy variant, adversary variant and seed.
+
+    Attributes:
+        kernels: Each policy's name, with each kernel that has played it.
+    """
 
     def __init__(self, grid: Grid, plans: Sequence[Plan]) -> None:
         self._constraints = max(plan.constraints for plan in plans)
+        self._dimension = max(plan.work.action_bytes for plan in plans) // working_dtype().itemsize
         self._traces = _largest([plan.trace_shapes for plan in plans])
         needed = {*self._traces, *(() if grid.options.comparator.is_usual else _OF_ALTERNATIVES)}
         if taken := (_TAKEN_NAMES | needed) & grid.coordinates.keys():
@@ -62,13 +66,14 @@ class Results:
         self._horizons = np.array([problem.horizon for problem in grid.problems])
         self._rounds = grid.options.record.chosen_rounds(self._horizons.max())
         self._tables: dict[str, np.ndarray] = {}
+        self.kernels: set[tuple[str, str]] = set()
         self._expert_names = [list(player.expert_names) for player in grid.adversaries.players]
 
     @functools.cached_property
     def run_bytes(self) -> int:
         """What one run takes in the Dataset."""
         size, record = working_dtype().itemsize, self.grid.options.record
-        action = size * max(dimension_of(problem.domain) for problem in self.grid.problems)
+        action = size * self._dimension
         each_round = len(_CURVES) * size + action * record.actions + 4 * record.samples
         each_round += size * (self._constraints + sum(map(math.prod, self._traces.values())))
         numbers = len(_NUMBERS) + self._constraints
@@ -92,6 +97,9 @@ class Results:
     def add(self, piece: Piece) -> None:
         index = np.unravel_index(piece.runs, self.grid.counts)
         self.done[index] = True
+        self.kernels |= {
+            (self.grid.policies.variants[i].name, piece.kernel) for i in set(index[0].tolist())
+        }
         for name, values in piece.variables.items():
             cells: Any = (*index, *map(slice, values.shape[1:]))
             self._table(name, values)[cells] = values
@@ -107,7 +115,7 @@ class Results:
             name: ((*dims, *self._extra_dims(name)), self._tables.pop(name)[cells])
             for name in list(self._tables)
         }
-        experts = max(dimension_of(problem.domain) for problem in grid.problems)
+        experts = self._dimension
         coordinates = grid.coordinates | {_EXPERT: np.arange(experts)}
         if "signed_violations" in variables:
             coordinates[_CONSTRAINT] = np.arange(variables["signed_violations"][1].shape[-1])

@@ -1,4 +1,4 @@
-"""The fused kernel, in Pallas's interpreter. tests/test_backends.py holds it to the reference."""
+"""The GPU's fused kernel, in Pallas's interpreter. tests/test_backends.py has more."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ import cocojax as cj
 from benchmarks import h100
 from cocojax.adversaries import PaperExperts, PlantedSmooth, ReactiveExperts
 from cocojax.backends.fused.mosaic import InterpretedMosaic, Mosaic
-from cocojax.cli.main import main
 from cocojax.numerics.entrywise import Unwritable
 from cocojax.policies import CoverHedge, LyapunovHedge
 from cocojax.sweeps.execution import tiling
@@ -27,8 +26,11 @@ def products(rows):
 
 
 def fused(*arguments, **options):
-    with pytest.warns(cj.RunWarning, match="interpreter, which is slow"):
-        return cj.sweep(*arguments, kernel="fused", **options)
+    return cj.sweep(*arguments, kernel=InterpretedMosaic(), **options)
+
+
+def ordinary(*arguments, **options):
+    return cj.sweep(*arguments, kernel="ordinary", **options)
 
 
 @pytest.mark.slow
@@ -36,7 +38,7 @@ def test_it_equals_the_ordinary_one_with_a_short_last_chunk_and_tile(monkeypatch
     monkeypatch.setattr(Mosaic, "chunk_rounds", 128)  # 307 is prime.
     monkeypatch.setattr(tiling, "_LANES", 32)  # So is 37.
     grid = (LyapunovHedge(), PaperExperts(), 307, 37, [0.6, 1])
-    ours, expected = fused(*grid), cj.sweep(*grid)
+    ours, expected = fused(*grid), ordinary(*grid)
     xr.testing.assert_allclose(ours[SCORES], expected[SCORES], rtol=1e-5, atol=0)
     xr.testing.assert_allclose(ours, expected, rtol=1e-4)
 
@@ -53,7 +55,7 @@ def test_it_equals_the_ordinary_one_with_a_short_last_chunk_and_tile(monkeypatch
 @pytest.mark.sampled("*-Replay")
 def test_the_fused_kernel_takes_other_problems_and_records_them(policy, adversaries):
     grid = {"beta": [0.6, 1], "record": cj.Record(rounds=[1, 45, 90], actions=True)}
-    ours, expected = (play(policy, adversaries, 90, **grid) for play in (fused, cj.sweep))
+    ours, expected = (play(policy, adversaries, 90, **grid) for play in (fused, ordinary))
     xr.testing.assert_allclose(ours, expected, rtol=1e-5, atol=1e-5)
 
 
@@ -95,27 +97,12 @@ def test_the_interpreter_refuses_what_a_gpu_would(operation, obstacle):
 )
 def test_what_cannot_be_fused_is_named(policy, adversary, obstacle):
     with pytest.raises(cj.InputError, match=f"{obstacle}.*Use the ordinary kernel"):
-        cj.sweep(policy, adversary, 9, kernel="fused", comparator=False)
+        fused(policy, adversary, 9, comparator=False)
 
 
-def test_float64_and_a_misspelt_kernel_are_refused(x64):
+def test_float64_is_refused(x64):
     with pytest.raises(cj.InputError, match="only in float32"):
-        cj.sweep(LyapunovHedge(), PaperExperts(), kernel="fused")
-    with pytest.raises(cj.InputError, match=r"no kernel 'fuse'.*fused"):
-        cj.sweep(LyapunovHedge(), PaperExperts(), kernel="fuse")
-
-
-@pytest.mark.slow
-def test_a_file_or_a_flag_chooses_the_kernel_and_either_resumes_a_folder(saved, tmp_path, capsys):
-    players = 'policies.p.type = "lyapunov-hedge"\nadversaries.a.type = "paper-experts"'
-    file = saved(f'kernel = "fused"\nhorizon = 20\n{players}', "study.toml")
-    with pytest.warns(cj.RunWarning, match="interpreter"):
-        expected = cj.Experiment(file).run(tmp_path / "out")
-    main(["sweep", str(file), "--out", str(tmp_path / "out"), "--kernel", "ordinary"])
-    assert "interpreter" not in capsys.readouterr().err
-    xr.testing.assert_equal(cj.load(tmp_path / "out"), expected)
-    with pytest.raises(cj.InputError, match="no kernel 3"):
-        cj.Experiment(saved(f"kernel = 3\n{players}", "study.toml"))
+        fused(LyapunovHedge(), PaperExperts())
 
 
 def test_launches_are_counted_through_loops_of_known_length():

@@ -1,0 +1,1 @@
+"""From a graph's passes to machine code for this CPU, which XLA calls."""

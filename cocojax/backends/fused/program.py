@@ -1,0 +1,77 @@
+"""A scan of a step as a whole kernel: its buffers, and what it stores in them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cocojax.backends.fused.nodes import LARGE, Access, Node, Region
+from cocojax.backends.fused.rules.control import scan
+from cocojax.backends.fused.translation import Scope, check_type
+from cocojax.backends.fused.varying import varying_in_loop
+from cocojax.backends.fused.views import INDEX, View, squeezed, store
+
+
+class Step(NamedTuple):
+    """A jaxpr from what is held, the carries and one row of each input, to the carries and a row
+    of each output. None of those is a key.
+    """
+
+    jaxpr: Any
+    held: int
+    carries: int
+
+    def parted(self, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
+        last = self.held + self.carries
+        return inputs[: self.held], inputs[self.held : last], inputs[last:]
+
+    def varying(self, inputs: Sequence[bool]) -> tuple[list[bool], list[bool]]:
+        """Which carries and which outputs may differ between runs."""
+        return varying_in_loop(self.jaxpr, *self.parted(inputs))
+
+
+class Program(NamedTuple):
+    """The kernel's arguments are the step's inputs and then the number of rounds.
+
+    Its results are the carries, each in the very buffer that it came in, and then the outputs. An
+    array that differs between runs has them as its last axis.
+
+    Attributes:
+        results: The nodes that fill those results.
+    """
+
+    root: Region
+    results: list[Node]
+    arguments: int
+
+    @classmethod
+    def of(cls, step: Step, varies: Sequence[bool], lanes: int, length: int) -> "Program":
+        """Every carry that comes to differ between runs must be marked in `varies`."""
+        root, kinds = Region(lanes=lanes), step.jaxpr.in_avals
+        for kind in kinds:
+            check_type(kind)
+
+        def buffer(place: int, shape: Sequence[int], dtype: np.dtype, differs: bool) -> View:
+            extents = squeezed((*shape, lanes if differs else 1))
+            view = View.of(Node("buffer", (), extents, dtype, root, place), tuple(shape), differs)
+            return view.restrided(shape, view.strides)
+
+        rows = [(length,) * (i >= step.held + step.carries) for i in range(len(kinds))]
+        inputs = [
+            buffer(place, (*rows[place], *kind.shape), kind.dtype, varies[place])
+            for place, kind in enumerate(kinds)
+        ]
+        rounds, (carried, emitted) = buffer(len(kinds), (), INDEX, False), step.varying(varies)
+        found: Any = scan(Scope(root), step.jaxpr, step.parted(inputs), rounds, length, carried)
+
+        results = []
+        for first, last, differs in zip(step.parted(inputs)[1], found[0], carried, strict=True):
+            if last != first and last.size:
+                results.append(store(last, root, differs, first.node.whole))
+                if last.node.size >= LARGE:  # It stays where it is, to save the memory.
+                    last.node.home.node.home = first.node.whole
+        for place, (stack, differs) in enumerate(zip(found[1], emitted, strict=True)):
+            whole = buffer(len(kinds) + 1 + step.carries + place, stack.shape, stack.dtype, differs)
+            stack.node.home = Access(whole.node) if stack.size else None
+            results.append(stack.node)
+        return cls(root, results, len(kinds) + 1)
