@@ -19,7 +19,17 @@ import os, cocojax as cj
 cj.configure(**{"cache": os.environ["COCOJAX_CACHE"]} if cj.configure.__kwdefaults__ else {})
 cj.compare(None, cj.adversaries.YuNeelyLinear(), seeds=16, beta=[0.5, 0.75, 1])
 """
-_COMMANDS = {"`cocojax paper`": ["-m", "cocojax", "paper"], "`compare`": ["-c", _COMPARE]}
+_SWEEP = """
+import cocojax as cj
+cj.sweep(cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts(), seeds=64, beta=[0.6, 0.9])
+"""
+_COMMANDS = {
+    "`import jax`": ["-c", "import jax"],
+    "`import cocojax`": ["-c", "import cocojax"],
+    "`sweep`": ["-c", _SWEEP],
+    "`cocojax paper`": ["-m", "cocojax", "paper"],
+    "`compare`": ["-c", _COMPARE],
+}
 
 
 def _turn(arguments: list[str], roots: list[str]) -> list[float]:

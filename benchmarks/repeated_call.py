@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import dataclasses
 import functools
+import re
 import statistics
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +26,7 @@ def _calls() -> dict[str, Callable[[], object]]:
 
     import cocojax as cj
     from cocojax.functions import Affine, Custom, SquaredDistance
+    from tests import reference
 
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass(frozen=True)
@@ -52,11 +54,9 @@ def _calls() -> dict[str, Callable[[], object]]:
         cj.adversaries.Replay(square, costs, Affine(points, -1.0), lipschitz=3.0)
         for costs in (SquaredDistance(points), Custom(distance, points))
     )
-    endless = cj.adversaries.expert_problem(2, None)
-    on_experts, own = (
-        cj.Learner(cj.policies.TemperedHedge(), endless),
-        cj.Learner(Descent(), endless),
-    )
+    own = cj.Learner(Descent(), cj.adversaries.expert_problem(2, None))
+    on_experts = cj.Learner(hedge, cj.adversaries.expert_problem(20, 5000))
+    tables = np.random.default_rng(0).random((2, _ROUNDS, 20))
     convex = cj.Learner(smooth, cj.Problem(square, None, lipschitz=3.0))
     betas, point, slack = np.linspace(0, 1, 256), points[0], Affine(np.zeros(2))
     return {
@@ -65,7 +65,8 @@ def _calls() -> dict[str, Callable[[], object]]:
         "`sweep` of one run": lambda: cj.sweep(hedge, experts, _ROUNDS),
         "`sweep` of 256 values of β": lambda: cj.sweep(hedge, experts, _ROUNDS, beta=betas),
         "`attack` of 20 steps": lambda: cj.attack(hedge, family, _ROUNDS, steps=20),
-        "a `Learner`'s round on experts": lambda: on_experts.update(point, point),
+        "a `Learner`'s round on experts": lambda: on_experts.update(*tables[:, 0]),
+        "Algorithm 1 in a NumPy loop": lambda: reference.algorithm_1(*tables),
         "a `Learner`'s convex round": lambda: convex.update(SquaredDistance(point), slack),
         "`simulate`, your policy": lambda: cj.simulate(Descent(), experts, _ROUNDS),
         "`simulate`, `Custom` costs": lambda: cj.simulate(smooth, custom),
@@ -90,6 +91,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?")
     parser.add_argument("--turns", type=int, default=15)
+    parser.add_argument("--only", default="", help="a pattern for the calls' names")
     arguments = parser.parse_args()
     with contextlib.ExitStack() as stack:
         roots = [str(ROOT)]
@@ -98,7 +100,7 @@ def main() -> None:
         pools = stack.enter_context(in_processes(roots))
         print(f"| call | ms |{' then | now / then |' * len(roots[1:])}")
         print(f"|---|--:|{'--:|--:|' * len(roots[1:])}")
-        for name in pools[0].submit(_names).result():
+        for name in filter(re.compile(arguments.only).search, pools[0].submit(_names).result()):
             turns = [
                 [pool.submit(_milliseconds, name).result() for pool in pools]
                 for _ in range(arguments.turns)

@@ -21,8 +21,9 @@ import numpy as np
 from benchmarks.workloads import WORKLOADS, Scores, Workload
 
 CONTENDERS = {
-    "configured": "cocojax after configure()",
     "unconfigured": "cocojax",
+    "configured": "cocojax after configure()",
+    "ordinary": "the ordinary kernel after configure()",
     "with_comparator": "cocojax after configure(), with regret",
     "plain_jax": "plain JAX",
     "sharded_jax": "sharded JAX",
@@ -30,9 +31,9 @@ CONTENDERS = {
     "with_numpy": "NumPy",
     "with_c": "C",
 }
-_OURS = ("configured", "unconfigured", "with_comparator")
+_OURS = ("configured", "unconfigured", "ordinary", "with_comparator")
 # A contender stops taking turns once it has used this much time.
-_PATIENCE_SECONDS = 10
+_PATIENCE_SECONDS = 3
 
 
 @cache
@@ -40,7 +41,9 @@ def _prepared(contender: str, workload: str) -> Any:
     chosen = WORKLOADS[workload]
     if contender in _OURS:
         library = importlib.import_module("benchmarks.contenders.library")
-        return library.prepare(chosen, contender != "unconfigured", contender == "with_comparator")
+        kernel = "ordinary" if contender == "ordinary" else "auto"
+        options = contender != "unconfigured", contender == "with_comparator"
+        return library.prepare(chosen, *options, kernel=kernel)
     if contender == "sharded_jax":
         importlib.import_module("benchmarks.contenders.sharding").use_all_cores()
         contender = "plain_jax"

@@ -95,7 +95,7 @@ def test_auto_does_without_llvm(reason, monkeypatch):
         raise OSError("no such library")
 
     if "llvm" in reason:
-        monkeypatch.setattr(machine, "_llvm", fail)
+        monkeypatch.setattr(machine, "host", fail)
     else:
         monkeypatch.setattr(ffi, "known_version", lambda: None)
     monkeypatch.setattr(machine, "obstacle", machine.obstacle.__wrapped__)

@@ -8,8 +8,8 @@ import numpy as np
 from cocojax.backends.fused.nodes import LARGE, Access, Node, Region
 from cocojax.backends.fused.rules.control import scan
 from cocojax.backends.fused.translation import Scope, check_type
-from cocojax.backends.fused.varying import varying_in_loop
 from cocojax.backends.fused.views import INDEX, View, squeezed, store
+from cocojax.backends.varying import varying_in_loop
 
 
 class Step(NamedTuple):

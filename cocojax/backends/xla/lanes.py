@@ -7,7 +7,6 @@ rules replaced.
 """
 
 import dataclasses
-import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -19,6 +18,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import JaxprEqn
 
 from cocojax.backends.interface import Backend, Step
+from cocojax.backends.varying import varying, varying_in_loop
 from cocojax.backends.xla.compiler import TunedForCpu
 from cocojax.numerics.jaxprs import ELEMENTWISE, Value, evaluate, shape_of
 from cocojax.pytree import PyTree, T
@@ -49,19 +49,15 @@ def lane_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[
     def scan_in_lanes(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         parameters, carry, xs = _move_batch(arguments, tuple(batched), 0, -1)
         one_lane = jax.tree.map(lambda x, b: x[0] if b else x, arguments, tuple(batched))
-        first = jax.tree.map(lambda x: x[0], one_lane[2])
-        jaxpr, shapes = jax.make_jaxpr(step, return_shape=True)(*one_lane[:2], first)
+        row = jax.tree.map(lambda x: x[0], one_lane[2])
+        jaxpr, shapes = jax.make_jaxpr(step, return_shape=True)(*one_lane[:2], row)
         rebuild = partial(jax.tree.unflatten, jax.tree.structure(shapes))
 
         # Batch only those parts of the carry that come to differ between lanes.
-        carried = batched[1]
-        while True:
-            flags = jax.tree.leaves((batched[0], carried, batched[2]))
-            reached = evaluate(jaxpr, [Value(None, flag) for flag in flags], _propagate_batching)
-            produced, emitted = rebuild([value.batched for value in reached])
-            if not any(map(operator.gt, jax.tree.leaves(produced), jax.tree.leaves(carried))):
-                break
-            carried = jax.tree.map(operator.or_, carried, produced)
+        held, first, rows = map(jax.tree.leaves, batched)
+        carries, outputs = varying_in_loop(jaxpr, held, first, rows)
+        flags, (carried, emitted) = [*held, *carries, *rows], rebuild(carries + outputs)
+        produced, _ = rebuild(varying(jaxpr, flags))
 
         def lane_step(*arguments: PyTree) -> tuple[PyTree, PyTree]:
             inputs = list(map(Value, jax.tree.leaves(arguments), flags))
@@ -85,8 +81,7 @@ def _in_lanes(function: Callable[..., T]) -> Callable[..., T]:
         one_lane = jax.tree.map(lambda x, b: x[0] if b else x, arguments, tuple(batched))
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
         rebuild = partial(jax.tree.unflatten, jax.tree.structure(shapes))
-        reached = evaluate(jaxpr, [Value(None, flag) for flag in flags], _propagate_batching)
-        produced = [value.batched for value in reached]
+        produced = varying(jaxpr, flags)
 
         def lane_function(*arguments: PyTree) -> list[jax.Array]:
             inputs = list(map(Value, jax.tree.leaves(arguments), flags))
@@ -96,11 +91,6 @@ def _in_lanes(function: Callable[..., T]) -> Callable[..., T]:
         return rebuild(_move_batch(results, produced, -1, 0)), rebuild(produced)
 
     return mapped
-
-
-def _propagate_batching(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    """Find only whether the results are batched, and compute nothing."""
-    return [Value(None, any(operand.batched for operand in operands))] * len(equation.outvars)
 
 
 def _apply_in_lanes(equation: JaxprEqn, operands: list[Value], size: int) -> list[Value]:

@@ -12,6 +12,8 @@ import jax
 
 from cocojax.backends.fused.llvm import ffi
 
+_NOTHING = "define internal void @play(ptr, ptr, i64, i64) { ret void }"
+
 _lock = threading.Lock()
 # XLA keeps a kernel's address for as long as the process lives, so its code is kept too.
 _loaded: dict[str, Any] = {}
@@ -39,8 +41,8 @@ def obstacle() -> str | None:
     if sys.maxsize < 2**32 or ffi.known_version() is None:
         return "this jaxlib calls foreign code in a way that cocojax does not know"
     try:
-        host().target()
-    except (ImportError, OSError, RuntimeError) as error:
+        loaded(_NOTHING + ffi.handler(threads=1), host())
+    except (AttributeError, ImportError, OSError, RuntimeError) as error:
         return f"llvmlite does not load here ({error})"
     return None
 

@@ -9,9 +9,9 @@ from jax.extend.core import jaxprs_in_params
 
 from cocojax.backends.fused.loops import OpenLoop
 from cocojax.backends.fused.rules.random_numbers import Operand
-from cocojax.backends.fused.varying import varying, varying_in_loop
 from cocojax.backends.fused.views import INDEX, View, apply, constant, reduced, select
 from cocojax.backends.interface import Declined
+from cocojax.backends.varying import varying, varying_in_loop
 
 if TYPE_CHECKING:
     from cocojax.backends.fused.translation import Scope
