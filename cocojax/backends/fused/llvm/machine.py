@@ -68,6 +68,7 @@ def optimised(text: str, target: Any) -> Any:
     passes.add_loop_rotate_pass()
     passes.add_simplify_cfg_pass()
     passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options()))
+    module.verify()  # Here a fault raises, where later it would end the process.
     return module
 
 

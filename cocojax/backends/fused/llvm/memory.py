@@ -1,7 +1,7 @@
 """Where each node's entries lie, and the instructions that read and write them.
 
 Every thread runs the whole kernel. A large pass is shared out by strips, and what it writes is
-shared. All else is each thread's own: on its stack if it is small, or in its part of the scratch.
+shared. All else is each thread's own: in a register, or in its part of the scratch.
 """
 
 import math
@@ -23,8 +23,6 @@ from cocojax.backends.fused.llvm.writer import (
 from cocojax.backends.fused.nodes import LARGE, Access, Node, Shape, strips
 
 LINE_BYTES = 64
-# LLVM can keep an array of the stack in registers. XLA's threads may have only small stacks.
-_SMALL_BYTES, _STACK_BYTES = 256, 2**16
 
 
 def is_shared_out(space: Shape) -> bool:
@@ -53,7 +51,8 @@ class Memory:
     def __init__(self, out: Writer, arguments: int) -> None:
         self._out, self._arguments = out, arguments
         self._starts: dict[Node, Register] = {}
-        self.shared_bytes = self.private_bytes = self._stack_bytes = 0
+        self._used_in_parts: set[Node] = set()
+        self.shared_bytes = self.private_bytes = 0
 
     def load(
         self, access: Access, at: Sequence[Register], width: int, shift: Register | None = None
@@ -93,10 +92,17 @@ class Memory:
         ] = None
         out.do(f"call void @{name}({value}, {pointer}, i32 {dtype.itemsize}, {every})")
 
-    def start(self, node: Node) -> Register:
-        """The address of its first entry."""
-        if node not in self._starts:
-            self._starts[node] = self.start(node.home.node) if node.home else self._placed(node)
+    def place_all(self) -> None:
+        """To be called once every access is written."""
+        for node, start in self._starts.items():
+            if node.op != "buffer":
+                self._place(node, start.name)
+
+    def _start(self, node: Node) -> Register:
+        if node not in self._starts and node.op == "buffer":
+            self._starts[node] = ffi.buffer(self._out, node.detail, self._arguments)
+        elif node not in self._starts:
+            self._starts[node] = Register("%@"[node.op == "table"] + self._out.label(), "ptr")
         return self._starts[node]
 
     def _addresses(
@@ -112,37 +118,42 @@ class Memory:
                 terms.append(place if stride == 1 else out.binary("mul nsw", place, index(stride)))
         if shift is not None and shift.width == 1:
             terms.append(out.cast("sext", shift, "i64"))
-        pointer = self.start(access.node)
+        node, stride = owner(access.node), access.strides[-1] if width > 1 else 0
+        is_contiguous = stride in (0, 1) and (shift is None or shift.width == 1)
+        if terms or offset or not is_contiguous or node.size != (width if stride else 1):
+            self._used_in_parts.add(node)
+        pointer = self._start(node)
         for term in terms + [index(offset)] * bool(offset):
             pointer = out.let(f"getelementptr {element}, {pointer}, {term}", "ptr")
-        stride = access.strides[-1] if width > 1 else 0
+        if is_contiguous:
+            return pointer, width if stride else 1
         if shift is None or shift.width == 1:
-            if stride in (0, 1):
-                return pointer, width if stride else 1
             shift = literal(np.zeros((), np.int32), width)
         offsets = out.binary("add", shift, listed([lane * stride for lane in range(width)], "i32"))
         return out.let(f"getelementptr {element}, {pointer}, {offsets}", "ptr", width), width
 
-    def _placed(self, node: Node) -> Register:
+    def _place(self, node: Node, name: str) -> None:
         out, size = self._out, node.size * node.dtype.itemsize
-        if node.op == "buffer":
-            return ffi.buffer(out, node.detail, self._arguments)
         if node.op == "table":
-            name, text = f"@{out.label()}", "".join(map("\\{:02x}".format, node.detail))
+            text = "".join(map("\\{:02x}".format, node.detail))
             out.declarations[f'{name} = private constant [{size} x i8] c"{text}", align 8'] = None
-            return Register(name, "ptr")
-        if size <= _SMALL_BYTES and self._stack_bytes < _STACK_BYTES and not is_shared(node):
-            self._stack_bytes += size
-            kind = f"[{node.size} x {element_of(node.dtype, in_memory=True)}]"
-            return out.let(
-                f"alloca {kind}, align {LINE_BYTES if size > 16 else 8}", "ptr", first=True
-            )
-        # The spare line keeps arrays whose size is a power of two out of each other's cache sets.
-        size = LINE_BYTES * (-(-size // LINE_BYTES) + 3 * (size > 2**12))
+            return
+        # LLVM keeps such a one in registers. Version 22 breaks code that fills one in pieces.
+        if node not in self._used_in_parts and node.size:
+            kind = vector_of(element_of(node.dtype, in_memory=True), node.size)
+            out.entry.append(f"{name} = alloca {kind}")
+            return
+        # The spare lines keep arrays whose size is a power of two out of each other's cache sets.
+        size += 3 * LINE_BYTES * (size > 2**12)
+        size += -size % LINE_BYTES
         if is_shared(node):
-            self.shared_bytes += size
-            address = f"ptr %shared, i64 {self.shared_bytes - size}"
+            address, self.shared_bytes = (
+                f"%shared, i64 {self.shared_bytes}",
+                self.shared_bytes + size,
+            )
         else:
-            self.private_bytes += size
-            address = f"ptr %private, i64 {self.private_bytes - size}"
-        return out.let(f"getelementptr i8, {address}", "ptr", first=True)
+            address, self.private_bytes = (
+                f"%private, i64 {self.private_bytes}",
+                self.private_bytes + size,
+            )
+        out.entry.append(f"{name} = getelementptr i8, ptr {address}")

@@ -13,6 +13,8 @@ from cocojax.backends.fused.views import neutral
 
 # A last axis that is this short is that of the runs, or is as well treated like it.
 _SHORT_AXIS = 64
+# With no more than these, sixteen registers are enough to take four at a time.
+_FEW_NODES, _FEW_TOTALS = 16, 2
 
 
 class Nest:
@@ -38,7 +40,7 @@ class Nest:
         self._reductions = [node for node in step.nodes if node.op == "reduce"]
         self._last = len(step.space) - 1
         # Several registers at a time hide each other's latency, if there are enough to go round.
-        is_crowded = len(step.nodes) > 48 or len(self._reductions) > 3
+        is_crowded = len(step.nodes) > _FEW_NODES or len(self._reductions) > _FEW_TOTALS
         vector_bytes = register_bytes * (2 if is_crowded else 4)
         self._width = vector_bytes // max(4, *(node.dtype.itemsize for node in step.nodes))
         self._width = min([self._width, *(_powers_of_two(n)[0] for n in step.space[-1:])])

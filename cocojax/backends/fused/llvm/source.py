@@ -69,6 +69,7 @@ class _Function:
         self._arguments, self.memory = program.arguments, Memory(self._out, program.arguments)
         self._rows: dict[Node, Register] = {}
         self._write(steps)
+        self.memory.place_all()
 
     def text(self, scratch_place: int) -> str:
         out, memory = self._out, self.memory
