@@ -16,10 +16,11 @@ from numpy.testing import assert_allclose
 
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, PlantedSmooth
-from cocojax.backends.fused import cpu_scan
 from cocojax.backends.fused.llvm import ffi, machine
+from cocojax.backends.fused.llvm_backend import Llvm
 from cocojax.backends.fused.rules import special
 from cocojax.backends.fused.translation import RULES
+from cocojax.backends.interface import Declined
 from cocojax.cli.main import main
 from cocojax.policies import CoverHedge, LyapunovHedge
 from cocojax.sweeps.execution import block
@@ -199,8 +200,8 @@ def test_conformance_would_see_a_kernel_that_plays_otherwise(monkeypatch):
 
 
 def test_a_state_that_changes_its_type_is_left_to_the_plain_scan():
-    with pytest.raises(cpu_scan.Declined, match="shapes or dtypes change"):
-        cpu_scan.Traced.of(lambda _, c, x: (c + x, ()), (), jnp.int32(0), jnp.ones(3))
+    with pytest.raises(Declined, match="shapes or dtypes change"):
+        Llvm().scan(lambda _, c, x: (c + x, ()), (), jnp.int32(0), jnp.ones(3))
 
 
 @pytest.mark.slow

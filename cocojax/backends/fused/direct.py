@@ -6,10 +6,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from cocojax.backends.fused.cpu_scan import Traced
 from cocojax.backends.fused.llvm import ffi, machine
 from cocojax.backends.fused.llvm.source import Source
 from cocojax.backends.fused.program import Program
+from cocojax.backends.fused.tracing import Traced
 from cocojax.backends.interface import Declined
 
 # It flushes denormals while it runs, as XLA does, and then restores the caller's mode.

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 
-from cocojax.backends.fused.cpu_scan import Traced, fused_scan
+from cocojax.backends.fused.cpu_scan import fused_scan
 from cocojax.backends.fused.llvm import machine
 from cocojax.backends.fused.program import Program
+from cocojax.backends.fused.tracing import Traced
 from cocojax.backends.interface import CHUNK_ROUNDS, Declined, Rounds, Step, Workload
 from cocojax.backends.xla.lanes import Lanes
 from cocojax.pytree import PyTree, T

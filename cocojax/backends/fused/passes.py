@@ -24,9 +24,21 @@ from cocojax.backends.fused.nodes import (
 from cocojax.backends.fused.rewrites import rewrite
 
 # About how many instructions an operation takes, if not one. The C library's take _CALL.
-_COSTS = {"copy": 0, "bitcast": 0, "div": 6, "sqrt": 6, "max": 2, "min": 2, "take": 1}
+_COSTS = {"copy": 0, "bitcast": 0, "div": 6, "sqrt": 6, "max": 2, "min": 2}
 _CHEAP = {"add", "sub", "mul", "fma", "neg", "fabs", "and", "or", "xor", "shl", "shr", "select"}
-_CHEAP |= {"eq", "ne", "lt", "le", "convert", "iota", "floor", "ceil", "roundeven", "copysign"}
+_CHEAP |= {
+    "eq",
+    "ne",
+    "lt",
+    "le",
+    "convert",
+    "iota",
+    "floor",
+    "ceil",
+    "roundeven",
+    "copysign",
+    "take",
+}
 _CALL = 30
 # Storing a value and reading it again costs so many: in a core's first cache, and beyond it.
 _STORE_NEAR, _STORE_FAR, _NEAR_ENTRIES = 2, 12, 2**13
@@ -98,17 +110,16 @@ class _Scheduler:
 
     def _grouped(self, members: list[Node], tasks: list[Node], read: set[Node]) -> list[list[Node]]:
         """The tasks in order: a loop by itself, and others with those that share their pass."""
+        # Sets of tasks are the bits of an integer. `needs` has those that must come before a node.
         bits, needs = {node: 1 << i for i, node in enumerate(tasks)}, {}
         for node in members:
             needs[node] = 0
             for operand in self._inline[node]:
                 needs[node] |= needs[operand]
             for operand in self._in_memory[node]:
-                needs[node] |= (
-                    needs[operand]
-                    if operand.op == "filled" and operand in needs
-                    else bits.get(operand, 0)
-                )
+                needs[node] |= bits.get(operand, 0)
+            if node.op == "filled":  # It is no work in itself, and is done when its parts are.
+                bits[node] = needs[node]
         # A store that nothing reads goes last, when what it replaces is no longer needed.
         final = [node for node in tasks if node.op == "store" and node not in read]
         waiting = [x for x in tasks if x.op != "filled" and (x.op != "store" or x in read)]
