@@ -262,7 +262,9 @@ def program(seed):
     b, is_large = Builder(np.random.default_rng(seed)), seed % 8 == 7
     common = b.one_of(LARGE) if is_large else b.shape()
     rounds, wild = b.one_of([1, 2, 3, 5]), b.rng.random() < 0.4
-    sizes = [b.one_of([1, 2, 3, 4, 5, 9, 17, 67][: 3 if is_large else None])][: b.one_of([0, 1, 1])]
+    sizes = [b.one_of([1, 2, 3, 4, 5, 9, 17, 67, 261][: 3 if is_large else None])][
+        : b.one_of([0, 1, 1])
+    ]
     sizes += [b.one_of([2, 3])] * (b.rng.random() < 0.3)
     has_axis = b.rng.random((len(sizes), 7)) < 0.5
     has_axis[:, b.rng.integers(7)] = True

@@ -1,6 +1,5 @@
 """Laying the runs out in lanes, and calling the kernel on them."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,10 +9,11 @@ import numpy as np
 
 from cocojax.backends.fused.llvm import machine
 from cocojax.backends.fused.llvm.source import Source
+from cocojax.backends.fused.nodes import MOST_LANES
 from cocojax.backends.fused.program import Program, Step
 
 # Runs lie side by side in the lanes, so many at a time. Fewer are played in turn.
-_WIDTHS = (4, 8, 16, 32, 48, 64)
+_WIDTHS = (4, 8, 16, 32, 48, *range(64, MOST_LANES + 1, 32))
 # An array of so many entries, with a last axis so long, fills the lanes better by itself.
 _LARGE_ARRAY, _LONG_AXIS = 512, 32
 
@@ -36,42 +36,59 @@ def length_of(operands: Sequence[Any], batches: Sequence[Batch]) -> int:
 
 
 def call_kernel(*operands: jax.Array, step: Step, batches: Sequence[Batch], threads: int) -> Any:
-    """The runs of all batches are put in one row, and that is cut into blocks of lanes."""
-    sizes, length = [batch.size for batch in batches], length_of(operands, batches)
-    runs, given = math.prod(sizes), [[b.has_axis[i] for b in batches] for i in range(len(operands))]
-    lanes, blocks = _lanes(step, runs)
-    carried, emitted = step.varying(list(map(any, given)))
-    held, _, rows = step.parted(list(map(any, given)))
+    """The scan's results. The largest batch has the lanes, and the others are played in turn."""
+    sizes = [batch.size for batch in batches]
+    if len(sizes) < 2:
+        return _in_lanes(operands, step, batches, threads)
+    level = len(sizes) - 1 - sizes[::-1].index(min(sizes))
+    batch, before = batches[level], batches[:level]
+    own = {
+        i: jnp.moveaxis(x, sum(each.has_axis[i] for each in before), 0)
+        for i, x in enumerate(operands)
+        if batch.has_axis[i]
+    }
+
+    def one_member(own: dict[int, jax.Array]) -> Any:
+        given = (dict(enumerate(operands)) | own).values()
+        return call_kernel(
+            *given, step=step, batches=(*before, *batches[level + 1 :]), threads=threads
+        )
+
+    has_axis, earlier = batch.of_results(step), [each.of_results(step) for each in before]
+    return [
+        jnp.moveaxis(x, 0, sum(has[place] for has in earlier)) if has_axis[place] else x[0]
+        for place, x in enumerate(jax.lax.map(one_member, own))
+    ]
+
+
+def _in_lanes(
+    operands: Sequence[jax.Array], step: Step, batches: Sequence[Batch], threads: int
+) -> list[jax.Array]:
+    """For one batch or none. Its runs are cut into blocks of lanes."""
+    runs, has_axis = batches[0] if batches else (1, (False,) * len(operands))
+    length, (lanes, blocks) = length_of(operands, batches), _lanes(step, runs)
+    (held, _, rows), (carried, emitted) = step.parted(has_axis), step.varying(has_axis)
     varies, results_vary = [*held, *carried, *rows], carried + emitted
 
-    def in_blocks(x: jax.Array, has_axes: list[bool]) -> jax.Array:
-        own = x.shape[sum(has_axes) :]
-        x = jnp.expand_dims(x, [axis for axis, has in enumerate(has_axes) if not has])
-        x = jnp.broadcast_to(x, (*sizes, *own)).reshape(runs, *own)
+    def in_blocks(x: jax.Array) -> jax.Array:
         # Spare lanes repeat a run, so that they leave each loop with it.
-        x = jnp.concatenate([x, jnp.broadcast_to(x[-1:], (lanes * blocks - runs, *own))])
-        return jnp.moveaxis(x.reshape(blocks, lanes, *own), 1, -1)
+        spare = jnp.broadcast_to(x[-1:], (lanes * blocks - len(x), *x.shape[1:]))
+        return jnp.moveaxis(jnp.concatenate([x, spare]).reshape(blocks, lanes, *x.shape[1:]), 1, -1)
 
-    def by_run(x: jax.Array, has_axes: list[bool]) -> jax.Array:
-        own = x.shape[1:-1]
-        x = jnp.moveaxis(x, -1, 1).reshape(lanes * blocks, *own)[:runs].reshape(*sizes, *own)
-        return x[tuple(slice(None) if has else 0 for has in has_axes)]
+    def by_run(x: jax.Array) -> jax.Array:
+        return jnp.moveaxis(x, -1, 1).reshape(lanes * blocks, *x.shape[1:-1])[:runs]
 
     kernel = _kernel(step, varies, results_vary, lanes, length, threads)
-    own = {i: in_blocks(x, given[i]) for i, x in enumerate(operands) if varies[i]}
+    own = {i: in_blocks(x if has_axis[i] else x[None]) for i, x in enumerate(operands) if varies[i]}
 
     def one_block(own: dict[int, jax.Array]) -> list[jax.Array]:
         return kernel(*(dict(enumerate(operands)) | own).values(), np.int32(length))[:-1]
 
-    if blocks > 1 and own:
+    if blocks > 1:
         results = jax.lax.map(one_block, own)
     else:
         results = [x[None] for x in one_block({i: x[0] for i, x in own.items()})]
-    axes = [batch.of_results(step) for batch in batches]
-    return [
-        by_run(x, [has[place] for has in axes]) if results_vary[place] else x[0]
-        for place, x in enumerate(results)
-    ]
+    return [by_run(x) if vary else x[0] for x, vary in zip(results, results_vary, strict=True)]
 
 
 def _lanes(step: Step, runs: int) -> tuple[int, int]:

@@ -27,6 +27,8 @@ NOT_ELEMENTWISE = GIVEN | {"store", "filled", "reduce", "loop"}
 
 # Offsets into an array are 32-bit integers.
 _MOST_ENTRIES = 2**31 - 1
+# The most runs that lie side by side.
+MOST_LANES = 256
 # So many entries are worth sharing among cores, and a longer plain sum would lose digits.
 LARGE = 2**16
 _LONGEST_SUM, _LONGEST_VECTOR_SUM = 256, 8192

@@ -7,12 +7,10 @@ from collections.abc import Iterator
 from cocojax.backends.fused.llvm.instructions import across_lanes, combined, computed, widened
 from cocojax.backends.fused.llvm.memory import Memory
 from cocojax.backends.fused.llvm.writer import Register, Variable, Writer, index, listed, literal
-from cocojax.backends.fused.nodes import Access, Node, dense, strips
+from cocojax.backends.fused.nodes import MOST_LANES, Access, Node, dense, strips
 from cocojax.backends.fused.passes import Pass
 from cocojax.backends.fused.views import neutral
 
-# A last axis that is this short is that of the runs, or is as well treated like it.
-_SHORT_AXIS = 64
 # With no more than these, sixteen registers are enough to take four at a time.
 _FEW_NODES, _FEW_TOTALS = 16, 2
 
@@ -66,7 +64,7 @@ class Nest:
             self._strip = strip
         order = list(range(len(space)))
         along_last = any(self._last in node.detail.axes for node in self._reductions)
-        if self._reductions and not along_last and space[-1] <= _SHORT_AXIS:
+        if self._reductions and not along_last and space[-1] <= MOST_LANES:
             order = [self._last, *order[:-1]]  # So each run's totals stay in registers.
         if not order:
             self._body(1, {})
