@@ -7,9 +7,10 @@ import jax.numpy as jnp
 
 from cocojax.geometry.convex_set import ConvexSet, each_point, norm
 from cocojax.numerics.summation import Total
-from cocojax.pytree import Array, Arrays, pytree_dataclass, static
+from cocojax.pytree import Array, Arrays, Scalar, pytree_dataclass, static
 from cocojax.validation import checked_count
 
+_GRID = 2.0**20
 # Only rounding can take so many, by moving an entry on and off the support.
 _MOST_STEPS = 100
 
@@ -75,12 +76,16 @@ class Simplex(ConvexSet):
 def _nearest(x: jax.Array) -> jax.Array:
     coarse, fine = _threshold(jax.lax.stop_gradient(x))
     above = (x - coarse) - fine
-    return jax.nn.relu(above - _surplus(above, above > 0))
+    # Floats are twice as dense below 1 as above, so a plain sum would err to one side of it, and
+    # regret would drift with T. Entries on a coarse grid add up exactly.
+    on_grid = jnp.round(jax.nn.relu(above) * _GRID) / _GRID
+    return jax.nn.relu(above - _surplus(above - on_grid, above > 0, 1 - jnp.sum(on_grid)))
 
 
-def _surplus(x: jax.Array, support: jax.Array) -> jax.Array:
-    """What to take from each entry on `support`, so that those sum to 1."""
-    return (jnp.sum(jnp.where(support, x, 0)) - 1) / jnp.sum(support, dtype=jnp.int32).astype(float)
+def _surplus(x: jax.Array, support: jax.Array, total: Scalar = 1) -> jax.Array:
+    """What to take from each entry on `support`, so that those sum to `total`."""
+    count = jnp.sum(support, dtype=jnp.int32).astype(float)
+    return (jnp.sum(jnp.where(support, x, 0)) - total) / count
 
 
 @jax.jit
