@@ -7,6 +7,7 @@ exact in any order, and the kernel must equal `lax.scan` exactly.
 
 import math
 import sys
+import warnings
 from functools import partial
 
 import jax
@@ -303,6 +304,7 @@ def check(seed, x64=True):
 
 if __name__ == "__main__":
     failed = []
+    warnings.simplefilter("error")  # Or XLA could play in the kernel's place.
     for seed in range(*map(int, sys.argv[1:])):
         try:
             check(seed)

@@ -18,6 +18,7 @@ from cocojax.backends.fused.llvm import ffi, machine
 from cocojax.backends.fused.llvm_backend import EagerLlvm, Llvm
 from cocojax.backends.fused.rules import arithmetic
 from cocojax.backends.interface import Backend, Declined
+from cocojax.errors import RunWarning
 from tests import random_programs
 
 REAL = ["exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf_inv", "erf", "erfc"]
@@ -286,6 +287,11 @@ def test_a_loop_in_a_branch_is_not_entered_by_a_run_that_takes_the_other():
 def test_what_has_no_rule_is_declined_by_name(function, named):
     with pytest.raises(Declined, match=named):
         by_kernel(function, jnp.ones(3), backend=EagerLlvm())
+
+
+def test_xla_plays_what_is_declined_only_when_it_is_compiled():
+    with pytest.warns(RunWarning, match="ordinary kernel plays in place.*operation sort"):
+        assert_array_equal(by_kernel(jnp.sort, np.float32([2, 3, 1])), [1, 2, 3])
 
 
 def test_another_layout_of_the_interface_is_not_taken_for_ours():

@@ -42,7 +42,7 @@ adversaries.paper.type = "paper-experts"
     ],
 )
 @pytest.mark.slow
-@pytest.mark.sampled("*-PaperExperts-*")
+@pytest.mark.sampled("*-PaperExperts-*", "SmoothOGD-*")
 def test_four_devices_agree_with_one_on_a_grid_that_they_do_not_divide(
     policy, adversaries, options, x64
 ):

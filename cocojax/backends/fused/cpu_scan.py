@@ -4,6 +4,7 @@
 device, are those of the plain scan.
 """
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -16,6 +17,8 @@ from jax.interpreters import ad, batching, mlir
 from cocojax.backends.fused.cpu_call import Batch, call_kernel, length_of
 from cocojax.backends.fused.program import Step
 from cocojax.backends.fused.tracing import Traced
+from cocojax.backends.interface import Declined
+from cocojax.errors import RunWarning
 from cocojax.pytree import PyTree
 
 
@@ -88,7 +91,17 @@ def _lowering(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) 
     is_divided = getattr(module.axis_context, "num_devices", 1) > 1
     is_empty = any(batch.size == 0 for batch in params["batches"])
     is_plain = is_divided or is_empty or module.lowering_parameters.for_export
-    return mlir.lower_fun(_plain if is_plain else call_kernel)(context, *operands, **params)
+    return mlir.lower_fun(_plain if is_plain else _compiled)(context, *operands, **params)
+
+
+def _compiled(*operands: jax.Array, **params: Any) -> Any:
+    """A transformation may have added to the round since it was found fit for the kernel."""
+    try:
+        return call_kernel(*operands, **params)
+    except Declined as error:
+        message = f"The ordinary kernel plays in place of the fused one, since a round has {error}."
+        warnings.warn(message, RunWarning, stacklevel=1)
+        return _plain(*operands, **params)
 
 
 _scan = Primitive("cocojax_fused_scan")

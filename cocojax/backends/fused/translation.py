@@ -29,7 +29,8 @@ from cocojax.numerics.jaxprs import CALLS
 RULES = arithmetic.RULES | shapes.RULES | reductions.RULES | indexing.RULES
 # They matter only to derivatives, or to XLA's scheduling.
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "random_clone")
-# One device plays the whole round.
+# One device plays the whole round, so these operations and parameters change nothing.
+_MOVES = ("reshard", "sharding_constraint", "pvary")
 _PLACEMENT = ("sharding", "out_sharding")
 _DTYPES = {"bool", "float32", "float64", "key<fry>"}
 _DTYPES |= {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)}
@@ -92,7 +93,7 @@ class Scope:
         name, params = equation.primitive.name, equation.params
         if name in CALLS:
             return self.call(params[CALLS[name]], operands)
-        if name in _IDENTITIES:
+        if name in _IDENTITIES + _MOVES:
             return operands
         if name == "call_hi_primitive":  # Defined by other primitives.
             return self._expand(functools.partial(equation.primitive.to_lojax, **params), *operands)
