@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -64,7 +65,7 @@ class FlatState(NamedTuple):
         return FlatState(found[:size], *self[1:]), found[size:]
 
 
-def _flat(tree: PyTree, xp: Any) -> Any:
+def _flat(tree: PyTree, xp: ModuleType) -> np.ndarray:
     leaves = [xp.ravel(leaf).astype(working_dtype()) for leaf in jax.tree.leaves(tree)]
     return xp.concatenate(leaves)
 
@@ -76,7 +77,7 @@ def _kernel(update: Update, layout: _Layout) -> DirectKernel | None:
         found = update(state, *others)
         if _Layout.of(found[0]) != _Layout.of(state):
             raise Declined("a state that changes its layout")
-        return _flat(found, jnp)
+        return jnp.asarray(_flat(found, jnp))
 
     try:
         return DirectKernel(

@@ -2,22 +2,23 @@
 
 import operator
 from collections.abc import Sequence
-from typing import Any
+
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from cocojax.numerics.jaxprs import Value, evaluate
 
 
-def varying(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
+def varying(jaxpr: ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
     """For each output. All of an operation's results are taken to depend on all its operands."""
 
-    def apply(equation: Any, operands: list[Value]) -> list[Value]:
+    def apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         return [Value(None, any(each.batched for each in operands))] * len(equation.outvars)
 
     return [each.batched for each in evaluate(jaxpr, [Value(None, x) for x in inputs], apply)]
 
 
 def varying_in_loop(
-    body: Any, held: Sequence[bool], carries: Sequence[bool], rows: Sequence[bool] = ()
+    body: ClosedJaxpr, held: Sequence[bool], carries: Sequence[bool], rows: Sequence[bool] = ()
 ) -> tuple[list[bool], list[bool]]:
     """For each carry, in any turn, and for each further output of the body."""
     carries = list(carries)

@@ -1,6 +1,6 @@
 """Laying the runs out in lanes, and calling the kernel on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -30,12 +30,14 @@ class Batch(NamedTuple):
         return carried + emitted
 
 
-def length_of(operands: Sequence[Any], batches: Sequence[Batch]) -> int:
+def length_of(operands: Sequence[jax.Array], batches: Sequence[Batch]) -> int:
     """The number of rounds. The last operand has a row for each."""
     return operands[-1].shape[sum(batch.has_axis[-1] for batch in batches)]
 
 
-def call_kernel(*operands: jax.Array, step: Step, batches: Sequence[Batch], threads: int) -> Any:
+def call_kernel(
+    *operands: jax.Array, step: Step, batches: Sequence[Batch], threads: int
+) -> list[jax.Array]:
     """The scan's results. The largest batch has the lanes, and the others are played in turn."""
     sizes = [batch.size for batch in batches]
     if len(sizes) < 2:
@@ -48,7 +50,7 @@ def call_kernel(*operands: jax.Array, step: Step, batches: Sequence[Batch], thre
         if batch.has_axis[i]
     }
 
-    def one_member(own: dict[int, jax.Array]) -> Any:
+    def one_member(own: dict[int, jax.Array]) -> list[jax.Array]:
         given = (dict(enumerate(operands)) | own).values()
         return call_kernel(
             *given, step=step, batches=(*before, *batches[level + 1 :]), threads=threads
@@ -107,7 +109,7 @@ def _kernel(
     lanes: int,
     length: int,
     threads: int,
-) -> Any:
+) -> Callable[..., list[jax.Array]]:
     processor, kinds = machine.host(), step.jaxpr.out_avals
     program = Program.of(step, varies, lanes, length)
     source = Source.of(program, len(kinds), processor.register_bytes, threads)
@@ -118,8 +120,9 @@ def _kernel(
         )
         for place, kind in enumerate(kinds)
     ]
-    return jax.ffi.ffi_call(
+    call: Any = jax.ffi.ffi_call(
         machine.loaded(source.text, processor),
         [*results, jax.ShapeDtypeStruct((source.scratch_bytes,), np.uint8)],
         input_output_aliases={step.held + place: place for place in range(step.carries)},
     )
+    return call

@@ -59,7 +59,9 @@ def _mapped(
     return results, _axes(batch.of_results(params["step"]))
 
 
-def _plain(*operands: jax.Array, step: Step, batches: Sequence[Batch], threads: int) -> Any:
+def _plain(
+    *operands: jax.Array, step: Step, batches: Sequence[Batch], threads: int
+) -> list[jax.Array]:
     """The same results by `lax.scan`. A gradient stores only each round's carry."""
 
     def scan(*operands: jax.Array) -> list[jax.Array]:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import source_info_util
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from cocojax.backends.fused.nodes import Region
 from cocojax.backends.fused.rules import (
@@ -55,13 +55,13 @@ class Scope:
     region: Region
     active: View | None = None
 
-    def call(self, closed: Any, inputs: Sequence[Operand]) -> list[Operand]:
+    def call(self, closed: ClosedJaxpr | Jaxpr, inputs: Sequence[Operand]) -> list[Operand]:
         """A jaxpr's outputs. It raises `Declined` for what the kernel cannot play."""
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr: Any = getattr(closed, "jaxpr", closed)
         held = map(self._constant, getattr(closed, "consts", ()), jaxpr.constvars)
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *inputs], strict=True))
 
-        def read(atoms: Sequence[Any]) -> list[Operand]:
+        def read(atoms: Sequence[Var | Literal]) -> list[Operand]:
             return [self._constant(a.val, a) if isinstance(a, Literal) else known[a] for a in atoms]
 
         for equation in jaxpr.eqns:
@@ -153,7 +153,7 @@ def _bound(rule: Callable[..., Any], params: dict[str, Any]) -> Callable[..., An
 
 
 @functools.cache
-def _parameters(rule: Callable[..., Any]) -> set[str]:
+def _parameters(rule: Callable[..., object]) -> set[str]:
     known = inspect.signature(rule).parameters.values()
     return {each.name for each in known if each.kind is each.KEYWORD_ONLY}
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from cocojax.backends.fused.nodes import (
     Access,
@@ -165,7 +165,7 @@ def squeezed(shape: Sequence[int]) -> Shape:
     return tuple(length for length in shape if length != 1)
 
 
-def constant(root: Region, value: Any, dtype: DTypeLike) -> View:
+def constant(root: Region, value: ArrayLike, dtype: DTypeLike) -> View:
     array = np.asarray(value, dtype)
     if not array.size:
         return constant(root, 0, dtype).spread(array.shape)

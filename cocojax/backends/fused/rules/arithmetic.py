@@ -111,7 +111,7 @@ def _bitcast(x: View, *, new_dtype: np.dtype) -> View:
     return x.bits_as(new_dtype)
 
 
-def _in_total_order(compare: Callable[[Any, Any], View], *operands: View) -> View:
+def _in_total_order(compare: Callable[[View, View], View], *operands: View) -> View:
     """As sorting compares floats: −0 is below 0, and NaN beyond infinity."""
 
     def rank(x: View) -> View:

@@ -5,13 +5,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 from cocojax.backends.fused.loops import OpenLoop
 from cocojax.backends.fused.rules.random_numbers import Operand
 from cocojax.backends.fused.views import INDEX, View, apply, constant, reduced, select
 from cocojax.backends.interface import Declined
 from cocojax.backends.varying import varying, varying_in_loop
+from cocojax.numerics.jaxprs import shape_of
 
 if TYPE_CHECKING:
     from cocojax.backends.fused.translation import Scope
@@ -24,7 +25,7 @@ _CHEAP_BRANCH = 2**11
 
 def scan(
     scope: "Scope",
-    body: Any,
+    body: ClosedJaxpr,
     inputs: tuple[Operands, Operands, Operands],
     length: View,
     room: int,
@@ -43,7 +44,7 @@ def scan(
     held, firsts, xs = inputs
     carried, emitted = varying_in_loop(body, _vary(held), carried or _vary(firsts), _vary(xs))
     # What the body only hands on is no carry, so that what depends on it leaves the loop.
-    jaxpr = getattr(body, "jaxpr", body)
+    jaxpr = body.jaxpr
     moving = [i for i in range(len(firsts)) if jaxpr.outvars[i] is not jaxpr.invars[len(held) + i]]
     loop, rebuilt = _open(scope, [firsts[i] for i in moving], [carried[i] for i in moving])
 
@@ -86,15 +87,15 @@ def _scan(
 def _while(
     scope: "Scope",
     *operands: Operand,
-    cond_jaxpr: Any,
+    cond_jaxpr: ClosedJaxpr,
     cond_nconsts: int,
-    body_jaxpr: Any,
+    body_jaxpr: ClosedJaxpr,
     body_nconsts: int,
 ) -> list[Operand]:
     """It goes on while any run does. One that has finished keeps its state."""
     tested, rest = operands[:cond_nconsts], operands[cond_nconsts:]
     held, firsts = rest[:body_nconsts], rest[body_nconsts:]
-    if cond_jaxpr.out_avals[0].shape:
+    if shape_of(cond_jaxpr.jaxpr.outvars[0]):
         raise Declined("under vmap")
     carried, _ = varying_in_loop(body_jaxpr, _vary(held), _vary(firsts))
     (diverges,) = varying(cond_jaxpr, [*_vary(tested), *carried])
@@ -124,12 +125,12 @@ def _cond(scope: "Scope", index: View, *operands: Operand, branches: Sequence[An
     return results
 
 
-def _branch(scope: "Scope", branch: Any, operands: Operands, taken: View) -> list[Operand]:
+def _branch(scope: "Scope", branch: ClosedJaxpr, operands: Operands, taken: View) -> list[Operand]:
     """Its results where it is taken. One that is costly is a loop of one turn, or of none."""
-    if _cost(getattr(branch, "jaxpr", branch)) <= _CHEAP_BRANCH:
+    if _cost(branch.jaxpr) <= _CHEAP_BRANCH:
         return scope.call(branch, operands)
     taken = taken & scope.active if scope.active else taken
-    kinds = branch.out_avals
+    kinds: Any = branch.out_avals
     if any(jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key) for kind in kinds):
         raise Declined("that returns a key from a long branch")
     blanks = [constant(scope.region.root, 0, kind.dtype).spread(kind.shape) for kind in kinds]
@@ -140,7 +141,7 @@ def _branch(scope: "Scope", branch: Any, operands: Operands, taken: View) -> lis
     return list(loop.close([taken.like(False), *found])[0][1:])
 
 
-def _cost(jaxpr: Any) -> float:
+def _cost(jaxpr: Jaxpr) -> float:
     """About how many entries it computes. A loop may not even end for a run that is not in it."""
     total = 0.0
     for equation in jaxpr.eqns:

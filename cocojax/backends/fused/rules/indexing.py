@@ -78,7 +78,7 @@ def _gather(
     unique_indices: bool,
     indices_are_sorted: bool,
     mode: Mode,
-    fill_value: Any = None,
+    fill_value: object = None,
 ) -> View:
     numbers = dimension_numbers
     if mode not in (Mode.CLIP, Mode.FILL_OR_DROP, Mode.PROMISE_IN_BOUNDS) or 0 in slice_sizes:
@@ -120,8 +120,8 @@ def _scatter(
     indices_are_sorted: bool,
     unique_indices: bool,
     mode: Mode,
-    update_consts: Sequence[Any],
-    update_jaxpr: Any = None,
+    update_consts: Sequence[object],
+    update_jaxpr: object = None,
 ) -> View:
     """`op` combines an entry with its updates. With None the last one replaces it."""
     if (op is None and update_jaxpr is not None) or (op and x.dtype == BOOL):

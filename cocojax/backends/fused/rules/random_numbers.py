@@ -41,7 +41,7 @@ def _for_each(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
     return function
 
 
-def _seed(expand: Expand, seeds: View, *, impl: Any) -> Key:
+def _seed(expand: Expand, seeds: View, *, impl: object) -> Key:
     return Key.of(*expand(_for_each(threefry.seed, len(seeds.shape)), seeds))
 
 

@@ -51,7 +51,7 @@ def _product(
     right: View,
     *,
     dimension_numbers: tuple[tuple[Axes, Axes], tuple[Axes, Axes]],
-    precision: Any = None,
+    precision: object = None,
     preferred_element_type: np.dtype | None = None,
 ) -> View:
     dtype = np.dtype(preferred_element_type or left.dtype)
