@@ -160,6 +160,9 @@ def test_each_function_of_a_real_number(dtype, x64):
     x = np.concatenate([awkward(dtype), sizes, np.negative(sizes)]).astype(dtype)
     ours, xlas = both(lambda x: [getattr(lax, name)(x) for name in REAL], x)
     for name, found, expected in zip(REAL, ours, xlas, strict=True):
+        if (name, dtype) == ("log1p", "float64"):  # In jax 0.10, XLA's is far less exact near −0.4.
+            with np.errstate(invalid="ignore", divide="ignore"):
+                expected = np.log1p(x)
         # XLA's own error grows with the argument of an exponential, and near the poles of these.
         growth = {"exp2": abs(x), "sinh": abs(x), "cosh": abs(x), "erfc": x.clip(0, 30) ** 2}
         growth |= dict.fromkeys(["erf_inv", "atanh"], 1 / np.abs(1 - x.clip(-2, 2) ** 2).clip(eps))
