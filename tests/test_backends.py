@@ -26,6 +26,7 @@ from cocojax.configuration import library_settings
 from cocojax.engine.options import Options
 from cocojax.engine.planning import Plan
 from cocojax.engine.players import enter
+from cocojax.geometry.experts import PerExpert
 from cocojax.numerics.summation import Total
 from cocojax.policies import LyapunovHedge, SmoothOGD
 from cocojax.pytree import in_working_precision
@@ -150,6 +151,60 @@ def test_counting_later_still_sees_one_round_that_breaks_a_premise():
 
     ds = cj.sweep(SmoothOGD(), [adversary(0.1), adversary(0.9)], kernel=CountingLater())
     assert_array_equal(np.isfinite(ds.regret_bound).values.ravel(), [True, False])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Bernoulli:
+    """What it draws once has leaves that must not be traced."""
+
+    chance: float = 0.3
+
+    def problem(self, horizon):
+        return cj.Problem(cj.domains.Simplex(5), horizon)
+
+    def draw_once(self, key, horizon):
+        return {"means": jax.random.uniform(key, (5,)), "name": "means", "experts": 5}
+
+    def draw(self, key, index, shared):
+        costs, violations = jax.random.uniform(key, (2, shared["experts"]))
+        violations = (violations < self.chance) & (np.arange(5) > 0)
+        return PerExpert(costs * shared[shared["name"]]), PerExpert(violations.astype(float))
+
+
+DRAWN_IN_ROUNDS = {
+    "experts": (LyapunovHedge(), PaperExperts(experts=37)),
+    "a user's": (LyapunovHedge(), Bernoulli()),
+    "convex": (SmoothOGD(), cj.adversaries.PlantedSmooth(3, constraints=2)),
+    "adaptive": (SmoothOGD(), CutOff()),
+    "shuffled": (cj.policies.NeelyYu2017(), cj.adversaries.YuNeelyLinear()),
+}
+
+
+def backend_for(policy, adversary):
+    *players, problem = enter(policy, adversary, ROUNDS, rescale=False)
+    plan = Plan.of(*in_working_precision(players), jax.random.key(0), problem, Options.of())
+    return plan.game_for(plan.work).backend
+
+
+@pytest.mark.parametrize("name", DRAWN_IN_ROUNDS)
+@pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
+@pytest.mark.slow
+def test_a_kernel_that_draws_for_itself_makes_the_same_draws(name, wide):
+    players, tolerance = DRAWN_IN_ROUNDS[name], 1e-10 if wide else 2e-5
+    options = {"comparator": False, "record": cj.Record(rounds=[1, 9, 23], actions=True)}
+    with jax.enable_x64(wide):
+        assert backend_for(*players).draws_in_rounds
+        ours, expected = (
+            cj.sweep(*players, 23, 5, kernel=kernel, **options) for kernel in ("auto", Backend())
+        )
+    xr.testing.assert_allclose(ours, expected, rtol=tolerance, atol=tolerance)
+
+
+def test_tables_and_draws_that_have_a_loop_are_left_to_xla():
+    on_simplex = cj.adversaries.PlantedSmooth(cj.domains.Simplex(3))
+    for players in (LyapunovHedge(), ReactiveExperts()), (SmoothOGD(), on_simplex):
+        assert backend_for(*players) == Llvm(only_if_faster=True)
 
 
 SMALL_GRID = (LyapunovHedge(), random_table(4, 3), 4, 1, [0.6, 1])

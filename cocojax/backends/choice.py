@@ -27,6 +27,9 @@ def choose_backend(kernel: Kernel, work: Workload) -> Backend:
 
         return Mosaic()
     threads = max(1, available_cores() // work.tiles) if work.state_values >= LARGE else 1
+    drawing = Llvm(threads=threads, only_if_faster=True, draws_in_rounds=True)
+    if not drawing.obstacle(work):
+        return drawing
     fused = Llvm(work.by_seed, threads, only_if_faster=kernel == "auto")
     return _ordinary(work) if kernel == "auto" and fused.obstacle(work) else fused
 

@@ -114,6 +114,11 @@ class Backend:
     chunk_rounds: ClassVar[int] = CHUNK_ROUNDS
     checked_against: ClassVar["Backend | None"] = None
 
+    @property
+    def draws_in_rounds(self) -> bool:
+        """Whether each round makes its own draw. Its step then closes over traced values."""
+        return False
+
     def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
         """`lax.scan` of `step(parameters, carry, x)`. The step closes over no traced value."""
         return jax.lax.scan(partial(step, parameters), carry, xs)

@@ -17,7 +17,7 @@ from cocojax.comparator.best_expert import ExpertLedger
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.engine.certification import monitor_of
 from cocojax.engine.options import Options
-from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
+from cocojax.engine.players import DrawAt, ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.round import Position, play_round
 from cocojax.engine.schedule import Schedule
 from cocojax.engine.score import Score
@@ -54,7 +54,7 @@ class Run(NamedTuple):
 
 
 class _Played(NamedTuple):
-    """What a round gives to the tally and the record. `move` is None if it is the draw itself."""
+    """What a round gives to the tally and the record. `move` is None if it was drawn ahead."""
 
     action: jax.Array
     move: Move | None
@@ -154,25 +154,31 @@ class Game:
     ) -> Run:
         """Play `length` rounds from the index `first`. Their draws may be given."""
         first, recorder = jnp.asarray(first).astype(jnp.int32), self.schedule.recorder
-        if drawn is None:
+        draw_at = None
+        if drawn is None and self.backend.draws_in_rounds:
+            draw_at = self.adversary.draw_at(self.key, self.schedule.horizon)
+            drawn = first + jnp.arange(length, dtype=jnp.int32)
+        elif drawn is None:
             drawn = self._draws(first, length)
-        position, tally, (snapshots, moves) = self.backend.play(self._rounds(run, drawn, length))
+        rounds = self._rounds(run, drawn, length, draw_at)
+        position, tally, (snapshots, moves) = self.backend.play(rounds)
         if recorder is not None:
             snapshots = recorder.write(run.snapshots, snapshots, first)
         store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return Run(position, tally.settled(), snapshots, jax.tree.map(store, run.moves, moves))
 
-    def _rounds(self, run: Run, drawn: PyTree, length: int) -> Rounds:
+    def _rounds(self, run: Run, drawn: PyTree, length: int, draw_at: DrawAt | None) -> Rounds:
+        """With `draw_at`, `drawn` has only the rounds' indices, and each makes its own draw."""
         # The parameters are a flat list, since `vmap` would build a user's class from its axes.
         given = self.policy, self.adversary.responder, self.monitor(self.problem)
         leaves, structure = jax.tree.flatten(given)
 
-        def play(leaves: list[jax.Array], position: Position, row: list[PyTree]) -> Any:
+        def play(leaves: list[jax.Array], position: Position, row: list[Any]) -> Any:
             policy, responder, _ = jax.tree.unflatten(structure, leaves)
-            position, x, move = play_round(policy, responder, position, row[0])
-            return position, _Played(
-                x, None if responder is None else move, self._trace_of(position)
-            )
+            draw = row[0] if draw_at is None else draw_at(row[0])
+            position, x, move = play_round(policy, responder, position, draw)
+            is_row = responder is None and draw_at is None
+            return position, _Played(x, None if is_row else move, self._trace_of(position))
 
         def add(leaves: list[jax.Array], tally: Tally, row: list[Any], played: _Played) -> Tally:
             f, g = played.move or row[0]

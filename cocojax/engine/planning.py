@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from cocojax.backends.choice import choose_backend
 from cocojax.backends.interface import Backend, Declined, Workload
@@ -18,9 +19,12 @@ from cocojax.errors import InputError
 from cocojax.geometry.convex_set import dimension_of
 from cocojax.geometry.evaluation import needs_columns
 from cocojax.geometry.functions import is_opaque
+from cocojax.numerics.jaxprs import has_loop
 from cocojax.protocols import Problem
 from cocojax.protocols.capabilities import Splits
 from cocojax.pytree import bytes_of, is_concrete, pytree_dataclass, static, working_dtype
+
+_SMALL_ARRAY = 16
 
 _start = jax.jit(Game.start)
 
@@ -34,11 +38,20 @@ class _Refusal:
 @library_settings()
 def _refusal(game: Game, run: Run) -> _Refusal:
     """It is jitted so that the answer is remembered."""
+    if game.backend.draws_in_rounds and not _has_light_draws(game):
+        return _Refusal("the draws are better made many rounds at a time")
     try:
         game.play_chunk(run, 0, 1)
     except Declined as error:
         return _Refusal(f"a round has {error}")
     return _Refusal(None)
+
+
+def _has_light_draws(game: Game) -> bool:
+    """Whether a draw reads no table, and has no loop that many rounds could share."""
+    draw = jax.make_jaxpr(game.adversary.draw_at(game.key, game.schedule.horizon))(np.int32(0))
+    most = max(_SMALL_ARRAY, dimension_of(game.problem.domain))
+    return not has_loop(draw.jaxpr) and all(np.size(array) <= most for array in draw.consts)
 
 
 class Plan(NamedTuple):

@@ -5,7 +5,7 @@ This is the one place that looks for a player's capabilities, and supplies those
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, Generic, Self, TypeGuard, TypeVar, cast
 
@@ -29,6 +29,7 @@ from cocojax.geometry.flattening import FlatResponder, flat_problem, on_vectors
 from cocojax.identity.jit import jit
 from cocojax.identity.sealed import Sealed, class_of, opened, sealed, sealed_unless_built_in
 from cocojax.members import missing, near_misses, offers
+from cocojax.numerics.threefry import fold_in_each
 from cocojax.protocols import AdaptiveAdversary, Adversary, Function, Move, Policy, Problem
 from cocojax.protocols import capabilities as can
 from cocojax.protocols.guarantees import Certificate, Evidence, Guarantee
@@ -37,6 +38,7 @@ from cocojax.shape import Shape
 from cocojax.validation import check_parameters, checked_count
 
 Player = TypeVar("Player")
+DrawAt = Callable[[jax.Array], PyTree]
 
 _OF_POLICIES: list[type] = [can.HasBeta, can.HasBudget, can.HasGuarantee, can.HasStrongConvexity]
 _OF_POLICIES += [can.Splits, can.ChecksProblem, can.Prepares, Certifies, HasPremises, HasBounds]
@@ -271,6 +273,11 @@ class ResolvedAdversary(Resolved[Adversary]):
         shared = self._drawn_once(Stream.ONCE.key(key), horizon)
         keys = Stream.ROUNDS.round_keys(key, indices)
         return jax.vmap(lambda key, index: self._draw(key, index, shared))(keys, indices)
+
+    def draw_at(self, key: jax.Array, horizon: int) -> DrawAt:
+        """The same draws as a function of the index. It closes over what the rounds share."""
+        shared, rounds = self._drawn_once(Stream.ONCE.key(key), horizon), Stream.ROUNDS.key(key)
+        return lambda index: self._draw(fold_in_each(rounds, index[None])[0], index, shared)
 
     def draw(self, key: jax.Array, index: jax.Array, horizon: int) -> Any:
         """A single round's draw, for its shapes or its trace."""

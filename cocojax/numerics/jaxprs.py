@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
 ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "select_n"}
@@ -47,6 +47,14 @@ def evaluate(
             results = apply(equation, operands)
         known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
+
+
+def has_loop(jaxpr: Jaxpr) -> bool:
+    return any(
+        equation.primitive.name in ("while", "scan")
+        or any(map(has_loop, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def shape_of(variable: Var | Literal) -> tuple[int, ...]:

@@ -18,15 +18,17 @@ _FEWEST_CHUNKS = 128
 
 @dataclasses.dataclass(frozen=True)
 class Llvm(Lanes):
-    """It composes with every transformation. XLA still makes the draws.
+    """It composes with every transformation.
 
     Attributes:
         threads: How many may share the large arrays of one run.
         only_if_faster: Whether to refuse a round that XLA would play faster.
+        draws_in_rounds: Whether the kernel makes the draws too. Otherwise XLA does.
     """
 
     threads: int = 1
     only_if_faster: bool = False
+    draws_in_rounds: bool = False
 
     kernel = "fused"
     chunk_rounds = 4096
@@ -41,6 +43,8 @@ class Llvm(Lanes):
         most = (
             CHUNK_ROUNDS if work.transformed else max(CHUNK_ROUNDS, work.horizon // _FEWEST_CHUNKS)
         )
+        if self.draws_in_rounds:  # They are never stored, so they need not fit in the cache.
+            work = work._replace(streams=1)
         return min(super().longest_chunk(work), most)
 
     def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
@@ -51,7 +55,8 @@ class Llvm(Lanes):
             return "the policy is split over devices"
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined, unused-ignore]
             return "jit is disabled"
-        return machine.obstacle() or work.trace(EagerLlvm(only_if_faster=self.only_if_faster))
+        eager = EagerLlvm(only_if_faster=self.only_if_faster, draws_in_rounds=self.draws_in_rounds)
+        return machine.obstacle() or work.trace(eager)
 
 
 class EagerLlvm(Llvm):

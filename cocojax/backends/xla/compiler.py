@@ -7,10 +7,11 @@ import gc
 from collections.abc import Iterator
 
 import jax
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr
 
 from cocojax.backends.interface import Backend, CompilerOptions, Workload
 from cocojax.configuration import default_platform, set_within
+from cocojax.numerics.jaxprs import has_loop
 
 # A CPU that has AVX-512 is otherwise held to half that width. Others are unaffected.
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
@@ -70,15 +71,7 @@ def is_brief(updates: int) -> bool:
 
 
 def unroll_factor(step: Jaxpr) -> int:
-    return 1 if _has_loop(step) else _UNROLLED_ROUNDS
-
-
-def _has_loop(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name in ("while", "scan")
-        or any(map(_has_loop, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return 1 if has_loop(step) else _UNROLLED_ROUNDS
 
 
 @functools.cache
