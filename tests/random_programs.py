@@ -2,9 +2,10 @@
 
 Their floats are small multiples of a half, infinities and NaN, so that every sum and product is
 exact in any order, and the kernel must equal `lax.scan` exactly.
-`python -m tests.random_programs FIRST LAST` runs a campaign over those seeds.
+`python -m tests.random_programs FIRST LAST [--derivatives]` runs a campaign over those seeds.
 """
 
+import contextlib
 import math
 import sys
 import warnings
@@ -108,11 +109,17 @@ class Builder:
 
 def tame(x):
     """Small enough for the next sum or product to be exact."""
-    if x.dtype.kind != "f":
-        return x
+    return _tamed(x) if x.dtype.kind == "f" else x
+
+
+@jax.custom_jvp
+def _tamed(x):
     return jnp.where(
         jnp.isinf(x), x, (jnp.floor(2 * x) - 13 * jnp.round(jnp.floor(2 * x) / 16)).clip(-9, 9) / 2
     )
+
+
+_tamed.defjvps(lambda tangent, *_: tangent / 2)  # Its own slope is 0, which would test nothing.
 
 
 def arithmetic(b):
@@ -258,11 +265,11 @@ OPERATIONS += [rearrangement, rearrangement, reading, writing, random_numbers]
 OPERATIONS += [branch, while_loop, inner_scan]
 
 
-def program(seed):
+def program(seed, finite=False):
     """A function of a back end and its arguments. Every eighth seed has large arrays."""
     b, is_large = Builder(np.random.default_rng(seed)), seed % 8 == 7
     common = b.one_of(LARGE) if is_large else b.shape()
-    rounds, wild = b.one_of([1, 2, 3, 5]), b.rng.random() < 0.4
+    rounds, wild = b.one_of([1, 2, 3, 5]), b.rng.random() < 0.4 and not finite
     sizes = [b.one_of([1, 2, 3, 4, 5, 9, 17, 67, 261][: 3 if is_large else None])][
         : b.one_of([0, 1, 1])
     ]
@@ -302,12 +309,43 @@ def check(seed, x64=True):
             np.testing.assert_array_equal(found, right, strict=True)
 
 
+def check_derivatives(seed):
+    """In both modes, or only forwards through a while loop. Returns how many are not zero."""
+    with jax.enable_x64(True):
+        play, arguments = program(seed, finite=True)
+        b = Builder(np.random.default_rng([seed, 2]))
+        moving = {
+            i: x for i, x in enumerate(arguments) if x.dtype.kind == "f" and b.one_of([1, 1, 0])
+        }
+        tangents = {i: b.data(x.shape, x.dtype, wild=False) for i, x in moving.items()}
+
+        def derivatives(backend, arguments):
+            def some_results(moved):
+                given = (dict(enumerate(arguments)) | moved).values()
+                results = jax.tree.leaves(play(backend, *given))
+                return [x for i, x in enumerate(results) if x.dtype.kind == "f" and i != seed % 5]
+
+            results, found = jax.jvp(some_results, (moving,), (tangents,))
+            with contextlib.suppress(ValueError):
+                return [*found, *jax.vjp(some_results, moving)[1](results)[0].values()]
+            return found
+
+        ours, expected = (
+            jax.jit(partial(derivatives, backend))(arguments)
+            for backend in (Llvm(threads=3), Backend())
+        )
+    for found, right in zip(ours, expected, strict=True):
+        scale = np.abs(np.nan_to_num(right, posinf=0, neginf=0)).max(initial=1)
+        np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-5 * scale, strict=True)
+    return sum(np.any(right) for right in expected)
+
+
 if __name__ == "__main__":
     failed = []
     warnings.simplefilter("error")  # Or XLA could play in the kernel's place.
-    for seed in range(*map(int, sys.argv[1:])):
+    for seed in range(*map(int, sys.argv[1:3])):
         try:
-            check(seed)
+            (check_derivatives if "--derivatives" in sys.argv else check)(seed)
         except Exception as error:
             failed.append(seed)
             print(f"Seed {seed}: {type(error).__name__}: {str(error)[:300]}", flush=True)

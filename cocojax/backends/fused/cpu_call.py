@@ -1,5 +1,6 @@
 """Laying the runs out in lanes, and calling the kernel on them."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,9 @@ import numpy as np
 from cocojax.backends.fused.llvm import machine
 from cocojax.backends.fused.llvm.source import Source
 from cocojax.backends.fused.nodes import MOST_LANES
-from cocojax.backends.fused.program import Program, Step
+from cocojax.backends.fused.program import Program
+from cocojax.backends.fused.step import Step
+from cocojax.backends.interface import Declined
 
 # Runs lie side by side in the lanes, so many at a time. Fewer are played in turn.
 _WIDTHS = (4, 8, 16, 32, 48, *range(64, MOST_LANES + 1, 32))
@@ -28,11 +31,6 @@ class Batch(NamedTuple):
         """Which results have it."""
         carried, emitted = step.varying(self.has_axis)
         return carried + emitted
-
-
-def length_of(operands: Sequence[jax.Array], batches: Sequence[Batch]) -> int:
-    """The number of rounds. The last operand has a row for each."""
-    return operands[-1].shape[sum(batch.has_axis[-1] for batch in batches)]
 
 
 def call_kernel(
@@ -68,7 +66,7 @@ def _in_lanes(
 ) -> list[jax.Array]:
     """For one batch or none. Its runs are cut into blocks of lanes."""
     runs, has_axis = batches[0] if batches else (1, (False,) * len(operands))
-    length, (lanes, blocks) = length_of(operands, batches), _lanes(step, runs)
+    lanes, blocks = _lanes(step, runs)
     (held, _, rows), (carried, emitted) = step.parted(has_axis), step.varying(has_axis)
     varies, results_vary = [*held, *carried, *rows], carried + emitted
 
@@ -80,11 +78,11 @@ def _in_lanes(
     def by_run(x: jax.Array) -> jax.Array:
         return jnp.moveaxis(x, -1, 1).reshape(lanes * blocks, *x.shape[1:-1])[:runs]
 
-    kernel = _kernel(step, varies, results_vary, lanes, length, threads)
+    kernel = _kernel(step, varies, results_vary, lanes, threads)
     own = {i: in_blocks(x if has_axis[i] else x[None]) for i, x in enumerate(operands) if varies[i]}
 
     def one_block(own: dict[int, jax.Array]) -> list[jax.Array]:
-        return kernel(*(dict(enumerate(operands)) | own).values(), np.int32(length))[:-1]
+        return kernel(*(dict(enumerate(operands)) | own).values(), np.int32(step.length))[:-1]
 
     if blocks > 1:
         results = jax.lax.map(one_block, own)
@@ -95,8 +93,8 @@ def _in_lanes(
 
 def _lanes(step: Step, runs: int) -> tuple[int, int]:
     """How many runs one call of the kernel plays, and how many calls that takes."""
-    largest = max(step.jaxpr.in_avals[step.held :], key=lambda kind: kind.size)
-    if runs < _WIDTHS[0] or (largest.size > _LARGE_ARRAY and largest.shape[-1] >= _LONG_AXIS):
+    is_large = math.prod(step.largest) > _LARGE_ARRAY and step.largest[-1] >= _LONG_AXIS
+    if runs < _WIDTHS[0] or is_large:
         return 1, runs
     blocks = -(-runs // _WIDTHS[-1])
     return next(lanes for lanes in _WIDTHS if lanes * blocks >= runs), blocks
@@ -107,18 +105,16 @@ def _kernel(
     varies: Sequence[bool],
     results_vary: Sequence[bool],
     lanes: int,
-    length: int,
     threads: int,
 ) -> Callable[..., list[jax.Array]]:
-    processor, kinds = machine.host(), step.jaxpr.out_avals
-    program = Program.of(step, varies, lanes, length)
+    processor, kinds = machine.host(), step.result_types
+    program = Program.of(step, varies, lanes)
+    if step.is_derivative and program.root.slow:
+        raise Declined(program.root.slow[0])
     source = Source.of(program, len(kinds), processor.register_bytes, threads)
     results = [
-        jax.ShapeDtypeStruct(
-            (*(length,) * (place >= step.carries), *kind.shape, *(lanes,) * results_vary[place]),
-            kind.dtype,
-        )
-        for place, kind in enumerate(kinds)
+        jax.ShapeDtypeStruct((*kind.shape, *(lanes,) * varies), kind.dtype)
+        for kind, varies in zip(kinds, results_vary, strict=True)
     ]
     call: Any = jax.ffi.ffi_call(
         machine.loaded(source.text, processor),

@@ -46,7 +46,7 @@ class DirectKernel:
         if step.held:
             raise Declined("an array that it closes over")
         processor = machine.host()
-        source = Source.of(Program.of(step, [False], 1, 1), 1, processor.register_bytes, 1)
+        source = Source.of(Program.of(step, [False], 1), 1, processor.register_bytes, 1)
         name = machine.loaded(source.text + _ENTRY, processor)
         self._entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(machine.address(name, "direct"))
         self._kinds = example, step.jaxpr.out_avals[0]

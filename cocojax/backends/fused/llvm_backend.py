@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from cocojax.backends.fused.cpu_scan import fused_scan
+from cocojax.backends.fused.cpu_tangents import fused_scan
 from cocojax.backends.fused.llvm import machine
 from cocojax.backends.fused.program import Program
 from cocojax.backends.fused.tracing import Traced
@@ -64,7 +64,7 @@ class EagerLlvm(Llvm):
 
     def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
         traced = Traced.of(step, parameters, carry, xs)
-        program = Program.of(traced.step, [False] * len(traced.operands), lanes=1, length=1)
+        program = Program.of(traced.step, [False] * len(traced.operands), lanes=1)
         if self.only_if_faster and program.root.slow:
             raise Declined(program.root.slow[0])
         return fused_scan(traced, self.threads)

@@ -7,27 +7,9 @@ import numpy as np
 
 from cocojax.backends.fused.nodes import LARGE, Access, Node, Region
 from cocojax.backends.fused.rules.control import scan
+from cocojax.backends.fused.step import Step
 from cocojax.backends.fused.translation import Scope, check_type
 from cocojax.backends.fused.views import INDEX, View, squeezed, store
-from cocojax.backends.varying import varying_in_loop
-
-
-class Step(NamedTuple):
-    """A jaxpr from what is held, the carries and one row of each input, to the carries and a row
-    of each output. None of those is a key.
-    """
-
-    jaxpr: Any
-    held: int
-    carries: int
-
-    def parted(self, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
-        last = self.held + self.carries
-        return inputs[: self.held], inputs[self.held : last], inputs[last:]
-
-    def varying(self, inputs: Sequence[bool]) -> tuple[list[bool], list[bool]]:
-        """Which carries and which outputs may differ between runs."""
-        return varying_in_loop(self.jaxpr, *self.parted(inputs))
 
 
 class Program(NamedTuple):
@@ -45,9 +27,9 @@ class Program(NamedTuple):
     arguments: int
 
     @classmethod
-    def of(cls, step: Step, varies: Sequence[bool], lanes: int, length: int) -> "Program":
+    def of(cls, step: Step, varies: Sequence[bool], lanes: int) -> "Program":
         """Every carry that comes to differ between runs must be marked in `varies`."""
-        root, kinds = Region(lanes=lanes), step.jaxpr.in_avals
+        root, kinds = Region(lanes=lanes), step.operand_types
         for kind in kinds:
             check_type(kind)
 
@@ -56,16 +38,13 @@ class Program(NamedTuple):
             view = View.of(Node("buffer", (), extents, dtype, root, place), tuple(shape), differs)
             return view.restrided(shape, view.strides)
 
-        rows = [(length,) * (i >= step.held + step.carries) for i in range(len(kinds))]
-        inputs = [
-            buffer(place, (*rows[place], *kind.shape), kind.dtype, varies[place])
-            for place, kind in enumerate(kinds)
-        ]
+        inputs = [buffer(i, kind.shape, kind.dtype, varies[i]) for i, kind in enumerate(kinds)]
         rounds, (carried, emitted) = buffer(len(kinds), (), INDEX, False), step.varying(varies)
-        found: Any = scan(Scope(root), step.jaxpr, step.parted(inputs), rounds, length, carried)
+        parts = step.parted(inputs)
+        found: Any = scan(Scope(root), step.jaxpr, parts, rounds, step.length, carried)
 
         results = []
-        for first, last, differs in zip(step.parted(inputs)[1], found[0], carried, strict=True):
+        for first, last, differs in zip(parts[1], found[0], carried, strict=True):
             if last != first and last.size:
                 results.append(store(last, root, differs, first.node.whole))
                 if last.node.size >= LARGE:  # It stays where it is, to save the memory.

@@ -9,7 +9,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval as pe
 
 from cocojax.backends import interface
-from cocojax.backends.fused.program import Step
+from cocojax.backends.fused.step import Step
 from cocojax.backends.interface import Declined
 from cocojax.identity.structure import is_key
 from cocojax.pytree import PyTree, T
@@ -54,9 +54,11 @@ class Traced(NamedTuple):
 
         whole = jax.make_jaxpr(opened)(*held, *carries, *jax.tree.leaves(row)) if count else closed
         needed, _ = pe.dce_jaxpr(whole.jaxpr, [True] * len(whole.out_avals), instantiate=True)
+        rows = jax.tree.leaves(xs)
+        largest = max(whole.in_avals[len(held) :], key=lambda kind: kind.size).shape
         return cls(
-            Step(ClosedJaxpr(needed, whole.consts), len(held), len(carries)),
-            operands=[*held, *carries, *jax.tree.leaves(xs)],
+            Step(ClosedJaxpr(needed, whole.consts), len(held), len(carries), len(rows[0]), largest),
+            operands=[*held, *carries, *rows],
             shapes=jax.tree.map(jax.typeof, shapes[0]),
         )
 
