@@ -61,7 +61,7 @@ notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.bench
-	for name in speed first_call repeated_call scaling tempered policies memory comparator long_runs gradient scale reading device; do \
+	for name in speed first_call repeated_call scaling tempered policies memory comparator long_runs gradient swept_gradient scale reading device; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
 

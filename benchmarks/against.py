@@ -18,7 +18,7 @@ from benchmarks.processes import ROOT, checked_out, seconds_of
 from benchmarks.speed import take_turn
 from benchmarks.workloads import WORKLOADS
 
-_FURTHER = ("tempered-cover", "simulate-4096")
+_FURTHER = ("tempered-cover", "simulate-4096", "attack")
 
 
 @contextlib.contextmanager
@@ -46,6 +46,9 @@ def _further(name: str) -> Callable[[], object]:
     if name == "simulate-4096":
         players = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts(experts=4096)
         return lambda: float(cj.simulate(*players).regret)
+    if name == "attack":
+        players = cj.policies.LyapunovHedge(0.9), cj.adversaries.PiecewiseExperts(16), 4000
+        return lambda: cj.attack(*players, steps=20, restarts=32, progress=False)
     cover = WORKLOADS["cover"]
     players = cj.policies.TemperedCoverHedge(points=cover.width), library.square_adversary(cover)
     return lambda: cj.sweep(*players, comparator=False, progress=False)

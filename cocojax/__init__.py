@@ -18,6 +18,7 @@ from cocojax.errors import ConformanceError, HostLost, InputError, RunWarning
 from cocojax.geometry.functions import violation
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
 from cocojax.protocols.guarantees import Assumption, Bounds, Certificate, Evidence, Guarantee, Rate
+from cocojax.search.clipping import clip_to_limits
 from cocojax.version import __version__ as __version__
 
 # These are imported on first use, since xarray and pandas take longer to import than JAX does.
@@ -91,6 +92,7 @@ __all__ = [
     "attack",
     "check_conformance",
     "choose_beta",
+    "clip_to_limits",
     "compare",
     "configure",
     "covers",

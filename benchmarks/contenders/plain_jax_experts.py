@@ -12,7 +12,7 @@ from benchmarks.workloads import EXPERTS, Workload, paper_distribution
 _LOG_N = math.log(EXPERTS)
 
 
-def _run(beta: jax.Array, costs: jax.Array, violations: jax.Array) -> Any:
+def play(beta: jax.Array, costs: jax.Array, violations: jax.Array) -> Any:
     rate = len(costs) ** (beta - 1) / (20 * _LOG_N)
     gamma = jnp.maximum(1.08, jnp.exp(rate))
 
@@ -32,7 +32,7 @@ def _run(beta: jax.Array, costs: jax.Array, violations: jax.Array) -> Any:
 
 def program(workload: Workload) -> tuple[Any, ...]:
     def over_betas(costs: jax.Array, violations: jax.Array) -> Any:
-        return jax.vmap(_run, (0, None, None))(jnp.asarray(workload.betas), costs, violations)
+        return jax.vmap(play, (0, None, None))(jnp.asarray(workload.betas), costs, violations)
 
     def from_seed(seed: jax.Array, means: jax.Array, widths: jax.Array) -> Any:
         noise = jax.random.uniform(jax.random.key(seed), means.shape, minval=-1, maxval=1)

@@ -36,7 +36,7 @@ def choose_backend(kernel: Kernel, work: Workload) -> Backend:
 
 def _ordinary(work: Workload) -> Backend:
     if not work.on_cpu:
-        return CountingLater() if work.in_sweep else Rematerialised()
+        return CountingLater() if work.in_sweep and not work.transformed else Rematerialised()
     if work.transformed or (work.in_sweep and work.split):
         return Rematerialised()
     if work.runs == 1 and Packed.pays_for(work):

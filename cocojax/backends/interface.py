@@ -63,9 +63,10 @@ class Workload(NamedTuple):
         split: Whether each run is spread over several devices.
         on_cover: Whether the policy's state has an entry for each point of a cover.
         opaque: Whether a round calls a user's function that must be given one point at a time.
-        transformed: Whether the run is inside a user's `jit`, `vmap` or `grad`.
+        transformed: Whether the run may be differentiated: in a sweep with gradients, or inside a
+            user's `jit`, `vmap` or `grad`.
         trace: Traces one round on the given back end, and says why that declined it, if it did.
-        in_sweep: Whether the runs are a sweep's, which is never differentiated.
+        in_sweep: Whether the runs are a sweep's.
         tiles: How many are to be played, on all cores.
         runs: How many runs are played side by side.
         streams: How many of those differ in their adversary or seed, and so in their draws.

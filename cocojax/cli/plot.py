@@ -60,6 +60,10 @@ def _figures(
             yield "rates", plots.rates(results, size=size)
         results = results.isel(horizon=[-1])
     yield "scores", plots.scores(results, size=size)
+    slopes = [str(name) for name, values in results.items() if values.dims == results.cost.dims]
+    slopes = [name for name in slopes if name.startswith("d_")]
+    if 0 < len(slopes) <= _MOST_PANELS:
+        yield "gradients", plots.scores(results, variables=slopes, size=size)
     if results.regret.notnull().all("seed").any():
         yield "frontier", plots.frontier(results, size=size)
     if "ccv_curve" not in results:

@@ -1,5 +1,7 @@
 """Means and intervals over seeds."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 import xarray as xr
 
@@ -25,7 +27,7 @@ def summary(results: Results) -> Report:
         adversary  policy         β     regret   CCV     signed sum  squared sum  bounds  remarks
         Table      LyapunovHedge  0.75  −0.2000  0.5000  0.5000      0.2500       CCV
     """
-    frame = table(results, _means)
+    frame = means(results)
     cells = label_cells(frame)
     for name, title in METRICS.items():
         texts = list(map(interval, frame[name], frame[f"{name}_margin"]))
@@ -34,8 +36,13 @@ def summary(results: Results) -> Report:
     return Report(frame, pd.DataFrame(cells | {"remarks": remarks(frame)}))
 
 
-def _means(results: xr.Dataset) -> dict[str, xr.DataArray]:
-    columns = {}
-    for name in (*METRICS, "cost"):
-        columns[name], columns[f"{name}_margin"] = mean_and_margin(results[name].astype(float))
-    return columns
+def means(results: Results, further: Sequence[str] = ()) -> pd.DataFrame:
+    """The rows, with the mean and the margin of each score and of those further variables."""
+
+    def columns(results: xr.Dataset) -> dict[str, xr.DataArray]:
+        found = {}
+        for name in (*METRICS, "cost", *further):
+            found[name], found[f"{name}_margin"] = mean_and_margin(results[name].astype(float))
+        return found
+
+    return table(results, columns)

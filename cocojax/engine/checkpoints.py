@@ -14,7 +14,6 @@ from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.schedule import divisor_near
-from cocojax.protocols import Adversary
 from cocojax.pytree import PyTree
 
 # A run, and how many rounds it has played.
@@ -28,10 +27,10 @@ def play(game: Game, draw_ahead: bool) -> Outcome:
     each chunk read its own rows, the backward pass would build a whole table's gradient for each.
     """
     with library_settings():
-        return finish(game, game.conclude(_full_chunks(game, draw_ahead)))
+        return finish(game, game.conclude(full_chunks(game, draw_ahead)))
 
 
-def _full_chunks(game: Game, draw_ahead: bool) -> Run:
+def full_chunks(game: Game, draw_ahead: bool) -> Run:
     schedule, run = game.schedule, game.start()
     chunks, size = schedule.full_chunks, schedule.chunk
     stretch = divisor_near(chunks, math.ceil(2 * math.isqrt(schedule.horizon) / size))
@@ -56,7 +55,7 @@ def _full_chunks(game: Game, draw_ahead: bool) -> Run:
     return game.advance(run, covered, chunks) if chunks % stretch else run
 
 
-def has_traced_rounds(adversary: Adversary, horizon: int) -> bool:
+def has_traced_rounds(arrays: PyTree, horizon: int) -> bool:
     """Whether a gradient could be asked of an array that has a row for each round."""
-    leaves = jax.tree.leaves(adversary)
+    leaves = jax.tree.leaves(arrays)
     return any(isinstance(x, jax.core.Tracer) and x.ndim and len(x) >= horizon for x in leaves)

@@ -1,6 +1,7 @@
 """The options that `simulate`, `sweep` and the rest share, as one checked value."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -8,11 +9,14 @@ import numpy as np
 
 from cocojax.backends.choice import Kernel, checked_kernel
 from cocojax.comparator.choice import Choice, Comparator
+from cocojax.engine.outcome import SCORES
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.engine.record import Record
-from cocojax.errors import InputError
+from cocojax.errors import InputError, suggest
 from cocojax.pytree import Scalar, is_concrete, pytree_dataclass, static, working_dtype
 from cocojax.validation import NON_NEGATIVE, checked_number
+
+FieldsByScore = Mapping[str, str | Sequence[str]] | None
 
 
 @pytree_dataclass
@@ -21,6 +25,7 @@ class Options:
 
     Attributes:
         budget: The one that the user gave, or None.
+        gradients: Each score with each field that a sweep is to differentiate it by.
     """
 
     budget: Scalar | None
@@ -28,6 +33,7 @@ class Options:
     record: Record = static()
     rescale: bool = static()
     kernel: Kernel = static()
+    gradients: tuple[tuple[str, str], ...] = static()
 
     @classmethod
     def of(
@@ -38,6 +44,7 @@ class Options:
         comparator: Choice = True,
         budget: Scalar | None = None,
         kernel: Kernel = "auto",
+        gradients: FieldsByScore = None,
     ) -> "Options":
         """From a user's arguments."""
         chosen = Comparator.of(comparator)
@@ -47,6 +54,7 @@ class Options:
             record=_checked_record(record),
             rescale=bool(rescale),
             kernel=checked_kernel(kernel),
+            gradients=_checked_gradients(gradients, chosen),
         )
 
     def recording(self, record: Record | None) -> "Options":
@@ -63,19 +71,40 @@ class Options:
 
         A new option goes last, and only if it was given, so that older folders still match.
         """
+        given: dict[str, object] = {} if self.budget is None else {"budget": float(self.budget)}
+        given |= {"gradients": sorted(self.gradients)} if self.gradients else {}
         return {
             "record": self.record,
             "rescale": self.rescale,
             "comparator": self.comparator.choice,
             "precision": str(working_dtype()),
             "generator": jax.config.jax_default_prng_impl,  # type: ignore[attr-defined, unused-ignore]
-        } | ({} if self.budget is None else {"budget": float(self.budget)})
+        } | given
 
 
 def _checked_record(record: Record | None) -> Record:
     if not isinstance(record, Record | None):
         raise InputError(f"record must be a cocojax.Record, but is {record!r}.")
     return record or Record()
+
+
+def _checked_gradients(given: FieldsByScore, comparator: Comparator) -> tuple[tuple[str, str], ...]:
+    malformed = InputError(
+        f'gradients must list fields for each score, as in {{"ccv": ["beta"]}}, but is {given!r}.'
+    )
+    if not isinstance(given, Mapping | None):
+        raise malformed
+    pairs = []
+    for score, fields in (given or {}).items():
+        if score not in SCORES:
+            raise InputError(f"There is no score {score!r}. {suggest(str(score), SCORES)}")
+        if score == "regret" and not comparator.is_on:
+            raise InputError("A gradient of regret needs the comparator. Leave comparator out.")
+        listed = [fields] if isinstance(fields, str) else fields
+        if not isinstance(listed, list | tuple) or not all(isinstance(x, str) for x in listed):
+            raise malformed
+        pairs += [(score, field) for field in listed]
+    return tuple(dict.fromkeys(pairs))
 
 
 def _checked_budget(budget: Scalar | None, comparator: Comparator) -> Scalar | None:

@@ -25,7 +25,7 @@ from cocojax.validation import checked_count
 
 _VERSION = 1
 _SCALARS = ("horizon", "seeds", "rescale", "precision", "kernel")
-_SETTINGS = (*_SCALARS, "beta", "axes", "record", "comparator", "budget")
+_SETTINGS = (*_SCALARS, "beta", "axes", "record", "comparator", "budget", "gradients")
 _SWITCHES = ("actions", "samples", "mean_action")
 
 
@@ -105,6 +105,7 @@ class Experiment:
         self._rescale, self._budget = _switch(document, "rescale", False), document.get("budget")
         self.comparator = self._read_comparator(document.get("comparator", True))
         self.kernel = checked_kernel(document.get("kernel", "auto"))
+        self._gradients = _table(document, "gradients")
         self._read_record(_table(document, "record"))
 
     def _players(self, document: dict[str, Any], key: str, kind: str) -> dict[str, Any]:
@@ -150,6 +151,7 @@ class Experiment:
             comparator=self.comparator,
             budget=self._budget,
             kernel=self.kernel,
+            gradients=self._gradients,
         )
         players = self.policies, self.adversaries
         return Grid(*players, horizon, self._seeds, self._beta, self._axes, options)

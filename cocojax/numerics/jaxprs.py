@@ -49,12 +49,14 @@ def evaluate(
     return read(jaxpr.outvars)
 
 
+def operations(jaxpr: Jaxpr) -> set[str]:
+    """The names of its primitives, at any depth."""
+    inner = (each for equation in jaxpr.eqns for each in jaxprs_in_params(equation.params))
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(operations, inner))
+
+
 def has_loop(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name in ("while", "scan")
-        or any(map(has_loop, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return not operations(jaxpr).isdisjoint({"while", "scan"})
 
 
 def shape_of(variable: Var | Literal) -> tuple[int, ...]:

@@ -1,12 +1,16 @@
 """The scores at the horizon, against β or another axis."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from cocojax.comparison.summary import summary
+from cocojax.comparison.rows import METRICS
+from cocojax.comparison.summary import means
+from cocojax.errors import InputError, suggest
 from cocojax.plots.canvas import AnyFigure, GivenAxes, Size, drawing
 from cocojax.plots.shared import (
     axis_label,
@@ -23,7 +27,12 @@ _MOST_MARKED = 16
 
 
 def scores(
-    results: xr.Dataset, along: str | None = None, *, size: Size = None, ax: GivenAxes = None
+    results: xr.Dataset,
+    along: str | None = None,
+    *,
+    variables: str | Sequence[str] | None = None,
+    size: Size = None,
+    ax: GivenAxes = None,
 ) -> AnyFigure:
     """Regret and CCV against an axis, on one adversary. A policy that has no β is a flat line.
 
@@ -32,8 +41,10 @@ def scores(
     Args:
         results: A sweep with one adversary and one value of every other axis.
         along: As in `frontier`.
+        variables: What to draw in their place, each in a panel: any with one number for each run,
+            such as "d_ccv_d_beta".
         size: As in `frontier`.
-        ax: Your own axes, of which it needs two.
+        ax: Your own axes, one for each panel.
 
     Examples:
         >>> import cocojax as cj
@@ -45,22 +56,45 @@ def scores(
     """
     along = swept_axis(results, along)
     results = narrowed(results, keep=["policy", along])
-    frame = summary(results).frame
-    titles = {"cost": "cost"} if frame.regret.isna().all() else {"regret": regret_label(results)}
+    names = _checked(results, variables)
+    frame = means(results, names)
+    names = names or ["cost" if frame.regret.isna().all() else "regret", "ccv"]
+    across = min(len(names), 3)
     with drawing(size, ax) as canvas:
-        pair = canvas.panels([(2, 2)], (11, 4.2))
-        titles["ccv"] = violation_label(canvas.is_for_screen)
-        for axes, (name, title) in zip(pair, titles.items(), strict=True):
+        screen = 2 + 4.5 * across, 4.2 * -(-len(names) // across)
+        panels = canvas.panels([(len(names), across)], screen)
+        titles = {"regret": regret_label(results), "ccv": violation_label(canvas.is_for_screen)}
+        for axes, name in zip(panels, names, strict=True):
             for index, (policy, rows) in enumerate(frame.groupby("policy", sort=False)):
                 line = style(index) | {"label": literal(policy)}
                 _draw_policy(axes, rows.sort_values(along), along, name, line)
             if along != "beta" and 0 < 30 * frame[along].min() <= frame[along].max():
                 axes.set_xscale("log")
-            axes.set(xlabel=axis_label(along), ylabel=title)
+            axes.set(xlabel=axis_label(along), ylabel=titles.get(name) or _label(name))
             axes.grid(alpha=0.25)
         canvas.title(setting(results))
-        canvas.legend(pair[0].get_legend_handles_labels()[0], beside=True)
+        canvas.legend(panels[0].get_legend_handles_labels()[0], beside=True)
     return canvas.figure
+
+
+def _checked(results: xr.Dataset, variables: str | Sequence[str] | None) -> list[str]:
+    names = [variables] if isinstance(variables, str) else list(variables or ())
+    for name in names:
+        if name not in results.data_vars:
+            guess = suggest(str(name), map(str, results.data_vars))
+            raise InputError(f"The results have no variable {name!r}. {guess}")
+        if further := [dim for dim in results[name].dims if dim not in results.cost.dims]:
+            raise InputError(
+                f"{name} has several numbers for each run. Choose one with "
+                f"results.isel({further[0]}=...)."
+            )
+    return names
+
+
+def _label(name: str) -> str:
+    if not (gradient := re.fullmatch("d_(.+?)_d_(.+)", name)):
+        return literal(name.replace("_", " "))
+    return f"∂ {METRICS.get(gradient[1], gradient[1])} / ∂ {axis_label(gradient[2])}"
 
 
 def _draw_policy(

@@ -21,7 +21,7 @@ from cocojax.identity.code import one_call
 from cocojax.identity.jit import jit
 from cocojax.protocols import Adversary, Policy, State
 from cocojax.pytree import Array
-from cocojax.search.coordinates import Coordinates, MovingFields
+from cocojax.search.coordinates import Coordinates, MovingFields, parameters
 from cocojax.search.descent import Effort, Optimizer, Trial, descend
 from cocojax.search.scoring import Objective, Scoring, all_ok, history
 from cocojax.sweeps.grid.axes import checked_seeds
@@ -69,6 +69,8 @@ def attack(
     rescale: bool = False,
     comparator: bool = True,
     progress: bool = True,
+    fresh_seeds: bool = False,
+    kernel: str = "auto",
 ) -> Attack:
     """Move an adversary's parameters by gradient ascent, to make `policy` do badly.
 
@@ -89,12 +91,15 @@ def attack(
         restarts: How many searches run side by side.
         spread: The standard deviation of the other starts around the first. A parameter with a
             bounded range moves this fraction of the way to a uniformly random point in it.
-        seeds: As in `sweep`. The objective is the mean over them, and every step uses the same.
-        key: The source of the starts.
+        seeds: As in `sweep`. The objective is the mean over them. By default every step uses them.
+        key: The source of the starts, and of fresh seeds.
         record: As in `simulate`.
         rescale: As in `simulate`.
         comparator: True or False, as in `simulate`.
         progress: Show a bar on standard error once the work has taken two seconds.
+        fresh_seeds: Draw as many new seeds at every step. The result is then reported on `seeds`,
+            which the search never saw. Use it if either player is random.
+        kernel: As in `simulate`.
 
     Raises:
         InputError: If none of the instances that were tried is valid.
@@ -106,15 +111,16 @@ def attack(
         >>> bool(found.history[0, 0] < found.value <= found.bound)
         True
     """
-    options = Options.of(record=record, rescale=rescale, comparator=comparator, kernel="ordinary")
+    options = Options.of(record=record, rescale=rescale, comparator=comparator, kernel=kernel)
     scoring = Scoring.of(objective, horizon, options)
     ours, theirs, _ = scoring.enter(policy, adversary)
     policy, seed_array = ours.given, checked_seeds(seeds).astype(np.int32)
     # Moving what a `Replay` states would change the claim, and not the instance.
-    moving = Coordinates.of(adversary, move, lambda name, _: not {*name.split(".")} & {*STATEMENTS})
+    unstated = [name for name in parameters(adversary) if not {*name.split(".")} & {*STATEMENTS}]
+    moving = Coordinates.of(adversary, unstated if move is None else move)
     judge = _Judge(scoring, bool(theirs.always_feasible))
-    effort = Effort(optimizer, steps, restarts, spread, key, progress)
-    found = descend(judge, adversary, (policy, seed_array), moving, effort)
+    effort = Effort(optimizer, steps, restarts, spread, seed_array, fresh_seeds, key, progress)
+    found = descend(judge, adversary, policy, moving, effort)
     best = adversary if found.player is None else found.player
     value, outcome = _scored(policy, best, seed_array, scoring=scoring)
     if found.player is None:
@@ -134,8 +140,7 @@ class _Judge:
     scoring: Scoring
     always_feasible: bool
 
-    def __call__(self, adversary: Adversary, context: tuple[Policy[State], Array]) -> Trial:
-        policy, seeds = context
+    def __call__(self, adversary: Adversary, policy: Policy[State], seeds: Array) -> Trial:
         outcomes = self.scoring.outcomes(policy, adversary, seeds)
         # Without the status, a search for CCV never solves for the comparator.
         valid = jnp.bool(True) if self.always_feasible else all_ok(outcomes)

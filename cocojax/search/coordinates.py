@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,26 @@ _WIDTH = math.pi
 _MARGIN = _WIDTH / 1000
 # A scale stays within e^±30, so that its square is a float32.
 _LOG_RANGE = 30.0
+
+
+class Parameter(NamedTuple):
+    """A leaf that may move, with its place among the player's numbers and among all its leaves."""
+
+    place: int
+    leaf: int
+    value: jax.Array
+    limits: Limits
+
+
+def parameters(player: PyTree) -> dict[str, Parameter]:
+    """By their names, which are their paths with dots."""
+    static, found = Structure(player).static_leaves, {}
+    numbers = (x for x in enumerate(jax.tree.leaves_with_path(player)) if x[0] not in static)
+    for place, (leaf, (path, value)) in enumerate(numbers):
+        if not is_key(value) and kind_of(value) == "f" and (limits := _declared(player, path)):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            found[name] = Parameter(place, leaf, value, limits)
+    return found
 
 
 class Axis(NamedTuple):
@@ -59,19 +79,9 @@ class Coordinates:
     axes: tuple[Axis, ...]
 
     @classmethod
-    def of(
-        cls, player: PyTree, move: MovingFields, by_default: Callable[[str, jax.Array], bool]
-    ) -> "Coordinates":
-        """The leaves that `move` names, or else those whose name and value `by_default` accepts."""
-        static = Structure(player).static_leaves
-        numbers = (x for i, x in enumerate(jax.tree.leaves_with_path(player)) if i not in static)
-        leaves = {
-            jax.tree_util.keystr(path, simple=True, separator="."): (index, path, leaf)
-            for index, (path, leaf) in enumerate(numbers)
-            if not is_key(leaf) and kind_of(leaf) == "f" and _declared(player, path) is not None
-        }
-        if move is None:
-            move = [name for name, (_, _, leaf) in leaves.items() if by_default(name, leaf)]
+    def of(cls, player: PyTree, move: Iterable[str]) -> "Coordinates":
+        """Of the leaves that `move` names. It may be one name, or give each name a range."""
+        leaves = parameters(player)
         wanted = move if isinstance(move, Mapping) else dict.fromkeys(_listed(move))
         axes = {}
         for part, given in wanted.items():
@@ -83,9 +93,8 @@ class Coordinates:
                     + suggest(part, leaves)
                 )
             for name in names:
-                index, path, leaf = leaves[name]
-                declared = _declared(player, path) or FINITE
-                axes[index] = Axis(index, _limits(name, leaf, declared, given))
+                place, _, value, declared = leaves[name]
+                axes[place] = Axis(place, _limits(name, value, declared, given))
         moving = tuple(axis for axis in axes.values() if axis.limits.low < axis.limits.high)
         if not moving:
             raise InputError(

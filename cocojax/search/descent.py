@@ -20,6 +20,8 @@ from cocojax.search.coordinates import Coordinates
 from cocojax.validation import NON_NEGATIVE, checked_count, checked_number
 
 _LEARNING_RATE = 0.2
+# After a search on fresh seeds, the restarts' results meet on so many more sets of seeds.
+_REMATCHES = 8
 # The penalty on an excess adapts: it rises while the excess grows, and falls while there is none.
 _PENALTY_RISE, _PENALTY_FALL, _PENALTY_RANGE = 1.3, 1.1, 1e9
 
@@ -38,8 +40,8 @@ class Trial(NamedTuple):
     excess: jax.Array
 
 
-# From the moving player, and the pytree that stays as it is, to a trial. It must be hashable.
-Judge = Callable[[Any, Any], Trial]
+# From the moving player, the pytree that stays as it is and the seeds, to a trial. It is hashable.
+Judge = Callable[[Any, Any, jax.Array], Trial]
 
 
 class Optimizer(Protocol):
@@ -59,15 +61,18 @@ class Effort(NamedTuple):
     steps: int
     restarts: int
     spread: float
+    seeds: np.ndarray
+    fresh_seeds: bool
     key: jax.Array | None
     progress: bool
 
 
 class Found(NamedTuple):
-    """The best player, or None, and every trial, over (restart, step)."""
+    """The best player or None, every trial over (restart, step), and its own on the given seeds."""
 
     player: Any
     trials: Trial
+    best: Trial | None
 
 
 class Method(NamedTuple):
@@ -75,11 +80,14 @@ class Method(NamedTuple):
 
     Attributes:
         rule: The user's optimizer, or the number of steps for which to make the default one.
+        keeps_last: Whether a restart keeps its last valid point. Where each step has other seeds,
+            the one with the least loss is only the luckiest.
     """
 
     judge: Judge
     coordinates: Coordinates
     rule: Optimizer | int
+    keeps_last: bool
 
     @property
     def optimizer(self) -> Optimizer:
@@ -99,27 +107,49 @@ def descend(
     judge: Judge, player: PyTree, context: PyTree, coordinates: Coordinates, effort: Effort
 ) -> Found:
     """Try `steps` points from each start. The first start is `player`, and the rest lie around."""
-    optimizer, steps, restarts, spread, key, progress = effort
+    optimizer, steps, restarts, spread, seeds, fresh, key, progress = effort
     key = checked_key(key)
     steps, restarts = checked_count("steps", steps), checked_count("restarts", restarts)
     spread = checked_number("spread", spread, NON_NEGATIVE)
     if optimizer is not None and missing(optimizer, Optimizer):
         raise InputError(f"optimizer must be one from optax, such as adam(0.1), not {optimizer!r}.")
-    method = Method(judge, coordinates, steps if optimizer is None else optimizer)
+    method = Method(judge, coordinates, steps if optimizer is None else optimizer, bool(fresh))
     held = map(sealed_unless_built_in, (player, context))
     given = jax.device_put(in_working_precision(tuple(held)))
     states = _start(given[0], spread * (np.arange(restarts) > 0), key, method=method)
-    step, trials = _step.program(states, *given, method=method), []
+    program = _step.program(states, *given, seeds, method=method)
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+    def step(states: _Restart, is_fresh: bool) -> tuple[_Restart, Trial]:
+        # A user's seeds are never negative, so these are none that a result will be checked on.
+        own = generator.integers(-(2**31), 0, len(seeds), np.int32) if is_fresh else seeds
+        states, trial = program(states, *given, own)
+        return states, Trial._make(map(np.asarray, trial))
+
+    trials = []
     for _ in progress_bar("steps", progress, iterable=range(steps)):
-        states, trial = step(states, *given)
-        trials.append(Trial._make(map(np.asarray, trial)))
-    history = jax.tree.map(lambda *values: np.stack(values, axis=1), *trials)
-    losses = np.asarray(states.best_loss)
+        states, trial = step(states, fresh)
+        trials.append(trial)
+    history, losses = _stacked(trials), np.asarray(states.best_loss)
     if not np.isfinite(losses).any():
-        return Found(None, history)
-    point = [rows[losses.argmin()] for rows in states.best_point]
-    best = coordinates.player(sealed_unless_built_in(player), point)
-    return Found(opened(jax.tree.map(_on_host, best)), history)
+        return Found(None, history, None)
+    finals, chosen = states._replace(point=states.best_point), losses.argmin()
+    if fresh:
+        rematch = _stacked([step(finals, True)[1] for _ in range(_REMATCHES)])
+        chosen = _winner(rematch, np.isfinite(losses))
+    best = coordinates.player(sealed_unless_built_in(player), [x[chosen] for x in finals.point])
+    on_given_seeds = Trial._make(values[chosen] for values in step(finals, False)[1])
+    return Found(opened(jax.tree.map(_on_host, best)), history, on_given_seeds)
+
+
+def _stacked(trials: list[Trial]) -> Trial:
+    return jax.tree.map(lambda *values: np.stack(values, axis=1), *trials)
+
+
+def _winner(trials: Trial, entered: np.ndarray) -> np.intp:
+    """The restart that was valid most often, then nearest to the limit, then least in loss."""
+    excess = np.maximum(trials.excess.mean(axis=1), 0)
+    return np.lexsort((trials.loss.mean(axis=1), excess, -trials.valid.sum(axis=1), ~entered))[0]
 
 
 def _default_optimizer(steps: int) -> Optimizer:
@@ -150,14 +180,14 @@ def _start(player: PyTree, spreads: jax.Array, key: jax.Array, method: Method) -
 @jit("method")
 @library_settings()
 def _step(
-    states: _Restart, player: PyTree, context: PyTree, method: Method
+    states: _Restart, player: PyTree, context: PyTree, seeds: jax.Array, method: Method
 ) -> tuple[_Restart, Trial]:
     import optax
 
     def step(current: _Restart) -> tuple[_Restart, Trial]:
         def penalised(point: list[jax.Array]) -> tuple[jax.Array, Trial]:
             moved = opened(method.coordinates.player(player, point))
-            trial = method.judge(moved, opened(context))
+            trial = method.judge(moved, opened(context), seeds)
             # Ignore the loss until the limit has been met. It could lead to a flat excess.
             loss = jnp.where((trial.excess > 0) & jnp.isinf(current.best_loss), 0, trial.loss)
             return loss + current.penalty * jax.nn.relu(trial.excess), trial
@@ -179,7 +209,8 @@ def _step(
         point, state = _choose(sound, (point, jax.tree.leaves(state)), (back, current.state))
 
         trial = trial._replace(valid=trial.valid & jnp.isfinite(value + trial.loss))
-        better = trial.valid & (trial.excess <= 0) & (trial.loss < current.best_loss)
+        better = method.keeps_last | (trial.loss < current.best_loss)
+        better &= trial.valid & (trial.excess <= 0)
         best = _choose(better, (current.point, trial.loss), (current.best_point, current.best_loss))
         rise = jnp.where(trial.excess >= current.excess, _PENALTY_RISE, 1)
         penalty = current.penalty * jnp.where(trial.excess > 0, rise, 1 / _PENALTY_FALL)

@@ -1,6 +1,7 @@
 """The search for the policy's parameters that do best, under a limit on CCV."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,10 +14,10 @@ from cocojax.configuration import library_settings
 from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.engine.record import Record
-from cocojax.errors import InputError
+from cocojax.errors import InputError, RunWarning
 from cocojax.identity.code import one_call
 from cocojax.protocols import Policy, State
-from cocojax.search.coordinates import Coordinates, MovingFields
+from cocojax.search.coordinates import Coordinates, MovingFields, parameters
 from cocojax.search.descent import Effort, Optimizer, Trial, descend
 from cocojax.search.scoring import Objective, Scoring, all_ok, history
 from cocojax.sweeps.grid.axes import checked_seeds
@@ -62,6 +63,8 @@ def tune(
     rescale: bool = False,
     comparator: bool = True,
     progress: bool = True,
+    fresh_seeds: bool = False,
+    kernel: str = "auto",
 ) -> Tuning:
     """Minimise the worst objective over `adversaries`, with each one's CCV within `ccv_limit`.
 
@@ -73,7 +76,8 @@ def tune(
         ccv_limit: The limit on each adversary's mean CCV over the seeds.
         horizon: As in `simulate`.
         objective: As in `attack`.
-        move: As in `attack`. By default every scalar field except `budget`.
+        move: As in `attack`. By default every scalar field except `budget`. Arrays, such as a
+            network's weights, move only if they are named, and otherwise draw a warning.
         optimizer: As in `attack`.
         steps: As in `attack`.
         restarts: As in `attack`.
@@ -84,6 +88,8 @@ def tune(
         rescale: As in `simulate`.
         comparator: True or False, as in `simulate`.
         progress: As in `attack`.
+        fresh_seeds: As in `attack`. On `seeds` the CCV may then exceed the limit, which warns.
+        kernel: As in `simulate`.
 
     Raises:
         InputError: If no policy that was tried keeps the limit. It gives the least CCV seen.
@@ -96,34 +102,51 @@ def tune(
         True
     """
     limit = checked_number("ccv_limit", ccv_limit, POSITIVE)
-    options = Options.of(record=record, rescale=rescale, comparator=comparator, kernel="ordinary")
+    options = Options.of(record=record, rescale=rescale, comparator=comparator, kernel=kernel)
     scoring = Scoring.of(objective, horizon, options)
     entered = {n: scoring.enter(policy, a) for n, a in by_name(adversaries, "adversaries").items()}
     variants = [Variant(theirs, name) for name, (_, theirs, _) in entered.items()]
     groups = stacks(variants, (problem.horizon for *_, problem in entered.values()))
     batches = [group.take(range(len(group)), len(group)) for group in groups]
     judge = _Judge(scoring, tuple(map(len, groups)))
-    context = batches, checked_seeds(seeds).astype(np.int32), limit
-    effort = Effort(optimizer, steps, restarts, spread, key, progress)
-    found = descend(judge, policy, context, Coordinates.of(policy, move, _is_tunable), effort)
+    seed_array = checked_seeds(seeds).astype(np.int32)
+    effort = Effort(optimizer, steps, restarts, spread, seed_array, fresh_seeds, key, progress)
+    found = descend(judge, policy, (batches, limit), _moving(policy, move), effort)
     loss, valid, excess = found.trials
     if not valid.any():
         raise InputError(
             "No policy was valid: each had a run whose status was not OK, or whose objective was "
             "not finite. Use sweep on the policy as given, to see which."
         )
-    if found.player is None:
+    if found.best is None:
         raise InputError(
             f"No policy kept its CCV within {limit:g}. The least was "
             f"{limit + excess[valid].min():.6g}. Raise ccv_limit, or move more parameters."
         )
-    tried = history(objective, loss, valid & (excess <= 0))
-    best = np.unravel_index(np.nanargmin(tried.values), tried.shape)
-    return Tuning(found.player, float(loss[best]), limit + float(excess[best]), tried)
+    value, ccv = float(found.best.loss), limit + float(found.best.excess)
+    if fresh_seeds and not (found.best.valid and ccv <= limit):
+        fault = f"its CCV is {ccv:.6g}, above {limit:g}" if found.best.valid else "a run fails"
+        warnings.warn(
+            f"On the seeds that the search never saw, {fault}. Tune the policy with more seeds.",
+            RunWarning,
+            stacklevel=3,
+        )
+    return Tuning(found.player, value, ccv, history(objective, loss, valid & (excess <= 0)))
 
 
-def _is_tunable(name: str, value: jax.Array) -> bool:
-    return np.ndim(value) == 0 and not {"budget", "cover"} & set(name.split("."))
+def _moving(policy: Policy[State], move: MovingFields) -> Coordinates:
+    found = {} if move is not None else parameters(policy)
+    tunable = [name for name in found if not {"budget", "cover"} & set(name.split("."))]
+    scalars = [name for name in tunable if not np.ndim(found[name].value)]
+    if arrays := list(dict.fromkeys(x.split(".")[0] for x in tunable if x not in scalars)):
+        advice = (
+            f"By default tune moves only single numbers, not the arrays in {', '.join(arrays)}. "
+            f"To move them, pass move={list(dict.fromkeys([*scalars, *arrays]))}."
+        )
+        if not scalars:
+            raise InputError(f"{type(policy).__name__} has no parameter to move. {advice}")
+        warnings.warn(f"{advice} To leave them, pass move={scalars}.", RunWarning, stacklevel=4)
+    return Coordinates.of(policy, scalars if move is None else move)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,8 +155,8 @@ class _Judge:
     sizes: tuple[int, ...]
 
     @library_settings()
-    def __call__(self, policy: Any, context: Any) -> Trial:
-        batches, seeds, limit = context
+    def __call__(self, policy: Any, context: Any, seeds: jax.Array) -> Trial:
+        batches, limit = context
 
         def against(adversary: ResolvedAdversary) -> Trial:
             outcomes = self.scoring.outcomes(policy, adversary.given, seeds)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ def save(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a Dataset as netCDF, which `load` and plain xarray open. It replaces `path` atomically.
 
     A path that ends in .csv gets a row for each run, with its labels and its scores at the
-    horizon. That is for other programs: it has no curves or actions, and `load` does not read it.
+    horizon. That is for other programs: it has no curves, actions or gradients by arrays, and
+    `load` does not read it.
 
     Args:
         results: The Dataset of a sweep, or a part of it.
@@ -145,7 +147,9 @@ def _netcdf(results: xr.Dataset) -> memoryview:
 
 
 def _csv(results: xr.Dataset) -> str:
-    scores = results.drop_dims(["round", "expert", "coordinate"], errors="ignore")
+    runs = {dim for name, x in results.items() if not str(name).startswith("d_") for dim in x.dims}
+    of_fields = [x for x in results.dims if x not in runs and re.search(r"_axis\d+$", str(x))]
+    scores = results.drop_dims(["round", "expert", "coordinate", *of_fields], errors="ignore")
     if (sums := scores.get("signed_violations")) is not None and "constraint" in sums.dims:
         scores = scores.drop_dims("constraint")
         for index in sums.constraint.values if sums.sizes["constraint"] > 1 else ():

@@ -82,10 +82,13 @@ class Study:
 
     def run(self, out: Out, progress: bool, **notes: str) -> xr.Dataset:
         """Play it. `notes` join the Dataset's attributes."""
+        options = self._results[0].grid.options
         if 2 * self._bytes > host_memory():
             raise InputError(
                 f"The results would take {self._bytes / 1e9:.3g} GB, and twice that must "
-                f"fit in the {host_memory() / 1e9:.3g} GB here. Record less, or split the grid."
+                f"fit in the {host_memory() / 1e9:.3g} GB here. Record less, "
+                + "take gradients by smaller fields, " * bool(options.gradients)
+                + "or split the grid."
             )
         describe = functools.partial(described, digests=False) if out is None else identity
         parts = [describe(part.grid.arguments) for part in self._results]
@@ -93,7 +96,7 @@ class Study:
         if out is not None:
             with self._placement.in_use():
                 experiment = with_traces(experiment, self._traced_players())
-        kind = self._results[0].grid.options.comparator.kind
+        kind = options.comparator.kind
         attrs = {"experiment": json.dumps(experiment), "precision": str(working_dtype())}
         attrs |= {"comparator": kind, **notes}
         placement = self._placement

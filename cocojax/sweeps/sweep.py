@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cocojax.comparator.choice import Choice
-from cocojax.engine.options import Options
+from cocojax.engine.options import FieldsByScore, Options
 from cocojax.engine.record import Record
 from cocojax.errors import InputError, suggest
 from cocojax.sweeps.execution.devices import Devices
@@ -35,6 +35,7 @@ def sweep(
     out: Out = None,
     devices: Devices = None,
     kernel: str = "auto",
+    gradients: FieldsByScore = None,
 ) -> xr.Dataset:
     """Play every policy against every adversary, at every β and seed, on all cores.
 
@@ -61,6 +62,9 @@ def sweep(
         devices: A name such as "gpu", "gpu:1" or "cpu", or JAX devices, which may be those of all
             hosts. By default, this process's accelerators, or else its cores.
         kernel: As in `simulate`. The Dataset's attribute `kernels` says which played each policy.
+        gradients: For each score, the fields to differentiate it by, named as in `axes`. So
+            `{"ccv": ["beta"]}` adds the variable `d_ccv_d_beta`. A field may be an array, and
+            then adds its own dimensions. A player that lacks it has 0.
 
     Returns:
         The fields of `Outcome`, over (policy, adversary, beta, seed) and then any further axes.
@@ -73,7 +77,12 @@ def sweep(
         {'policy': 1, 'adversary': 1, 'beta': 2, 'seed': 4, 'c': 2}
     """
     options = Options.of(
-        record=record, rescale=rescale, comparator=comparator, budget=budget, kernel=kernel
+        record=record,
+        rescale=rescale,
+        comparator=comparator,
+        budget=budget,
+        kernel=kernel,
+        gradients=gradients,
     )
 
     def grid_at(horizon: int | None) -> Grid:

@@ -62,6 +62,8 @@ class InterpretedMosaic(Mosaic):
 def _obstacle_in_round(backend: Mosaic, work: Workload) -> str | None:
     if working_dtype() != "float32":
         return "it plays only in float32"
+    if work.in_sweep and work.transformed:
+        return "it takes no gradients"
     if work.adaptive:
         return "the adversary is adaptive"
     if work.split:

@@ -24,7 +24,7 @@ class Dispatcher:
     def __init__(self, block: Block) -> None:
         self.block, self._placement = block, block.placement
         batched = block.policies.batched, block.adversaries.batched
-        self._layout = TileLayout(block.tiling.axes, *batched, block.mesh)
+        self._layout = TileLayout(block.tiling.axes, *batched, block.mesh, block.slopes)
         self._compiler_options = block.game.backend.compiler_options(block.work)
 
     @property

@@ -17,7 +17,9 @@ from cocojax.engine.game import Game, Run
 from cocojax.engine.record import named_traces
 from cocojax.pytree import Arrays, PyTree, T, pytree_dataclass, static
 from cocojax.sweeps.execution.devices import TILES
+from cocojax.sweeps.execution.differentiation import with_slopes
 from cocojax.sweeps.execution.tiling import ADVERSARY, POLICY, SEED
+from cocojax.sweeps.grid.gradients import Slope
 
 # A batch of tiles: the leaves that differ between them, and the rest.
 Arguments = tuple[PyTree, PyTree]
@@ -32,12 +34,14 @@ class TileLayout(NamedTuple):
 
     Attributes:
         mesh: The devices that share out a batch, if there are several.
+        slopes: The derivatives that each run gives, by some of those leaves.
     """
 
     axes: tuple[int, ...]
     policy_leaves: tuple[bool, ...]
     adversary_leaves: tuple[bool, ...]
     mesh: Mesh | None
+    slopes: tuple[Slope, ...]
 
     def varies(self, tile: Game, axes: Collection[int]) -> list[bool]:
         """For each of its leaves, whether it may differ along any of those axes."""
@@ -98,7 +102,7 @@ def programs(layout: TileLayout, options: CompilerOptions) -> Programs:
         return jax.jit(play_tiles, compiler_options=dict(options), **more)
 
     return Programs(
-        play=program(_whole_run, returns_run=False),
+        play=program(functools.partial(_whole_run, layout.slopes), returns_run=False),
         start=program(lambda game, _: game.start(), returns_run=True),
         advance=program(Game.advance, returns_run=True, donate_argnums=2),
         finish=program(_variables, returns_run=False),
@@ -106,7 +110,9 @@ def programs(layout: TileLayout, options: CompilerOptions) -> Programs:
     )
 
 
-def _whole_run(game: Game, _: None) -> dict[str, jax.Array]:
+def _whole_run(slopes: tuple[Slope, ...], game: Game, _: None) -> dict[str, jax.Array]:
+    if slopes:
+        return with_slopes(game, slopes, _variables)
     return _variables(game, game.advance(game.start(), 0, game.schedule.full_chunks))
 
 

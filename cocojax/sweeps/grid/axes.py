@@ -3,7 +3,7 @@
 import collections
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,59 @@ Coordinates = dict[str, Any]
 ByRole = Mapping[str, Mapping[Any, Any]]
 # The field that an axis sets, by the role and the name of each player that it moves.
 Targets = dict[tuple[str, Any], Path]
+
+
+class Lookup(NamedTuple):
+    """Finds the field that a name stands for, in each player that has it.
+
+    Attributes:
+        noun: What messages call the name.
+        arrays: Whether a field may be an array.
+    """
+
+    noun: str
+    arrays: bool
+
+    def of(self, name: str, players: ByRole) -> Targets:
+        """Raise unless it is a field of some policies, or else of some adversaries."""
+        readings = (self.matches(field, among) for among, field in _readings(name, players))
+        if (moved := next(filter(None, readings), None)) is None:
+            named = [each for side in players.values() for each in side.items()]
+            known = [(n, path[-1]) for n, one in named for path in numeric_fields(one, self.arrays)]
+            choices = [f"{n}.{field}" for n, field in known if name.startswith(f"{n}.")]
+            typed = name if choices else name.rpartition(".")[2]
+            guess = suggest(typed, choices or (field for _, field in known))
+            raise InputError(
+                f"The {self.noun} {name!r} is not a numeric field of any player. {guess}"
+            )
+        if len({role for role, _ in moved}) > 1:
+            raise InputError(
+                f"Both a policy and an adversary have a field {name!r}. "
+                f"Name the {self.noun} 'policy.{name}' or 'adversary.{name}'."
+            )
+        return moved
+
+    def matches(self, field: str, players: ByRole) -> Targets:
+        return {
+            (role, name): path
+            for role, side in players.items()
+            for name, player in side.items()
+            if (path := self._path(player, name, tuple(field.split("."))))
+        }
+
+    def _path(self, player: object, name: str, ending: Path) -> Path | None:
+        paths = [x for x in numeric_fields(player, self.arrays) if x[-len(ending) :] == ending]
+        if ending in paths:
+            return ending
+        if len(paths) > 1:
+            choices = " or ".join(repr(".".join(path)) for path in paths)
+            raise InputError(
+                f"{name} has several fields {ending[-1]!r}. Name the {self.noun} {choices}."
+            )
+        return paths[0] if paths else None
+
+
+_AXES = Lookup("axis", arrays=False)
 
 
 def axis_values(name: str, values: ArrayLike) -> np.ndarray:
@@ -51,7 +104,7 @@ def checked_seeds(seeds: int | Sequence[int], runs_each: int = 1) -> np.ndarray:
 
 def targets(players: ByRole, names: list[str], sweeps_beta: bool) -> dict[str, Targets]:
     """Those of each axis, β's first."""
-    found = {"beta": _matches({"policy": players["policy"]}, "beta")} if sweeps_beta else {}
+    found = {"beta": _AXES.matches("beta", {"policy": players["policy"]})} if sweeps_beta else {}
     found |= {name: _targets(name, players) for name in names}
     setters = collections.defaultdict(list)
     for axis, moved in found.items():
@@ -70,20 +123,8 @@ def _targets(axis: str, players: ByRole) -> Targets:
         raise InputError(
             f"{axis} is always a dimension. Use sweep's own argument for it, not axes."
         )
-    readings = (_matches(among, field) for among, field in _readings(axis, players))
-    if (moved := next(filter(None, readings), None)) is None:
-        named = [(n, player) for side in players.values() for n, player in side.items()]
-        known = [(name, path[-1]) for name, player in named for path in numeric_fields(player)]
-        choices = [f"{name}.{field}" for name, field in known if axis.startswith(f"{name}.")]
-        typed = axis if choices else axis.rpartition(".")[2]
-        guess = suggest(typed, choices or (field for _, field in known))
-        raise InputError(f"The axis {axis!r} is not a numeric field of any player. {guess}")
+    moved = _AXES.of(axis, players)
     (role, first), *others = moved
-    if any(other != role for other, _ in others):
-        raise InputError(
-            f"Both a policy and an adversary have a field {axis!r}. "
-            f"Name the axis 'policy.{axis}' or 'adversary.{axis}'."
-        )
     if others and not axis.startswith(f"{role}."):
         warnings.warn(
             f"The axis {axis!r} moves several players: {', '.join(str(n) for _, n in moved)}. "
@@ -104,23 +145,3 @@ def _readings(axis: str, players: ByRole) -> Iterator[tuple[ByRole, str]]:
         if axis.startswith(f"{name}."):
             named = {role: {name: side[name]} for role, side in players.items() if name in side}
             yield named, axis.removeprefix(f"{name}.")
-
-
-def _matches(players: ByRole, field: str) -> Targets:
-    ending = tuple(field.split("."))
-    return {
-        (role, name): path
-        for role, side in players.items()
-        for name, player in side.items()
-        if (path := _path(player, name, ending))
-    }
-
-
-def _path(player: object, name: str, ending: Path) -> Path | None:
-    paths = [path for path in numeric_fields(player) if path[-len(ending) :] == ending]
-    if ending in paths:
-        return ending
-    if len(paths) > 1:
-        choices = " or ".join(repr(".".join(path)) for path in paths)
-        raise InputError(f"{name} has several fields {ending[-1]!r}. Name the axis {choices}.")
-    return paths[0] if paths else None

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
 import numbers
 from collections.abc import Iterator
@@ -17,14 +18,19 @@ from cocojax.pytree import attributes
 Path = tuple[str, ...]
 
 
-def numeric_fields(player: object, prefix: Path = ()) -> Iterator[Path]:
-    """The paths of the fields that hold one number, or None in place of one."""
+def numeric_fields(player: object, arrays: bool = False, prefix: Path = ()) -> Iterator[Path]:
+    """The paths of the fields that hold one number or None, and with `arrays` an array too."""
     for name in _field_names(player):
         value = getattr(player, name)
+        is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
         if _field_names(value):
-            yield from numeric_fields(value, (*prefix, name))
-        elif value is None or isinstance(value, numbers.Real) or getattr(value, "shape", 0) == ():
+            yield from numeric_fields(value, arrays, (*prefix, name))
+        elif isinstance(value, numbers.Real | None) or (is_array and (arrays or not value.ndim)):
             yield (*prefix, name)
+
+
+def field_at(player: object, path: Path) -> Any:
+    return functools.reduce(getattr, path, player)
 
 
 def replace_field(player: Any, path: Path, value: Any) -> Any:
@@ -33,7 +39,7 @@ def replace_field(player: Any, path: Path, value: Any) -> Any:
     old = getattr(player, name)
     if rest:
         value = replace_field(old, rest, value)
-    elif old is not None and np.asarray(old).dtype.kind == "f":
+    elif isinstance(value, int | float) and old is not None and np.asarray(old).dtype.kind == "f":
         value = float(value)
     if is_built_in(type(player)):
         return dataclasses.replace(player, **{name: value})

@@ -13,6 +13,7 @@ from cocojax.identity.structure import is_built_in
 from cocojax.protocols import Problem
 from cocojax.pytree import is_concrete
 from cocojax.sweeps.grid.axes import ByRole, Coordinates, axis_values, checked_seeds, targets
+from cocojax.sweeps.grid.gradients import Gradients
 from cocojax.sweeps.grid.players import Adversaries, Policies, by_name, checked_names, side
 from cocojax.validation import UNIT, checked_number
 
@@ -53,6 +54,7 @@ class Grid:
         further = {name: axis_values(name, values) for name, values in (axes or {}).items()}
         self.seeds = checked_seeds(seeds, math.prod(map(len, (*main.values(), *further.values()))))
         moved = targets(named, list(further), sweeps_beta=beta is not None)
+        self.gradients = Gradients(options, named)
         self.coordinates = main | {"seed": self.seeds} | further
         self.policies = side("policy", ours, moved, self.coordinates)
         self.adversaries = side("adversary", theirs, moved, self.coordinates)

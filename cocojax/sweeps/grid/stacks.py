@@ -87,7 +87,9 @@ def pairings(
     # Adversaries in a stack share a prepared policy. A built-in one needs only the domain.
     by_domain = all(is_built_in(type(policy)) for policy in builders)
     kinds = ((p.horizon, p.on_experts, p.fixed_constraints is True) for p in grid.problems)
-    keys = zip(kinds, (Constant(p.domain if by_domain else p) for p in grid.problems), strict=True)
+    shared = (Constant(p.domain if by_domain else p) for p in grid.problems)
+    fields = (grid.gradients.paths("adversary", each.name) for each in grid.adversaries.variants)
+    keys = zip(kinds, shared, fields, strict=True)
     ours: list[Stack[ResolvedPolicy]] = []
     for theirs in stacks(grid.adversaries.variants, keys):
         if builders or not ours:

@@ -56,6 +56,7 @@ class Results:
         self._dimension = max(plan.work.action_bytes for plan in plans) // working_dtype().itemsize
         self._traces = _largest([plan.trace_shapes for plan in plans])
         needed = {*self._traces, *(() if grid.options.comparator.is_usual else _OF_ALTERNATIVES)}
+        needed |= {*grid.gradients.variables}
         if taken := (_TAKEN_NAMES | needed) & grid.coordinates.keys():
             name = taken.pop()
             raise InputError(
@@ -76,7 +77,7 @@ class Results:
         action = size * self._dimension
         each_round = len(_CURVES) * size + action * record.actions + 4 * record.samples
         each_round += size * (self._constraints + sum(map(math.prod, self._traces.values())))
-        numbers = len(_NUMBERS) + self._constraints
+        numbers = len(_NUMBERS) + self._constraints + self.grid.gradients.values
         if not self.grid.options.comparator.is_usual:
             numbers += len(_NUMBERS_OF_ALTERNATIVES)
             each_round += action * record.actions
@@ -119,6 +120,9 @@ class Results:
         coordinates = grid.coordinates | {_EXPERT: np.arange(experts)}
         if "signed_violations" in variables:
             coordinates[_CONSTRAINT] = np.arange(variables["signed_violations"][1].shape[-1])
+        for name, (_, field) in grid.gradients.variables.items():
+            indices = map(np.arange, grid.gradients.shapes[field])
+            coordinates.update(zip(grid.gradients.dims(name), indices, strict=True))
         if not grid.options.comparator.is_usual:
             coordinates["comparator"] = grid.options.comparator.kind
         if self._rounds is not None:
@@ -140,6 +144,8 @@ class Results:
         return dataset if on_simplices else dataset.rename({_EXPERT: _COORDINATE})
 
     def _extra_dims(self, name: str) -> tuple[str, ...]:
+        if name in self.grid.gradients.variables:
+            return self.grid.gradients.dims(name)
         if name in self._traces:
             return _ROUND, *(f"{name}_axis{axis}" for axis in range(len(self._traces[name])))
         moves = name == "best_action" and self._tables[name].ndim == 5
