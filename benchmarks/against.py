@@ -48,7 +48,7 @@ def _further(name: str) -> Callable[[], object]:
         return lambda: float(cj.simulate(*players).regret)
     if name == "attack":
         players = cj.policies.LyapunovHedge(0.9), cj.adversaries.PiecewiseExperts(16), 4000
-        return lambda: cj.attack(*players, steps=20, restarts=32, progress=False)
+        return lambda: cj.attack(*players, steps=50, restarts=32, progress=False)
     cover = WORKLOADS["cover"]
     players = cj.policies.TemperedCoverHedge(points=cover.width), library.square_adversary(cover)
     return lambda: cj.sweep(*players, comparator=False, progress=False)

@@ -5,7 +5,7 @@ import contextvars
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -71,6 +71,25 @@ def library_settings() -> Iterator[None]:
     """
     with jax.default_matmul_precision("highest"), keys_alone(True):
         yield
+
+
+def thread_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """A context that gives another thread those of JAX's settings that this one has now."""
+    config: Any = jax.config
+    x64, generator = config.jax_enable_x64, config.jax_default_prng_impl
+    partitionable, device = config.jax_threefry_partitionable, config.jax_default_device
+
+    @contextlib.contextmanager
+    def same() -> Iterator[None]:
+        with (
+            jax.enable_x64(x64),
+            jax.default_prng_impl(generator),
+            jax.threefry_partitionable(partitionable),
+            jax.default_device(device),
+        ):
+            yield
+
+    return same
 
 
 def loops_are_fused() -> bool:

@@ -280,7 +280,8 @@ def program(seed, finite=False):
     for place in range(7):
         runs = [size for size, has in zip(sizes, has_axis[:, place], strict=True) if has]
         own = common if b.rng.random() < 0.6 else b.shape()
-        arguments.append(b.data((*runs, *[rounds] * (place >= 5), *own), b.dtype(), wild))
+        dtype = np.dtype(b.one_of(["float32", "float64"])) if finite else b.dtype()
+        arguments.append(b.data((*runs, *[rounds] * (place >= 5), *own), dtype, wild))
 
     def step(held, carry, row):
         within = Builder(np.random.default_rng([seed, 1]), [*held, *row, *carry]).grow(10)

@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 import cocojax as cj
 from cocojax.adversaries import CutOff, PaperExperts, ReactiveExperts
 from cocojax.backends.choice import choose_backend
+from cocojax.backends.fused import cpu_scan
 from cocojax.backends.fused.llvm_backend import Llvm
 from cocojax.backends.fused.mosaic import InterpretedMosaic, Mosaic
 from cocojax.backends.interface import Backend
@@ -50,10 +51,13 @@ def instance(name, seed):
     return cj.adversaries.Replay(DISC, costs, cj.functions.SquaredHinge(normals, offsets))
 
 
-def plan_of(name):
+def policy_named(name):
     kind = PenalisedOGD if name == "a user's" else getattr(cj.policies, name)
-    policy = kind(points=9) if "Cover" in name else kind()
-    *players, problem = enter(policy, instance(name, 0), ROUNDS, rescale=False)
+    return kind(points=9) if "Cover" in name else kind()
+
+
+def plan_of(name):
+    *players, problem = enter(policy_named(name), instance(name, 0), ROUNDS, rescale=False)
     players = in_working_precision(players)
     return Plan.of(*players, jax.random.key(0), problem, Options.of(record=RECORD))
 
@@ -141,6 +145,25 @@ def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch):
         xr.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize("name", [*cj.policies.__all__, "a user's"])
+@pytest.mark.slow
+@pytest.mark.sampled("LyapunovHedge", "TemperedOGD", "a user's")
+def test_so_does_a_kernel_that_takes_the_start_and_the_finish_too(name, x64, monkeypatch):
+    calls, call = [], cpu_scan.call_kernel
+
+    def counted(*operands, **params):
+        results = call(*operands, **params)
+        calls.append(params["step"].is_optional)
+        return results
+
+    monkeypatch.setattr(cpu_scan, "call_kernel", counted)
+    grid = policy_named(name), instance(name, 0), None, 1, [0.5, 0.6, 0.75, 0.9, 1]
+    ours, expected = (cj.sweep(*grid, kernel=kernel) for kernel in ("auto", Backend()))
+    assert calls == [True]
+    tolerance = ROUNDS * 1e-7 if hasattr(grid[0], "inner_steps") else 1e-9
+    xr.testing.assert_allclose(ours, expected, rtol=tolerance, atol=tolerance)
+
+
 @pytest.mark.slow
 def test_counting_later_still_sees_one_round_that_breaks_a_premise():
     def adversary(weight):
@@ -176,20 +199,22 @@ DRAWN_IN_ROUNDS = {
     "experts": (LyapunovHedge(), PaperExperts(experts=37)),
     "a user's": (LyapunovHedge(), Bernoulli()),
     "convex": (SmoothOGD(), cj.adversaries.PlantedSmooth(3, constraints=2)),
+    "segments": (LyapunovHedge(), ReactiveExperts(3, segments=7)),
     "adaptive": (SmoothOGD(), CutOff()),
     "shuffled": (cj.policies.NeelyYu2017(), cj.adversaries.YuNeelyLinear()),
 }
 
 
-def backend_for(policy, adversary):
+def backend_for(policy, adversary, **facts):
     *players, problem = enter(policy, adversary, ROUNDS, rescale=False)
     plan = Plan.of(*in_working_precision(players), jax.random.key(0), problem, Options.of())
-    return plan.game_for(plan.work).backend
+    return plan.game_for(plan.work._replace(**facts)).backend
 
 
 @pytest.mark.parametrize("name", DRAWN_IN_ROUNDS)
 @pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
 @pytest.mark.slow
+@pytest.mark.sampled("float32-*", "float64-experts")
 def test_a_kernel_that_draws_for_itself_makes_the_same_draws(name, wide):
     players, tolerance = DRAWN_IN_ROUNDS[name], 1e-10 if wide else 2e-5
     options = {"comparator": False, "record": cj.Record(rounds=[1, 9, 23], actions=True)}
@@ -203,8 +228,9 @@ def test_a_kernel_that_draws_for_itself_makes_the_same_draws(name, wide):
 
 def test_tables_and_draws_that_have_a_loop_are_left_to_xla():
     on_simplex = cj.adversaries.PlantedSmooth(cj.domains.Simplex(3))
-    for players in (LyapunovHedge(), ReactiveExperts()), (SmoothOGD(), on_simplex):
-        assert backend_for(*players) == Llvm(only_if_faster=True)
+    for players in (LyapunovHedge(), random_table(300, 5)), (SmoothOGD(), on_simplex):
+        assert backend_for(*players, streams=2) == Llvm(only_if_faster=True)
+    assert not backend_for(SmoothOGD(), on_simplex).draws_in_rounds
 
 
 SMALL_GRID = (LyapunovHedge(), random_table(4, 3), 4, 1, [0.6, 1])
@@ -242,6 +268,9 @@ def test_an_experimental_one_that_differs_stops_the_sweep(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+DRAWING = Llvm(only_if_faster=True, draws_in_rounds=True)
+
+
 class Gpu:
     platform = "gpu"
 
@@ -258,8 +287,14 @@ class Gpu:
         ("ordinary", {"device": Gpu, "horizon": 10**6}, Rematerialised()),
         ("ordinary", {"device": Gpu, "in_sweep": True}, CountingLater()),
         ("fused", {"device": Gpu, "in_sweep": True}, Mosaic()),
-        ("fused", {"in_sweep": True}, Llvm()),
-        ("auto", {"transformed": True}, Llvm(only_if_faster=True)),
+        ("fused", {"in_sweep": True, "streams": 4, "draws_from_table": True}, Llvm()),
+        ("auto", {"in_sweep": True}, DRAWING),
+        (
+            "auto",
+            {"in_sweep": True, "records": False},
+            dataclasses.replace(DRAWING, whole_runs=True),
+        ),
+        ("auto", {"transformed": True, "draws_from_table": True}, Llvm(only_if_faster=True)),
         ("auto", {"split": True}, Rematerialised()),
         ("auto", {"device": Gpu, "in_sweep": True}, CountingLater()),
     ],

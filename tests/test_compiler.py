@@ -58,6 +58,11 @@ def test_a_random_program(seed):
     random_programs.check(seed)
 
 
+@pytest.mark.slow
+def test_the_derivatives_of_some():
+    assert sum(map(random_programs.check_derivatives, range(1, 7))) > 12
+
+
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="These run only on x86.")
 @pytest.mark.parametrize(
     ("name", "features", "seed"), [("haswell", "+avx2,+fma", 103), ("x86-64", "", 108)]

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, PlantedSmooth, expert_problem, expert_round
 from cocojax.policies import LyapunovHedge
+from cocojax.search import threads
 
 HORIZON, EXPERTS = 30, 2
 
@@ -167,6 +168,16 @@ def test_a_users_own_loop_stays_valid_once_it_clips(policy, adversary):
         policy, state, status, budget = step(policy, state)
         assert status == cj.Status.OK
     assert budget < 0
+
+
+@pytest.mark.slow
+def test_restarts_that_the_cores_share_go_as_on_one(monkeypatch, x64):
+    def history(cores):
+        monkeypatch.setattr(threads, "available_cores", lambda: cores)
+        return cj.attack(BLANK, Betting(np.zeros(HORIZON)), **SEARCH | options).history
+
+    options = {"move": None, "restarts": 24, "steps": 5}
+    assert_allclose(history(cores=5), history(cores=1), rtol=1e-12)
 
 
 def test_clipping_moves_only_what_is_out_of_range_in_any_pytree():

@@ -11,6 +11,7 @@ from cocojax.errors import InputError, suggest
 from cocojax.machine import available_cores
 
 KERNELS = ("auto", "ordinary", "fused")
+_MANY_RUNS = 16
 
 # One of those names. A back end itself may be given, to test it.
 Kernel = str | Backend
@@ -26,12 +27,28 @@ def choose_backend(kernel: Kernel, work: Workload) -> Backend:
         from cocojax.backends.fused.mosaic import Mosaic  # Pallas is slow to import.
 
         return Mosaic()
-    threads = max(1, available_cores() // work.tiles) if work.state_values >= LARGE else 1
-    drawing = Llvm(threads=threads, only_if_faster=True, draws_in_rounds=True)
-    if not drawing.obstacle(work):
-        return drawing
-    fused = Llvm(work.by_seed, threads, only_if_faster=kernel == "auto")
+    fused = _fused(work, only_if_faster=kernel == "auto")
     return _ordinary(work) if kernel == "auto" and fused.obstacle(work) else fused
+
+
+def _fused(work: Workload, only_if_faster: bool) -> Llvm:
+    is_large = work.state_values >= LARGE
+    threads = max(1, available_cores() // work.tiles) if is_large else 1
+    whole = work.in_sweep and not (is_large or work.records or work.transformed)
+    drawing = Llvm(threads=threads, only_if_faster=True, draws_in_rounds=True, whole_runs=whole)
+    if _draws_best_in_rounds(work) and not drawing.obstacle(work):
+        return drawing
+    whole = whole and (work.streams == 1 or work.brief)
+    return Llvm(work.by_seed and not whole, threads, only_if_faster, whole_runs=whole)
+
+
+def _draws_best_in_rounds(work: Workload) -> bool:
+    if work.draws_loop:  # The rounds of a chunk could share it.
+        return False
+    if work.draws_from_table:  # A table in each lane is slow to read, and so is its gradient.
+        return work.streams == 1 and not work.transformed
+    # Draws that many runs share are cheaper a chunk at a time, and so they are to compile.
+    return work.transformed or not (work.brief or work.runs >= _MANY_RUNS * work.streams)
 
 
 def _ordinary(work: Workload) -> Backend:

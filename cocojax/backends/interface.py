@@ -60,6 +60,9 @@ class Workload(NamedTuple):
         move_bytes: Their size in bytes.
         action_bytes: The size of one action.
         adaptive: Whether the adversary responds to the actions.
+        draws_loop: Whether its draw has a loop.
+        draws_from_table: Whether its draw reads a large array.
+        records: Whether anything is kept of single rounds.
         split: Whether each run is spread over several devices.
         on_cover: Whether the policy's state has an entry for each point of a cover.
         opaque: Whether a round calls a user's function that must be given one point at a time.
@@ -81,6 +84,9 @@ class Workload(NamedTuple):
     move_bytes: int
     action_bytes: int
     adaptive: bool
+    draws_loop: bool
+    draws_from_table: bool
+    records: bool
     split: bool
     on_cover: bool
     opaque: bool
@@ -139,6 +145,10 @@ class Backend:
     def draw(self, function: Callable[..., T], *arguments: PyTree) -> T:
         """A chunk's draws, `function(*arguments)`. The function closes over no traced value."""
         return function(*arguments)
+
+    def whole(self, function: Callable[[Any], T], game: PyTree) -> T:
+        """A sweep's whole run, `function(game)`. It plays its chunks on this back end."""
+        return function(game)
 
     def longest_chunk(self, work: Workload) -> int:
         """The most rounds to hand to `play` at once."""

@@ -1,29 +1,51 @@
 """Which of a program's values may differ between runs, given which of its inputs do."""
 
+import functools
 import operator
 from collections.abc import Sequence
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from cocojax.numerics.jaxprs import Value, evaluate
+from cocojax.numerics.jaxprs import Value, evaluate, scan_counts
+
+FUSED_SCAN = "cocojax_fused_scan"
 
 
-def varying(jaxpr: ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
-    """For each output. All of an operation's results are taken to depend on all its operands."""
-
-    def apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        return [Value(None, any(each.batched for each in operands))] * len(equation.outvars)
-
-    return [each.batched for each in evaluate(jaxpr, [Value(None, x) for x in inputs], apply)]
+def varying(jaxpr: ClosedJaxpr, inputs: Sequence[bool], into_scans: bool = True) -> list[bool]:
+    """For each output. An operation's results depend on all its operands, unless it is a scan."""
+    if not any(inputs):
+        return [False] * len(jaxpr.out_avals)
+    return list(_varying(jaxpr, tuple(inputs), into_scans))
 
 
 def varying_in_loop(
-    body: ClosedJaxpr, held: Sequence[bool], carries: Sequence[bool], rows: Sequence[bool] = ()
+    body: ClosedJaxpr,
+    held: Sequence[bool],
+    carries: Sequence[bool],
+    rows: Sequence[bool] = (),
+    into_scans: bool = True,
 ) -> tuple[list[bool], list[bool]]:
     """For each carry, in any turn, and for each further output of the body."""
     carries = list(carries)
     while True:
-        outputs = varying(body, [*held, *carries, *rows])
+        outputs = varying(body, [*held, *carries, *rows], into_scans)
         if (wider := list(map(operator.or_, carries, outputs))) == carries:
             return carries, outputs[len(carries) :]
         carries = wider
+
+
+@functools.lru_cache(maxsize=256)
+def _varying(jaxpr: ClosedJaxpr, inputs: tuple[bool, ...], into_scans: bool) -> list[bool]:
+    def apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+        name, params, flags = equation.primitive.name, equation.params, [x[1] for x in operands]
+        if into_scans and name == FUSED_SCAN and not params["batches"]:
+            carried, emitted = params["step"].varying(flags)
+        elif into_scans and name == "scan":
+            held, count = scan_counts(params)
+            parts = flags[:held], flags[held : held + count], flags[held + count :]
+            carried, emitted = varying_in_loop(params["jaxpr"], *parts)
+        else:
+            return [Value(None, any(flags))] * len(equation.outvars)
+        return [Value(None, flag) for flag in carried + emitted]
+
+    return [each.batched for each in evaluate(jaxpr, [Value(None, x) for x in inputs], apply)]

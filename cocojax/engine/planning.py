@@ -1,6 +1,7 @@
 """Getting a game ready to compile: measuring it, and giving it a back end."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,7 +25,8 @@ from cocojax.protocols import Problem
 from cocojax.protocols.capabilities import Splits
 from cocojax.pytree import bytes_of, is_concrete, pytree_dataclass, static, working_dtype
 
-_SMALL_ARRAY = 16
+# The entries of an array that a draw may read, and still be no table.
+_SMALL_ARRAY = 1024
 
 _start = jax.jit(Game.start)
 
@@ -38,8 +40,6 @@ class _Refusal:
 @library_settings()
 def _refusal(game: Game, run: Run) -> _Refusal:
     """It is jitted so that the answer is remembered."""
-    if game.backend.draws_in_rounds and not _has_light_draws(game):
-        return _Refusal("the draws are better made many rounds at a time")
     try:
         game.play_chunk(run, 0, 1)
     except Declined as error:
@@ -47,11 +47,18 @@ def _refusal(game: Game, run: Run) -> _Refusal:
     return _Refusal(None)
 
 
-def _has_light_draws(game: Game) -> bool:
-    """Whether a draw reads no table, and has no loop that many rounds could share."""
-    draw = jax.make_jaxpr(game.adversary.draw_at(game.key, game.schedule.horizon))(np.int32(0))
-    most = max(_SMALL_ARRAY, dimension_of(game.problem.domain))
-    return not has_loop(draw.jaxpr) and all(np.size(array) <= most for array in draw.consts)
+@pytree_dataclass
+class _Draw:
+    has_loop: bool = static()
+    largest_read: int = static()
+
+
+@partial(jax.jit, static_argnames=("horizon", "code"))
+@library_settings()
+def _draw_of(adversary: ResolvedAdversary, key: jax.Array, horizon: int, code: object) -> _Draw:
+    """The `code` is not read. It tells one remembered answer from another."""
+    draw = jax.make_jaxpr(adversary.draw_at(key, horizon))(np.int32(0))
+    return _Draw(has_loop(draw.jaxpr), max(map(np.size, draw.consts), default=0))
 
 
 class Plan(NamedTuple):
@@ -88,6 +95,7 @@ class Plan(NamedTuple):
         def trace(backend: Backend) -> str | None:
             return _refusal.eval_shape(dataclasses.replace(game, backend=backend), run).reason
 
+        draw = _draw_of.eval_shape(adversary, key, schedule.horizon, game.code[0])
         work = Workload(
             device=default_device(),
             horizon=schedule.horizon,
@@ -96,6 +104,9 @@ class Plan(NamedTuple):
             move_bytes=bytes_of(move),
             action_bytes=dimension * working_dtype().itemsize,
             adaptive=adversary.responder is not None,
+            draws_loop=draw.has_loop,
+            draws_from_table=draw.largest_read > max(_SMALL_ARRAY, dimension),
+            records=run.snapshots is not None or run.moves is not None,
             split=bool(policy.split),
             on_cover=Splits in policy.capabilities,
             opaque=is_opaque(move) and any(needs_columns(h, dimension) for h in move),

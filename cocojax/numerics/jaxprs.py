@@ -1,6 +1,6 @@
 """Walking a jaxpr with one's own rule for each primitive. Custom derivatives are dropped."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -49,10 +49,24 @@ def evaluate(
     return read(jaxpr.outvars)
 
 
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """At any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
 def operations(jaxpr: Jaxpr) -> set[str]:
-    """The names of its primitives, at any depth."""
-    inner = (each for equation in jaxpr.eqns for each in jaxprs_in_params(equation.params))
-    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(operations, inner))
+    return {equation.primitive.name for equation in equations(jaxpr)}
+
+
+def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands it holds fixed, and how many it carries."""
+    if (parts := params.get("ft_in")) is None:
+        return params["num_consts"], params["num_carry"]
+    held, carries, _ = parts.unpack()  # As jax 0.12 gives them.
+    return len(held), len(carries)
 
 
 def has_loop(jaxpr: Jaxpr) -> bool:

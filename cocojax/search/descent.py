@@ -17,6 +17,7 @@ from cocojax.members import missing
 from cocojax.progress import progress_bar
 from cocojax.pytree import PyTree, T, in_working_precision
 from cocojax.search.coordinates import Coordinates
+from cocojax.search.threads import group_size, in_groups, on_all_cores
 from cocojax.validation import NON_NEGATIVE, checked_count, checked_number
 
 _LEARNING_RATE = 0.2
@@ -117,29 +118,32 @@ def descend(
     held = map(sealed_unless_built_in, (player, context))
     given = jax.device_put(in_working_precision(tuple(held)))
     states = _start(given[0], spread * (np.arange(restarts) > 0), key, method=method)
-    program = _step.program(states, *given, seeds, method=method)
+    size = group_size(restarts)
+    program = _step.program(in_groups(states, size)[0], *given, seeds, method=method)
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
     def step(states: _Restart, is_fresh: bool) -> tuple[_Restart, Trial]:
         # A user's seeds are never negative, so these are none that a result will be checked on.
         own = generator.integers(-(2**31), 0, len(seeds), np.int32) if is_fresh else seeds
-        states, trial = program(states, *given, own)
+        states, trial = shared_out(states, *given, own)
         return states, Trial._make(map(np.asarray, trial))
 
-    trials = []
-    for _ in progress_bar("steps", progress, iterable=range(steps)):
-        states, trial = step(states, fresh)
-        trials.append(trial)
-    history, losses = _stacked(trials), np.asarray(states.best_loss)
-    if not np.isfinite(losses).any():
-        return Found(None, history, None)
-    finals, chosen = states._replace(point=states.best_point), losses.argmin()
-    if fresh:
-        rematch = _stacked([step(finals, True)[1] for _ in range(_REMATCHES)])
-        chosen = _winner(rematch, np.isfinite(losses))
-    best = coordinates.player(sealed_unless_built_in(player), [x[chosen] for x in finals.point])
-    on_given_seeds = Trial._make(values[chosen] for values in step(finals, False)[1])
-    return Found(opened(jax.tree.map(_on_host, best)), history, on_given_seeds)
+    with on_all_cores(program, size) as shared_out:
+        trials = []
+        for _ in progress_bar("steps", progress, iterable=range(steps)):
+            states, trial = step(states, fresh)
+            trials.append(trial)
+        losses = np.asarray(states.best_loss)
+        if not np.isfinite(losses).any():
+            return Found(None, _stacked(trials), None)
+        finals, chosen = states._replace(point=states.best_point), losses.argmin()
+        if fresh:
+            rematch = _stacked([step(finals, True)[1] for _ in range(_REMATCHES)])
+            chosen = _winner(rematch, np.isfinite(losses))
+        on_given_seeds = Trial._make(values[chosen] for values in step(finals, False)[1])
+    point = [jnp.asarray(rows[chosen]) for rows in finals.point]
+    best = coordinates.player(sealed_unless_built_in(player), point)
+    return Found(opened(jax.tree.map(_on_host, best)), _stacked(trials), on_given_seeds)
 
 
 def _stacked(trials: list[Trial]) -> Trial:

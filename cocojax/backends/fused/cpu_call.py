@@ -109,7 +109,7 @@ def _kernel(
 ) -> Callable[..., list[jax.Array]]:
     processor, kinds = machine.host(), step.result_types
     program = Program.of(step, varies, lanes)
-    if step.is_derivative and program.root.slow:
+    if step.is_optional and program.root.slow:
         raise Declined(program.root.slow[0])
     source = Source.of(program, len(kinds), processor.register_bytes, threads)
     results = [

@@ -18,6 +18,7 @@ from jax.interpreters import partial_eval as pe
 from cocojax.backends.fused.cpu_call import Batch, call_kernel
 from cocojax.backends.fused.step import Step, only, pruned
 from cocojax.backends.interface import Declined
+from cocojax.backends.varying import FUSED_SCAN
 from cocojax.errors import RunWarning
 
 # From arrays to a list of arrays.
@@ -95,7 +96,7 @@ def _compiled(*operands: jax.Array, **params: Any) -> list[jax.Array]:
     try:
         return call_kernel(*operands, **params)
     except Declined as error:
-        if not params["step"].is_derivative:
+        if not params["step"].is_optional:
             warnings.warn(
                 f"The ordinary kernel plays in place of the fused one, since a round has {error}.",
                 RunWarning,
@@ -104,7 +105,7 @@ def _compiled(*operands: jax.Array, **params: Any) -> list[jax.Array]:
         return plain(*operands, **params)
 
 
-scan_p = Primitive("cocojax_fused_scan")
+scan_p = Primitive(FUSED_SCAN)
 scan_p.multiple_results = True
 scan_p.def_impl(lambda *operands, **params: jax.jit(partial(scan_p.bind, **params))(*operands))
 scan_p.def_abstract_eval(_types)

@@ -36,7 +36,7 @@ def _scan_with_tangents(
 ) -> tuple[list[jax.Array], list[Any]]:
     step, batches = params["step"], params["batches"]
     moving = tuple(not isinstance(each, ad.Zero) for each in tangents)
-    if step.is_derivative or any(_shares_a_matrix(step, batch, moving) for batch in batches):
+    if step.is_optional or any(_shares_a_matrix(step, batch, moving) for batch in batches):
         return with_tangents(partial(plain, **params), operands, tangents)
     derivative, results = Derivative.of(step, moving), scan_p.bind(*operands, **params)
     if not any(derivative.wanted):

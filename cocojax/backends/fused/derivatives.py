@@ -88,4 +88,4 @@ def _traced_with_tangents(step: Step, moving: Flags) -> tuple[ClosedJaxpr, Flags
 def _in_one_turn(closed: ClosedJaxpr, wanted: Flags, model: Step) -> Step:
     jaxpr, _ = pe.dce_jaxpr(closed.jaxpr, wanted, instantiate=True)
     held = len(closed.in_avals)
-    return Step(ClosedJaxpr(jaxpr, closed.consts), held, 0, 1, model.largest, is_derivative=True)
+    return Step(ClosedJaxpr(jaxpr, closed.consts), held, 0, 1, model.largest, is_optional=True)

@@ -22,7 +22,8 @@ class Step(NamedTuple):
     Attributes:
         length: The number of rows.
         largest: The shape of the largest array that changes from round to round.
-        is_derivative: Whether it is the derivative of a whole scan, in a single turn.
+        is_optional: Whether XLA takes it, unannounced, if the kernel would fail or be slower. That
+            holds for a derivative and for a whole run, each of which is a single turn.
     """
 
     jaxpr: Any
@@ -30,7 +31,7 @@ class Step(NamedTuple):
     carries: int
     length: int
     largest: tuple[int, ...]
-    is_derivative: bool = False
+    is_optional: bool = False
 
     def parted(self, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
         last = self.held + self.carries

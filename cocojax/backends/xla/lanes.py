@@ -55,9 +55,9 @@ def lane_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[
 
         # Batch only those parts of the carry that come to differ between lanes.
         held, first, rows = map(jax.tree.leaves, batched)
-        carries, outputs = varying_in_loop(jaxpr, held, first, rows)
+        carries, outputs = varying_in_loop(jaxpr, held, first, rows, into_scans=False)
         flags, (carried, emitted) = [*held, *carries, *rows], rebuild(carries + outputs)
-        produced, _ = rebuild(varying(jaxpr, flags))
+        produced, _ = rebuild(varying(jaxpr, flags, into_scans=False))
 
         def lane_step(*arguments: PyTree) -> tuple[PyTree, PyTree]:
             inputs = list(map(Value, jax.tree.leaves(arguments), flags))
@@ -81,7 +81,7 @@ def _in_lanes(function: Callable[..., T]) -> Callable[..., T]:
         one_lane = jax.tree.map(lambda x, b: x[0] if b else x, arguments, tuple(batched))
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
         rebuild = partial(jax.tree.unflatten, jax.tree.structure(shapes))
-        produced = varying(jaxpr, flags)
+        produced = varying(jaxpr, flags, into_scans=False)
 
         def lane_function(*arguments: PyTree) -> list[jax.Array]:
             inputs = list(map(Value, jax.tree.leaves(arguments), flags))

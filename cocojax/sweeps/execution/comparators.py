@@ -33,23 +33,29 @@ class Comparators:
         self._solved: dict[Any, Hindsight] = {}
 
     def shapes(self, batch_shape: Sequence[int]) -> Hindsight:
-        """The shapes of a batch of results. The first call compiles, on the caller's thread."""
+        """The shapes of a batch of results. The first call traces, on the caller's thread."""
         return jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((*batch_shape, *leaf.shape), leaf.dtype),
-            self._program.out_info,
+            self._lowered.out_info,
         )
 
     def get(self, member: int, seed: int, budget: float) -> Hindsight:
         case = (member, seed, budget)
+        with self._locks.setdefault(None, threading.Lock()):
+            program = self._program
         with self._locks.setdefault(case, threading.Lock()):
             if case not in self._solved:
-                self._solved[case] = jax.device_get(self._program(*self._arguments(*case)))
+                self._solved[case] = jax.device_get(program(*self._arguments(*case)))
         return self._solved[case]
 
     @functools.cached_property
     def _program(self) -> jax.stages.Compiled:
+        return self._lowered.compile()
+
+    @functools.cached_property
+    def _lowered(self) -> jax.stages.Lowered:
         jitted = _jitted(cpu_options(many_sums=True))
-        return jitted.lower(*self._arguments(0, 0, 0.0), self._horizon, self._code).compile()
+        return jitted.lower(*self._arguments(0, 0, 0.0), self._horizon, self._code)
 
     def _arguments(self, member: int, seed: int, budget: float) -> tuple[PyTree, ...]:
         adversary = self._adversaries.take(range(member, member + 1), 1)

@@ -113,7 +113,10 @@ def programs(layout: TileLayout, options: CompilerOptions) -> Programs:
 def _whole_run(slopes: tuple[Slope, ...], game: Game, _: None) -> dict[str, jax.Array]:
     if slopes:
         return with_slopes(game, slopes, _variables)
-    return _variables(game, game.advance(game.start(), 0, game.schedule.full_chunks))
+    return game.backend.whole(
+        lambda game: _variables(game, game.advance(game.start(), 0, game.schedule.full_chunks)),
+        game,
+    )
 
 
 def _trial(game: Game, _: None) -> dict[str, jax.Array]:

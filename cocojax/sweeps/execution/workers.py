@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 
-from cocojax.configuration import available_memory
+from cocojax.backends.fused.llvm import machine
+from cocojax.configuration import available_memory, thread_settings
 from cocojax.machine import available_cores
 from cocojax.progress import progress_bar
 from cocojax.sweeps.execution.block import Block
@@ -39,9 +40,7 @@ def play_blocks(
     for piece in journal.pieces():
         results.add(piece)
     placement, threads = blocks[0].placement, count_threads(blocks)
-    config: Any = jax.config
-    x64, generator = config.jax_enable_x64, config.jax_default_prng_impl
-    partitionable = config.jax_threefry_partitionable
+    callers_settings = thread_settings()
     stopped, lock = threading.Event(), threading.Lock()
     pending = [(block, tiles) for block in blocks if (tiles := _unplayed(block, results))]
     for block, tiles in pending:
@@ -56,12 +55,7 @@ def play_blocks(
 
     def in_thread(job: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            with (  # These settings belong to the thread.
-                jax.enable_x64(x64),
-                jax.default_prng_impl(generator),
-                jax.threefry_partitionable(partitionable),
-                placement.in_use(),
-            ):
+            with callers_settings(), placement.in_use():
                 return job(*arguments)
         except CancelledError:
             return None
@@ -111,8 +105,10 @@ def play_blocks(
                 break
             dispatcher = Dispatcher(block)
             if (signature := dispatcher.signature) not in compilations:
+                with machine.postponing():
+                    lowered = dispatcher.lower()
                 compilations[signature] = [
-                    compiler.submit(in_thread, _compiled, program) for program in dispatcher.lower()
+                    compiler.submit(in_thread, _compiled, x) for x in lowered
                 ]
             job = (work, dispatcher, compilations[signature], iter(tiles))
             jobs |= {pool.submit(in_thread, *job) for _ in range(threads)}
@@ -128,6 +124,7 @@ def play_blocks(
 
 
 def _compiled(program: object) -> object:
+    machine.load_waiting()
     return program.compile() if isinstance(program, jax.stages.Lowered) else program
 
 

@@ -1,6 +1,7 @@
 """Compiling a kernel's source with LLVM, and telling XLA where the code is."""
 
 import contextlib
+import contextvars
 import ctypes
 import functools
 import hashlib
@@ -11,12 +12,15 @@ from typing import Any, NamedTuple
 import jax
 
 from cocojax.backends.fused.llvm import ffi
+from cocojax.configuration import set_within
 
 _NOTHING = "define internal void @play(ptr, ptr, i64, i64) { ret void }"
 
 _lock = threading.Lock()
 # XLA keeps a kernel's address for as long as the process lives, so its code is kept too.
 _loaded: dict[str, Any] = {}
+_waiting: dict[str, tuple[str, "Processor"]] = {}
+_is_postponed = contextvars.ContextVar("is_postponed", default=False)
 
 
 class Processor(NamedTuple):
@@ -75,6 +79,25 @@ def optimised(text: str, target: Any) -> Any:
 def loaded(text: str, processor: Processor) -> str:
     """The name under which XLA finds the kernel. It stands for the whole of its source."""
     name = "cocojax_" + hashlib.sha256(f"{processor}{text}".encode()).hexdigest()[:32]
+    if _is_postponed.get():
+        _waiting[name] = text, processor
+    else:
+        _load(name, text, processor)
+    return name
+
+
+def postponing() -> contextlib.AbstractContextManager[None]:
+    """A context for lowering programs. Another thread can then `load_waiting` and compile them."""
+    return set_within(_is_postponed, True)
+
+
+def load_waiting() -> None:
+    for name, source in _waiting.copy().items():
+        _load(name, *source)
+        _waiting.pop(name, None)
+
+
+def _load(name: str, text: str, processor: Processor) -> None:
     with _lock:
         if name not in _loaded:
             target = processor.target()
@@ -83,7 +106,6 @@ def loaded(text: str, processor: Processor) -> str:
             handler = ctypes.CFUNCTYPE(None)(engine.get_function_address("handler"))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
             _loaded[name] = engine
-    return name
 
 
 def address(name: str, function: str) -> int:

@@ -9,10 +9,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 from cocojax.backends.fused.loops import OpenLoop
 from cocojax.backends.fused.rules.random_numbers import Operand
+from cocojax.backends.fused.step import Step
 from cocojax.backends.fused.views import INDEX, View, apply, constant, reduced, select
 from cocojax.backends.interface import Declined
-from cocojax.backends.varying import varying, varying_in_loop
-from cocojax.numerics.jaxprs import shape_of
+from cocojax.backends.varying import FUSED_SCAN, varying, varying_in_loop
+from cocojax.numerics.jaxprs import scan_counts, shape_of
 
 if TYPE_CHECKING:
     from cocojax.backends.fused.translation import Scope
@@ -75,13 +76,24 @@ def _scan(
 ) -> list[Operand]:
     if not length:
         raise Declined("of no length")
-    if ft_in is not None:  # How jax 0.12 gives those two numbers.
-        num_consts, num_carry, _ = map(len, ft_in.unpack())
+    counts = {"num_consts": num_consts, "num_carry": num_carry, "ft_in": ft_in}
+    num_consts, num_carry = scan_counts(counts)
     in_order = partial(jax.tree.map, lambda x: x.reversed(0) if reverse else x)
     held, rest = operands[:num_consts], operands[num_consts:]
     inputs = held, rest[:num_carry], in_order(rest[num_carry:])
     lasts, ys = scan(scope, jaxpr, inputs, constant(scope.region.root, length, INDEX), length)
     return lasts + in_order(ys)
+
+
+def _fused_scan(
+    scope: "Scope", *operands: Operand, step: Step, batches: Sequence[object], threads: int
+) -> list[Operand]:
+    """One within a larger kernel."""
+    if batches:
+        raise Declined("under vmap")
+    length = constant(scope.region.root, step.length, INDEX)
+    lasts, ys = scan(scope, step.jaxpr, step.parted(operands), length, step.length)
+    return lasts + ys
 
 
 def _while(
@@ -174,4 +186,9 @@ def _by_word(operands: Operands, flags: Sequence[bool]) -> list[bool]:
     return [flag for each, flag in pairs for _ in jax.tree.leaves(each)]
 
 
-RULES: dict[str, Callable[..., Any]] = {"scan": _scan, "while": _while, "cond": _cond}
+RULES: dict[str, Callable[..., Any]] = {
+    "scan": _scan,
+    FUSED_SCAN: _fused_scan,
+    "while": _while,
+    "cond": _cond,
+}
