@@ -5,6 +5,7 @@ computed in one loop, and a value is computed once for all the entries and runs 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -156,6 +157,7 @@ def strips(space: Shape) -> Strips | None:
     return Strips(axis, length, number) if number > 1 and length > 1 else None
 
 
+@functools.lru_cache(maxsize=1024)
 def dense(shape: Shape) -> Shape:
     """The strides of an array in row-major order, with 0 for an axis of length 1."""
     strides, stride = [], 1

@@ -138,6 +138,7 @@ class Scope:
             return Key.of(constant(self.region.root, jax.random.key_data(value), np.uint32))
 
 
+@functools.lru_cache(maxsize=1024)
 def check_type(aval: Any) -> None:
     if str(dtype := getattr(aval, "dtype", aval)) not in _DTYPES:
         raise Declined(f"on {dtype}")
