@@ -1,10 +1,11 @@
 import argparse
 import multiprocessing
+import re
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.attacks import experiment, page, tempered
+from benchmarks.attacks import experiment, hard_instances, page, tempered
 from cocojax.machine import available_cores
 
 
@@ -12,20 +13,22 @@ def measured(measure: Callable, cases: list) -> list[dict]:
     rows = []
     with ProcessPoolExecutor(available_cores(), multiprocessing.get_context("spawn")) as pool:
         for case, found in zip(cases, pool.map(measure, cases), strict=True):
-            print(*case, flush=True)
+            print(case, flush=True)
             rows += found
     return rows
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Write docs/worst-cases.md again.")
-    parser.add_argument("--only", choices=["paper", "tempered"], help="keep the other part")
+    parts = ["paper", "slack", "tempered"]
+    parser.add_argument("--only", choices=parts, help="keep the other parts")
     only, docs = parser.parse_args().only, Path(__file__).parents[2] / "docs"
     path = docs / "worst-cases.md"
-    papers, heading, ours = path.read_text("utf-8").partition(f"\n{tempered.HEADING}")
-    ours = heading + ours
-    if only != "tempered":
-        papers = page.text(measured(experiment.measure, experiment.CASES), docs / "figures")
-    if only != "paper":
-        ours = "\n" + tempered.text(measured(tempered.measure, tempered.CASES))
-    path.write_text(papers + ours, "utf-8")
+    starts = f"\n(?={hard_instances.HEADING}|{tempered.HEADING})"
+    texts = dict(zip(parts, re.split(starts, path.read_text("utf-8")), strict=True))
+    if only in (None, "paper"):
+        texts["paper"] = page.text(measured(experiment.measure, experiment.CASES), docs / "figures")
+    for part, module in ("slack", hard_instances), ("tempered", tempered):
+        if only in (None, part):
+            texts[part] = module.text(measured(module.measure, module.CASES))
+    path.write_text("\n".join(texts.values()), "utf-8")

@@ -11,14 +11,16 @@ import cocojax as cj
 
 BETAS = (0.6, 0.75, 0.9)
 HORIZONS = (125, 500, 2000)
-STEPS, RESTARTS, SEGMENTS, COVER_POINTS = 200, 8, 50, 128
+STEPS, RESTARTS, SEGMENTS, EXPERTS, COVER_POINTS = 200, 16, 50, 8, 128
 CASES = [(a, o, t) for t in reversed(HORIZONS) for a in (1, 2, 3) for o in ("ccv", "regret")]
 _BATCH = 16
 
 
 def _players(algorithm: int) -> tuple:
     if algorithm == 1:
-        return cj.policies.LyapunovHedge(), cj.adversaries.PiecewiseExperts(8, segments=SEGMENTS)
+        return cj.policies.LyapunovHedge(), cj.adversaries.PiecewiseExperts(
+            EXPERTS, segments=SEGMENTS
+        )
     if algorithm == 2:
         line = cj.adversaries.PiecewiseConvex(cj.domains.Box(-1, 1), False, segments=SEGMENTS)
         return cj.policies.CoverHedge(points=COVER_POINTS), line
