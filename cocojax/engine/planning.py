@@ -1,7 +1,7 @@
 """Getting a game ready to compile: measuring it, and giving it a back end."""
 
 import dataclasses
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -92,6 +92,7 @@ class Plan(NamedTuple):
         game = identified(Game(policy, adversary, key, schedule))
         run, dimension = _start.eval_shape(game), dimension_of(problem.domain)
 
+        @cache
         def trace(backend: Backend) -> str | None:
             return _refusal.eval_shape(dataclasses.replace(game, backend=backend), run).reason
 
