@@ -10,9 +10,9 @@ LOWEST_JAX := $(shell sed -n 's/^ *"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 COG := -P -I docs --verbosity=1 README.md docs/*.md
-# What depends most on the version of jax: identity, the back ends and the stored formats.
-ON_BOTH := $(patsubst %,tests/test_%.py,identity lookalikes networks pytrees cache \
-	fast_paths backends compiler cpu_kernel gpu_kernel devices stored_formats release result_files resuming)
+# What depends most on the version of jax: identity, the compiler and the stored formats.
+ON_BOTH := $(patsubst %,tests/test_%.py,identity lookalikes pytrees cache compiler cpu_kernel \
+	stored_formats release)
 ON_LOWEST := VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) PINS="jax==$(LOWEST_JAX) jaxlib==$(LOWEST_JAX)"
 # Packages are installed uncompiled, and without this each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE

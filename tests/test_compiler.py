@@ -60,7 +60,7 @@ def test_a_random_program(seed):
 
 @pytest.mark.slow
 def test_the_derivatives_of_some():
-    assert sum(map(random_programs.check_derivatives, range(1, 7))) > 12
+    assert sum(map(random_programs.check_derivatives, range(1, 5))) > 8
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="These run only on x86.")

@@ -120,7 +120,8 @@ def test_a_search_moves_a_networks_numbers(make):
     assert_allclose(found.value, looped(policy, found.adversary), 1e-5)
     assert found.value > looped(policy, adversary)
     adversaries = [adversary, make(2)]
-    tuned = cj.tune(policy, adversaries, T, T, **effort)
+    with pytest.warns(cj.RunWarning, match="not the arrays in"):
+        tuned = cj.tune(policy, adversaries, T, T, **effort)
     assert_allclose(tuned.value, max(looped(tuned.policy, each) for each in adversaries), 1e-5)
     assert tuned.value < max(looped(policy, each) for each in adversaries)
 

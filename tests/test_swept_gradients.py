@@ -76,7 +76,7 @@ def by_simulate(name):
 @pytest.mark.sampled(
     "experts-fused-*",
     "experts-ordinary-reverse",
-    "adaptive cover-fused-forward",
+    "adaptive experts-fused-reverse",
     "convex-fused-reverse",
 )
 def test_they_are_those_of_simulate_and_of_finite_differences(name, kernel, mode, x64):

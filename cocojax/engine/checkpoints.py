@@ -33,7 +33,7 @@ def play(game: Game, draw_ahead: bool) -> Outcome:
 def full_chunks(game: Game, draw_ahead: bool) -> Run:
     schedule, run = game.schedule, game.start()
     chunks, size = schedule.full_chunks, schedule.chunk
-    stretch = divisor_near(chunks, max(1, round(2 * math.isqrt(schedule.horizon) / size)))
+    stretch = divisor_near(chunks, math.ceil(2 * math.isqrt(schedule.horizon) / size))
     whole = chunks // stretch
 
     def by_chunk(rounds: jax.Array) -> jax.Array:

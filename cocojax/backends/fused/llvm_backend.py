@@ -47,10 +47,12 @@ class Llvm(Lanes):
         return super().play(rounds._replace(add=lambda *given: rounds.settle(rounds.add(*given))))
 
     def longest_chunk(self, work: Workload) -> int:
-        """A long run gains from fewer calls. A gradient keeps a chunk's states: about 2√T."""
+        """A long run gains from fewer calls. A gradient keeps a chunk's states: at most 2√T."""
         if self.draws_in_rounds and not work.records:  # Nothing is stored for each round.
             work = work._replace(streams=1, move_values=1)
-        most = 2 * math.isqrt(work.horizon) if work.transformed else work.horizon // _FEWEST_CHUNKS
+        most = work.horizon // _FEWEST_CHUNKS
+        if work.transformed:
+            most = min(2 * math.isqrt(work.horizon), 2 * CHUNK_ROUNDS)
         return min(super().longest_chunk(work), max(CHUNK_ROUNDS, most))
 
     def scan(
