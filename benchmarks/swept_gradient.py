@@ -47,8 +47,10 @@ def main() -> None:
     }
     ours, _, (by_beta, by_field), _ = (run() for run in contenders.values())
     for name, theirs in ("beta", by_beta), ("cheap_violation", by_field["cheap_violation"]):
-        mean = ours[f"d_ccv_d_{name}"].mean("seed").squeeze()  # Each draws its own noise.
-        np.testing.assert_allclose(mean, theirs.mean(0), atol=0.01 * float(abs(mean).max()))
+        own = ours[f"d_ccv_d_{name}"].squeeze().values.T
+        error = np.sqrt((own.var(0) + theirs.var(0)) / len(seeds))  # Each draws its own noise.
+        if not (abs(own.mean(0) - theirs.mean(0)) <= 5 * error).all():
+            raise SystemExit("The gradients disagree, so their times mean nothing.")
     turns = [[seconds_of(run) for run in contenders.values()] for _ in range(_TURNS)]
     medians = [statistics.median(times) for times in zip(*turns, strict=True)]
     print("| | seconds | over the sweep with gradients |\n|---|--:|--:|")
