@@ -29,7 +29,7 @@ class Llvm(Lanes):
     Attributes:
         threads: How many may share the large arrays of one run.
         only_if_faster: Whether to refuse a round that XLA would play faster.
-        draws_in_rounds: Whether the kernel makes the draws too. Otherwise XLA does.
+        draws_in_rounds: Whether each round makes its own draw. Otherwise a chunk's come first.
         whole_runs: Whether the kernel takes a run's start and finish too, if it can.
     """
 
@@ -47,7 +47,7 @@ class Llvm(Lanes):
         return super().play(rounds._replace(add=lambda *given: rounds.settle(rounds.add(*given))))
 
     def longest_chunk(self, work: Workload) -> int:
-        """A long run gains from fewer calls. A gradient keeps a chunk's states: at most 2√T."""
+        """A long run gains from fewer calls. A gradient keeps a chunk's states, so less so."""
         if self.draws_in_rounds and not work.records:  # Nothing is stored for each round.
             work = work._replace(streams=1, move_values=1)
         most = work.horizon // _FEWEST_CHUNKS
