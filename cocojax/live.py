@@ -321,10 +321,10 @@ def _traced_players(policy: ResolvedPolicy, problem: Problem) -> dict[str, Trace
     """What a saved state knows the problem and the policy by, if they have a user's code."""
     traced = {}
     if not Structure(problem).is_built_in:
-        traced["problem"] = Traced.of([(code_of(_problem_methods, problem, 0.0), None)])
+        traced["problem"] = Traced.of(code_of(_problem_methods, problem, 0.0), None)
     if not policy.is_built_in:
         code = code_of(_policy_methods, policy, problem, 0.0)
-        traced[f"policy › {policy.name}"] = Traced.of([(code, policy)])
+        traced[f"policy › {policy.name}"] = Traced.of(code, policy)
     return traced
 
 

@@ -90,6 +90,11 @@ def kind_of(leaf: object) -> str:
     return np.dtype(getattr(leaf, "dtype", type(leaf))).kind
 
 
+def floats(value: Scalar | np.ndarray) -> Any:
+    """A known number as a float. A sweep of many samples may give an array of them at once."""
+    return np.asarray(value, float) if np.ndim(value) else float(value)
+
+
 def bytes_of(tree: PyTree) -> int:
     """The size of its arrays, or of those that it stands for."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -10,6 +10,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import cocojax as cj
+from cocojax.sweeps.store.folder import Folder
+from cocojax.sweeps.store.journal import Journal
 
 os.environ["COCOJAX_CACHE"] = "off"
 jax.config.update("jax_num_cpu_devices", 4)
@@ -90,6 +92,25 @@ def disk_cache(tmp_path):
     cj.configure(cache=tmp_path / "programs")
     yield tmp_path / "programs"
     cj.configure(cache=False)
+
+
+@pytest.fixture
+def kept_pieces(monkeypatch):
+    """A finished folder keeps its pieces, as after a kill just before they are deleted."""
+    monkeypatch.setattr(Folder, "_delete_pieces", lambda folder, but=(): None)
+
+
+@pytest.fixture
+def played(monkeypatch):
+    """A list that gains each run as it is finished in this process."""
+    runs, finish = [], Journal.finish
+
+    def counting(journal, piece):
+        runs.extend(piece.runs.tolist())
+        finish(journal, piece)
+
+    monkeypatch.setattr(Journal, "finish", counting)
+    return runs
 
 
 @pytest.fixture

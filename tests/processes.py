@@ -49,3 +49,7 @@ def pieces(folder, kind="done"):
         with contextlib.suppress(FileNotFoundError):
             found[path.name] = (path.stat().st_ino, path.stat().st_mtime_ns)
     return found
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

@@ -13,6 +13,7 @@ import json
 import re
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ import numpy as np
 import cocojax as cj
 from cocojax.cli.main import main
 from cocojax.functions import Affine, Custom, SquaredDistance, SquaredHinge
+from cocojax.sweeps.store.folder import Folder
 
 MODULES = [
     "",
@@ -144,7 +146,7 @@ def played(learner, rounds):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), mock.patch.object(Folder, "_delete_pieces"):
         for (out, result), play in SWEEPS.items():
             play(folder / out)
             (folder / out / "result.nc").rename(folder / result)

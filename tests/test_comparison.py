@@ -13,6 +13,7 @@ import cocojax as cj
 from cocojax import plots
 from cocojax.adversaries import PaperExperts, PlantedSmooth, YuNeelyLinear
 from cocojax.policies import Jenatton2016, LyapunovHedge
+from cocojax.sweeps.store.assumptions import Facts
 from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD, random_table
 
 HORIZONS = [20, 40, 80]
@@ -159,3 +160,63 @@ def test_a_misspelt_option_of_sweep_horizons_gets_the_near_match():
     players = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
     with pytest.raises(cj.InputError, match=r"no option 'rescal'\. Did you mean 'rescale'"):
         cj.sweep_horizons(*players, [5, 10], rescal=True)
+
+
+@pytest.mark.parametrize("names", [[16, 64, 1024], ["16", "64", "1024"]])
+def test_the_adversaries_names_may_be_the_size(results, names):
+    one = results.sel(horizon=80, beta=[0.9]).isel(adversary=[0, 0, 0])
+    one = one.assign_coords(adversary=names)
+    sizes = one.adversary.astype(float)
+    one = scored(one, ccv=(1 + one.seed) * sizes**0.25)
+    report = cj.growth_rates(one)
+    assert_allclose(report.frame.ccv, [0.25] * 3)
+    assert "claimed regret" not in report.cells
+    figure = plots.scores(one, size="one-column")
+    figure.draw_without_rendering()
+    assert_allclose(figure.axes[1].lines[0].get_xydata(), np.c_[sizes, 3.5 * sizes**0.25])
+    boxes = [label.get_window_extent() for label in figure.axes[1].get_xticklabels()]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1, 1, 1]
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
+def test_rounding_is_shown_as_zero_in_any_units_and_a_small_violation_is_not(results, unit):
+    last = results.sel(horizon=80, beta=[0.9]).assign_coords(horizon=10**7)
+    # None; a rounding in every round; and one real violation, which is smaller than those together.
+    rounds, each = (last.policy.copy(data=x) for x in ([0, 1e7, 1], [0, 1e-7 * unit, 0.5 * unit]))
+    scores = {"ccv": rounds * each, "squared_violation": rounds * each**2, "signed_violation": 0}
+    last = scored(last, **scores)
+    report = cj.summary(last.assign(ccv=last.ccv.astype(np.float32)))
+    assert [text == "0" for text in report.cells.CCV] == [True, True, False]
+    assert report.to_latex(["CCV"]).count("textbf") == 2
+    assert_allclose(report.frame.ccv[1], unit, rtol=1e-6)
+
+
+def test_a_crowded_frontier_shows_the_users_policy_and_names_the_unbeaten(results):
+    field = results.sel(horizon=80, beta=[0.9]).isel(policy=[2] + [0] * 19)
+    field = field.assign_coords(policy=[ODD_NAME, *(f"Rival{n}" for n in range(1, 20))])
+    ccv, regret = np.arange(20.0) + 1, np.r_[3, 4, 2, 1, 5 + np.arange(15) / 3, 10**4]
+    field = scored(field, ccv=field.policy.copy(data=ccv), regret=field.policy.copy(data=regret))
+    figure = plots.frontier(field, size="one-column")
+    (axes,), (legend,) = figure.axes, figure.legends
+    mine, *rivals = axes.get_legend_handles_labels()[0]
+    assert mine.zorder > max(rival.zorder for rival in rivals)
+    assert mine.get_color() not in {rival.get_color() for rival in rivals}
+    notes = [note for note in axes.texts if note.get_text()]
+    assert [note.get_text() for note in notes] == [mine.get_label(), "Rival2", "Rival3"]
+    boxes = [note.get_window_extent() for note in notes]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1, 1, 1]
+    assert legend.get_window_extent().height < axes.bbox.height
+    heights = axes.transData.transform(np.c_[ccv, regret])[:19, 1]
+    assert np.ptp(heights) > axes.bbox.height / 8
+
+
+@pytest.mark.parametrize(
+    ("adversary", "unmet"),
+    [
+        (PlantedSmooth(), []),
+        (cj.adversaries.OnlineRegression(), ["non-negative functions"]),
+        (cj.adversaries.PlantedNonSmooth(), ["smooth functions"]),
+    ],
+)
+def test_what_smooth_ogd_lacks_is_named(adversary, unmet):
+    assert Facts(adversary, adversary.problem(9)).unmet((cj.Assumption.SMOOTH,), None) == unmet

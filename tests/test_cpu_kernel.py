@@ -174,7 +174,9 @@ def test_either_kernel_goes_on_from_where_the_other_paused(order, tmp_path, monk
 
 
 @pytest.mark.slow
-def test_a_file_or_a_flag_chooses_the_kernel_and_a_folder_remembers_each(saved, tmp_path):
+def test_a_file_or_a_flag_chooses_the_kernel_and_a_folder_remembers_each(
+    saved, tmp_path, kept_pieces
+):
     players = "".join(
         f'policies.{name}.type = "{name}-hedge"\n' for name in ("lyapunov", "tempered")
     )

@@ -64,7 +64,9 @@ def test_its_half_finished_folder_goes_on(commit, unrecorded, tmp_path, x64):
 
 
 @pytest.mark.parametrize("name", ["users", "large"])
-def test_a_folder_that_may_be_wrong_goes_on_with_a_warning_each_time(name, tmp_path, x64):
+def test_a_folder_that_may_be_wrong_goes_on_with_a_warning_each_time(
+    name, tmp_path, x64, kept_pieces
+):
     shutil.copytree(FIXTURES / "ddd64d0" / f"{name}-folder", out := tmp_path / "out")
     expected = cj.load(FIXTURES / "ddd64d0" / f"{name}-result.nc")
     for lost in ("", "result.nc", ""):

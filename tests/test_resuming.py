@@ -24,7 +24,7 @@ from cocojax.sweeps.execution import block
 from cocojax.sweeps.store.folder import Folder
 from cocojax.sweeps.store.journal import Journal
 from tests.instances import PenalisedOGD, random_tables
-from tests.processes import finished, pieces, sweeping, wait_until
+from tests.processes import contents, finished, pieces, sweeping, wait_until
 
 EXPERIMENT = """
 horizon = 1500
@@ -46,29 +46,12 @@ def assert_same_bits(ours, theirs):
     assert all(ours[name].values.tobytes() == theirs[name].values.tobytes() for name in theirs)
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
 def has_pieces(folder, count):
     return (folder / "experiment.json").exists() and len(pieces(folder)) >= count
 
 
 def runs_in(folder):
     return sum(len(np.load(folder / "pieces" / name)["runs"]) for name in pieces(folder))
-
-
-@pytest.fixture
-def played(monkeypatch):
-    """A list that gains each run as it is finished in this process."""
-    runs, finish = [], Journal.finish
-
-    def counting(journal, piece):
-        runs.extend(piece.runs.tolist())
-        finish(journal, piece)
-
-    monkeypatch.setattr(Journal, "finish", counting)
-    return runs
 
 
 @pytest.mark.parametrize(
@@ -82,7 +65,7 @@ def played(monkeypatch):
 @pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.sampled("killed")
-def test_a_stopped_sweep_resumes_bit_for_bit(stops, tmp_path, played):
+def test_a_stopped_sweep_resumes_bit_for_bit(stops, tmp_path, played, kept_pieces):
     file, out, kept = tmp_path / "study.toml", tmp_path / "out", {}
     file.write_text(EXPERIMENT)
     for stop, more in stops:
@@ -152,7 +135,7 @@ def test_a_full_disk_is_a_message_and_the_sweep_goes_on_after_it(tmp_path, monke
     [lambda b: b"", lambda b: b[:-30], lambda b: b[:900] + bytes([b[900] ^ 1]) + b[901:]],
     ids=["emptied", "cut", "one bit"],
 )
-def test_only_a_damaged_piece_is_played_again(damage, tmp_path, played):
+def test_only_a_damaged_piece_is_played_again(damage, tmp_path, played, kept_pieces):
     whole = sweep(tmp_path)
     piece = tmp_path / "pieces" / min(pieces(tmp_path))
     lost = np.load(piece)["runs"].tolist()
@@ -164,10 +147,9 @@ def test_only_a_damaged_piece_is_played_again(damage, tmp_path, played):
     xr.testing.assert_identical(cj.load(tmp_path), whole)
 
 
-def test_a_finished_sweep_plays_nothing_even_without_its_pieces(tmp_path, played):
+def test_a_finished_folder_holds_only_its_result_and_plays_nothing(tmp_path, played):
     whole = sweep(tmp_path)
-    for name in pieces(tmp_path):
-        (tmp_path / "pieces" / name).unlink()
+    assert {path.name for path in contents(tmp_path)} <= {"result.nc", "experiment.json", ".lock"}
     played.clear()
     xr.testing.assert_identical(sweep(tmp_path), whole)
     assert not played
@@ -188,7 +170,9 @@ def changed_table():
         ({"adversary": changed_table()}, "the data of adversaries › Table › costs has changed"),
     ],
 )
-def test_another_experiment_is_refused_and_the_folder_left_as_it_is(change, message, tmp_path):
+def test_another_experiment_is_refused_and_the_folder_left_as_it_is(
+    change, message, tmp_path, kept_pieces
+):
     sweep(tmp_path)
     before = contents(tmp_path)
     with pytest.raises(cj.InputError, match=message):
@@ -300,7 +284,7 @@ def test_a_change_that_is_no_leaf_is_noticed(make, tmp_path):
 @pytest.mark.parametrize(
     "setting", [partial(jax.threefry_partitionable, False), partial(jax.default_prng_impl, "rbg")]
 )
-def test_other_random_settings_are_refused(setting, tmp_path):
+def test_other_random_settings_are_refused(setting, tmp_path, kept_pieces):
     learner = cj.Learner(LyapunovHedge(), cj.adversaries.expert_problem(2, 4))
     learner.save(tmp_path / "state.npz")
     sweep(tmp_path / "out", seeds=1)
@@ -327,7 +311,7 @@ def reading(helpers, refactored=False):
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(kind))()
 
 
-def test_other_source_that_computes_the_same_resumes(tmp_path, played):
+def test_other_source_that_computes_the_same_resumes(tmp_path, played, kept_pieces):
     whole = sweep(tmp_path, reading({"share": lambda: 1}), seeds=1)
     (tmp_path / "result.nc").unlink()
     played.clear()
@@ -337,7 +321,9 @@ def test_other_source_that_computes_the_same_resumes(tmp_path, played):
     assert not played
 
 
-def test_after_an_upgrade_a_trace_that_differs_is_a_warning(tmp_path, monkeypatch, played):
+def test_after_an_upgrade_a_trace_that_differs_is_a_warning(
+    tmp_path, monkeypatch, played, kept_pieces
+):
     helpers = {"share": lambda: 1}
     whole = sweep(tmp_path, reading(helpers), seeds=1)
     played.clear()

@@ -148,7 +148,7 @@ def test_a_paused_runs_tally_is_migrated_whole(name, pauses, tmp_path, x64):
         assert counts[0].round() >= 6  # So many are in the fixture.
         fresh["ccv_bound"] = fresh.ccv_bound.where(fresh.policy != "TemperedOGD", resumed.ccv_bound)
     xr.testing.assert_allclose(resumed, fresh, rtol=1e-9)
-    assert json.loads((out / "experiment.json").read_text())["version"] == 4
+    assert json.loads((out / "experiment.json").read_text())["version"] == 5
 
 
 def test_so_is_a_learners(x64):

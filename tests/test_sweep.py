@@ -182,9 +182,9 @@ def test_tiles_cover_the_grid_once(counts, state_values, cores, on_cpu):
         choose_tiling(counts, state_values, 4 * state_values, cores, on_cpu, 2**33),
         np.zeros(counts),
     )
-    for tile in tiling.tiles():
-        visits[np.ix_(*tile)] += 1
-        assert all(len(members) <= size for members, size in zip(tile, tiling.shape, strict=True))
+    for tile in range(tiling.size):
+        positions = zip(tiling.positions(tile), counts, strict=True)
+        visits[np.ix_(*(along[along < count] for along, count in positions))] += 1
     assert (visits == 1).all()
 
 

@@ -236,7 +236,7 @@ adversaries.paper.type = "paper-experts"
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_a_killed_sweep_resumes_to_the_same_bits_and_is_drawn(saved, tmp_path):
+def test_a_killed_sweep_resumes_to_the_same_bits_and_is_drawn(saved, tmp_path, kept_pieces):
     file, out = saved(EXPERIMENT, "study.toml"), tmp_path / "out"
     with sweeping(file, "--out", out) as process:
         wait_until(lambda: len(pieces(out)) >= 2, process)

@@ -45,7 +45,7 @@ def add_selection(parser: argparse.ArgumentParser) -> None:
 
 
 def selected_results(arguments: argparse.Namespace) -> xr.Dataset:
-    results = load(arguments.result)
+    results = load(arguments.result, lazy="auto")
     chosen: dict[str, dict[int, None]] = {}
     for choice in arguments.select:
         dim, _, label = choice.partition("=")

@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("experiment", type=Path, metavar="EXPERIMENT.toml")
     add("--out", type=Path, metavar="DIR", help="keeps finished work, and at the end result.nc")
+    add("--extend", action="store_true", help="add the missing runs to a smaller study in DIR")
     add("--dry-run", action="store_true", help="print the runs, memory and disk, and play nothing")
     add("--device", metavar="NAME", help="cpu, gpu or gpu:1 (default: every GPU, or the CPU)")
     add_kernel(parser, default=None)
@@ -37,12 +38,15 @@ def execute(arguments: argparse.Namespace) -> None:
         if distributed:
             devices = named_devices(devices, everywhere=True) if devices else jax.devices()
         if arguments.dry_run:
-            runs, *sizes = experiment.estimate(devices)
+            runs, *sizes = experiment.estimate(devices, lazy="auto")
             memory, disk = (tqdm.format_sizeof(size, "B") for size in sizes)
             report = f"runs:   {runs:,}\nmemory: about {memory}\ndisk:   about {disk}"
         else:
-            results = experiment.run(arguments.out, devices=devices)
-            report = f"{_overview(results)}\n\nResults: {arguments.out / 'result.nc'}"
+            results = experiment.run(
+                arguments.out, devices=devices, extend=arguments.extend, lazy="auto"
+            )
+            overview = _overview(results) if jax.process_index() == 0 else ""
+            report = f"{overview}\n\nResults: {arguments.out / 'result.nc'}"
     if jax.process_index() == 0:
         print(*dict.fromkeys(experiment.files_read), report, sep="\n")
 

@@ -1,6 +1,7 @@
 """From a sweep's Dataset to the rows of a report."""
 
 import json
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from cocojax.certificates.withheld import Withheld
 from cocojax.comparator.choice import FIXED
 from cocojax.engine.status import Status
 from cocojax.errors import InputError
+from cocojax.sweeps.grid.axes import SAMPLE
 from cocojax.sweeps.store.claims import BUDGET, CLAIMS
 
 METRICS = {
@@ -22,6 +24,8 @@ METRICS = {
 }
 
 COMPARATOR = "comparator"
+# The attribute in which a comparison lists, as JSON, the policies that it was given.
+OWN_POLICIES = "own_policies"
 BUDGET_TITLE = "comparator budget"
 _BUDGETED = ("LyapunovHedge", "CoverHedge", "SmoothOGD")
 
@@ -44,7 +48,26 @@ def datasets(results: Results) -> list[xr.Dataset]:
         for ds in listed
     ):
         raise InputError("Pass the whole Dataset of a sweep, before any mean over seeds.")
-    return [ds.expand_dims([dim for dim in main if dim not in ds.dims]) for ds in listed]
+    return [with_dims(ds, main) for ds in listed]
+
+
+def with_dims(results: xr.Dataset, dims: Iterable[str]) -> xr.Dataset:
+    """With a dimension for each of those that was selected away. A sampled β stays a coordinate."""
+    absent = [dim for dim in dims if dim not in results.coords or not results[dim].ndim]
+    return results.expand_dims([dim for dim in dict.fromkeys(absent) if dim not in results.dims])
+
+
+def sampled_fields(results: xr.Dataset) -> list[str]:
+    along = (str(name) for name, x in results.coords.items() if x.dims == (SAMPLE,))
+    return [name for name in along if name not in (SAMPLE, *CLAIMS, BUDGET, "horizon")]
+
+
+def numeric_labels(results: xr.Dataset, name: str) -> np.ndarray | None:
+    """A coordinate as numbers, if it is that. An experiment file's names are text, such as "16"."""
+    try:
+        return results[name].values.astype(float)
+    except (TypeError, ValueError):
+        return None
 
 
 def table(results: Results, measure: Callable[[xr.Dataset], Columns]) -> pd.DataFrame:
@@ -58,24 +81,35 @@ def table(results: Results, measure: Callable[[xr.Dataset], Columns]) -> pd.Data
 def _rows(results: xr.Dataset, columns: Columns) -> pd.DataFrame:
     """The labels, `columns`, the claims and the failures. A policy without β has one row."""
     dims = next(iter(columns.values())).dims
-    labels = ["adversary", "policy", "beta"]
-    labels += [str(dim) for dim in dims if dim not in labels]
+    main = ("adversary", "policy", "beta")
+    index = [dim for dim in main if dim in dims] + [str(dim) for dim in dims if dim not in main]
     runs = [dim for dim in results.status.dims if dim not in dims]
-    codes = results.status, results.get("withheld", 0 * results.status)
-    options: Any = {"input_core_dims": [runs, runs], "vectorize": True, "output_dtypes": [object]}
-    failures = xr.apply_ufunc(_failures, *codes, **options)
+    withheld = results.get("withheld", 0 * results.status)
+    failed = {kind.name: results.status == kind for kind in Status if kind != Status.OK}
+    failed |= {f"no bounds ({kind.name})": withheld == kind for kind in _REMARKABLE}
     claims = {name: results[name] for name in CLAIMS} | {BUDGET: _budgets(results)}
     claims |= {COMPARATOR: results[COMPARATOR]} if is_alternative(results) else {}
-    if "horizon" in runs:  # A claim holds over the horizons if it holds at the last.
-        claims = {n: claim.isel(horizon=-1, missing_dims="ignore") for n, claim in claims.items()}
-    variables = {**columns, **claims, "failures": failures}
+    # A claim holds over the horizons, say, if it holds at the last.
+    last = dict.fromkeys(runs, -1)
+    claims = {name: claim.isel(last, missing_dims="ignore") for name, claim in claims.items()}
+    fields = {name: results[name] for name in sampled_fields(results) if SAMPLE in dims}
+    fields.pop("beta", None)
+    variables = {**fields, **columns, **claims, **{n: x.sum(runs) for n, x in failed.items()}}
     whole = xr.Dataset(
-        {name: values.variable for name, values in variables.items()},
-        {dim: results[dim].values for dim in labels},
+        {name: values.variable.to_base_variable() for name, values in variables.items()},
+        {dim: results[dim].values for dim in index},
     )
-    frame = whole.to_dataframe(labels).reset_index()
-    frame["beta"] = frame.pop("policy_beta")
-    return frame.drop_duplicates(labels, ignore_index=True)
+    frame = whole.compute().to_dataframe(index).reset_index()
+    counts, size = frame[list(failed)], math.prod(results.sizes[dim] for dim in runs)
+    frame = frame.drop(columns=list(failed)).assign(failures="")
+    for row in np.flatnonzero(counts.any(axis=1)):
+        frame.at[row, "failures"] = _failures(counts.iloc[row], size)
+    beta = frame.pop("policy_beta")
+    if "beta" in results.dims and "beta" not in dims:  # It is what the rows were fitted over.
+        beta[:] = np.nan
+    frame = frame.drop(columns="beta", errors="ignore")
+    frame.insert(sum(dim in index for dim in main[:2]), "beta", beta)
+    return frame.drop_duplicates(labels_of(frame), ignore_index=True)
 
 
 def label_cells(frame: pd.DataFrame) -> dict[str, Sequence[str]]:
@@ -146,12 +180,8 @@ def _budgets(results: xr.Dataset) -> xr.DataArray:
     return xr.concat(xr.broadcast(*map(budget, map(str, results.policy.values))), "policy")
 
 
-def _failures(status: np.ndarray, withheld: np.ndarray) -> str:
-    counts = {kind.name: np.sum(status == kind) for kind in Status if kind != Status.OK}
-    counts |= {f"no bounds ({kind.name})": np.sum(withheld == kind) for kind in _REMARKABLE}
-    parts = (
-        f"{kind.lower().replace('_', ' ')} in {count} of {status.size} runs"
-        for kind, count in counts.items()
-        if count
+def _failures(counts: pd.Series, runs: int) -> str:
+    kinds = counts[counts > 0].items()
+    return ", ".join(
+        f"{str(kind).lower().replace('_', ' ')} in {n} of {runs} runs" for kind, n in kinds
     )
-    return ", ".join(parts)

@@ -21,22 +21,24 @@ def mean_and_margin(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     return mean, stdtrit(seeds - 1, 0.975) * error
 
 
-def fitted_exponent(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
-    """The slope of ln(mean) on ln(horizon), its 95% margin, and why there is none, if so.
+def fitted_exponent(
+    values: xr.DataArray, sizes: xr.DataArray, is_zero: xr.DataArray
+) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """The slope of ln(mean) on ln(sizes), its 95% margin, and why there is none, if so.
 
     The margin is by the delta method: a seed moves the slope by Σ weight·value/mean. So it allows
-    for one seed's runs at different horizons being alike.
+    for one seed's runs at different sizes being alike.
     """
-    means = values.astype(float).mean("seed", skipna=False)
-    # A policy that sits on a boundary violates by a rounding a round, which is not growth.
-    rounding = 8 * float(np.finfo(values.dtype).eps) * values.horizon
-    note = xr.where((means < -rounding).all("horizon"), "negative", "not always positive")
-    note = xr.where((abs(means) <= rounding).all("horizon"), "zero", note)
-    note = xr.where((means > rounding).all("horizon"), "", note)
-    note = xr.where(means.isnull().any("horizon"), "unknown", note)
+    along = sizes.dims
+    means = values.astype(float).mean("seed", skipna=False).compute()
+    signs = xr.where(is_zero.compute(), 0, xr.apply_ufunc(np.sign, means))
+    note = xr.where((signs < 0).all(along), "negative", "not always positive")
+    note = xr.where((signs == 0).all(along), "zero", note)
+    note = xr.where((signs > 0).all(along), "", note)
+    note = xr.where(means.isnull().any(along), "unknown", note)
 
-    means, times = means.where(note == ""), values.horizon.copy(data=np.log(values.horizon.values))
-    weights = (times - times.mean()) / ((times - times.mean()) ** 2).sum()
-    slope = (weights * xr.apply_ufunc(np.log, means)).sum("horizon", skipna=False)
-    influence = (weights * values / means).sum("horizon", skipna=False)
+    means, logs = means.where(note == ""), xr.apply_ufunc(np.log, sizes)
+    weights = (logs - logs.mean()) / ((logs - logs.mean()) ** 2).sum()
+    slope = (weights * xr.apply_ufunc(np.log, means)).sum(along, skipna=False)
+    influence = (weights * values / means).sum(along, skipna=False)
     return slope, mean_and_margin(influence)[1], note

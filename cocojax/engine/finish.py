@@ -1,5 +1,6 @@
 """From a played run to its `Outcome`: the comparator, the bounds and the status."""
 
+import dataclasses
 from functools import partial
 from typing import Any, cast
 
@@ -152,15 +153,17 @@ def _recordings(game: Game, run: Run, best: Hindsight, known: jax.Array) -> dict
     rounds = jnp.asarray(recorder.rounds)
     score, expert_costs, actions, signed, trace = recorder.read(run.snapshots)
     best_costs = Total.zeros(rounds.shape)
-    if game.schedule.searches:
+    if game.schedule.searches and record.keeps("regret"):
         each_round = values_along(game.moves(run)[0], best.action, game.schedule.horizon)
         best_costs = best_costs.plus(jax.lax.associative_scan(jnp.add, each_round)[rounds - 1])
     elif expert_costs is not None:
         best_costs = mixture_cost(expert_costs, best.action)
     keys = Stream.SAMPLES.round_keys(game.key, rounds - 1)
+    curves = _scores(score.settled(), signed and signed.settled(), best_costs, known)
+    left_out: Any = {name: None for name in vars(curves) if not record.keeps(name)}
     return {
         "rounds": rounds,
-        "curves": _scores(score.settled(), signed and signed.settled(), best_costs, known),
+        "curves": dataclasses.replace(curves, **left_out),
         "trace": trace,
         "actions": actions if record.actions else None,
         "samples": jax.vmap(_sample)(keys, actions) if record.samples else None,

@@ -200,8 +200,9 @@ class Game:
             return None
         record = self.options.record
         action = played.action if record.actions or record.samples else None
-        costs = tally.ledger and tally.ledger.costs
-        return Snapshot(tally.score, costs, action, tally.signed, played.trace)
+        costs = tally.ledger.costs if tally.ledger and record.keeps("regret") else None
+        signed = tally.signed if record.keeps("signed_violations") else None
+        return Snapshot(tally.score, costs, action, signed, played.trace)
 
     def _draws(self, first: jax.Array, length: int) -> PyTree:
         leaves, structure = jax.tree.flatten(self.adversary)

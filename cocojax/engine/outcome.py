@@ -13,7 +13,10 @@ from cocojax.pytree import pytree_dataclass, static
 
 @pytree_dataclass
 class Curves:
-    """The scores after each recorded round. Regret is against the final comparator."""
+    """The scores after each recorded round. Regret is against the final comparator.
+
+    One that `Record.curves` leaves out is None.
+    """
 
     cost: jax.Array
     regret: jax.Array

@@ -115,7 +115,8 @@ class Plan(NamedTuple):
             trace=trace,
         )
         # A curve of regret needs every round's cost at once, and a moving comparator its path.
-        each_round = work.move_bytes * (schedule.searches and schedule.recorder is not None)
+        has_curve = schedule.recorder is not None and options.record.keeps("regret")
+        each_round = work.move_bytes * (schedule.searches and has_curve)
         each_round += work.action_bytes * options.comparator.moves
         traces = named_traces(run.snapshots and run.snapshots.trace)
         return cls(

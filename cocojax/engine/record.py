@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.engine.outcome import Curves
+from cocojax.errors import InputError, suggest
 from cocojax.identity.sealed import opened
 from cocojax.pytree import Array, PyTree, T, attributes, pytree_dataclass, static
 
@@ -20,7 +21,7 @@ class Record:
 
     Args:
         rounds: The rounds after which to record curves: rising whole numbers from 1 to T, or "all".
-            If only `actions`, `samples` or `trace` are asked for, it is "all".
+            If only `actions`, `samples`, `trace` or `curves` are asked for, it is "all".
         actions: Keep the action of each of those rounds.
         samples: Draw an expert from the action of each of those rounds. The scores stay
             expectations.
@@ -29,6 +30,7 @@ class Record:
         state: Keep the policy's final state. Not in a sweep.
         trace: A JAX function of the policy's state, to be kept after each of those rounds. It
             returns an array, a pytree of them, or None. A new function recompiles.
+        curves: The only curves to keep, such as ["ccv"]: any fields of `Curves`. By default all.
 
     Examples:
         >>> import cocojax as cj
@@ -46,8 +48,11 @@ class Record:
     functions: bool = False
     state: bool = False
     trace: Callable[[Any], PyTree] | None = None
+    curves: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
+        if self.curves is not None:
+            object.__setattr__(self, "curves", _checked_curves(self.curves))
         if not (self.trace is None or callable(self.trace)):
             raise InputError(
                 f"trace must be a function of the policy's state, but is {self.trace!r}. "
@@ -66,6 +71,9 @@ class Record:
                 "rounds count from 1 and must rise. Drop any 0, and pass them through numpy.unique."
             )
         object.__setattr__(self, "rounds", tuple(rounds.astype(int).tolist()))
+
+    def keeps(self, curve: str) -> bool:
+        return self.curves is None or curve in self.curves
 
     def chosen_rounds(self, horizon: int) -> np.ndarray | None:
         """The rounds to record at this horizon, if any."""
@@ -93,10 +101,21 @@ class Record:
             ) from error
 
 
+def _checked_curves(curves: object) -> tuple[str, ...]:
+    known = [field.name for field in dataclasses.fields(Curves)]
+    listed = [curves] if isinstance(curves, str) else curves
+    if not isinstance(listed, list | tuple | set):
+        raise InputError(f'curves must be a list of names, such as ["ccv"], but is {curves!r}.')
+    for name in listed:
+        if name not in known:
+            raise InputError(f"There is no curve {name!r}. {suggest(str(name), known)}")
+    return tuple(name for name in known if name in listed)
+
+
 def count_recorded(record: Record, horizon: int) -> int:
     """How many rounds it records at this horizon."""
     if record.rounds is None:
-        return horizon if record.actions or record.samples or record.trace else 0
+        return horizon * bool(record.actions or record.samples or record.trace or record.curves)
     return horizon if isinstance(record.rounds, str) else len(record.rounds)
 
 

@@ -4,6 +4,7 @@ import decimal
 import enum
 import warnings
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -100,12 +101,18 @@ def status_of(applies: Mapping[Status, Flag]) -> jax.Array:
 
 def explanations(status: Array, min_budget: Array, comparator: str) -> Iterator[str]:
     """A message for each status, other than OK, that occurs among one run or many."""
-    status, min_budget = np.asarray(status), np.asarray(min_budget)
+    if not hasattr(status, "dask"):  # A lazy array is never held whole.
+        status, min_budget = np.asarray(status), np.asarray(min_budget)
+    if not status.any():
+        return
     for kind, explanation in _EXPLANATIONS.items():
-        if (failed := status == kind).any():
-            where = f" in {failed.sum()} of {status.size} runs" if status.size > 1 else ""
+        if count := int((failed := status == kind).sum()):
+            where = f" in {count} of {status.size} runs" if status.size > 1 else ""
             explanation = _FOR_COMPARATOR.get((kind, comparator), explanation)
-            yield explanation.format(where=where, budget=_rounded_up(min_budget[failed].max()))
+            budget: Any = np.asarray(np.where(failed, min_budget, -np.inf).max(), min_budget.dtype)[
+                ()
+            ]
+            yield explanation.format(where=where, budget=_rounded_up(budget))
 
 
 def warn_of_failures(

@@ -16,8 +16,10 @@ from cocojax.comparator.choice import Choice, Comparator
 from cocojax.engine.options import Options
 from cocojax.engine.record import Record
 from cocojax.errors import FormatTooNew, InputError
-from cocojax.experiments.players import Files, array_from_file, built, check_keys
+from cocojax.experiments.players import Files, array_from_file, built, check_keys, columns_from_file
+from cocojax.storage.chunks import Lazy
 from cocojax.sweeps.execution.devices import Devices
+from cocojax.sweeps.grid.axes import Samples
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.study import Estimate, Out, Study
 from cocojax.tables.files import as_utf8, read_bytes, with_line_feeds
@@ -25,7 +27,7 @@ from cocojax.validation import checked_count
 
 _VERSION = 1
 _SCALARS = ("horizon", "seeds", "rescale", "precision", "kernel")
-_SETTINGS = (*_SCALARS, "beta", "axes", "record", "comparator", "budget", "gradients")
+_SETTINGS = (*_SCALARS, "beta", "axes", "samples", "record", "comparator", "budget", "gradients")
 _SWITCHES = ("actions", "samples", "mean_action")
 
 
@@ -77,15 +79,25 @@ class Experiment:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
-    def estimate(self, devices: Devices = None) -> Estimate:
+    def estimate(self, devices: Devices = None, *, lazy: Lazy = False) -> Estimate:
         """The number of `runs`, and about how many bytes of `memory` and `disk` they need."""
         with self._precision():
-            return self._study(devices).estimate()
+            return self._study(devices).estimate(lazy)
 
-    def run(self, out: Out = None, *, devices: Devices = None, progress: bool = True) -> xr.Dataset:
+    def run(
+        self,
+        out: Out = None,
+        *,
+        devices: Devices = None,
+        progress: bool = True,
+        extend: bool = False,
+        lazy: Lazy = False,
+    ) -> xr.Dataset:
         """Play it. The arguments and the result are those of `sweep`."""
         with self._precision():
-            return self._study(devices).run(out, progress, experiment_file=self._text)
+            return self._study(devices).run(
+                out, progress, extend=extend, lazy=lazy, experiment_file=self._text
+            )
 
     def _read(self, document: dict[str, Any]) -> None:
         check_keys(document, ("version", "policies", "adversaries", *_SETTINGS), "the top level")
@@ -101,7 +113,8 @@ class Experiment:
         self._horizons = sorted({checked_count("horizon", T) for T in listed if T is not None})
         self._seeds = _numbers(document.get("seeds", 1), "seeds")
         self._beta = _numbers(document.get("beta"), "beta")
-        self._axes = dict(_axes(_table(document, "axes")))
+        self._axes = dict(_axes(_table(document, "axes"), "axes"))
+        self._samples = self._read_samples(_table(document, "samples"))
         self._rescale, self._budget = _switch(document, "rescale", False), document.get("budget")
         self.comparator = self._read_comparator(document.get("comparator", True))
         self.kernel = checked_kernel(document.get("kernel", "auto"))
@@ -130,15 +143,20 @@ class Experiment:
             )
         return Comparator.of(value).choice
 
+    def _read_samples(self, table: dict[str, Any]) -> Samples:
+        if not isinstance(table.get("file"), str):
+            return dict(_axes(table, "samples")) or None
+        return columns_from_file(table, "samples", Files(self._path.parent, self.files_read))
+
     def _read_record(self, table: dict[str, Any]) -> None:
-        check_keys(table, ("rounds", "every", *_SWITCHES), "record")
+        check_keys(table, ("rounds", "every", "curves", *_SWITCHES), "record")
         self._every = checked_count("record.every", table["every"]) if "every" in table else None
         if self._every and ("rounds" in table or not self._horizons):
             raise InputError("record.every needs a horizon, and takes the place of record.rounds.")
         switches = {name: _switch(table, name, False) for name in _SWITCHES}
         rounds: Any = table.get("rounds")
         rounds = rounds if isinstance(rounds, str) else _numbers(rounds, "record.rounds")
-        self._record = Record(rounds=rounds, **switches)
+        self._record = Record(rounds=rounds, curves=table.get("curves"), **switches)
 
     def _grid_at(self, horizon: int | None) -> Grid:
         record = self._record
@@ -154,7 +172,7 @@ class Experiment:
             gradients=self._gradients,
         )
         players = self.policies, self.adversaries
-        return Grid(*players, horizon, self._seeds, self._beta, self._axes, options)
+        return Grid(*players, horizon, self._seeds, self._beta, self._axes, options, self._samples)
 
     def _precision(self) -> contextlib.AbstractContextManager[object]:
         # The file alone decides, so that it means the same everywhere.
@@ -186,10 +204,10 @@ def _numbers(value: Any, key: str) -> Any:
     return value
 
 
-def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _axes(table: dict[str, Any], place: str, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """TOML nests a key such as policy.c."""
     for key, value in table.items():
         if isinstance(value, dict):
-            yield from _axes(value, f"{prefix}{key}.")
+            yield from _axes(value, place, f"{prefix}{key}.")
         else:
-            yield prefix + key, _numbers(value, f"axes.{prefix}{key}")
+            yield prefix + key, _numbers(value, f"{place}.{prefix}{key}")

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cocojax import adversaries, covers, domains
 from cocojax.errors import InputError, suggest
 from cocojax.experiments.names import ADVERSARIES, DOMAINS, FUNCTIONS, POLICIES, known_name
 from cocojax.tables.options import OPTION_NAMES, ReadingOptions
-from cocojax.tables.reading import read_array, read_tables
+from cocojax.tables.reading import read_array, read_table, read_tables
 
 _KINDS: dict[str, Mapping[str, Any]] = {
     "policy": POLICIES,
@@ -108,14 +109,29 @@ def _all_numbers(value: Any) -> bool:
 
 
 def array_from_file(table: dict[str, Any], place: str, files: Files) -> np.ndarray:
+    path, options = _file_and_options(table, place, files)
+    reading = _at(place, ReadingOptions.of, options)
+    array, description = _at(place, read_array, path, reading)
+    files.read.append(description)
+    return array
+
+
+def columns_from_file(table: dict[str, Any], place: str, files: Files) -> pd.DataFrame:
+    """A table with a header. A column that counts upwards is data, and so is a row of sums."""
+    path, options = _file_and_options(table, place, files)
+    frame = _at(place, read_table, path, **{"header": True, "labels": [], "footer": 0} | options)
+    files.read.append(f"{path}: {len(frame)} {place} of {', '.join(map(str, frame.columns))}.")
+    return frame
+
+
+def _file_and_options(
+    table: dict[str, Any], place: str, files: Files
+) -> tuple[Path, dict[str, Any]]:
     check_keys(table, ("file", *OPTION_NAMES), place)
     options = dict(table)
     if not isinstance(name := options.pop("file", None), str):
         raise InputError(f'{place} needs a line file = "...".')
-    reading = _at(place, ReadingOptions.of, options)
-    array, description = _at(place, read_array, files.folder / name, reading)
-    files.read.append(description)
-    return array
+    return files.folder / name, options
 
 
 def _table_from_files(arguments: dict[str, Any], place: str, files: Files) -> adversaries.Table:

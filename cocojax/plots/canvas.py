@@ -10,6 +10,7 @@ import matplotlib.figure
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 
 from cocojax.errors import InputError
 from cocojax.plots.figure import Figure
@@ -25,6 +26,7 @@ _TEXT, _SMALL_TEXT = 8, 7
 _PRINT: Any = {
     **dict.fromkeys(["font.size", "axes.titlesize", "axes.labelsize"], _TEXT),
     **dict.fromkeys(["figure.titlesize", "figure.labelsize"], _TEXT),
+    **dict.fromkeys(["xtick.labelsize", "ytick.labelsize"], _SMALL_TEXT),
     **dict.fromkeys(["legend.fontsize", "legend.title_fontsize"], _SMALL_TEXT),
     "legend.columnspacing": 1.0,
     "legend.labelspacing": 0.3,
@@ -81,24 +83,42 @@ class Canvas:
             self.figure.suptitle(text)
 
     def legend(
-        self, handles: Sequence[Artist], title: str | None = None, beside: bool = False
+        self,
+        handles: Sequence[Artist],
+        title: str | None = None,
+        beside: bool = False,
+        shorter: Sequence[Artist] | None = None,
     ) -> None:
-        """On a screen it is above the panels, or `beside` them. In print it is below."""
+        """On a screen it is above the panels, or `beside` them. In print it is below.
+
+        If it would be too long for the plot, the `shorter` one takes its place.
+        """
+        if not handles:
+            return
+        legend, room = self._legend(handles, title, beside), self.figure.bbox.height
+        is_beside = self.is_for_screen and beside
+        room = self._given[0].bbox.height / 2 if self._given else room * (0.9 if is_beside else 0.5)
+        if shorter is not None and legend.get_window_extent().height > room:
+            legend.remove()
+            legend = self._legend(shorter, title, beside)
+        if isinstance(self._size, str | int):
+            height = legend.get_window_extent().height / self.figure.dpi
+            self.figure.set_figheight(self.figure.get_figheight() + height)
+
+    def _legend(self, handles: Sequence[Artist], title: str | None, beside: bool) -> Legend:
         options: Any = {"handles": handles, "title": title, "frameon": False}
         if self._given is not None:
-            self._given[0].legend(handles=handles, fontsize="small")
-        elif self.is_for_screen and beside:
-            self.figure.legend(loc="outside right center", **options)
-        else:
-            place = "upper" if self.is_for_screen else "lower"
-            for across in range(min(len(handles), 8), 0, -1):
-                legend = self.figure.legend(loc=f"outside {place} center", ncols=across, **options)
-                width, height = legend.get_window_extent().size / self.figure.dpi
-                if across == 1 or width <= self.figure.get_figwidth() - 0.1:
-                    break
-                legend.remove()
-            if isinstance(self._size, str | int):
-                self.figure.set_figheight(self.figure.get_figheight() + height)
+            return self._given[0].legend(handles=handles, fontsize="small")
+        if self.is_for_screen and beside:
+            return self.figure.legend(loc="outside right center", **options)
+        place = "upper" if self.is_for_screen else "lower"
+        for across in range(min(len(handles), 8), 0, -1):
+            legend = self.figure.legend(loc=f"outside {place} center", ncols=across, **options)
+            width = legend.get_window_extent().width / self.figure.dpi
+            if across == 1 or width <= self.figure.get_figwidth() - 0.1:
+                break
+            legend.remove()
+        return legend
 
     def _checked(self, given: list[Axes], count: int) -> list[Axes]:
         if len(given) != count or not all(isinstance(axes, Axes) for axes in given):

@@ -10,13 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 
+from cocojax.comparison.rows import METRICS
 from cocojax.comparison.statistics import mean_and_margin
-from cocojax.engine.outcome import Outcome
+from cocojax.engine.outcome import SCORES, Outcome
 from cocojax.errors import InputError
 from cocojax.plots.canvas import AnyFigure, Canvas, GivenAxes, Size, drawing
 from cocojax.plots.shared import DASHES, literal, narrowed, regret_label, style, violation_label
 
-_CURVES = ("regret_curve", "ccv_curve")
+_USUAL = ["regret", "ccv"]
 _SUMS = "signed_violations_curve"
 _MOST_NAMES = 24
 
@@ -38,20 +39,20 @@ def comparison(results: xr.Dataset, *, size: Size = None, ax: GivenAxes = None) 
         >>> [axes.get_ylabel() for axes in plots.comparison(ds).axes]
         ['regret', 'cumulative constraint violation', 'mean weight']
     """
-    results = narrowed(results, keep=["policy"], variables=_CURVES)
+    count, results = len(_shown(results)), narrowed(results, keep=["policy"])
     policies, beta = results.policy.values, results.beta.item()
     with drawing(size, ax) as canvas:
-        weighs = "expert" in results.get("mean_action", results.cost).dims and canvas.given != 2
-        groups = [(2, 2), (len(policies), len(policies))][: 1 + weighs]
+        weighs = "expert" in results.get("mean_action", results.cost).dims and canvas.given != count
+        groups = [(count, 2), (len(policies), len(policies))][: 1 + weighs]
         screen = (max(11, 3 * len(policies)), 7) if weighs else (11, 4.4)
         panels = canvas.panels(groups, screen)
         for index, policy in enumerate(policies):
             cell, line = results.isel(policy=index), _line(index, len(policies), literal(policy))
-            _draw_scores(canvas, panels[:2], cell, line)
+            _draw_scores(canvas, panels[:count], cell, line)
             if weighs:
-                _draw_weights(panels[2 + index], cell, line["color"])
-                panels[2 + index].set_title(literal(policy))
-        for axes in panels[2:3] if canvas.is_for_screen else panels[2:]:
+                _draw_weights(panels[count + index], cell, line["color"])
+                panels[count + index].set_title(literal(policy))
+        for axes in panels[count:][: 1 if canvas.is_for_screen else None]:
             axes.set_ylabel("mean weight")
         caption = f"β = {beta:g}; " * (not np.isnan(beta)) + _caption(canvas, results)
         canvas.legend(panels[0].get_legend_handles_labels()[0], caption)
@@ -75,13 +76,15 @@ def beta_sweep(results: xr.Dataset, *, size: Size = None, ax: GivenAxes = None) 
         >>> [axes.get_ylabel() for axes in plots.beta_sweep(ds).axes]
         ['regret', 'cumulative constraint violation']
     """
-    results = narrowed(results, keep=["policy", "beta"], variables=_CURVES)
+    count, results = len(_shown(results)), narrowed(results, keep=["policy", "beta"])
     policies, betas = results.policy.values, results.beta.values
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.7, len(betas)))
     with drawing(size, ax) as canvas:
-        panels = canvas.panels([(2 * len(policies), 2)], (11, 0.6 + 3.4 * len(policies)))
+        panels = canvas.panels(
+            [(count * len(policies), count)], (1 + 5 * count, 0.6 + 3.4 * len(policies))
+        )
         for row, policy in enumerate(policies):
-            pair = panels[2 * row : 2 * row + 2]
+            pair = panels[count * row : count * (row + 1)]
             for index, (beta, colour) in enumerate(zip(betas, colours, strict=True)):
                 line = _line(index, len(betas), f"β = {beta:g}") | {"color": colour}
                 _draw_scores(canvas, pair, results.isel(policy=row, beta=index), line)
@@ -132,6 +135,8 @@ def violations(
 def _as_dataset(outcome: Outcome) -> xr.Dataset:
     if outcome.curves is None or np.ndim(outcome.cost):
         raise InputError("Pass the outcome of one run, with record=Record(rounds=...).")
+    if outcome.curves.signed_violations is None:
+        raise InputError('The run has no signed sums. Add "signed_violations" to Record\'s curves.')
     sums = np.asarray(outcome.curves.signed_violations)
     labels = {"round": np.asarray(outcome.rounds), "constraint": np.arange(sums.shape[1])}
     variables = {_SUMS: (tuple(labels), sums), "cost": float(outcome.cost)}
@@ -154,13 +159,28 @@ def _line(index: int, count: int, label: str) -> dict[str, Any]:
 def _draw_scores(
     canvas: Canvas, pair: Sequence[Axes], cell: xr.Dataset, line: dict[str, Any]
 ) -> None:
-    quantities = regret_label(cell), violation_label(canvas.is_for_screen)
-    for axes, name, quantity in zip(pair, _CURVES, quantities, strict=True):
-        _draw_curve(axes, cell[name], quantity, line)
+    titles = METRICS | {"regret": regret_label(cell), "ccv": violation_label(canvas.is_for_screen)}
+    for axes, name in zip(pair, _shown(cell), strict=True):
+        _draw_curve(axes, cell[f"{name}_curve"], titles.get(name, name), line)
+
+
+def _shown(results: xr.Dataset) -> list[str]:
+    """Regret and CCV, or one of them, or else the first two of the curves that were kept."""
+    kept = [name for name in SCORES if f"{name}_curve" in results]
+    if not kept:
+        raise InputError("The results have no regret_curve. Sweep with record=Record(rounds=...).")
+    return [name for name in _USUAL if name in kept] or kept[:2]
+
+
+def _computed(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """The mean and its margin. Lazy values are read once for both."""
+    mean, margin = mean_and_margin(values.astype(float))
+    both = xr.Dataset({"mean": mean, "margin": margin}).compute()
+    return both["mean"], both["margin"]
 
 
 def _draw_curve(axes: Axes, values: xr.DataArray, quantity: str, line: dict[str, Any]) -> None:
-    (mean, margin), rounds = mean_and_margin(values), values["round"]
+    (mean, margin), rounds = _computed(values), values["round"]
     axes.plot(rounds, mean, **line)
     axes.fill_between(rounds, mean - margin, mean + margin, color=line["color"], alpha=0.3, lw=0)
     axes.set(xlabel="round", ylabel=quantity)
@@ -168,9 +188,9 @@ def _draw_curve(axes: Axes, values: xr.DataArray, quantity: str, line: dict[str,
 
 
 def _draw_weights(axes: Axes, cell: xr.Dataset, colour: ColorType) -> None:
-    mean, margin = mean_and_margin(cell.mean_action)
+    mean, margin = _computed(cell.mean_action)
     axes.bar(cell.expert, mean, yerr=margin, color=colour)
-    best = np.unique(cell.best_expert)
+    best = np.unique([cell.best_expert.min(), cell.best_expert.max()])
     if len(best) == 1 and best[0] >= 0:
         top = (best[0], mean.sel(expert=best[0]).item())
         line = {"arrowstyle": "-", "linewidth": 0.6}

@@ -3,10 +3,20 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from matplotlib.lines import Line2D
 
-from cocojax.comparison.rows import COMPARATOR, is_alternative
+from cocojax.comparison.rows import (
+    COMPARATOR,
+    is_alternative,
+    numeric_labels,
+    sampled_fields,
+    with_dims,
+)
 from cocojax.errors import InputError, suggest
+from cocojax.sweeps.grid.axes import SAMPLE
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
 COLOURS = ["#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
@@ -38,15 +48,31 @@ def violation_label(is_for_screen: bool) -> str:
     return "cumulative constraint violation" if is_for_screen else "CCV"
 
 
-def swept_axis(results: xr.Dataset, along: str | None) -> str:
-    """By default β, unless that has one value and just one other axis has several."""
+def swept_axis(results: xr.Dataset, along: str | None, of_adversaries: bool = False) -> str:
+    """By default β, unless that has one value and just one other axis has several.
+
+    A sampled field is an axis too, and so may be the adversaries, if their names are numbers.
+    """
     axes = [str(dim) for dim in results.cost.dims if dim not in ("policy", "adversary", "seed")]
+    if of_adversaries and numeric_labels(results, "adversary") is not None:
+        axes += ["adversary"] * ("adversary" in results.dims)
+    fields = sampled_fields(results)
     if along is None:
         several = [dim for dim in axes if results.sizes[dim] > 1]
         return several[0] if len(several) == 1 else "beta"
-    if along not in (*axes, "beta"):
-        raise InputError(f"The results have no axis {along!r}. {suggest(str(along), axes)}")
+    if along not in (*axes, *fields, "beta"):
+        if along == "adversary" and of_adversaries:
+            raise InputError(
+                "The adversaries' names are not numbers. Pass them as {16: ..., 64: ...}."
+            )
+        raise InputError(
+            f"The results have no axis {along!r}. {suggest(str(along), axes + fields)}"
+        )
     return along
+
+
+def dimension_of(results: xr.Dataset, along: str) -> str:
+    return SAMPLE if along in sampled_fields(results) else along
 
 
 def axis_label(name: str) -> str:
@@ -56,6 +82,9 @@ def axis_label(name: str) -> str:
 def setting(results: xr.Dataset) -> str:
     """The adversary, and its horizon unless that is an axis."""
     horizon = f", T = {results.horizon.item()}" if results.horizon.size == 1 else ""
+    if results.adversary.size > 1:
+        horizons = np.unique(results.horizon)
+        return f"T = {horizons[0]}" if len(horizons) == 1 else ""
     return literal(results.adversary.item()) + horizon
 
 
@@ -63,7 +92,9 @@ def narrowed(results: xr.Dataset, keep: list[str], variables: Iterable[str] = ()
     """`results` with only the dimensions that the figure shows."""
     if missing := [name for name in variables if name not in results]:
         raise InputError(f"The results have no {missing[0]}. Sweep with record=Record(rounds=...).")
-    results = results.expand_dims([dim for dim in (*keep, "seed") if dim not in results.dims])
+    if results.sizes.get(SAMPLE) == 1 and SAMPLE not in keep:
+        results = results.squeeze(SAMPLE)
+    results = with_dims(results, (*keep, "seed"))
     others = [dim for dim in results.cost.dims if dim not in (*keep, "seed")]
     for dim in others:
         if results.sizes[dim] > 1:
@@ -72,3 +103,15 @@ def narrowed(results: xr.Dataset, keep: list[str], variables: Iterable[str] = ()
                 f"Choose one with results.sel({dim}=...)."
             )
     return results.squeeze(others)
+
+
+def span(values: pd.Series, name: str) -> str:
+    if values.isna().all():
+        return ""
+    return f", {axis_label(name)} = {values.min():g}" + f" to {values.max():g}" * (len(values) > 1)
+
+
+def legend_key(label: str, **look: object) -> Line2D:
+    key = Line2D([], [], label=label, color="0.3", linestyle="none", markerfacecolor="white")
+    key.set(**look)
+    return key

@@ -7,8 +7,9 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from cocojax.pytree import Flag, Scalar
+from cocojax.pytree import Flag, Scalar, floats
 
 Metric = Literal["ccv", "signed_violation", "squared_violation"]
 
@@ -62,14 +63,14 @@ class Guarantee:
 
 
 def traded_regret(beta: Scalar) -> Rate:
-    return Rate("O(T^max(β, 1−β))", max(float(beta), 1 - float(beta)))
+    return Rate("O(T^max(β, 1−β))", floats(np.maximum(floats(beta), 1 - floats(beta))))
 
 
 def paper_guarantee(beta: Scalar, regret: str, ccv: str, *assumptions: Assumption) -> Guarantee:
     """Algorithms 1 to 3 have the same powers of T."""
     return Guarantee(
-        regret=Rate(regret, max(0.5, float(beta))),
-        violation=Rate(ccv, 1 - float(beta)),
+        regret=Rate(regret, floats(np.maximum(0.5, floats(beta)))),
+        violation=Rate(ccv, 1 - floats(beta)),
         assumptions=assumptions,
         reference=PAPER,
         provenance="paper",

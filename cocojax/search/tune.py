@@ -21,7 +21,8 @@ from cocojax.search.coordinates import Coordinates, MovingFields, parameters
 from cocojax.search.descent import Effort, Optimizer, Trial, descend
 from cocojax.search.scoring import Objective, Scoring, all_ok, history
 from cocojax.sweeps.grid.axes import checked_seeds
-from cocojax.sweeps.grid.players import Adversaries, Variant, by_name
+from cocojax.sweeps.grid.families import Family
+from cocojax.sweeps.grid.players import Adversaries, by_name
 from cocojax.sweeps.grid.stacks import stacks
 from cocojax.validation import POSITIVE, checked_number
 
@@ -105,9 +106,9 @@ def tune(
     options = Options.of(record=record, rescale=rescale, comparator=comparator, kernel=kernel)
     scoring = Scoring.of(objective, horizon, options)
     entered = {n: scoring.enter(policy, a) for n, a in by_name(adversaries, "adversaries").items()}
-    variants = [Variant(theirs, name) for name, (_, theirs, _) in entered.items()]
+    variants = [Family(theirs, name, range(1)) for name, (_, theirs, _) in entered.items()]
     groups = stacks(variants, (problem.horizon for *_, problem in entered.values()))
-    batches = [group.take(range(len(group)), len(group)) for group in groups]
+    batches = [group.take(np.arange(len(group)) if len(group) > 1 else 0) for group in groups]
     judge = _Judge(scoring, tuple(map(len, groups)))
     seed_array = checked_seeds(seeds).astype(np.int32)
     effort = Effort(optimizer, steps, restarts, spread, seed_array, fresh_seeds, key, progress)

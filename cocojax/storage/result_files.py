@@ -1,8 +1,10 @@
 """A sweep's Dataset as a netCDF file, or as CSV."""
 
+import contextlib
+import io
 import json
 import os
-import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from cocojax.errors import FormatTooNew, InputError
-from cocojax.storage.atomic import write_atomically
-from cocojax.storage.spreadsheets import csv_text
+from cocojax.storage.atomic import check_disk, replacing, write_atomically
+from cocojax.storage.chunks import BOX_BYTES, Lazy, goes_lazy, read_chunks, slabs, stored_chunks
+from cocojax.storage.run_tables import csv_parts
 
 _FORMAT, _VERSION = "cocojax result", 1
 # The attribute that holds, as JSON, those that netCDF has no type for.
@@ -28,7 +31,7 @@ def save(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
     `load` does not read it.
 
     Args:
-        results: The Dataset of a sweep, or a part of it.
+        results: The Dataset of a sweep, or a part of it. A lazy one is written a part at a time.
         path: The file to write.
 
     Examples:
@@ -49,15 +52,28 @@ def save(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
             f"The dimension {stacked[0]!r} is stacked, which a file cannot hold. Save "
             f"results.unstack(), or results.reset_index({stacked[0]!r})."
         )
-    content = _csv(results).encode() if path.suffix.lower() == ".csv" else _netcdf(results)
-    write_atomically(path, content, _REMEDY)
+    if path.suffix.lower() == ".csv":
+        with replacing(path, _REMEDY) as scratch, scratch.open("wb") as file:
+            file.writelines(text.encode() for text in csv_parts(results))
+    elif any(variable.chunks for variable in results.variables.values()):
+        import dask
+
+        # HDF5 does not recover from a full disk.
+        check_disk(path, results.nbytes, "The result", _REMEDY)
+        # Threads would read further ahead than one file can be written.
+        with replacing(path, _REMEDY) as scratch, dask.config.set(scheduler="synchronous"):
+            _netcdf(results, scratch)
+    else:  # In memory first, for the same reason.
+        write_atomically(path, _netcdf(results), _REMEDY)
 
 
-def load(path: str | os.PathLike[str]) -> xr.Dataset:
+def load(path: str | os.PathLike[str], *, lazy: Lazy = False) -> xr.Dataset:
     """The Dataset in a file from `save` or `cocojax sweep`, or in the folder that holds one.
 
     Args:
         path: The file, or its folder.
+        lazy: Return a Dataset backed by Dask, which reads from the file only what a computation
+            needs. "auto" does so if the file is large.
 
     Examples:
         >>> import cocojax as cj
@@ -71,28 +87,102 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """
     path = Path(path)
     path = path / "result.nc" if path.is_dir() else path
+    with contextlib.ExitStack() as file:
+        results = file.enter_context(opened(path))
+        if not goes_lazy(lazy, results.nbytes):
+            with reading(path):
+                return results.load().drop_encoding().copy()
+        with reading(path):
+            results = _in_chunks(results, path)
+        results.set_close(file.pop_all().close)
+        return results
+
+
+def opened(path: Path) -> xr.Dataset:
+    """The file's Dataset, of which only the labels have been read. It is to be closed."""
     try:
-        file = path.open("rb")
+        path.open("rb").close()
     except OSError as error:
         raise InputError(
             f"Cannot read {path}: {error.strerror}. Check the path, and that the sweep finished."
         ) from None
-    with file:
-        try:
-            results = xr.load_dataset(file, engine="h5netcdf").drop_encoding()
-        except Exception as error:  # HDF5 reports damage in many ways.
-            raise InputError(
-                f"{path} is not a result file, or is damaged ({error}). If it is in a sweep's "
-                "folder, run the sweep again to rebuild it."
-            ) from None
+    return _opened(path, path)
+
+
+def from_bytes(content: bytes) -> xr.Dataset:
+    with _opened(io.BytesIO(content), Path("result.nc")) as results:
+        return results.load().drop_encoding()
+
+
+def verify(path: Path) -> None:
+    """Read all of a file, which checks its checksums."""
+    with opened(path) as results, reading(path):
+        for variable in results.variables.values():
+            for box in slabs(variable.shape, BOX_BYTES // variable.dtype.itemsize):
+                variable[box].load()
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # HDF5 reports damage in many ways.
+        raise InputError(
+            f"{path} is not a result file, or is damaged ({error}). If it is in a sweep's "
+            "folder, delete it and run the sweep again."
+        ) from None
+
+
+def _opened(source: Path | io.BytesIO, path: Path) -> xr.Dataset:
+    with reading(path):
+        results = xr.open_dataset(source, engine="h5netcdf", cache=False)
     kind, version = results.attrs.pop("format", None), results.attrs.pop("format_version", None)
     if kind != _FORMAT or not isinstance(version, int | np.integer):
+        results.close()
         raise InputError(f"{path} was not written by cocojax. Open it with xarray.open_dataset.")
     if version > _VERSION:
+        results.close()
         raise FormatTooNew(path, version, _VERSION)
     for attrs in _all_attributes(results):
         attrs.update(json.loads(attrs.pop(_OTHERS, "{}")))
     return results
+
+
+class _OnDisk:
+    """A variable of a file, for Dask to read from. It notices damage, and a new file."""
+
+    def __init__(self, variable: xr.Variable, path: Path) -> None:
+        self._variable, self._path = variable, path.absolute()
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+        self._stamp = self._current_stamp()
+
+    def __getitem__(self, index: tuple[slice | int, ...]) -> np.ndarray:
+        if self._current_stamp() != self._stamp:
+            raise InputError(f"{self._path} has been replaced or deleted. Load it again.")
+        with reading(self._path):
+            return self._variable[index].values
+
+    def _current_stamp(self) -> tuple[int, int] | None:
+        with contextlib.suppress(OSError):
+            return (found := self._path.stat()).st_mtime_ns, found.st_size
+        return None
+
+
+def _in_chunks(results: xr.Dataset, path: Path) -> xr.Dataset:
+    """With its coordinates in memory, and its numeric variables as Dask arrays."""
+    import dask.array
+
+    chunked = results.drop_encoding().copy()
+    for name, variable in results.variables.items():
+        if name in results.data_vars and variable.dtype.kind in "biuf" and variable.size:
+            options: Any = {"name": False, "meta": np.empty((0,) * variable.ndim, variable.dtype)}
+            array = dask.array.from_array(_OnDisk(variable, path), read_chunks(variable), **options)
+            chunked.variables[name].data = array
+        else:
+            chunked.variables[name].load()
+    return chunked
 
 
 def check_storable(labels: xr.Dataset) -> None:
@@ -126,44 +216,24 @@ def _is_plain(value: Any) -> bool:
     return np.asarray(value).dtype.kind in "iufSU" and np.ndim(value) < 2 and "\0" not in str(value)
 
 
-def _netcdf(results: xr.Dataset) -> memoryview:
+def _netcdf(results: xr.Dataset, path: Path | None = None) -> Any:
+    """Write it there, or else give its bytes."""
     for name in (*results.variables, *results.dims):
         if not isinstance(name, str) or "/" in name or not (name and name.isprintable()):
             raise InputError(f"netCDF cannot hold the name {name!r}. Use printable text with no /.")
     marked = results.drop_encoding().copy().assign_attrs(format=_FORMAT, format_version=_VERSION)
     for attrs in _all_attributes(marked):
         _set_others_apart(attrs)
-    numeric = [
-        n for n, v in marked.variables.items() if v.size and v.ndim and v.dtype.kind in "biuf"
-    ]
-    checksums = {name: {"fletcher32": True} for name in numeric}
+    encoding = {
+        name: {"fletcher32": True, "chunksizes": stored_chunks(variable)}
+        for name, variable in marked.variables.items()
+        if variable.size and variable.ndim and variable.dtype.kind in "biuf"
+    }
     try:
-        # In memory first: HDF5 does not recover from a full disk.
-        return marked.to_netcdf(engine="h5netcdf", encoding=checksums)
+        return marked.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+    except (InputError, OSError):
+        raise
     except Exception as error:  # xarray and HDF5 object in many ways.
         raise InputError(
             f"netCDF cannot hold these results: {error}. Labels must be all text or all numbers."
         ) from None
-
-
-def _csv(results: xr.Dataset) -> str:
-    runs = {dim for name, x in results.items() if not str(name).startswith("d_") for dim in x.dims}
-    of_fields = [x for x in results.dims if x not in runs and re.search(r"_axis\d+$", str(x))]
-    scores = results.drop_dims(["round", "expert", "coordinate", *of_fields], errors="ignore")
-    if (sums := scores.get("signed_violations")) is not None and "constraint" in sums.dims:
-        scores = scores.drop_dims("constraint")
-        for index in sums.constraint.values if sums.sizes["constraint"] > 1 else ():
-            scores[f"signed_violation_{index}"] = sums.sel(constraint=index).variable
-    if {"expert_name", "best_expert"} <= set(results.variables) and "expert" in results.dims:
-        chosen = results.expert_name.astype(object).where(results.expert == results.best_expert, "")
-        scores["best_expert_name"] = chosen.reduce(np.sum, "expert").variable
-    if not scores.data_vars:
-        raise InputError("These results have no score at the horizon. Save them as netCDF.")
-    dims = list(dict.fromkeys(dim for values in scores.values() for dim in values.dims))
-    scores = scores.drop_dims([dim for dim in scores.dims if dim not in dims])
-    frame = (scores if dims else scores.expand_dims("run")).to_dataframe(dims or None).reset_index()
-    for name, codes in scores.data_vars.items():
-        if {"flag_values", "flag_meanings"} <= codes.attrs.keys():
-            words = zip(codes.flag_values.tolist(), codes.flag_meanings.split(), strict=True)
-            frame[name] = frame[name].map(dict(words))
-    return csv_text(frame)

@@ -38,17 +38,10 @@ class Traced(NamedTuple):
     is_complete: bool
 
     @classmethod
-    def of(cls, variants: Iterable[tuple[Code, object]]) -> "Traced":
-        """From the code of each of its variants, and that variant as a pytree of numbers."""
-        pairs = list(variants)
-        # Variants share their large arrays.
-        leaves = {id(leaf): leaf for _, player in pairs for leaf in jax.tree.leaves(player)}
-        digests = {place: digest_of(leaf) for place, leaf in leaves.items()}
-        each = {
-            digest_of(code.digest, *(digests[id(leaf)] for leaf in jax.tree.leaves(player)))
-            for code, player in pairs
-        }
-        return cls(digest_of(*sorted(each)), all(code.is_complete for code, _ in pairs))
+    def of(cls, code: Code, player: object) -> "Traced":
+        """From its code, and the player as a pytree of numbers."""
+        leaves = map(digest_of, jax.tree.leaves(player))
+        return cls(digest_of(digest_of(code.digest, *leaves)), code.is_complete)
 
 
 class Sameness(NamedTuple):
@@ -124,7 +117,7 @@ def sameness(stored: Setting, ours: Setting) -> Sameness:
         return _doubt(unlike, "it is from cocojax 0.1.0, which kept no trace of your code")
     if now["incomplete"]:
         return _doubt(now["incomplete"], "part of its code, such as a callback, cannot be traced")
-    if not settings and (unusual := ours.get("horizons", [ours])[0][DETAILS]):
+    if not settings and (unusual := ours.get("horizons", [ours])[0].get(DETAILS)):
         return _doubt(unusual, "it is from a release that did not record JAX's random settings")
     return Sameness()
 

@@ -8,11 +8,11 @@ import pandas as pd
 _FORMULA = re.compile(r"(^|[;\t\n])(?=[\s\"]*[-=+@＝＋－＠])")
 
 
-def csv_text(frame: pd.DataFrame) -> str:
+def csv_text(frame: pd.DataFrame, header: bool = True) -> str:
     """`frame` without its index. A name that would be taken for a formula gains an apostrophe."""
     words = frame.select_dtypes(exclude=["number", "bool"]).map(_inert)
     frame = frame.assign(**{str(name): column for name, column in words.items()})
-    return frame.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+    return frame.rename(columns=_inert).to_csv(index=False, header=header, lineterminator="\n")
 
 
 def _inert(value: object) -> object:

@@ -1,11 +1,10 @@
 """From the grids at one or several horizons to one Dataset, through a folder if there is one."""
 
-import collections
 import contextlib
 import functools
 import json
+import math
 import os
-import platform
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,23 +20,31 @@ from cocojax.errors import InputError
 from cocojax.identity.code import one_call
 from cocojax.machine import host_memory
 from cocojax.pytree import working_dtype
-from cocojax.storage.description import described
-from cocojax.storage.result_files import check_storable, save
-from cocojax.storage.sameness import Traced, identity, version_of, with_traces
+from cocojax.storage.chunks import BOX_BYTES, Lazy, goes_lazy
+from cocojax.storage.description import Setting, described
+from cocojax.storage.result_files import check_storable, from_bytes, load
+from cocojax.storage.sameness import identity, with_traces
 from cocojax.sweeps.execution.block import blocks_of
 from cocojax.sweeps.execution.devices import Devices, Placement
+from cocojax.sweeps.execution.traces import traced_players
 from cocojax.sweeps.execution.trial import check_backends
 from cocojax.sweeps.execution.workers import count_threads, play_blocks
 from cocojax.sweeps.grid.grid import Grid
+from cocojax.sweeps.grid.layout import Layout
+from cocojax.sweeps.store.cells import StoredTables, Tables
+from cocojax.sweeps.store.claims import MAX_VIOLATIONS
+from cocojax.sweeps.store.extension import Request
 from cocojax.sweeps.store.folder import Folder
 from cocojax.sweeps.store.journal import Journal
+from cocojax.sweeps.store.pieces import Piece
+from cocojax.sweeps.store.provenance import Provenance
 from cocojax.sweeps.store.results import Results
-from cocojax.version import __version__
 
 Out = str | os.PathLike[str] | None
 
 # Python, JAX and a few compiled programs.
 _PROCESS_BYTES = 500 * 10**6
+_LAZY_BYTES = 6 * BOX_BYTES
 _INDEX_BYTES = 8
 _LARGE_BYTES = 1024
 
@@ -53,66 +60,85 @@ class Estimate(NamedTuple):
 class Study:
     """A sweep that is checked and cut into blocks, but not yet compiled. It is run once.
 
-    With several `horizons`, the Dataset has a last dimension `horizon`.
+    With several `horizons`, the Dataset has a last dimension `horizon`. A study that is `repeated`
+    is run again after edits: its programs serve for more seeds, and in its folder a policy that has
+    changed is played again.
     """
 
     def __init__(
-        self, grid_at: Callable[[Any], Grid], horizons: Sequence[int | None], devices: Devices
+        self,
+        grid_at: Callable[[Any], Grid],
+        horizons: Sequence[int | None],
+        devices: Devices,
+        repeated: bool = False,
     ) -> None:
-        self._placement, self._horizons = Placement.of(devices), horizons
+        self._placement, self._horizons, self._repeated = Placement.of(devices), horizons, repeated
         with self._placement.in_use(), one_call():
             grids = list(map(grid_at, horizons))
-            self.blocks = [list(blocks_of(grid, self._placement)) for grid in grids]
+            self.blocks = [list(blocks_of(grid, self._placement, repeated)) for grid in grids]
             self._results = [
                 Results(grid, [block.plan for block in blocks])
                 for grid, blocks in zip(grids, self.blocks, strict=True)
             ]
         for role in ("policy", "adversary"):
-            if len({tuple(grid.coordinates[role]) for grid in grids}) > 1:
+            if len({tuple(grid.layout.labels[role]) for grid in grids}) > 1:
                 raise InputError(
                     f"The {role} names differ between horizons. Give the same at each."
                 )
 
-    def estimate(self) -> Estimate:
+    def estimate(self, lazy: Lazy = False) -> Estimate:
         with self._placement.in_use():
             tiles = max(count_threads(each) * b.batch_bytes for each in self.blocks for b in each)
-        runs = sum(part.done.size for part in self._results)
-        pieces = sum(part.done.size * (part.run_bytes + _INDEX_BYTES) for part in self._results)
-        return Estimate(runs, _PROCESS_BYTES + tiles + 2 * self._bytes, pieces + self._bytes)
+        held = _LAZY_BYTES if goes_lazy(lazy, self._bytes, needs_dask=False) else 2 * self._bytes
+        return Estimate(sum(self._runs), _PROCESS_BYTES + tiles + held, self._disk_bytes)
 
-    def run(self, out: Out, progress: bool, **notes: str) -> xr.Dataset:
+    def run(
+        self, out: Out, progress: bool, *, extend: bool = False, lazy: Lazy = False, **notes: str
+    ) -> xr.Dataset:
         """Play it. `notes` join the Dataset's attributes."""
-        options = self._results[0].grid.options
-        if 2 * self._bytes > host_memory():
+        options, placement = self._results[0].grid.options, self._placement
+        if out is None and (extend or lazy is True):
+            option = "extend" if extend else "lazy"
+            raise InputError(f"{option}=True needs a folder for the results. Pass it as out.")
+        lazy = out is not None and bool(
+            placement.from_leader(lambda: b"lazy" * goes_lazy(lazy, self._bytes))
+        )
+        if not lazy and 2 * self._bytes > host_memory():
             raise InputError(
                 f"The results would take {self._bytes / 1e9:.3g} GB, and twice that must "
                 f"fit in the {host_memory() / 1e9:.3g} GB here. Record less, "
                 + "take gradients by smaller fields, " * bool(options.gradients)
-                + "or split the grid."
+                + "or keep them on the disk, with out=folder and lazy=True."
             )
         describe = functools.partial(described, digests=False) if out is None else identity
         parts = [describe(part.grid.arguments) for part in self._results]
         experiment = parts[0] if len(parts) == 1 else {"horizons": parts}
         if out is not None:
-            with self._placement.in_use():
-                experiment = with_traces(experiment, self._traced_players())
+            with placement.in_use():
+                experiment = with_traces(experiment, traced_players(self.blocks))
         kind = options.comparator.kind
         attrs = {"experiment": json.dumps(experiment), "precision": str(working_dtype())}
-        attrs |= {"comparator": kind, **notes}
-        placement = self._placement
+        attrs |= {"comparator": kind, **self._violation_ranges(), **notes}
         drop_damaged_entries()
         with placement.in_use(), one_call():
             if placement.from_leader(attrs["experiment"].encode).decode() != attrs["experiment"]:
                 raise InputError("The hosts were given different experiments. Give all the same.")
             check_backends([block for part in self.blocks for block in part])
             if out is None:
-                dataset = self._played(None, progress, attrs)
+                dataset = self._played(None, False, progress, attrs)
             else:
-                folder = Folder(Path(out), experiment, self._has_large_domain)
-                with contextlib.closing(folder):
-                    dataset = self._resumed(folder, progress, attrs)
-        warn_of_failures(dataset.status.values, dataset.min_budget.values, kind, stacklevel=4)
+                with contextlib.closing(
+                    Folder(Path(out), self._request(experiment, extend))
+                ) as folder:
+                    dataset = self._resumed(folder, lazy, progress, attrs)
+        if "status" in dataset:
+            warn_of_failures(dataset.status.data, dataset.min_budget.data, kind, stacklevel=4)
         return dataset
+
+    @property
+    def _runs(self) -> list[int]:
+        """At each horizon."""
+        return [sum(math.prod(block.members.counts) for block in part) for part in self.blocks]
 
     @property
     def _bytes(self) -> int:
@@ -120,62 +146,79 @@ class Study:
         return sum(part.cells for part in self._results) * max(p.run_bytes for p in self._results)
 
     @property
-    def _has_large_domain(self) -> bool:
-        """Whether one may be among a program's constants, and not in that program's text."""
-        domains = (problem.domain for part in self._results for problem in part.grid.problems)
-        return any(np.asarray(x).nbytes > _LARGE_BYTES for x in jax.tree.leaves(list(domains)))
+    def _disk_bytes(self) -> int:
+        """The pieces and the result are both there for a moment."""
+        pairs = zip(self._runs, self._results, strict=True)
+        return self._bytes + sum(runs * (part.run_bytes + _INDEX_BYTES) for runs, part in pairs)
 
-    def _kernels(self) -> dict[str, str]:
-        """Which played each policy. Several did if it met several adversaries, or was resumed."""
-        kernels: dict[str, list[str]] = collections.defaultdict(list)
-        for policy, kernel in sorted(set().union(*(part.kernels for part in self._results))):
-            kernels[policy].append(kernel)
-        return {policy: " and ".join(each) for policy, each in kernels.items()}
+    def _request(self, experiment: Setting, extend: bool) -> Request:
+        domains = [problem.domain for part in self._results for problem in part.grid.problems]
+        return Request(
+            experiment,
+            self._results,
+            functools.partial(traced_players, self.blocks),
+            extends=extend,
+            replaces_policies=self._repeated,
+            has_large_domain=any(
+                np.asarray(x).nbytes > _LARGE_BYTES for x in jax.tree.leaves(domains)
+            ),
+            disk_bytes=self._disk_bytes,
+        )
 
-    def _traced_players(self) -> dict[str, Traced]:
-        """Those that have a user's code. An adversary's change shows in a policy's trace too."""
-        variants: dict[str, list[Any]] = collections.defaultdict(list)
-        for side, role in enumerate(("adversaries", "policies")):
-            for block in (block for blocks in self.blocks for block in blocks):
-                stack = getattr(block, role)
-                for name, player in zip(stack.names, stack.players, strict=True):
-                    if code := block.game.code[side]:
-                        variants[f"{role} › {name}"].append((code, player))
-        return {place: Traced.of(each) for place, each in variants.items()}
+    def _violation_ranges(self) -> dict[str, str]:
+        """The attribute by which a summary tells a violation from a rounding."""
+        least: dict[str, float] = {}
+        for grid in (part.grid for part in self._results):
+            for family, problem in zip(grid.adversaries, grid.problems, strict=True):
+                # On experts a violation is a sum of non-negative terms, which rounding cannot make.
+                known = problem.max_violation is not None and not problem.on_experts
+                if known and math.isfinite(size := float(problem.max_violation or 0)):
+                    least[str(family.name)] = min(size, least.get(str(family.name), size))
+        return {MAX_VIOLATIONS: json.dumps(least)} if least else {}
 
-    def _resumed(self, folder: Folder, progress: bool, attrs: dict[str, str]) -> xr.Dataset:
-        earlier = []
+    def _resumed(
+        self, folder: Folder, lazy: bool, progress: bool, attrs: dict[str, str]
+    ) -> xr.Dataset:
+        placement, earlier = self._placement, []
 
         def look() -> bytes:
             folder.open()
-            if (found := folder.finished()) is None:
+            if (found := folder.finished(lazy)) is None:
                 return b""
-            if not folder.is_ours(found):
-                raise InputError(f"{folder.result} is not this sweep's. Move it, and start again.")
             earlier.append(found)
-            return b"finished"
+            return folder.result.read_bytes() if placement.spans_hosts and not lazy else b"done"
 
         for part in self._results:
             check_storable(part.labels)
-        finished = self._placement.from_leader(look)
-        if finished and not self._placement.spans_hosts:
-            return earlier[0]
-        counted = self._placement.from_leader(json.dumps(folder.fingerprints).encode)
-        folder.fingerprints = json.loads(counted)
-        dataset = self._played(folder, progress, attrs)
-        if not finished:
-            self._placement.from_leader(lambda: save(dataset, folder.result))
-        return dataset
+        if not (finished := placement.from_leader(look)):
+            counted = placement.from_leader(json.dumps(folder.fingerprints).encode)
+            folder.fingerprints = json.loads(counted)
+            dataset = self._played(folder, lazy, progress, attrs)
+            placement.from_leader(lambda: folder.finish(dataset))
+            if not lazy:
+                return dataset
+        if placement.leads:
+            return earlier[0] if earlier else load(folder.result, lazy=True)
+        return xr.Dataset(attrs=attrs) if lazy else from_bytes(finished)
 
-    def _played(self, folder: Folder | None, progress: bool, attrs: dict[str, str]) -> xr.Dataset:
-        maker, makers, parts = {"versions": _versions(), "device": str(self._placement)}, [], []
+    def _played(
+        self, folder: Folder | None, lazy: bool, progress: bool, attrs: dict[str, str]
+    ) -> xr.Dataset:
+        provenance, parts = Provenance(str(self._placement)), []
         for number, (blocks, results) in enumerate(zip(self.blocks, self._results, strict=True)):
-            journal = Journal(folder, self._placement.from_leader, number, maker)
-            play_blocks(blocks, results, journal, progress)
-            makers += journal.makers
-            parts.append(results.dataset())
-        attrs = attrs | {key: "; ".join(sorted({each[key] for each in makers})) for key in maker}
-        attrs["kernels"] = json.dumps(self._kernels())
+            layout = results.grid.layout
+            journal = Journal(folder, self._placement.from_leader, number, layout, provenance.maker)
+            tables = StoredTables(layout, folder.piece) if folder and lazy else Tables(layout)
+
+            def keep(
+                piece: Piece, layout: Layout = layout, tables: Tables | StoredTables = tables
+            ) -> None:
+                provenance.add(piece, layout)
+                tables.add(piece)
+
+            play_blocks(blocks, journal, keep, progress)
+            parts.append(results.dataset(tables.arrays()))
+        attrs = attrs | provenance.attributes()
         if len(parts) == 1:
             return parts[0].assign_attrs(attrs)
         along: list[Any] = [
@@ -186,9 +229,3 @@ class Study:
         options: Any = {"join": "outer", "fill_value": {"withheld": np.int8(Withheld.UNRECORDED)}}
         joined = xr.concat(along, "horizon", "all", "different", "equals", **options)
         return joined.assign_attrs(attrs)
-
-
-@functools.cache
-def _versions() -> str:
-    others = (f"{n} {version_of(n)}" for n in ("jax", "jaxlib", "numpy", "xarray"))
-    return ", ".join([f"cocojax {__version__}", *others, f"Python {platform.python_version()}"])

@@ -12,7 +12,9 @@ from cocojax.comparator.choice import Choice
 from cocojax.engine.options import FieldsByScore, Options
 from cocojax.engine.record import Record
 from cocojax.errors import InputError, suggest
+from cocojax.storage.chunks import Lazy
 from cocojax.sweeps.execution.devices import Devices
+from cocojax.sweeps.grid.axes import Samples
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.players import Adversaries, Policies, is_player
 from cocojax.sweeps.study import Out, Study
@@ -36,6 +38,9 @@ def sweep(
     devices: Devices = None,
     kernel: str = "auto",
     gradients: FieldsByScore = None,
+    samples: Samples = None,
+    extend: bool = False,
+    lazy: Lazy = False,
 ) -> xr.Dataset:
     """Play every policy against every adversary, at every β and seed, on all cores.
 
@@ -65,6 +70,12 @@ def sweep(
         gradients: For each score, the fields to differentiate it by, named as in `axes`. So
             `{"ccv": ["beta"]}` adds the variable `d_ccv_d_beta`. A field may be an array, and
             then adds its own dimensions. A player that lacks it has 0.
+        samples: Values to take together, for fields named as in `axes`, or β: lists of one length,
+            or a DataFrame. They add a last dimension `sample`, with each field as a coordinate.
+        extend: Let the call have more seeds, values, samples, horizons or players than the study
+            in `out`. Only the runs that are missing are played.
+        lazy: Keep the results in `out` and not in memory, and return a Dataset backed by Dask.
+            "auto" does so if they are large.
 
     Returns:
         The fields of `Outcome`, over (policy, adversary, beta, seed) and then any further axes.
@@ -86,9 +97,9 @@ def sweep(
     )
 
     def grid_at(horizon: int | None) -> Grid:
-        return Grid(policies, adversaries, horizon, seeds, beta, axes, options)
+        return Grid(policies, adversaries, horizon, seeds, beta, axes, options, samples)
 
-    return Study(grid_at, [horizon], devices).run(out, progress)
+    return Study(grid_at, [horizon], devices).run(out, progress, extend=extend, lazy=lazy)
 
 
 def sweep_horizons(
@@ -132,12 +143,13 @@ def sweep_horizons(
     names = [each.name for each in known if each.kind is each.KEYWORD_ONLY]
     for name in options.keys() - names:
         raise InputError(f"sweep_horizons has no option {name!r}. {suggest(name, names)}")
-    axes, record = options.pop("axes", None), options.pop("record", None)
+    axes, record, samples = (options.pop(name, None) for name in ("axes", "record", "samples"))
+    storing = {name: options.pop(name, False) for name in ("extend", "lazy")}
     shared = Options.of(**options)
 
     def grid_at(horizon: int) -> Grid:
         given: Any = policies, adversaries, record
         ours, theirs, kept = (x(horizon) if callable(x) and not is_player(x) else x for x in given)
-        return Grid(ours, theirs, horizon, seeds, beta, axes, shared.recording(kept))
+        return Grid(ours, theirs, horizon, seeds, beta, axes, shared.recording(kept), samples)
 
-    return Study(grid_at, lengths, devices).run(out, progress)
+    return Study(grid_at, lengths, devices).run(out, progress, **storing)

@@ -10,7 +10,7 @@ from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import GradientPolicy, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
-from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.pytree import Scalar, floats, pytree_dataclass
 from cocojax.validation import POSITIVE, UNIT, parameter
 
 
@@ -56,7 +56,7 @@ class Jenatton2016(GradientPolicy):
     def guarantee(self) -> Guarantee:
         return Guarantee(
             regret=traded_regret(self.beta),
-            violation=Rate("O(T^(1−β/2))", 1 - float(self.beta) / 2),
+            violation=Rate("O(T^(1−β/2))", 1 - floats(self.beta) / 2),
             metric="signed_violation",
             assumptions=(Assumption.FIXED_CONSTRAINTS,),
             reference="Jenatton, Huang and Archambeau, 2016",

@@ -11,7 +11,7 @@ from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
-from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.pytree import Scalar, floats, pytree_dataclass
 from cocojax.validation import POSITIVE, UNIT, parameter
 
 
@@ -59,7 +59,7 @@ class Yi2021(Proximal):
     def guarantee(self) -> Guarantee:
         return Guarantee(
             regret=traded_regret(self.beta),
-            violation=Rate("O(T^((1−β)/2))", (1 - float(self.beta)) / 2),
+            violation=Rate("O(T^((1−β)/2))", (1 - floats(self.beta)) / 2),
             assumptions=(Assumption.FIXED_CONSTRAINTS,),
             reference="Yi, Li, Yang, Xie, Chai and Johansson, 2021",
             provenance="second-hand",

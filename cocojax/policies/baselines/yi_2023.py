@@ -11,7 +11,7 @@ from cocojax.geometry.tangents import tangents, weighted_sum
 from cocojax.policies.baselines.descent import GradientPolicy, Iterate, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import Guarantee, Rate, traded_regret
-from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.pytree import Scalar, floats, pytree_dataclass
 from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, parameter
 
 
@@ -53,7 +53,7 @@ class Yi2023(GradientPolicy):
     def guarantee(self) -> Guarantee:
         return Guarantee(
             regret=traded_regret(self.beta),
-            violation=Rate("O(T^(1−β/2))", 1 - float(self.beta) / 2),
+            violation=Rate("O(T^(1−β/2))", 1 - floats(self.beta) / 2),
             reference="Yi, Li, Yang, Xie, Hong, Chai and Johansson, 2023",
             provenance="recalled",
         )

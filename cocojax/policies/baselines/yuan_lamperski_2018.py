@@ -11,7 +11,7 @@ from cocojax.geometry.tangents import tangents, weighted_sum
 from cocojax.policies.baselines.descent import GradientPolicy, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
-from cocojax.pytree import Scalar, pytree_dataclass
+from cocojax.pytree import Scalar, floats, pytree_dataclass
 from cocojax.validation import POSITIVE, UNIT, parameter
 
 
@@ -54,7 +54,7 @@ class YuanLamperski2018(GradientPolicy):
     def guarantee(self) -> Guarantee:
         return Guarantee(
             regret=traded_regret(self.beta),
-            violation=Rate("O(T^(1−β/2))", 1 - float(self.beta) / 2),
+            violation=Rate("O(T^(1−β/2))", 1 - floats(self.beta) / 2),
             assumptions=(Assumption.FIXED_CONSTRAINTS,),
             reference="Yuan and Lamperski, 2018",
             provenance="recalled",

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,9 +17,9 @@ from cocojax.pytree import working_dtype
 from cocojax.sweeps.execution import tiling
 from cocojax.sweeps.execution.comparators import Comparators
 from cocojax.sweeps.execution.devices import Placement
-from cocojax.sweeps.execution.tiling import ADVERSARY, POLICY, SEED, Tile, Tiling
+from cocojax.sweeps.execution.tiling import ADVERSARY, POLICY, SEED, Tiling
 from cocojax.sweeps.grid.grid import Grid
-from cocojax.sweeps.grid.stacks import Stack, pairings
+from cocojax.sweeps.grid.stacks import Stack, pairings, sampled_pairs
 
 # Work is counted in updates: one entry of a policy's state, in one round.
 # A tile with more than this, about a second's work, is played in segments. That keeps the progress
@@ -26,12 +27,54 @@ from cocojax.sweeps.grid.stacks import Stack, pairings
 _SEGMENT_UPDATES = 2**30
 # A gradient takes about as long as so many runs.
 _GRADIENT_PASSES = 5
+# In a study that is run again and again, these numbers of seeds are all laid out as the least is.
+_SEEDS_ALIKE = range(16, 129)
+
+
+class Members(NamedTuple):
+    """Which members of two stacks play, and at which of the grid's seeds.
+
+    Attributes:
+        paired: Whether each policy meets only the adversary beside it, as where samples move both.
+            The pairs then lie along the adversaries' axis.
+    """
+
+    policies: np.ndarray
+    adversaries: np.ndarray
+    seeds: np.ndarray
+    paired: bool = False
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        return 1 if self.paired else len(self.policies), len(self.adversaries), len(self.seeds)
+
+    @property
+    def policy_axis(self) -> int:
+        return ADVERSARY if self.paired else POLICY
+
+    def at(self, positions: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The three at those positions along the axes. The last stands in beyond the end."""
+        along = positions[self.policy_axis], positions[ADVERSARY], positions[SEED]
+        return [own.take(where, mode="clip") for own, where in zip(self[:3], along, strict=True)]
+
+    def parts(self, stored: Sequence[np.ndarray]) -> Iterator["Members"]:
+        """Up to four boxes, of which one has just the members and seeds that are `stored`."""
+        ours, theirs, seeds = stored
+        if self.paired:
+            ours = theirs = ours & theirs
+        each: list[Any] = [(~ours, ~ours if self.paired else ..., ...)]
+        each += [] if self.paired else [(ours, ~theirs, ...)]
+        for chosen in (*each, (ours, theirs, ~seeds), (ours, theirs, seeds)):
+            policies, adversaries, kept = (x[i] for x, i in zip(self[:3], chosen, strict=True))
+            if len(policies) and len(adversaries) and len(kept):
+                yield Members(policies, adversaries, kept, self.paired)
 
 
 class Block:
     """The runs that share one compiled program. They are cut into tiles, and played in batches.
 
     Attributes:
+        members: Those of its stacks that it plays.
         plan: What one of its runs needs.
         game: One of its runs, with the back end and the schedule that all of them use.
         comparators: Those that are found before the runs are played, if any are.
@@ -48,40 +91,46 @@ class Block:
         adversaries: Stack[ResolvedAdversary],
         comparators: Comparators,
         placement: Placement,
+        members: Members,
+        repeated: bool,
     ) -> None:
-        self.policies, self.adversaries, self._counts = policies, adversaries, grid.counts
-        self.seeds = grid.seeds.astype(np.int32)
-        policy, adversary = policies.players[0], adversaries.players[0]
-        problem = grid.problems[adversaries.indices[0]]
+        self._arguments = grid, policies, adversaries, comparators, placement
+        self.grid, self.policies, self.adversaries = grid, policies, adversaries
+        self.members, self._repeated = members, repeated
+        policy, adversary = policies.player, adversaries.player
+        problem = grid.problem_of(adversaries.families[0])
         options = dataclasses.replace(grid.options, comparator=comparators.choice)
         self.plan = Plan.of(policy, adversary, jax.random.key(0), problem, options)
         self.splits_runs = bool(policy.split)
         self.placement = Placement.of(policy.split) if policy.split else placement
 
         self.slopes = grid.gradients.slopes(
-            [grid.policies.variants[index] for index in policies.indices],
-            [grid.adversaries.variants[index] for index in adversaries.indices],
+            [grid.unprepared(family) for family in policies.families],
+            adversaries.families,
             policy,
             problem.known_horizon,
         )
         self._differentiates = any(slope.leaf is not None for slope in self.slopes)
 
-        work, counts = self.plan.work, (len(policies), len(adversaries), len(grid.seeds))
+        work, counts = self.plan.work, members.counts
+        if repeated and placement.on_cpu and counts[SEED] in _SEEDS_ALIKE:
+            counts = (counts[POLICY], counts[ADVERSARY], _SEEDS_ALIKE.start)
         own_bytes = self.plan.run_bytes + self._gradient_bytes()
         run_bytes = own_bytes + policies.bytes_per_variant + adversaries.bytes_per_variant
         rounds = math.prod(counts) * (work.horizon + tiling.SET_UP_ROUNDS)
         brief = is_brief(rounds * max(work.state_values, tiling.LEAST_ROUND_UPDATES))
         unbatched = brief and placement.on_cpu and tiling.is_small(rounds, work.state_values)
-        self.tiling = Tiling(counts, (1, 1, 1), ())
+        chosen = Tiling(counts, (1, 1, 1), ())
         if not (self.splits_runs or unbatched):
             room = (placement.workers, placement.on_cpu, available_memory())
-            self.tiling = tiling.choose_tiling(counts, work.state_values, run_bytes, *room)
+            chosen = tiling.choose_tiling(counts, work.state_values, run_bytes, *room)
+        self.tiling = chosen._replace(counts=members.counts)
 
         shape, axes = self.tiling.shape, self.tiling.axes
         self.work = work._replace(
             device=placement.devices[0],
             in_sweep=True,
-            tiles=self.tiling.size,
+            tiles=chosen.size,
             runs=math.prod(shape),
             streams=shape[ADVERSARY] * shape[SEED],
             by_seed=axes[:1] == (SEED,) and ADVERSARY not in axes and not self._differentiates,
@@ -95,11 +144,11 @@ class Block:
         self._round_updates = max(self.work.runs * work.state_values, tiling.LEAST_ROUND_UPDATES)
         self.mesh = None if self.splits_runs else placement.mesh
         held, each = own_bytes * self.work.runs, 1
-        held += policies.bytes_per_variant * shape[POLICY]
+        held += policies.bytes_per_variant * shape[members.policy_axis]
         held += adversaries.bytes_per_variant * shape[ADVERSARY]
         if not (self.in_segments or self.splits_runs):
             updates = self._round_updates * work.horizon * (_GRADIENT_PASSES if self.slopes else 1)
-            each = tiling.tiles_per_call(self.tiling.size, updates, held, placement.workers)
+            each = tiling.tiles_per_call(chosen.size, updates, held, placement.workers)
         self.batch_size = each * (1 if self.mesh is None else self.mesh.size)
         self.batch_bytes = (
             tiling.PEAK_OVER_RESIDENT * run_bytes * self.work.runs + (each - 1) * held
@@ -130,29 +179,52 @@ class Block:
 
     def _moves_the_comparator(self) -> bool:
         """Whether a gradient of regret may need the comparator's, which is then not found ahead."""
-        policy = self.policies.players[0]
+        policy = self.policies.player
         own = len(jax.tree.leaves(policy))
         return any(
-            slope.leaf >= own or not policy.is_built_in or slope.variable.endswith("budget")
+            slope.leaf >= own or not policy.is_built_in or slope.field.endswith("budget")
             for slope in self.slopes
             if slope.score == "regret" and slope.leaf is not None
         )
 
-    def runs(self, tiles: Sequence[Tile]) -> tuple[np.ndarray, np.ndarray]:
-        """Which places of those tiles hold a run, and each run's flat index in the whole sweep."""
-        starts = np.array([[members.start for members in tile] for tile in tiles])
-        places = starts.T[:, :, None, None, None] + np.indices(self.tiling.shape)[:, None]
-        real = (self.tiling.counts > places.T).T.all(axis=0)
-        policy, adversary, seed = places[:, real]
-        ours, theirs = np.array(self.policies.indices), np.array(self.adversaries.indices)
-        return real, np.ravel_multi_index((ours[policy], theirs[adversary], seed), self._counts)
+    def runs(self, tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which places of those tiles hold a run, and each run's number in the whole sweep."""
+        ours, theirs, seeds = self.tiling.positions(tiles)
+        places = ours[:, :, None, None], theirs[:, None, :, None], seeds[:, None, None, :]
+        inside = [place < count for place, count in zip(places, self.tiling.counts, strict=True)]
+        real = inside[POLICY] & inside[ADVERSARY] & inside[SEED]
+        policy, adversary, seed = self.members.at(places)
+        variants = self.policies.indices[policy], self.adversaries.indices[adversary], seed
+        runs = np.ravel_multi_index(variants, self.grid.layout.counts)
+        return real, np.broadcast_to(runs, real.shape)[real]
+
+    def parts(self, stored: Sequence[np.ndarray]) -> list["Block"]:
+        """Cut so that no tile mixes an earlier study's runs with new ones.
+
+        `stored` marks the variants of policies and of adversaries, and the seeds, which it had.
+        """
+        policies, adversaries, seeds = self.members[:3]
+        places = self.policies.indices[policies], self.adversaries.indices[adversaries], seeds
+        parts = list(self.members.parts([x[own] for x, own in zip(stored, places, strict=True)]))
+        if len(parts) == 1:
+            return [self]
+        return [Block(*self._arguments, members, self._repeated) for members in parts]
 
 
-def blocks_of(grid: Grid, placement: Placement) -> Iterator[Block]:
-    """The blocks of a grid. Those that meet the same adversaries share their comparators."""
-    policies = [v._replace(player=placement.hosting(v.player)) for v in grid.policies.variants]
-    for ours, theirs in pairings(grid, policies):
-        problem = grid.problems[theirs.indices[0]]
-        choice = theirs.players[0].fitted(grid.options.comparator, problem)
+def blocks_of(grid: Grid, placement: Placement, repeated: bool = False) -> Iterator[Block]:
+    """The blocks of a grid. Those that meet the same adversaries share their comparators.
+
+    If the study may be `repeated` with more seeds, their programs will serve for that too.
+    """
+    policies = [each._replace(player=placement.hosting(each.player)) for each in grid.policies]
+    seeds = np.arange(len(grid.seeds))
+    for our_stacks, theirs in pairings(grid, policies):
+        problem = grid.problem_of(theirs.families[0])
+        choice = theirs.player.fitted(grid.options.comparator, problem)
         comparators = Comparators(theirs, choice, problem)
-        yield from (Block(grid, stack, theirs, comparators, placement) for stack in ours)
+        for ours in our_stacks:
+            pairs = sampled_pairs(grid.layout, ours, theirs)
+            our_members, their_members = pairs or (np.arange(len(ours)), np.arange(len(theirs)))
+            if len(our_members):
+                members = Members(our_members, their_members, seeds, paired=pairs is not None)
+                yield Block(grid, ours, theirs, comparators, placement, members, repeated)

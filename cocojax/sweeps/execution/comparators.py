@@ -19,6 +19,9 @@ from cocojax.protocols import Problem
 from cocojax.pytree import PyTree, in_working_precision, working_dtype
 from cocojax.sweeps.grid.stacks import Stack
 
+# Each takes a few kilobytes. Beyond so many, they are found again for each policy.
+_MOST_KEPT = 2**15
+
 
 class Comparators:
     """Finds each on demand, from any thread, and keeps it for all the policies and values of β."""
@@ -28,9 +31,9 @@ class Comparators:
     ) -> None:
         self.choice = in_working_precision(choice)
         self._adversaries, self._horizon = adversaries, problem.known_horizon
-        self._code = adversary_code(adversaries.players[0], self._horizon, problem.rescale)
-        self._locks: dict[Any, threading.Lock] = {}
-        self._solved: dict[Any, Hindsight] = {}
+        self._code = adversary_code(adversaries.player, self._horizon, problem.rescale)
+        self._lock = threading.Lock()
+        self._entry: Any = functools.lru_cache(_MOST_KEPT)(lambda *case: (threading.Lock(), []))
 
     def shapes(self, batch_shape: Sequence[int]) -> Hindsight:
         """The shapes of a batch of results. The first call traces, on the caller's thread."""
@@ -40,13 +43,12 @@ class Comparators:
         )
 
     def get(self, member: int, seed: int, budget: float) -> Hindsight:
-        case = (member, seed, budget)
-        with self._locks.setdefault(None, threading.Lock()):
-            program = self._program
-        with self._locks.setdefault(case, threading.Lock()):
-            if case not in self._solved:
-                self._solved[case] = jax.device_get(program(*self._arguments(*case)))
-        return self._solved[case]
+        with self._lock:
+            program, (lock, solved) = self._program, self._entry(member, seed, budget)
+        with lock:
+            if not solved:
+                solved.append(jax.device_get(program(*self._arguments(member, seed, budget))))
+        return solved[0]
 
     @functools.cached_property
     def _program(self) -> jax.stages.Compiled:
@@ -58,7 +60,7 @@ class Comparators:
         return jitted.lower(*self._arguments(0, 0, 0.0), self._horizon, self._code)
 
     def _arguments(self, member: int, seed: int, budget: float) -> tuple[PyTree, ...]:
-        adversary = self._adversaries.take(range(member, member + 1), 1)
+        adversary = self._adversaries.take(member)
         return (
             adversary,
             self.choice,

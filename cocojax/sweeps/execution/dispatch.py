@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, cast
 
 import jax
@@ -11,11 +10,9 @@ import numpy as np
 
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.engine.game import Game, Run
-from cocojax.pytree import PyTree, T, frozen_copy
+from cocojax.pytree import PyTree, T
 from cocojax.sweeps.execution.block import Block
 from cocojax.sweeps.execution.programs import Arguments, Programs, TileLayout, programs
-from cocojax.sweeps.execution.tiling import Tile
-from cocojax.sweeps.grid.stacks import batch
 
 
 class Dispatcher:
@@ -24,7 +21,9 @@ class Dispatcher:
     def __init__(self, block: Block) -> None:
         self.block, self._placement = block, block.placement
         batched = block.policies.batched, block.adversaries.batched
-        self._layout = TileLayout(block.tiling.axes, *batched, block.mesh, block.slopes)
+        self._layout = TileLayout(
+            block.tiling.axes, *batched, block.members.policy_axis, block.mesh, block.slopes
+        )
         self._compiler_options = block.game.backend.compiler_options(block.work)
 
     @property
@@ -41,8 +40,7 @@ class Dispatcher:
     def example(self) -> Arguments:
         """The shapes of a batch's `arguments`."""
         block = self.block
-        best = block.comparators.shapes(block.tiling.batch_shape) if block.comparators else None
-        own, common = self._layout.parted(self._game(next(block.tiling.tiles()), best))
+        own, common = self._layout.parted(self._first_tile)
         return self._shapes(own, not block.splits_runs, block.batch_size), self._shapes(
             common, False
         )
@@ -72,16 +70,14 @@ class Dispatcher:
 
     def trial(self) -> dict[str, np.ndarray]:
         """The result of `Programs.trial` on the first batch."""
-        tiles = list(itertools.islice(self.block.tiling.tiles(), self.block.batch_size))
+        tiles = np.arange(min(self.block.tiling.size, self.block.batch_size))
         return self._placement.fetch(self.programs.trial(*self.arguments(tiles)))
 
-    def arguments(self, tiles: Sequence[Tile]) -> Arguments:
+    def arguments(self, tiles: np.ndarray) -> Arguments:
         """The programs' first two arguments, on devices. A short batch repeats its last tile."""
-        own = [
-            self._layout.parted(self._game(tile, self._hindsight(tile)))[0]
-            for tile in (tiles[min(row, len(tiles) - 1)] for row in self._own_rows)
-        ]
-        return self._put(jax.tree.map(lambda *rows: _stacked(rows), *own)), self._common
+        ours = tiles.take(self._own_rows, mode="clip")
+        own, _ = self._layout.parted(self._game(ours, self._hindsight(ours)))
+        return self._put(own), self._common
 
     def put_rows(self, batch: T) -> T:
         """Put arrays that have a row for each tile of a batch on the devices."""
@@ -90,9 +86,14 @@ class Dispatcher:
 
     @functools.cached_property
     def _common(self) -> PyTree:
-        tile = next(self.block.tiling.tiles())
-        game = self._game(tile, self._hindsight(tile))
-        return self._placement.put(self._layout.parted(game)[1], split=False)
+        return self._placement.put(self._layout.parted(self._first_tile)[1], split=False)
+
+    @functools.cached_property
+    def _first_tile(self) -> Game:
+        """With only the shapes of its comparators."""
+        block = self.block
+        best = block.comparators.shapes(block.tiling.batch_shape) if block.comparators else None
+        return self._game(0, best)
 
     @property
     def _own_rows(self) -> range:
@@ -106,35 +107,34 @@ class Dispatcher:
         like = functools.partial(jax.ShapeDtypeStruct, sharding=self._placement.sharding(split))
         return jax.tree.map(lambda x: like((*rows, *x.shape), x.dtype), tree)
 
-    def _hindsight(self, tile: Tile) -> Hindsight | None:
-        """Each run's comparator, batched along the tile's axes, if those are found ahead."""
-        block = self.block
+    def _hindsight(self, tiles: np.ndarray) -> Hindsight | None:
+        """Each run's comparator, batched along the tiles' axes, if those are found ahead."""
+        block, shape = self.block, self.block.tiling.batch_shape
         if block.comparators is None:
             return None
-        solved, batch_shape = [], block.tiling.batch_shape
-        for place in np.ndindex(batch_shape):
-            steps = dict(zip(block.tiling.axes, place, strict=True))
-            policy, adversary, seed = (
-                members[min(steps.get(axis, 0), len(members) - 1)]
-                for axis, members in enumerate(tile)
-            )
-            budget = float(block.game.options.budget_for(block.policies.players[policy]))
-            solved.append(block.comparators.get(adversary, block.seeds[seed], budget))
-        return jax.tree.map(lambda *x: np.reshape(x, (*batch_shape, *x[0].shape)), *solved)
+        steps = dict(zip(block.tiling.axes, np.indices(shape), strict=True))
+        rows = block.tiling.positions(tiles)
+        places = [
+            along[:, steps.get(axis, np.zeros(shape, int))] for axis, along in enumerate(rows)
+        ]
+        policy, adversary, seed = block.members.at(places)
+        cases = (
+            adversary,
+            block.grid.seeds[seed],
+            block.grid.budgets[block.policies.indices[policy]],
+        )
+        solved = map(block.comparators.get, *(each.ravel().tolist() for each in cases))
+        return jax.tree.map(lambda *x: np.reshape(x, (*seed.shape, *x[0].shape)), *solved)
 
-    def _game(self, tile: Tile, best: Hindsight | None) -> Game:
+    def _game(self, tiles: np.ndarray | int, best: Hindsight | None) -> Game:
+        """One tile, or several along a leading axis. An axis with a single run is left out."""
         block = self.block
-        policies, adversaries, seeds = zip(tile, block.tiling.shape, strict=True)
+        places = [x if x.shape[-1] > 1 else x[..., 0] for x in block.tiling.positions(tiles)]
+        policies, adversaries, seeds = block.members.at(places)
         return dataclasses.replace(
             block.game,
-            policy=block.policies.take(*policies),
-            adversary=block.adversaries.take(*adversaries),
-            key=cast(jax.Array, batch(block.seeds, *seeds)),
+            policy=block.policies.take(policies),
+            adversary=block.adversaries.take(adversaries),
+            key=cast(jax.Array, np.asarray(block.grid.seeds[seeds], np.int32)),
             hindsight=best,
         )
-
-
-def _stacked(rows: Sequence[np.ndarray]) -> np.ndarray:
-    """A single table is not copied."""
-    first = np.asarray(rows[0])
-    return first[None] if len(rows) == 1 else frozen_copy(rows, first.dtype)

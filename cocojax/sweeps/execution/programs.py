@@ -33,6 +33,7 @@ class TileLayout(NamedTuple):
     """A tile's batch axes, the contiguous one first, and which leaves of its players vary.
 
     Attributes:
+        policy_axis: The one along which the policy varies.
         mesh: The devices that share out a batch, if there are several.
         slopes: The derivatives that each run gives, by some of those leaves.
     """
@@ -40,12 +41,13 @@ class TileLayout(NamedTuple):
     axes: tuple[int, ...]
     policy_leaves: tuple[bool, ...]
     adversary_leaves: tuple[bool, ...]
+    policy_axis: int
     mesh: Mesh | None
     slopes: tuple[Slope, ...]
 
     def varies(self, tile: Game, axes: Collection[int]) -> list[bool]:
         """For each of its leaves, whether it may differ along any of those axes."""
-        varied = [flag and POLICY in axes for flag in self.policy_leaves]
+        varied = [flag and self.policy_axis in axes for flag in self.policy_leaves]
         varied += [flag and ADVERSARY in axes for flag in self.adversary_leaves]
         varied += [SEED in axes] + [False] * len(jax.tree.leaves(tile.schedule))
         return varied + [True] * len(jax.tree.leaves(tile.hindsight))

@@ -1,8 +1,6 @@
 """How many runs one call of a compiled program plays, and how they lie in memory."""
 
-import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +8,6 @@ import numpy as np
 from cocojax.configuration import loops_are_fused
 
 POLICY, ADVERSARY, SEED = range(3)
-
-# A tile's members along the three axes.
-Tile = tuple[range, ...]
 
 # On a CPU, LLVM vectorises a loop over lanes only from about 32 of them, and a tile is fastest
 # while the few arrays that a round touches stay in the L1 and L2 caches.
@@ -26,7 +21,7 @@ _CPU_TILE_BYTES = 2**28
 PEAK_OVER_RESIDENT = 8
 # One call plays several small tiles, up to about a third of a second's work. That spreads the cost
 # of the call and of its file, while each worker still gets enough calls to finish with the others.
-_CALL_UPDATES, _CALL_BYTES, _CALL_TILES, _CALLS_A_WORKER = 2**27, 2**25, 64, 8
+_CALL_UPDATES, _CALL_BYTES, _CALL_TILES, _CALLS_A_WORKER = 2**27, 2**25, 512, 8
 # A round costs at least what so many updates of a state's entry do.
 LEAST_ROUND_UPDATES = 256
 # Handing a run to the device by itself costs what so many rounds do.
@@ -51,20 +46,24 @@ class Tiling(NamedTuple):
     @property
     def size(self) -> int:
         """The number of tiles."""
-        return math.prod(-(-n // size) for n, size in zip(self.counts, self.shape, strict=True))
+        return math.prod(self._along_axes)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """A tile's size along `axes`."""
         return tuple(self.shape[axis] for axis in self.axes)
 
-    def tiles(self) -> Iterator[Tile]:
-        """Every tile. The last along an axis may be short."""
-        along_axes = (
-            [range(start, min(start + size, count)) for start in range(0, count, size)]
-            for count, size in zip(self.counts, self.shape, strict=True)
-        )
-        return itertools.product(*along_axes)
+    def positions(self, tiles: np.ndarray | int) -> list[np.ndarray]:
+        """Along each axis, a row of positions for each tile. The last may reach beyond the end."""
+        places = np.unravel_index(tiles, self._along_axes)
+        return [
+            np.add.outer(place * size, np.arange(size))
+            for place, size in zip(places, self.shape, strict=True)
+        ]
+
+    @property
+    def _along_axes(self) -> tuple[int, ...]:
+        return tuple(-(-n // size) for n, size in zip(self.counts, self.shape, strict=True))
 
 
 def choose_tiling(

@@ -1,6 +1,5 @@
 """Playing batches of tiles. A scan uses one core, so on a CPU each core gets a thread."""
 
-import itertools
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -8,6 +7,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
+import numpy as np
 
 from cocojax.backends.fused.llvm import machine
 from cocojax.configuration import available_memory, thread_settings
@@ -16,11 +16,11 @@ from cocojax.progress import progress_bar
 from cocojax.sweeps.execution.block import Block
 from cocojax.sweeps.execution.dispatch import Dispatcher
 from cocojax.sweeps.execution.segments import play_in_segments
-from cocojax.sweeps.execution.tiling import Tile
-from cocojax.sweeps.store.journal import Journal, Piece
-from cocojax.sweeps.store.results import Results
+from cocojax.sweeps.store.journal import Journal
+from cocojax.sweeps.store.pieces import Piece
 
 _WAKE_SECONDS = 0.1
+_RUNS_LOOKED_UP_AT_ONCE = 2**18
 
 
 def count_threads(blocks: Sequence[Block]) -> int:
@@ -34,22 +34,25 @@ def count_threads(blocks: Sequence[Block]) -> int:
 
 
 def play_blocks(
-    blocks: Sequence[Block], results: Results, journal: Journal, progress: bool
+    blocks: Sequence[Block], journal: Journal, keep: Callable[[Piece], None], progress: bool
 ) -> None:
-    """Play the tiles that the journal lacks. An error stops all workers, and loses no tile."""
+    """Play the runs that the journal lacks, and `keep` all. An error loses no finished tile."""
     for piece in journal.pieces():
-        results.add(piece)
+        keep(piece)
+    if journal.carried is not None:
+        blocks = [part for block in blocks for part in block.parts(journal.carried)]
     placement, threads = blocks[0].placement, count_threads(blocks)
     callers_settings = thread_settings()
     stopped, lock = threading.Event(), threading.Lock()
-    pending = [(block, tiles) for block in blocks if (tiles := _unplayed(block, results))]
+    unplayed = [(block, *_unplayed(block, journal)) for block in blocks]
+    pending = [(block, tiles) for block, tiles, runs in unplayed if runs]
     for block, tiles in pending:
         if block.in_segments and (
             saved := journal.paused(block.runs(tiles[: block.batch_size])[1])
         ):
             block.keep_chunks(saved.header["layout"]["chunk"])
     total = sum(math.prod(block.tiling.counts) * block.work.horizon for block in blocks)
-    left = sum(math.prod(map(len, t)) * b.work.horizon for b, tiles in pending for t in tiles)
+    left = sum(runs * block.work.horizon for block, _, runs in unplayed)
     shown = progress and placement.leads
     bar = progress_bar("rounds", shown, total=total, initial=total - left, unit_scale=True)
 
@@ -63,13 +66,14 @@ def play_blocks(
             stopped.set()
             raise
 
-    def play(dispatcher: Dispatcher, compiled: list[Any], tiles: list[Tile]) -> None:
+    def play(dispatcher: Dispatcher, compiled: list[Any], tiles: np.ndarray) -> None:
         block, arguments = dispatcher.block, dispatcher.arguments(tiles)
         real, runs = block.runs(tiles)
+        real[real.copy()] = new = ~journal.had(runs)
 
         def report(rounds: int) -> None:
             with lock:
-                bar.update(rounds * len(runs))
+                bar.update(rounds * int(new.sum()))
             if stopped.is_set():
                 raise CancelledError
 
@@ -79,20 +83,22 @@ def play_blocks(
             )
         else:
             found, reported = compiled[0](*arguments), 0
-        # Drop the runs that only filled a tile or the batch up.
+        # Drop the runs that only filled a tile or the batch up, and those that are stored.
         fetched = block.placement.fetch(found)
         variables = {name: rows[: len(tiles)][real] for name, rows in fetched.items()}
-        journal.finish(piece := Piece(runs, variables, block.game.backend.kernel))
+        journal.finish(piece := journal.piece(runs[new], variables, block.game.backend.kernel))
         with lock:
-            results.add(piece)
+            keep(piece)
         report(block.work.horizon - reported)
 
-    def work(dispatcher: Dispatcher, compiling: list[Future[Any]], tiles: Iterator[Tile]) -> None:
+    def work(
+        dispatcher: Dispatcher, compiling: list[Future[Any]], batches: Iterator[np.ndarray]
+    ) -> None:
         compiled = [program.result() for program in compiling]
         while not stopped.is_set():
             with lock:
-                batch = list(itertools.islice(tiles, dispatcher.block.batch_size))
-            if not batch:
+                batch = next(batches, None)
+            if batch is None:
                 return
             play(dispatcher, compiled, batch)
 
@@ -110,7 +116,7 @@ def play_blocks(
                 compilations[signature] = [
                     compiler.submit(in_thread, _compiled, x) for x in lowered
                 ]
-            job = (work, dispatcher, compilations[signature], iter(tiles))
+            job = (work, dispatcher, compilations[signature], _batches(tiles, block.batch_size))
             jobs |= {pool.submit(in_thread, *job) for _ in range(threads)}
         while jobs:  # An endless wait would miss a Ctrl-C that the system gave to another thread.
             done, jobs = wait(jobs, _WAKE_SECONDS)
@@ -128,9 +134,19 @@ def _compiled(program: object) -> object:
     return program.compile() if isinstance(program, jax.stages.Lowered) else program
 
 
-def _unplayed(block: Block, results: Results) -> list[Tile]:
-    done = results.done[block.policies.indices][:, block.adversaries.indices]
-    if not done.any():
-        return list(block.tiling.tiles())
-    tiles = block.tiling.tiles()
-    return [t for t in tiles if not done[tuple(slice(r.start, r.stop) for r in t)].all()]
+def _batches(tiles: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    return (tiles[first : first + size] for first in range(0, len(tiles), size))
+
+
+def _unplayed(block: Block, journal: Journal) -> tuple[np.ndarray, int]:
+    """The tiles that have a run to play, and the number of those runs."""
+    tiles = np.arange(block.tiling.size)
+    if journal.is_empty:
+        return tiles, math.prod(block.tiling.counts)
+    missing = []
+    for some in _batches(tiles, max(1, _RUNS_LOOKED_UP_AT_ONCE // block.work.runs)):
+        real, runs = block.runs(some)
+        real[real.copy()] = ~journal.had(runs)
+        missing.append(real.sum((1, 2, 3), np.int32))
+    counts = np.concatenate(missing)
+    return tiles[counts > 0], int(counts.sum())

@@ -1,4 +1,4 @@
-"""An axis: its values, and the field that its name sets in each player."""
+"""Axes and samples: their values, and the field that a name sets in each player."""
 
 import collections
 import warnings
@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from cocojax.errors import InputError, RunWarning, suggest
@@ -14,12 +15,13 @@ from cocojax.sweeps.grid.fields import Path, numeric_fields
 from cocojax.validation import FINITE, checked_count, checked_number
 
 MAIN_DIMS = ("policy", "adversary", "beta", "seed")
-# Fewer runs are planned first, which gives their exact size.
-_MANY_RUNS = 10**8
-_LEAST_RUN_BYTES = 51
+SAMPLE = "sample"
+# About what a seed or a variant takes while a sweep is planned, wherever its results go.
+_PLANNING_BYTES = 100
 
 # The labels along each dimension.
 Coordinates = dict[str, Any]
+Samples = Mapping[str, ArrayLike] | pd.DataFrame | None
 # The players by role, "policy" or "adversary", and then by name.
 ByRole = Mapping[str, Mapping[Any, Any]]
 # The field that an axis sets, by the role and the name of each player that it moves.
@@ -82,28 +84,60 @@ _AXES = Lookup("axis", arrays=False)
 def axis_values(name: str, values: ArrayLike) -> np.ndarray:
     array = np.atleast_1d(values)
     if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf":
-        raise InputError(f"{name} must be a number or a list of numbers, but is {values!r}.")
+        raise InputError(f"{name} must be a number or a list of numbers, but is {values!r:.80}.")
     checked_number(name, array, FINITE)
     return array
 
 
-def checked_seeds(seeds: int | Sequence[int], runs_each: int = 1) -> np.ndarray:
-    """The seeds that a count or a list stands for. A vast number is refused before it is listed."""
+def sample_values(samples: Samples) -> dict[str, np.ndarray]:
+    if samples is None:
+        return {}
+    named = list(samples.items()) if isinstance(samples, Mapping | pd.DataFrame) else []
+    if not named or not all(isinstance(name, str) for name, _ in named):
+        raise InputError(
+            'samples must give the values of each field by its name, as in {"beta": [0.6, 0.9], '
+            f'"c": [1, 5]}}, or be a DataFrame with such columns, but is {samples!r:.80}.'
+        )
+    found = {str(name): axis_values(str(name), values).copy() for name, values in named}
+    if len(found) < len(named):
+        raise InputError("samples has two columns of one name. Drop one of them.")
+    if len({len(values) for values in found.values()}) > 1:
+        lengths = ", ".join(f"{len(values)} of {name}" for name, values in found.items())
+        raise InputError(
+            f"samples pairs its values, so its lists must be of one length, but it has {lengths}. "
+            "To try every combination, use axes."
+        )
+    return found
+
+
+def sample_labels(samples: Mapping[str, np.ndarray]) -> Coordinates:
+    return {SAMPLE: np.arange(max(map(len, samples.values())))} if samples else {}
+
+
+def check_plannable(count: int, what: str) -> None:
+    """Refuse a vast number before it is listed."""
+    if count * _PLANNING_BYTES > host_memory():
+        raise InputError(
+            f"A sweep of {count:,} {what} needs at least {count * _PLANNING_BYTES / 1e9:.3g} GB, "
+            f"and there are {host_memory() / 1e9:.3g} GB here. Use fewer {what}, or split the grid."
+        )
+
+
+def checked_seeds(seeds: int | Sequence[int]) -> np.ndarray:
+    """The seeds that a count or a list stands for."""
     is_count = not isinstance(seeds, range) and np.ndim(seeds) == 0
     count = checked_count("seeds", seeds, most=2**63) if is_count else len(cast(range, seeds))
-    if (runs := runs_each * count) > _MANY_RUNS and 2 * runs * _LEAST_RUN_BYTES > host_memory():
-        raise InputError(
-            f"The results of {runs:,} runs would take at least {runs * _LEAST_RUN_BYTES / 1e9:.3g} "
-            f"GB, and twice that must fit in the {host_memory() / 1e9:.3g} GB here. Use fewer "
-            "seeds, or split the grid."
-        )
+    check_plannable(count, "seeds")
     if is_count:
         return np.arange(checked_count("seeds", seeds))
-    return np.array([checked_count("A seed", seed, 0) for seed in axis_values("seeds", seeds)])
+    listed = axis_values("seeds", seeds)
+    for seed in (*listed[listed % 1 != 0][:1], listed.min(), listed.max()):
+        checked_count("A seed", seed, 0)
+    return listed.astype(int)
 
 
 def targets(players: ByRole, names: list[str], sweeps_beta: bool) -> dict[str, Targets]:
-    """Those of each axis, β's first."""
+    """Those of each axis or sampled name, β's first."""
     found = {"beta": _AXES.matches("beta", {"policy": players["policy"]})} if sweeps_beta else {}
     found |= {name: _targets(name, players) for name in names}
     setters = collections.defaultdict(list)

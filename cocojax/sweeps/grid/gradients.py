@@ -15,8 +15,8 @@ from cocojax.identity.structure import Structure, numbers_in
 from cocojax.protocols import Prepares
 from cocojax.pytree import kind_of
 from cocojax.sweeps.grid.axes import ByRole, Lookup
+from cocojax.sweeps.grid.families import Family
 from cocojax.sweeps.grid.fields import Path, field_at, replace_field
-from cocojax.sweeps.grid.players import Variant
 
 _NUDGE = 2**-10
 
@@ -31,6 +31,7 @@ class Slope(NamedTuple):
 
     variable: str
     score: str
+    field: str
     leaf: int | None
     shape: tuple[int, ...]
 
@@ -78,12 +79,12 @@ class Gradients:
 
     def slopes(
         self,
-        policies: Sequence[Variant[ResolvedPolicy]],
-        adversaries: Sequence[Variant[ResolvedAdversary]],
+        policies: Sequence[Family[ResolvedPolicy]],
+        adversaries: Sequence[Family[ResolvedAdversary]],
         prepared: ResolvedPolicy,
         horizon: int,
     ) -> tuple[Slope, ...]:
-        """For a block of those variants. `prepared` is its first policy, as that is played."""
+        """For a block of those families. `prepared` is its first policy, as that is played."""
         pair = _Pair(policies[0].player, adversaries[0].player, horizon, self._rescale)
         leaves, places = jax.tree.leaves((prepared, pair.adversary)), {}
         for field, moved in self._targets.items():
@@ -91,9 +92,9 @@ class Gradients:
                 if path := moved.get((role, variants[0].name)):
                     places[field] = _place(field, role, path, variants, pair, prepared)
         return tuple(
-            Slope(name, score, places[field], np.shape(leaves[places[field]]))
+            Slope(name, score, field, places[field], np.shape(leaves[places[field]]))
             if field in places
-            else Slope(name, score, None, self.shapes[field])
+            else Slope(name, score, field, None, self.shapes[field])
             for name, (score, field) in self.variables.items()
         )
 
@@ -124,7 +125,7 @@ def _place(
     field: str,
     role: str,
     path: Path,
-    variants: Sequence[Variant[Any]],
+    variants: Sequence[Family[Any]],
     pair: _Pair,
     prepared: ResolvedPolicy,
 ) -> int:

@@ -1,7 +1,10 @@
 """A sweep's arguments at one horizon, checked and laid out along labelled dimensions."""
 
+import functools
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,11 +13,24 @@ from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.errors import InputError
 from cocojax.identity.structure import is_built_in
-from cocojax.protocols import Problem
+from cocojax.protocols import ChecksProblem, Prepares, Problem
 from cocojax.pytree import is_concrete
-from cocojax.sweeps.grid.axes import ByRole, Coordinates, axis_values, checked_seeds, targets
+from cocojax.sweeps.grid.axes import (
+    SAMPLE,
+    ByRole,
+    Coordinates,
+    Samples,
+    axis_values,
+    check_plannable,
+    checked_seeds,
+    sample_labels,
+    sample_values,
+    targets,
+)
+from cocojax.sweeps.grid.families import Family, families, problems_extremes
 from cocojax.sweeps.grid.gradients import Gradients
-from cocojax.sweeps.grid.players import Adversaries, Policies, by_name, checked_names, side
+from cocojax.sweeps.grid.layout import Layout, paths_of
+from cocojax.sweeps.grid.players import Adversaries, Policies, by_name, checked_names
 from cocojax.validation import UNIT, checked_number
 
 
@@ -22,8 +38,10 @@ class Grid:
     """The arguments are those of `sweep`.
 
     Attributes:
-        problems: That of each adversary's variant.
-        counts: How many variants of policies, variants of adversaries and seeds are played.
+        given: The players as they were given, by role and name.
+        policies: Their variants, in order. One that lacks an axis's field is not repeated along it.
+        adversaries: The same.
+        problems: That of each family of adversaries.
         arguments: Those that decide the results, in a standard form.
     """
 
@@ -36,8 +54,9 @@ class Grid:
         beta: ArrayLike | None,
         axes: Mapping[str, ArrayLike] | None,
         options: Options,
+        samples: Samples = None,
     ) -> None:
-        self.options = options
+        self.options, self._horizon = options, horizon
         policies, adversaries = by_name(policies, "policies"), by_name(adversaries, "adversaries")
         if not is_concrete((*policies.values(), *adversaries.values(), beta, options)):
             raise InputError("sweep cannot run inside jit, vmap or grad. Use simulate there.")
@@ -48,23 +67,30 @@ class Grid:
         ours = {name: ResolvedPolicy.of(policy) for name, policy in policies.items()}
         theirs = {name: ResolvedAdversary.of(adversary) for name, adversary in adversaries.items()}
 
-        named: ByRole = {"policy": policies, "adversary": adversaries}
-        main: Coordinates = {role: checked_names(role, list(named[role])) for role in named}
-        main["beta"] = _betas(beta, list(ours.values()))
+        self.given: ByRole = {"policy": policies, "adversary": adversaries}
+        labels: Coordinates = {r: checked_names(r, list(side)) for r, side in self.given.items()}
         further = {name: axis_values(name, values) for name, values in (axes or {}).items()}
-        self.seeds = checked_seeds(seeds, math.prod(map(len, (*main.values(), *further.values()))))
-        moved = targets(named, list(further), sweeps_beta=beta is not None)
-        self.gradients = Gradients(options, named)
-        self.coordinates = main | {"seed": self.seeds} | further
-        self.policies = side("policy", ours, moved, self.coordinates)
-        self.adversaries = side("adversary", theirs, moved, self.coordinates)
-        self.problems = self._checked_problems(horizon, options.rescale)
-        for index, problem in enumerate(self.problems):
-            variant = self.adversaries.variants[index]
-            self.adversaries.variants[index] = variant._replace(
-                player=variant.player.facing(problem)
-            )
-        self.counts = (len(self.policies.variants), len(self.problems), len(self.seeds))
+        sampled = _sampled(samples, [*further, *["beta"] * (beta is not None)])
+        if "beta" not in sampled:
+            labels["beta"] = _betas(beta, list(ours.values()))
+        self.seeds = checked_seeds(seeds)
+        others = [*further, *(name for name in sampled if name != "beta")]
+        moved = targets(self.given, others, sweeps_beta=beta is not None or "beta" in sampled)
+        labels |= {"seed": self.seeds} | further
+        labels |= sample_labels(sampled)
+        self.layout = Layout(labels, sampled, paths_of(labels, moved))
+        self.gradients = Gradients(options, self.given)
+
+        self._checks_each_problem = any(map(_has_own_checks, ours.values()))
+        self.policies: list[Family[ResolvedPolicy]] = self._side("policy", ours, self._policy_rows)
+        unfaced = self._side("adversary", theirs, self._adversary_rows)
+        self.problems = self._checked_problems(unfaced)
+        self.adversaries: list[Family[ResolvedAdversary]] = [
+            family._replace(player=family.player.facing(problem))
+            for family, problem in zip(unfaced, self.problems, strict=True)
+        ]
+        self._policies = {family.indices: family for family in self.policies}
+        self._problems = dict(zip((each.indices for each in unfaced), self.problems, strict=True))
 
         counted = np.array_equal(self.seeds, np.arange(len(self.seeds)))
         self.arguments = {
@@ -72,28 +98,89 @@ class Grid:
             "adversaries": adversaries,
             "horizon": None if horizon is None else max(p.known_horizon for p in self.problems),
             "seeds": len(self.seeds) if counted else self.seeds,
-            "beta": None if beta is None else main["beta"],
+            "beta": None if beta is None else labels["beta"],
             "axes": further,
         } | options.described()
+        self.arguments |= {"samples": sampled} if sampled else {}
 
-    def _checked_problems(self, horizon: int | None, rescale: bool) -> list[Problem]:
-        """Each adversary's problem, once every policy is known to be able to play it."""
+    def problem_of(self, family: Family[ResolvedAdversary]) -> Problem:
+        return self._problems[family.indices]
+
+    def unprepared(self, family: Family[ResolvedPolicy]) -> Family[ResolvedPolicy]:
+        return self._policies[family.indices]
+
+    @functools.cached_property
+    def budgets(self) -> np.ndarray:
+        """The comparator's, for each variant of a policy."""
+        each = (f.measured(lambda one: (self.options.budget_for(one),)) for f in self.policies)
+        return np.concatenate([budgets for (budgets,) in each]).astype(float)
+
+    def _side(
+        self, role: str, players: Mapping[str, Any], rows: Callable[[Any], Iterable[int] | None]
+    ) -> list[Family[Any]]:
+        layout = self.layout
+        found: list[Family[Any]] = []
+        for name, player in players.items():
+            check_plannable(math.prod(layout.moving(role, str(name)).values()), "values")
+            place = layout.place_of_variants(role, str(name))
+            values = {
+                path: layout.values_of(axis)[place[layout.dim_of(axis)]]
+                for axis, path in layout.paths[role][str(name)].items()
+            }
+            found += families(player, name, layout.variants_of(role, str(name)), values, rows)
+        return found
+
+    def _policy_rows(self, family: Family[ResolvedPolicy]) -> tuple[int, ...] | None:
+        policy = family.player
+        is_each_needed = _has_own_checks(policy) or (
+            self.options.gradients and not policy.is_built_in
+        )
+        return None if is_each_needed else ()
+
+    def _adversary_rows(self, family: Family[ResolvedAdversary]) -> tuple[int, ...] | None:
+        if self._checks_each_problem or (self.options.gradients and not family.player.is_built_in):
+            return None
+        return problems_extremes(family, self._horizon, self.options.rescale)
+
+    def _checked_problems(self, adversaries: list[Family[ResolvedAdversary]]) -> list[Problem]:
+        """Each family's problem, once every policy is known to be able to play it."""
+        every = [(each.name, one) for each in self.policies for one in each.representatives()]
         # A built-in policy's objections to a problem do not depend on its numbers.
         distinct = {
             name if is_built_in(type(policy.given)) else (name, index): policy
-            for index, (policy, name, _) in enumerate(self.policies.variants)
+            for index, (name, policy) in enumerate(every)
         }
-        problems = []
-        for adversary, name, _ in self.adversaries.variants:
+        problems: list[Problem] = []
+        for family in adversaries:
             try:
-                problems.append(adversary.problem(horizon, rescale))
-                for policy in distinct.values() if len(problems) > 1 else self.policies.players:
-                    policy.check(problems[-1])
+                rescale = self.options.rescale
+                own = [each.problem(self._horizon, rescale) for each in family.representatives()]
+                policies = distinct.values() if problems else [policy for _, policy in every]
+                for problem, policy in itertools.product(own, policies):
+                    policy.check(problem)
             except InputError as error:
-                if len(self.coordinates["adversary"]) == 1:
+                if self.layout.sizes["adversary"] == 1:
                     raise
-                raise InputError(f"Adversary {name!r}: {error}") from None
+                raise InputError(f"Adversary {family.name!r}: {error}") from None
+            problems.append(own[0])
         return problems
+
+
+def _has_own_checks(policy: ResolvedPolicy) -> bool:
+    """Whether a user's code is to see each variant, and each problem, before they are played."""
+    return not policy.is_built_in and bool({ChecksProblem, Prepares} & policy.capabilities)
+
+
+def _sampled(samples: Samples, axes: list[str]) -> dict[str, np.ndarray]:
+    sampled = sample_values(samples)
+    for name in sampled.keys() & axes:
+        raise InputError(f"{name} is both sampled and an axis. Give its values in one place.")
+    if sampled and SAMPLE in (*sampled, *axes):
+        raise InputError(
+            f"The samples lie along the dimension {SAMPLE!r}. Call that field 'policy.{SAMPLE}' or "
+            f"'adversary.{SAMPLE}'."
+        )
+    return sampled | ({"beta": _betas(sampled["beta"], [])} if "beta" in sampled else {})
 
 
 def _betas(given: ArrayLike | None, policies: list[ResolvedPolicy]) -> np.ndarray:

@@ -6,13 +6,16 @@ from typing import Any, Generic
 
 import jax
 import numpy as np
+import pandas as pd
 
 from cocojax.engine.players import Player, ResolvedAdversary, ResolvedPolicy
 from cocojax.identity.structure import Constant, is_built_in
 from cocojax.protocols import Prepares
-from cocojax.pytree import in_working_precision, kind_of
+from cocojax.pytree import frozen_copy, in_working_precision, kind_of, working_dtype
+from cocojax.sweeps.grid.axes import SAMPLE
+from cocojax.sweeps.grid.families import Family
 from cocojax.sweeps.grid.grid import Grid
-from cocojax.sweeps.grid.players import Variant
+from cocojax.sweeps.grid.layout import ROLES, Layout
 
 
 class Stack(Generic[Player]):
@@ -22,26 +25,28 @@ class Stack(Generic[Player]):
     leaves, a large table say, are placed on the device once.
 
     Attributes:
-        indices: The variants' places among all those of their side.
-        players: The variants' players.
-        names: Those of the players that they are variants of.
-        batched: For each leaf, whether it is taken from each variant.
+        player: The first of its members.
+        indices: Its members' places among all the variants of their side.
+        batched: For each leaf, whether it is taken from each member.
     """
 
-    def __init__(self, variants: Sequence[Variant[Player]], indices: list[int]) -> None:
-        self.indices, members = indices, [variants[index] for index in indices]
-        self.players = [member.player for member in members]
-        self.names = [member.name for member in members]
-        paths_and_leaves, self._structure = jax.tree.flatten_with_path(self.players[0])
-        several_names = len(set(self.names)) > 1
-        columns = list(zip(*map(jax.tree.leaves, self.players), strict=True))
+    def __init__(self, families: list[Family[Player]]) -> None:
+        self.families, self.player = families, families[0].player
+        self.indices = np.concatenate(
+            [np.arange(f.indices.start, f.indices.stop) for f in families]
+        )
+        self._family = np.repeat(range(len(families)), [len(f.indices) for f in families])
+        paths_and_leaves, self._structure = jax.tree.flatten_with_path(self.player)
+        paths = [jax.tree_util.keystr(path) for path, _ in paths_and_leaves]
+        several_names = len({family.name for family in families}) > 1
+        columns = list(zip(*(jax.tree.leaves(f.player) for f in families), strict=True))
         self.batched = tuple(
             several_names
-            or jax.tree_util.keystr(path) in members[0].swept
+            or path in (*families[0].swept, *families[0].columns)
             or not all(leaf is column[0] or np.array_equal(column[0], leaf) for leaf in column[1:])
-            for (path, _), column in zip(paths_and_leaves, columns, strict=True)
+            for path, column in zip(paths, columns, strict=True)
         )
-        self._columns = list(map(_held, columns, self.batched))
+        self._columns = list(map(self._held, paths, columns, self.batched))
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -51,36 +56,46 @@ class Stack(Generic[Player]):
         pairs = zip(self._columns, self.batched, strict=True)
         return sum(column[0].nbytes for column, batched in pairs if batched)
 
-    def take(self, members: range, size: int) -> Player:
-        """One player that holds `members` in a batch of `size`; see `batch`."""
+    def take(self, members: np.ndarray | int) -> Player:
+        """One player whose batched leaves have the leading axes of `members`."""
         pairs = zip(self._columns, self.batched, strict=True)
-        leaves = [batch(column, members, size) if batched else column for column, batched in pairs]
+        leaves = [self._rows(column, members) if batched else column for column, batched in pairs]
         return jax.tree.unflatten(self._structure, leaves)
 
+    def _held(self, path: str, column: Sequence[np.ndarray], batched: bool) -> Any:
+        """`column` has the leaf of each family's first member."""
+        if not batched:
+            return jax.device_put(in_working_precision(column[0]))
+        if np.ndim(column[0]):  # Many large tables are never copied at once.
+            return [np.asarray(leaf) for leaf in column]
+        values = np.array(column)[self._family]
+        for number, family in enumerate(self.families):
+            if path in family.columns:
+                values[self._family == number] = family.columns[path]
+        return values
 
-def batch(column: np.ndarray, members: range, size: int) -> np.ndarray:
-    """Those rows of `column`, with the last repeated up to `size`. A batch of one has no axis."""
-    if size == 1:
-        return in_working_precision(column[members.start])
-    rows = np.asarray(column[members.start : members.stop])
-    if len(rows) < size:
-        rows = rows.take(range(size), axis=0, mode="clip")
-    return in_working_precision(rows)
+    def _rows(self, column: Any, members: np.ndarray | int) -> np.ndarray:
+        if not isinstance(column, list):
+            return in_working_precision(column[members])
+        first, *others = arrays = [column[number] for number in np.ravel(self._family[members])]
+        dtype = working_dtype() if first.dtype.kind == "f" else first.dtype
+        rows = frozen_copy(arrays, dtype) if others else in_working_precision(first)
+        return rows.reshape((*np.shape(members), *first.shape))
 
 
-def stacks(variants: Sequence[Variant[Player]], keys: Iterable[Hashable]) -> list[Stack[Player]]:
-    """Group the variants that have the same shape and the same key."""
+def stacks(families: Sequence[Family[Player]], keys: Iterable[Hashable]) -> list[Stack[Player]]:
+    """Group the families that have the same shape and the same key."""
     groups = collections.defaultdict(list)
-    for index, (variant, key) in enumerate(zip(variants, keys, strict=True)):
+    for family, key in zip(families, keys, strict=True):
         # A user's player is sealed, so its treedef compares as its `Structure` does.
-        leaves, structure = jax.tree.flatten(variant.player)
+        leaves, structure = jax.tree.flatten(family.player)
         shapes = tuple((np.shape(leaf), kind_of(leaf)) for leaf in leaves)
-        groups[key, structure, shapes].append(index)
-    return [Stack(variants, indices) for indices in groups.values()]
+        groups[key, structure, shapes].append(family)
+    return list(map(Stack, groups.values()))
 
 
 def pairings(
-    grid: Grid, policies: list[Variant[ResolvedPolicy]]
+    grid: Grid, policies: list[Family[ResolvedPolicy]]
 ) -> Iterator[tuple[list[Stack[ResolvedPolicy]], Stack[ResolvedAdversary]]]:
     """Each stack of the grid's adversaries, after the stacks of `policies` prepared for it."""
     builders = [policy.given for policy, *_ in policies if Prepares in policy.capabilities]
@@ -88,19 +103,32 @@ def pairings(
     by_domain = all(is_built_in(type(policy)) for policy in builders)
     kinds = ((p.horizon, p.on_experts, p.fixed_constraints is True) for p in grid.problems)
     shared = (Constant(p.domain if by_domain else p) for p in grid.problems)
-    fields = (grid.gradients.paths("adversary", each.name) for each in grid.adversaries.variants)
-    keys = zip(kinds, shared, fields, strict=True)
+    names = [family.name for family in grid.adversaries]
+    fields = (grid.gradients.paths("adversary", name) for name in names)
+    sampled = (SAMPLE in grid.layout.moving("adversary", str(name)) for name in names)
     ours: list[Stack[ResolvedPolicy]] = []
-    for theirs in stacks(grid.adversaries.variants, keys):
+    for theirs in stacks(grid.adversaries, zip(kinds, shared, fields, sampled, strict=True)):
         if builders or not ours:
-            problem = grid.problems[theirs.indices[0]]
-            ready = [v._replace(player=v.player.prepare(problem)) for v in policies]
-            ours = stacks(ready, (variant.name for variant in ready))
+            problem = grid.problem_of(theirs.families[0])
+            ready = [each._replace(player=each.player.prepare(problem)) for each in policies]
+            ours = stacks(ready, (family.name for family in ready))
         yield ours, theirs
 
 
-def _held(column: Sequence[np.ndarray], batched: bool) -> Any:
-    if not batched:
-        return jax.device_put(in_working_precision(column[0]))
-    # Arrays are stacked a tile at a time, so that many large tables are never copied at once.
-    return [np.asarray(leaf) for leaf in column] if np.ndim(column[0]) else np.array(column)
+def sampled_pairs(
+    layout: Layout, policies: Stack[ResolvedPolicy], adversaries: Stack[ResolvedAdversary]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """If samples move both stacks, the members of each that meet: those of one sample."""
+    frames = []
+    sides: list[Stack[Any]] = [policies, adversaries]
+    for role, stack in zip(ROLES, sides, strict=True):
+        if SAMPLE not in layout.moving(role, str(stack.families[0].name)):
+            return None
+        # A player's variants run through the samples fastest.
+        firsts = [layout.variants_of(role, str(family.name)).start for family in stack.families]
+        within = stack.indices - np.repeat(firsts, [len(each.indices) for each in stack.families])
+        frames.append(
+            pd.DataFrame({SAMPLE: within % layout.sizes[SAMPLE], role: range(len(stack))})
+        )
+    pairs = frames[0].merge(frames[1], on=SAMPLE)
+    return pairs.policy.to_numpy(), pairs.adversary.to_numpy()

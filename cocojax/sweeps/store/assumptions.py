@@ -1,6 +1,7 @@
 """Which of a guarantee's assumptions a problem is not known to meet."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from cocojax.validation import at_most
 
 # The search for a point with slack is only for a remark, so it must stay quick.
 _MOST_DIMENSIONS = 30
+_NON_NEGATIVE = "non-negative functions"
 
 
 class Facts:
@@ -25,7 +27,7 @@ class Facts:
     def __init__(self, adversary: Adversary, problem: Problem) -> None:
         self._adversary, self._problem = adversary, problem
 
-    def unmet(self, needed: tuple[Assumption, ...], mu: float | None) -> list[Assumption]:
+    def unmet(self, needed: tuple[Assumption, ...], mu: float | None) -> list[str]:
         """Of those that a policy needs, which may claim a strong convexity `mu`."""
         problem, known = self._problem, self._problem.strong_convexity
         curved = known is not None and (known > 0 if mu is None else at_most(mu, known))
@@ -36,7 +38,10 @@ class Facts:
             Assumption.STRONGLY_CONVEX: curved,
             Assumption.EXPERTS: problem.on_experts,
         }
-        return [assumption for assumption in needed if not holds[assumption]]
+        # An affine function is smooth, but is negative somewhere.
+        is_smooth = problem.smoothness is not None and problem.smoothness < math.inf
+        lacking: dict[Assumption, str] = {Assumption.SMOOTH: _NON_NEGATIVE} if is_smooth else {}
+        return [lacking.get(each, each) for each in needed if not holds[each]]
 
     @functools.cached_property
     def _has_slack(self) -> bool:

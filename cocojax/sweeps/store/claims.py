@@ -5,47 +5,70 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from cocojax.pytree import Scalar
+from cocojax.engine.players import ResolvedPolicy
+from cocojax.protocols.guarantees import Assumption
+from cocojax.pytree import Scalar, floats
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.store.assumptions import Facts
 
 CLAIMS = ("policy_beta", "bounded_metric", "claimed_regret", "claimed_violation", "unmet")
 # The comparator's. A Dataset has it only if it is not always 0.
 BUDGET = "comparator_budget"
+# The attribute that has, as JSON, the greatest violation of each convex adversary that states it.
+MAX_VIOLATIONS = "max_violations"
 
 
 def claims(grid: Grid) -> dict[str, xr.Variable]:
     """The coordinates `CLAIMS` and `BUDGET`, each over the dimensions along which it can change."""
-    policies = grid.policies.players
-    guarantees = [policy.guarantee for policy in policies]
-    of_policies: dict[str, list[Any]] = {
-        "policy_beta": [_number(policy.beta) for policy in policies],
-        "bounded_metric": [g.metric if g.violation else "" for g in guarantees],
-        "claimed_regret": [_number(g.regret and g.regret.exponent) for g in guarantees],
-        "claimed_violation": [_number(g.violation and g.violation.exponent) for g in guarantees],
-    }
-    budgets = [float(grid.options.budget_for(policy)) for policy in policies]
-    if any(budgets):
-        of_policies[BUDGET] = budgets
-    dims, cells = tuple(grid.coordinates), grid.policies.cells
-    found = {
-        name: reduced(xr.Variable(dims, np.array(values)[cells]), keep=["policy"])
-        for name, values in of_policies.items()
-    }
+    measured = [family.measured(_claims_of) for family in grid.policies]
+    *columns, needs, mus = map(np.concatenate, zip(*measured, strict=True))
+    of_policies = dict(zip(CLAIMS, columns, strict=False))
+    of_policies |= {BUDGET: grid.budgets} if grid.budgets.any() else {}
+    dims, cells = tuple(grid.layout.labels), grid.layout.variants("policy")
+    found = {name: _over(dims, cells, values, ["policy"]) for name, values in of_policies.items()}
 
     # Variants that differ only in β, say, need the same things.
-    needs = [
-        (guarantee.assumptions, None if (mu := policy.strong_convexity) is None else float(mu))
-        for policy, guarantee in zip(policies, guarantees, strict=True)
+    frame = pd.DataFrame({"needs": needs, "mu": mus})
+    kinds = frame.groupby(["needs", "mu"], sort=False, dropna=False).ngroup().to_numpy()
+    distinct = [
+        (tuple(map(Assumption, filter(None, text.split("|")))), None if np.isnan(mu) else mu)
+        for text, mu in frame.drop_duplicates().itertuples(index=False)
     ]
-    distinct = list(dict.fromkeys(needs))
-    facts = map(Facts, (adversary.given for adversary in grid.adversaries.players), grid.problems)
+    facts = map(Facts, (family.player.given for family in grid.adversaries), grid.problems)
     unmet = np.array([[", ".join(known.unmet(*need)) for need in distinct] for known in facts])
-    columns = np.array(list(map(distinct.index, needs)))
-    labels = xr.Variable(dims, unmet[grid.adversaries.cells, columns[cells]])
-    return found | {"unmet": reduced(labels, keep=["policy", "adversary"])}
+    pairs = family_cells(grid) * len(distinct) + kinds[cells]
+    return found | {"unmet": _over(dims, pairs, unmet.ravel(), ["policy", "adversary"])}
+
+
+def family_cells(grid: Grid) -> np.ndarray:
+    """The number of the adversary's family in each cell. It broadcasts to the grid's shape."""
+    firsts = [each.indices.start for each in grid.adversaries]
+    return np.searchsorted(firsts, grid.layout.variants("adversary"), "right") - 1
+
+
+def _claims_of(policy: ResolvedPolicy) -> tuple[Any, ...]:
+    """The first four of `CLAIMS`, then its assumptions, and μ."""
+    claim = policy.guarantee
+    return (
+        _number(policy.beta),
+        claim.metric if claim.violation else "",
+        _number(claim.regret and claim.regret.exponent),
+        _number(claim.violation and claim.violation.exponent),
+        "|".join(claim.assumptions),
+        _number(policy.strong_convexity),
+    )
+
+
+def _over(
+    dims: Sequence[str], cells: np.ndarray, values: np.ndarray, keep: Sequence[str]
+) -> xr.Variable:
+    """`values[cells]`, reduced. Text is not repeated on the way."""
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    chosen = reduced(xr.Variable(dims, codes[cells]), keep)
+    return chosen.copy(data=distinct.astype(values.dtype)[chosen.values])
 
 
 def reduced(values: xr.Variable, keep: Sequence[str]) -> xr.Variable:
@@ -58,5 +81,5 @@ def reduced(values: xr.Variable, keep: Sequence[str]) -> xr.Variable:
     return values
 
 
-def _number(value: Scalar | None) -> float:
-    return math.nan if value is None else float(value)
+def _number(value: Scalar | None) -> float | np.ndarray:
+    return math.nan if value is None else floats(value)

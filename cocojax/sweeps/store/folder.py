@@ -1,26 +1,29 @@
 """A sweep's folder: which experiment it holds, its one writer, and its files."""
 
 import contextlib
-import hashlib
 import json
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import xarray as xr
 
 from cocojax.errors import FormatTooNew, InputError, RunWarning
 from cocojax.storage.archives import Archive
-from cocojax.storage.atomic import UNFINISHED, write_atomically
+from cocojax.storage.atomic import UNFINISHED, check_disk, write_atomically
 from cocojax.storage.description import Setting
-from cocojax.storage.result_files import load
+from cocojax.storage.result_files import load, opened, save, verify
 from cocojax.storage.sameness import TRACES, earlier_forms, sameness
+from cocojax.sweeps.store.extension import Extension, Request
 from cocojax.sweeps.store.lock import locked
+from cocojax.sweeps.store.manifest import VERSION, Manifest, fingerprint
+from cocojax.sweeps.store.matching import NoExtension
+from cocojax.sweeps.store.pieces import Piece
+from cocojax.sweeps.store.stored_layout import layout_record
 
-_FORMAT, _VERSION = "cocojax sweep", 4
 _ANOTHER = "It was left as it is. Give this sweep another folder."
+_EXTEND = "To add seeds, values, horizons or players to it, pass extend=True (--extend)."
 _GO_ON = "Finished work is kept: make room, and start the same sweep again."
 _MAY_BE_WRONG = (
     "may hold wrong results from cocojax 0.1.0, which could play one class or function of yours in "
@@ -29,62 +32,49 @@ _MAY_BE_WRONG = (
 )
 
 
-class _Held(NamedTuple):
-    """What a folder holds already.
-
-    Attributes:
-        earlier: The fingerprints of the other descriptions under which it has had pieces written.
-        suspect: Whether it may hold wrong results of version 0.1.0. None if it has not been asked.
-        version: That of its manifest, or 0 if it has none.
-    """
-
-    experiment: Setting
-    earlier: list[str]
-    suspect: bool | None
-    version: int = 0
-
-
 class Folder:
-    """Holds experiment.json, result.nc once the sweep is done, and archives under pieces/.
+    """Holds experiment.json, and archives under pieces/ until they are gathered in result.nc.
 
     Attributes:
         fingerprints: Those of the pieces that count, once it is open. New pieces get the first.
     """
 
-    def __init__(self, path: Path, experiment: Setting, has_large_domain: bool) -> None:
-        self.path, self._experiment, self._has_large_domain = path, experiment, has_large_domain
-        self._forms = {_fingerprint(x): x for x in (experiment, *earlier_forms(experiment))}
-        self.fingerprints = list(self._forms)
-        self.result, self._manifest = path / "result.nc", path / "experiment.json"
+    def __init__(self, path: Path, request: Request) -> None:
+        self.path, self._request, self._experiment = path, request, request.experiment
+        self.result, self._manifest_file = path / "result.nc", path / "experiment.json"
         self._pieces, self._lock = path / "pieces", contextlib.ExitStack()
+        self._manifest = Manifest(self._experiment, [], suspect=False, version=VERSION)
+        self.fingerprints = self._manifest.fingerprints
 
     def open(self) -> None:
-        """Become its only writer, if it is new or holds this experiment."""
+        """Become its only writer, if it is new, or holds this experiment or one that it extends."""
         try:
             self._checked()  # Before the lock, whose file would be a change.
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.enter_context(locked(self.path))
-            held = self._checked()
+            held, extension = self._checked()
             self._pieces.mkdir(exist_ok=True)
-            for scratch in (
-                *self.path.glob(f".*{UNFINISHED}"),
-                *self._pieces.glob(f".*{UNFINISHED}"),
-            ):
-                scratch.unlink()
+            for folder in (self.path, self._pieces):
+                for scratch in folder.glob(f".*{UNFINISHED}"):
+                    scratch.unlink()
         except OSError as error:
             raise InputError(
                 f"Cannot use {self.path}: {error.strerror}. Choose another folder."
             ) from None
-        suspect = False
+        ours = self._manifest._replace(layout=layout_record(self._request.layouts))
         if held is not None:
             suspect = self._is_suspect(held.experiment) if held.suspect is None else held.suspect
-            self._warn(suspect, sameness(held.experiment, self._experiment).doubt)
-            before = *held.earlier, _fingerprint(held.experiment)
-            self.fingerprints = list(dict.fromkeys((*self.fingerprints, *before)))
-        if held is None or held.version < _VERSION or held.experiment != self._experiment:
-            manifest = {"format": _FORMAT, "version": _VERSION, "experiment": self._experiment}
-            manifest |= {"earlier": self.fingerprints[1:], "suspect": suspect}
-            write_atomically(self._manifest, json.dumps(manifest, indent=1).encode(), _GO_ON)
+            ours = ours._replace(suspect=suspect)
+            self._warn(suspect, (extension or sameness(held.experiment, self._experiment)).doubt)
+        if held is not None and extension is not None:
+            carried = self._carry_over(held, extension)
+            self._record(ours._replace(outgrown=self.result.exists()))
+            self._delete_pieces(but=carried)
+            return
+        if held is not None:
+            earlier = dict.fromkeys((*self.fingerprints, *held.fingerprints))
+            ours = ours._replace(earlier=list(earlier)[1:], outgrown=held.outgrown)
+        self._record(ours, is_on_disk=ours == held)
 
     def close(self) -> None:
         self._lock.close()
@@ -98,73 +88,146 @@ class Folder:
             return (self._pieces / f"{name}.npz").read_bytes()
         return None
 
+    def counted(
+        self, content: bytes | None, fingerprints: list[str] | None = None
+    ) -> Archive | None:
+        """The archive in those bytes, if it is whole and of this experiment."""
+        archive = Archive.from_bytes(content or b"")
+        counts = archive and archive.header["fingerprint"] in (fingerprints or self.fingerprints)
+        return archive if counts else None
+
+    def piece(self, name: str) -> Piece:
+        """One that was there a moment ago."""
+        if (archive := self.counted(self.read(name))) is None:
+            raise InputError(
+                f"{self._pieces / name}.npz is lost or damaged. Start the same sweep again, which "
+                "will play only its runs."
+            )
+        return Piece.of(name, archive)
+
     def write(self, name: str, archive: Archive, replaces: str | None = None) -> None:
-        header = archive.header | {"version": _VERSION, "fingerprint": self.fingerprints[0]}
+        header = archive.header | {"version": VERSION, "fingerprint": self.fingerprints[0]}
         content = Archive(header, archive.arrays).to_bytes()
         write_atomically(self._pieces / f"{name}.npz", content, _GO_ON)
         if replaces:
             with contextlib.suppress(OSError):
                 (self._pieces / f"{replaces}.npz").unlink()
 
-    def finished(self) -> xr.Dataset | None:
-        """The result, if it is there and whole."""
+    def finished(self, lazy: bool) -> xr.Dataset | None:
+        """The result, if it is there and whole. Any pieces are then deleted."""
+        if self._manifest.outgrown or (attrs := self._results_attributes()) is None:
+            return None
+        if not self._is_ours(attrs):
+            raise InputError(f"{self.result} is not this sweep's. Move it, and start again.")
         try:
-            return load(self.result)
-        except FormatTooNew:
-            raise
+            if lazy and self.names("*"):
+                verify(self.result)
+            results = load(self.result, lazy=lazy)
         except InputError:
             return None
+        self._delete_pieces()
+        return results
 
-    def is_ours(self, results: xr.Dataset) -> bool:
-        stored = json.loads(results.attrs.get("experiment", "null"))
-        return isinstance(stored, dict) and sameness(stored, self._experiment).change is None
+    def finish(self, results: xr.Dataset) -> None:
+        save(results, self.result)
+        self._record(self._manifest._replace(outgrown=False), not self._manifest.outgrown)
+        self._delete_pieces()
 
-    def _checked(self) -> _Held | None:
-        """What it holds, by its manifest or else by its result and pieces. None if it is new."""
-        if self._manifest.exists():
-            held = self._read_manifest()
-            if change := sameness(held.experiment, self._experiment).change:
-                raise InputError(
-                    f"{self.path} holds a different experiment: {change} has changed. {_ANOTHER}"
-                )
-            return held
-        forms, found = self._forms, []
+    def _record(self, manifest: Manifest, is_on_disk: bool = False) -> None:
+        if not is_on_disk:
+            write_atomically(self._manifest_file, manifest.to_bytes(), _GO_ON)
+        self._manifest, self.fingerprints = manifest, manifest.fingerprints
+
+    def _delete_pieces(self, but: Iterable[str] = ()) -> None:
+        for name in {*self.names("done-*"), *self.names("paused-*")}.difference(but):
+            with contextlib.suppress(OSError):
+                (self._pieces / f"{name}.npz").unlink()
+
+    def _carry_over(self, held: Manifest, extension: Extension) -> list[str]:
+        """Store the earlier study's runs as pieces of this one, and give their names.
+
+        Until the manifest is replaced the folder is still the earlier study's, and is whole.
+        """
+        archives = (
+            (n, self.counted(self.read(n), held.fingerprints)) for n in self.names("done-*")
+        )
+        stored = (Piece.of(name, archive) for name, archive in archives if archive)
+        names = []
+        for piece in extension.pieces(stored, self.fingerprints[0]):
+            self.write(piece.name, piece.archive)
+            names.append(piece.name)
+        return names
+
+    def _checked(self) -> tuple[Manifest | None, Extension | None]:
+        """What it holds, if anything, and how this sweep extends that, if it does."""
+        has_manifest = self._manifest_file.exists()
+        held = Manifest.read(self._manifest_file) if has_manifest else self._inferred()
+        extension = None if held is None else self._extension(held)
+        if held is None or extension or held.outgrown or not self.result.exists():
+            stored = 0 if extension else sum(p.stat().st_size for p in self._pieces.glob("*.npz"))
+            remedy = "Record less, make room, or choose a folder on another disk."
+            check_disk(self.path, self._request.disk_bytes - stored, "This sweep", remedy)
+        return held, extension
+
+    def _extension(self, held: Manifest) -> Extension | None:
+        change, doubt = sameness(held.experiment, self._experiment)
+        if change and not self._request.extends:
+            raise InputError(
+                f"{self.path} holds a different experiment: {change} has changed. {_EXTEND} "
+                f"{_ANOTHER.replace('Give', 'Or give')}"
+            )
+        if not (change or (doubt and self._request.replaces_policies)):
+            return None
+        attrs = None if held.outgrown else self._results_attributes()
+        if attrs is not None and not self._is_ours(attrs, held.experiment):
+            raise InputError(f"{self.result} is there, and is not this sweep's. {_ANOTHER}")
+        try:
+            return Extension(held, None if attrs is None else self.result, self._request)
+        except NoExtension as reason:
+            raise InputError(
+                f"This sweep does not extend the one in {self.path}: {reason}. {_ANOTHER}"
+            ) from None
+
+    def _inferred(self) -> Manifest | None:
+        """What a folder without a manifest holds, by its result and pieces. None if it is new."""
+        forms = {fingerprint(x): x for x in (self._experiment, *earlier_forms(self._experiment))}
+        found = []
         if self.result.exists():
-            results = self.finished()
-            if results is None or not self.is_ours(results):
-                raise InputError(f"{self.result} is there, and is not this sweep's. {_ANOTHER}")
-            found.append(json.loads(results.attrs["experiment"]))
-            forms = forms | {_fingerprint(found[-1]): found[-1]}
+            attrs = self._results_attributes() or {}
+            if not (self._is_ours(attrs) or (self._request.extends and "experiment" in attrs)):
+                raise InputError(
+                    f"{self.result} is there, and is not this sweep's. {_ANOTHER} {_EXTEND}"
+                )
+            found.append(json.loads(attrs["experiment"]))
+            forms[fingerprint(found[-1])] = found[-1]
         for header in self._headers():
             if header.get("fingerprint") not in forms:
                 raise InputError(f"{self.path} holds pieces of another experiment. {_ANOTHER}")
             found.append(forms[header["fingerprint"]])
         earlier = [each for each in found if each != self._experiment]
-        return _Held((earlier or found)[0], [], None) if found else None
+        return Manifest((earlier or found)[0], []) if found else None
 
-    def _read_manifest(self) -> _Held:
+    def _results_attributes(self) -> Setting | None:
         try:
-            manifest = json.loads(self._manifest.read_bytes())
-            if manifest["format"] == _FORMAT and manifest["version"] <= _VERSION:
-                experiment = dict(manifest["experiment"].items())
-                earlier, suspect = [*manifest.get("earlier", ())], manifest.get("suspect")
-                return _Held(experiment, earlier, suspect, manifest["version"])
-            if manifest["format"] == _FORMAT:
-                raise FormatTooNew(self._manifest, manifest["version"], _VERSION)
-        except (json.JSONDecodeError, UnicodeDecodeError, AttributeError, KeyError, TypeError):
-            pass
-        raise InputError(
-            f"{self._manifest} is damaged, or is not a sweep's. If it was this sweep's, delete it "
-            "and start again: the finished pieces will be kept. Otherwise choose another folder."
-        )
+            with opened(self.result) as results:
+                return dict(results.attrs)
+        except FormatTooNew:
+            raise
+        except InputError:
+            return None
+
+    def _is_ours(self, attrs: Setting, experiment: Setting | None = None) -> bool:
+        stored = json.loads(attrs.get("experiment", "null"))
+        ours = experiment or self._experiment
+        return isinstance(stored, dict) and sameness(stored, ours).change is None
 
     def _is_suspect(self, stored: Setting) -> bool:
         if TRACES in self._experiment and TRACES not in stored:
             return True
-        if not self._has_large_domain:
+        if not self._request.has_large_domain:
             return False
         makers = [header.get("maker", {}) for header in self._headers()]
-        makers += [] if (results := self.finished()) is None else [results.attrs]
+        makers.append(self._results_attributes() or {})
         versions = "; ".join(maker.get("versions", "") for maker in makers)
         return any(int(n) >= 12 for n in re.findall(r"cocojax 0\.1\.0, jax 0\.(\d+)", versions))
 
@@ -177,11 +240,7 @@ class Folder:
         if messages:
             warnings.warn(" ".join(messages), RunWarning, stacklevel=2)
 
-    def _headers(self) -> Iterator[dict[str, Any]]:
+    def _headers(self) -> Iterator[Setting]:
         for name in self.names("*"):
             if archive := Archive.from_bytes(self.read(name) or b""):
                 yield archive.header
-
-
-def _fingerprint(experiment: object) -> str:
-    return hashlib.sha256(json.dumps(experiment).encode()).hexdigest()

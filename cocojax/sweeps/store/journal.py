@@ -1,29 +1,18 @@
 """What a sweep has done so far, kept in its folder as it goes."""
 
-import hashlib
 import json
+import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from cocojax.storage.archives import Archive
+from cocojax.sweeps.grid.layout import Layout
 from cocojax.sweeps.store.folder import Folder
+from cocojax.sweeps.store.pieces import Maker, Piece, name_of
 
 # Does something in the leading process alone, and gives every process the bytes that it returns.
 FromLeader = Callable[[Callable[[], bytes | None]], bytes]
-
-
-class Piece(NamedTuple):
-    """Finished runs: their flat indices by policy variant, adversary variant and seed; scores.
-
-    Attributes:
-        kernel: The one that played them. Earlier releases did not record it.
-    """
-
-    runs: np.ndarray
-    variables: dict[str, np.ndarray]
-    kernel: str
 
 
 class Journal:
@@ -32,52 +21,75 @@ class Journal:
     Only the leading process touches the folder, so hosts need no file system in common.
 
     Attributes:
-        makers: The versions and devices that made the pieces seen so far.
+        carried: If the sweep extends a study, which variants of policies, variants of adversaries
+            and seeds that one had.
     """
 
     def __init__(
-        self, folder: Folder | None, from_leader: FromLeader, part: int, maker: dict[str, str]
+        self,
+        folder: Folder | None,
+        from_leader: FromLeader,
+        part: int,
+        layout: Layout,
+        maker: Maker,
     ) -> None:
-        self.folder, self._from_leader, self._part, self._maker = folder, from_leader, part, maker
-        self.makers: list[dict[str, str]] = []
+        self.folder, self._from_leader, self._part = folder, from_leader, part
+        self._layout, self._maker = layout, maker
+        self.carried: list[np.ndarray] | None = None
+        self._stored: np.ndarray | None = None  # A bit for each cell.
+
+    @property
+    def is_empty(self) -> bool:
+        return self._stored is None
 
     def pieces(self) -> Iterator[Piece]:
         """Those that are whole. A damaged one is passed over, and so is played again."""
         pattern = f"done-{self._part}-*"
         names = self._in_folder(lambda folder: json.dumps(folder.names(pattern)).encode())
-        for archive in filter(None, map(self._read, json.loads(names or "[]"))):
-            self.makers.append(archive.header["maker"])
-            yield Piece(
-                archive.arrays.pop("runs"),
-                archive.arrays,
-                archive.header.get("kernel", "unrecorded"),
-            )
+        for name in json.loads(names or "[]"):
+            if archive := self._read(name):
+                self._note(piece := Piece.of(name, archive))
+                yield piece
+
+    def had(self, runs: np.ndarray) -> np.ndarray:
+        """Whether each was among its `pieces`."""
+        if self._stored is None:
+            return np.zeros(len(runs), bool)
+        byte, bit = np.divmod(self._layout.first_cells(runs), 8)
+        return (self._stored[byte] >> bit) % 2 == 1
+
+    def piece(self, runs: np.ndarray, variables: dict[str, np.ndarray], kernel: str) -> Piece:
+        return Piece(name_of("done", self._part, runs), runs, variables, kernel, self._maker)
 
     def finish(self, piece: Piece) -> None:
-        self.makers.append(self._maker)
-        archive = Archive(
-            {"maker": self._maker, "kernel": piece.kernel}, {"runs": piece.runs, **piece.variables}
-        )
-        done, paused = self._name("done", piece.runs), self._name("paused", piece.runs)
-        self._in_folder(lambda folder: folder.write(done, archive, replaces=paused))
+        paused = name_of("paused", self._part, piece.runs)
+        self._in_folder(lambda folder: folder.write(piece.name, piece.archive, replaces=paused))
 
     def paused(self, runs: np.ndarray) -> Archive | None:
         """Those runs as they stood when last saved, if they were."""
-        return self._read(self._name("paused", runs))
+        return self._read(name_of("paused", self._part, runs))
 
     def pause(
         self, runs: np.ndarray, header: dict[str, object], arrays: dict[str, np.ndarray]
     ) -> None:
-        name = self._name("paused", runs)
+        name = name_of("paused", self._part, runs)
         self._in_folder(lambda folder: folder.write(name, Archive(header, arrays)))
 
-    def _name(self, kind: str, runs: np.ndarray) -> str:
-        return f"{kind}-{self._part}-{hashlib.sha256(runs.astype('<i8').data).hexdigest()[:16]}"
+    def _note(self, piece: Piece) -> None:
+        layout = self._layout
+        if self._stored is None:
+            self._stored = np.zeros(math.prod(layout.sizes.values()) // 8 + 1, np.uint8)
+        byte, bit = np.divmod(layout.first_cells(piece.runs), 8)
+        np.bitwise_or.at(self._stored, byte, (1 << bit).astype(np.uint8))
+        if piece.is_carried:
+            self.carried = self.carried or [np.zeros(count, bool) for count in layout.counts]
+            positions = np.unravel_index(piece.runs, layout.counts)
+            for marks, marked in zip(self.carried, positions, strict=True):
+                marks[marked] = True
 
     def _read(self, name: str) -> Archive | None:
-        archive = Archive.from_bytes(self._in_folder(lambda folder: folder.read(name)))
-        ours = archive and self.folder and archive.header["fingerprint"] in self.folder.fingerprints
-        return archive if ours else None
+        content = self._in_folder(lambda folder: folder.read(name))
+        return self.folder.counted(content) if self.folder else None
 
     def _in_folder(self, action: Callable[[Folder], bytes | None]) -> bytes:
         folder = self.folder

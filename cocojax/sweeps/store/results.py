@@ -1,8 +1,8 @@
-"""Gathering tiles' outcomes into a labelled Dataset."""
+"""The variables of a sweep at one horizon: their sizes, and their labels in a Dataset."""
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, fields
 from typing import Any
 
@@ -16,11 +16,13 @@ from cocojax.engine.status import Status
 from cocojax.errors import InputError
 from cocojax.geometry.simplex import Simplex
 from cocojax.pytree import working_dtype
+from cocojax.sweeps.grid.axes import SAMPLE
 from cocojax.sweeps.grid.grid import Grid
-from cocojax.sweeps.store.claims import BUDGET, CLAIMS, claims, reduced
-from cocojax.sweeps.store.journal import Piece
+from cocojax.sweeps.grid.layout import ROLES
+from cocojax.sweeps.store.claims import BUDGET, CLAIMS, claims, family_cells, reduced
 
 _ROUND, _EXPERT, _COORDINATE, _CONSTRAINT = "round", "expert", "coordinate", "constraint"
+_NAMES = (*ROLES, "expert_name")
 _CURVES = [f"{name}_curve" for name in SCORES]
 _SIGNED = {"signed_violations": (_CONSTRAINT,), "signed_violations_curve": (_ROUND, _CONSTRAINT)}
 _EXTRA_DIMS = {
@@ -45,11 +47,7 @@ _TAKEN_NAMES -= {*_OF_ALTERNATIVES, *_SIGNED, "trace"}
 
 
 class Results:
-    """A table for each variable, by policy variant, adversary variant and seed.
-
-    Attributes:
-        kernels: Each policy's name, with each kernel that has played it.
-    """
+    """What a grid's runs will give."""
 
     def __init__(self, grid: Grid, plans: Sequence[Plan]) -> None:
         self._constraints = max(plan.constraints for plan in plans)
@@ -57,26 +55,28 @@ class Results:
         self._traces = _largest([plan.trace_shapes for plan in plans])
         needed = {*self._traces, *(() if grid.options.comparator.is_usual else _OF_ALTERNATIVES)}
         needed |= {*grid.gradients.variables}
-        if taken := (_TAKEN_NAMES | needed) & grid.coordinates.keys():
+        if taken := (_TAKEN_NAMES | needed) & {*grid.layout.labels, *grid.layout.samples}:
             name = taken.pop()
             raise InputError(
                 f"The axis {name!r} has the name of a result. "
                 f"Call it 'policy.{name}' or 'adversary.{name}'."
             )
-        self.grid, self._claims, self.done = grid, claims(grid), np.zeros(grid.counts, bool)
-        self._horizons = np.array([problem.horizon for problem in grid.problems])
-        self._rounds = grid.options.record.chosen_rounds(self._horizons.max())
-        self._tables: dict[str, np.ndarray] = {}
-        self.kernels: set[tuple[str, str]] = set()
-        self._expert_names = [list(player.expert_names) for player in grid.adversaries.players]
+        self.grid, self._claims = grid, claims(grid)
+        self._rounds = grid.options.record.chosen_rounds(
+            max(p.known_horizon for p in grid.problems)
+        )
+        self._expert_names = [list(family.player.expert_names) for family in grid.adversaries]
 
     @functools.cached_property
     def run_bytes(self) -> int:
         """What one run takes in the Dataset."""
         size, record = working_dtype().itemsize, self.grid.options.record
         action = size * self._dimension
-        each_round = len(_CURVES) * size + action * record.actions + 4 * record.samples
-        each_round += size * (self._constraints + sum(map(math.prod, self._traces.values())))
+        each_round = (
+            sum(map(record.keeps, SCORES)) * size + action * record.actions + 4 * record.samples
+        )
+        each_round += size * self._constraints * record.keeps("signed_violations")
+        each_round += size * sum(map(math.prod, self._traces.values()))
         numbers = len(_NUMBERS) + self._constraints + self.grid.gradients.values
         if not self.grid.options.comparator.is_usual:
             numbers += len(_NUMBERS_OF_ALTERNATIVES)
@@ -87,37 +87,51 @@ class Results:
     @property
     def cells(self) -> int:
         """How many runs the Dataset shows, with those that repeat along an axis."""
-        return math.prod(map(len, self.grid.coordinates.values()))
+        return math.prod(self.grid.layout.sizes.values())
 
     @property
     def labels(self) -> xr.Dataset:
         """The names that the Dataset will have."""
         experts = sorted({"", *(name for names in self._expert_names for name in names)})
-        return xr.Dataset(coords=self.grid.coordinates | {"expert_name": np.array(experts, object)})
+        layout = self.grid.layout
+        named = layout.labels | layout.samples | {"expert_name": np.array(experts, object)}
+        return xr.Dataset(coords={n: x[:1] if n not in _NAMES else x for n, x in named.items()})
 
-    def add(self, piece: Piece) -> None:
-        index = np.unravel_index(piece.runs, self.grid.counts)
-        self.done[index] = True
-        self.kernels |= {
-            (self.grid.policies.variants[i].name, piece.kernel) for i in set(index[0].tolist())
-        }
-        for name, values in piece.variables.items():
-            cells: Any = (*index, *map(slice, values.shape[1:]))
-            self._table(name, values)[cells] = values
+    def at_its_rounds(self, stored: xr.Dataset) -> xr.Dataset:
+        """One horizon of a stored Dataset, without the rounds that only other horizons recorded."""
+        if self._rounds is None or _ROUND not in stored.dims:
+            return stored.drop_dims(_ROUND, errors="ignore")
+        own = np.isin(stored[_ROUND], self._rounds)
+        return stored if own.all() else stored.isel({_ROUND: own})
 
-    def dataset(self) -> xr.Dataset:
-        """The tables move into it, so that no more than one is held twice."""
-        grid, dims = self.grid, tuple(self.grid.coordinates)
-        seeds = np.arange(len(grid.seeds)).reshape([-1 if dim == "seed" else 1 for dim in dims])
-        cells = (grid.policies.cells, grid.adversaries.cells, seeds)
-        if {_CONSTRAINT, *_SIGNED} & {*dims}:
-            self._tables = {n: table for n, table in self._tables.items() if n not in _SIGNED}
+    def fitted(self, stored: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """An earlier study's rows, without what only its other horizons or policies had."""
+        gradients, found = self.grid.gradients, {}
+        sizes = {_EXPERT: self._dimension, _CONSTRAINT: self._constraints}
+        for name, (_, field) in gradients.variables.items():
+            sizes.update(zip(gradients.dims(name), gradients.shapes[field], strict=True))
+        for name, shape in self._traces.items():
+            sizes.update(zip(self._extra_dims(name, 0)[1:], shape, strict=True))
+        for name, rows in stored.items():
+            if len(dims := self._extra_dims(name, rows.ndim - 1)) == rows.ndim - 1:
+                rows = rows[:, *(slice(sizes.get(dim)) for dim in dims)]
+                # Joining horizons pads whole numbers with NaN.
+                whole = name == "samples" and rows.dtype.kind == "f"
+                found[name] = np.nan_to_num(rows, nan=-1).astype(np.int32) if whole else rows
+        return found
+
+    def dataset(self, arrays: Mapping[str, Any]) -> xr.Dataset:
+        """From each variable's array over the whole grid."""
+        grid, layout, dims = self.grid, self.grid.layout, tuple(self.grid.layout.labels)
+        is_shadowed = bool({_CONSTRAINT, *_SIGNED} & {*dims, *layout.samples})
         variables = {
-            name: ((*dims, *self._extra_dims(name)), self._tables.pop(name)[cells])
-            for name in list(self._tables)
+            name: ((*dims, *self._extra_dims(name, array.ndim - len(dims))), array)
+            for name, array in arrays.items()
+            if not (is_shadowed and name in _SIGNED)
         }
         experts = self._dimension
-        coordinates = grid.coordinates | {_EXPERT: np.arange(experts)}
+        coordinates = layout.labels | {_EXPERT: np.arange(experts)}
+        coordinates |= {name: (SAMPLE, values) for name, values in layout.samples.items()}
         if "signed_violations" in variables:
             coordinates[_CONSTRAINT] = np.arange(variables["signed_violations"][1].shape[-1])
         for name, (_, field) in grid.gradients.variables.items():
@@ -127,11 +141,13 @@ class Results:
             coordinates["comparator"] = grid.options.comparator.kind
         if self._rounds is not None:
             coordinates[_ROUND] = self._rounds
-        horizons = xr.Variable(dims, self._horizons[grid.adversaries.cells])
-        coordinates |= {"horizon": reduced(horizons, keep=["adversary"]), **self._claims}
+        families = reduced(xr.Variable(dims, family_cells(grid)), keep=["adversary"])
+        horizons = np.array([problem.horizon for problem in grid.problems])[families.values]
+        coordinates["horizon"] = reduced(families.copy(data=horizons), keep=["adversary"])
+        coordinates |= self._claims
         if any(self._expert_names):  # A missing name is empty.
             names = np.array([row + [""] * (experts - len(row)) for row in self._expert_names])
-            named = xr.Variable((*dims, _EXPERT), names[grid.adversaries.cells])
+            named = xr.Variable((*families.dims, _EXPERT), names[families.values])
             coordinates["expert_name"] = reduced(named, keep=["adversary", _EXPERT])
         dataset = xr.Dataset(variables, coordinates)
         for name, codes in _CODES.items():
@@ -143,24 +159,14 @@ class Results:
         on_simplices = all(isinstance(problem.domain, Simplex) for problem in grid.problems)
         return dataset if on_simplices else dataset.rename({_EXPERT: _COORDINATE})
 
-    def _extra_dims(self, name: str) -> tuple[str, ...]:
+    def _extra_dims(self, name: str, count: int) -> tuple[str, ...]:
+        """Those of a variable that has so many beyond the grid's."""
         if name in self.grid.gradients.variables:
             return self.grid.gradients.dims(name)
         if name in self._traces:
             return _ROUND, *(f"{name}_axis{axis}" for axis in range(len(self._traces[name])))
-        moves = name == "best_action" and self._tables[name].ndim == 5
+        moves = name == "best_action" and count == 2
         return (_ROUND,) * moves + _EXTRA_DIMS.get(name, ())
-
-    def _table(self, name: str, values: np.ndarray) -> np.ndarray:
-        """The variable's table, padded with NaN or −1 where adversaries differ in size."""
-        old, extra = self._tables.get(name), values.shape[1:]
-        extra = extra if old is None else tuple(map(max, old.shape[3:], extra))
-        if old is None or extra != old.shape[3:]:
-            blank = np.nan if values.dtype.kind == "f" else -1
-            self._tables[name] = np.full((*self.grid.counts, *extra), blank, values.dtype)
-            if old is not None:
-                self._tables[name][tuple(map(slice, old.shape))] = old
-        return self._tables[name]
 
 
 def _largest(traces: list[dict[str, tuple[int, ...]]]) -> dict[str, tuple[int, ...]]:

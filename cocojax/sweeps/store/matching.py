@@ -1,0 +1,75 @@
+"""Finding the labels and the variants of a stored sweep in a larger one."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+
+from cocojax.pytree import working_dtype
+from cocojax.sweeps.grid.axes import SAMPLE
+from cocojax.sweeps.grid.fields import field_at
+from cocojax.sweeps.grid.layout import Layout
+
+
+class NoExtension(Exception):
+    """Its text says which stored runs would be dropped or changed."""
+
+
+class Matcher:
+    """From a `stored` layout to a `new` one."""
+
+    def __init__(self, stored: Layout, new: Layout) -> None:
+        self._stored, self._new = stored, new
+        self.positions = functools.cache(self._positions)
+
+    def variants(self, role: str, name: str, player: object, may_drop: bool) -> np.ndarray | int:
+        """The new number of each of a player's stored variants.
+
+        If an axis no longer sets the same field, they are −1 where it `may_drop` them.
+        """
+        stored, new = self._stored, self._new
+        before, now = stored.paths[role][name], new.paths[role][name]
+        for axis, path in before.items():
+            if (now.get(axis), new.dim_of(axis)) != (path, stored.dim_of(axis)):
+                if may_drop:
+                    return -1
+                raise NoExtension(f"it does not vary {axis} of {name} as that one does")
+        place = stored.place_of_variants(role, name)
+        place = {dim: self.positions(dim)[along] for dim, along in place.items()}
+        for axis in now.keys() - before.keys():
+            if axis in new.samples:
+                raise NoExtension(f"it samples {axis} of {name}, and that one does not")
+            own = field_at(player, now[axis])
+            place[axis] = _found({axis: np.array([own], float)}, {axis: new.labels[axis]})[0]
+        moving = new.moving(role, name)
+        within = (
+            np.ravel_multi_index([place[d] for d in moving], [*moving.values()]) if moving else 0
+        )
+        return new.variants_of(role, name).start + within
+
+    def _positions(self, dim: str) -> np.ndarray:
+        """Where each stored label along that dimension now is."""
+        stored, new = self._stored, self._new
+        if dim != SAMPLE or not stored.samples:
+            return _found({dim: stored.labels[dim]}, {dim: new.labels[dim]})
+        for name in stored.samples.keys() - new.samples.keys():
+            raise NoExtension(f"it does not sample {name}")
+        return _found(stored.samples, {name: new.samples[name] for name in stored.samples})
+
+
+def _found(stored: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> np.ndarray:
+    """The position of each stored row among the new. A row that repeats must repeat as often."""
+    positions = _keys(new).get_indexer(_keys(stored))
+    if (positions < 0).any():
+        row = positions.argmin()
+        values = ", ".join(f"{name} = {column[row]}" for name, column in stored.items())
+        raise NoExtension(f"it lacks the stored runs at {values}")
+    return positions
+
+
+def _keys(columns: dict[str, np.ndarray]) -> pd.MultiIndex:
+    # Two `linspace`s may differ in digits that no run sees.
+    rounded = (np.where(x % 1 == 0, x, x.astype(working_dtype())) for x in columns.values())
+    frame = pd.DataFrame(dict(enumerate(rounded)), dtype=float)
+    repeats = frame.groupby(list(frame.columns), dropna=False).cumcount()
+    return pd.MultiIndex.from_frame(frame.assign(repeats=repeats))
