@@ -70,15 +70,12 @@ def _samples(count: int) -> str:
 
 
 def main() -> None:
-    print(
-        "| runs | the grid's seconds | β and c | β and a field of the adversary |\n|--:|--:|--:|--:|"
-    )
+    print("| runs | the grid's seconds | β and c | β and a field of the adversary |")
+    print("|--:" * 4 + "|")
     for count in (2000, 200_000):
         print(in_new_process(_samples, count), flush=True)
-    print(
-        "\n| runs | T | curve | lazy | seconds | peak MB | GB kept | peak GB | analysis s | peak MB then |"
-    )
-    print("|--:" * 10 + "|")
+    print("\n| runs | T | curve | lazy | seconds | peak MB | GB kept | peak GB", end=" ")
+    print("| analysis s | peak MB then |\n" + "|--:" * 10 + "|")
     for study in _STUDIES:
         print(in_new_process(_study, *study), flush=True)
 
