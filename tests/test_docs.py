@@ -40,6 +40,8 @@ def cases():
 @pytest.mark.slow
 def test_the_code_runs(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "cj.compare(mine" in code:  # The whole field takes long to compile, and is tested elsewhere.
+        monkeypatch.setattr(cj.policies, "__all__", ["AdaptiveHedge"])
     for name in data_in(code):
         (tmp_path / name).symlink_to(public_file(name))
     exec(compile(code, "the page", "exec"), {"__name__": __name__})
