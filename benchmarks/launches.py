@@ -3,23 +3,23 @@
 A count is that of the whole sweep over its rounds, so work that is done once a chunk is included.
 """
 
-from benchmarks import h100
+from benchmarks import gpus
 from benchmarks.contenders import library, plain_jax
 from benchmarks.workloads import WORKLOADS, Workload
 
 
-def demands(workload: Workload) -> dict[str, h100.Demand]:
+def demands(workload: Workload) -> dict[str, gpus.Demand]:
     """Those of a round. Ours have regret and certificates, and plain JAX's has neither."""
-    found = {"plain JAX": h100.demand(h100.compiled(*plain_jax.program(workload)))}
+    found = {"plain JAX": gpus.demand(gpus.compiled(*plain_jax.program(workload)))}
     for kernel in workload.kernels("gpu"):
-        found[kernel] = h100.demand_of_sweep(
-            h100.block_of(*library.arguments(workload), kernel=kernel)
-        )
+        block = gpus.block_of(*library.arguments(workload), kernel=kernel)
+        with gpus.kernels_made():
+            found[kernel] = gpus.demand_of_sweep(block)
     return {label: demand.each_of(workload.horizon) for label, demand in found.items()}
 
 
 def main() -> None:
-    h100.use_compiler_alone()
+    gpus.use_compiler_alone()
     print("| workload | kernel | launches a round | nested loops a round | temporary MB |")
     print("|---|---|--:|--:|--:|")
     for name, workload in WORKLOADS.items():

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import cocojax as cj
+from cocojax.backends.fused.warp_backend import Warp
 from cocojax.sweeps.store.folder import Folder
 from cocojax.sweeps.store.journal import Journal
 
@@ -79,6 +80,16 @@ def room_to_compile():
     if next(_tests) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(scope="session")
+def warp(tmp_path_factory):
+    """The GPU's back end, whose kernels then run on the CPU. Each is compiled afresh."""
+    import warp as wp
+
+    wp.config.kernel_cache_dir = str(tmp_path_factory.mktemp("warp"))
+    wp.config.optimization_level = 1
+    return Warp()
 
 
 @pytest.fixture

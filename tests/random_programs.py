@@ -17,7 +17,9 @@ import numpy as np
 from jax import lax
 
 from cocojax.backends.fused.llvm_backend import Llvm
+from cocojax.backends.fused.warp_backend import Warp
 from cocojax.backends.interface import Backend
+from cocojax.errors import RunWarning
 
 LENGTHS = [1, 1, 2, 2, 3, 3, 4, 5, 7, 8, 9, 16, 17, 31, 33, 67]
 # These are cut into strips, and the first four are shared among threads.
@@ -299,15 +301,16 @@ def program(seed, finite=False):
     return play, arguments
 
 
-def check(seed, x64=True):
+def check(seed, x64=True, backends=(Llvm(threads=3),)):  # noqa: B008
     with jax.enable_x64(x64 and seed % 3 == 0), jax.threefry_partitionable(seed % 5 != 0):
         play, arguments = program(seed)
-        ours, expected = (
+        expected, *others = (
             jax.tree.leaves(jax.jit(partial(play, backend))(*arguments))
-            for backend in (Llvm(threads=3), Backend())
+            for backend in (Backend(), *backends)
         )
+    for backend, ours in zip(backends, others, strict=True):
         for found, right in zip(ours, expected, strict=True):
-            np.testing.assert_array_equal(found, right, strict=True)
+            np.testing.assert_array_equal(found, right, str(backend), strict=True)
 
 
 def check_derivatives(seed):
@@ -342,11 +345,12 @@ def check_derivatives(seed):
 
 
 if __name__ == "__main__":
-    failed = []
-    warnings.simplefilter("error")  # Or XLA could play in the kernel's place.
+    failed, checked = [], partial(check, backends=[Warp()]) if "--warp" in sys.argv else check
+    checked = check_derivatives if "--derivatives" in sys.argv else checked
+    warnings.simplefilter("error", RunWarning)  # Or XLA could play in the kernel's place.
     for seed in range(*map(int, sys.argv[1:3])):
         try:
-            (check_derivatives if "--derivatives" in sys.argv else check)(seed)
+            checked(seed)
         except Exception as error:
             failed.append(seed)
             print(f"Seed {seed}: {type(error).__name__}: {str(error)[:300]}", flush=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 
 import chex
 import jax
@@ -14,9 +15,9 @@ from numpy.testing import assert_array_equal
 import cocojax as cj
 from cocojax.adversaries import CutOff, PaperExperts, ReactiveExperts
 from cocojax.backends.choice import choose_backend
-from cocojax.backends.fused import cpu_scan
+from cocojax.backends.fused import cpu_call
 from cocojax.backends.fused.llvm_backend import Llvm
-from cocojax.backends.fused.mosaic import InterpretedMosaic, Mosaic
+from cocojax.backends.fused.warp_backend import Warp
 from cocojax.backends.interface import Backend
 from cocojax.backends.xla import packed
 from cocojax.backends.xla.counting_later import CountingLater
@@ -34,10 +35,7 @@ from cocojax.pytree import in_working_precision
 from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD, random_table
 
 ROUNDS, CHUNK = 12, 6
-# `Mosaic` is absent only because it needs a GPU. The interpreter runs its kernel.
-BACKENDS = [Rematerialised(), Lanes(), Packed(), CountingLater(), Llvm()]
-FLOAT32_BACKENDS = [InterpretedMosaic()]
-FUSABLE = [*ONLY_ON_EXPERTS, "SurvivorHedge", "SmoothOGD"]
+BACKENDS = [Rematerialised(), Lanes(), Packed(), CountingLater(), Llvm(), Warp()]
 DISC = cj.domains.Ball([0, 0], 1)
 RECORD = cj.Record(rounds=[1, 7, 12], actions=True, mean_action=True)
 
@@ -63,7 +61,7 @@ def plan_of(name):
 
 
 @functools.cache
-def played(name, backend, x64):
+def played(name, backend):
     """All that three runs hold after two chunks: state, tally and recordings."""
 
     @jax.jit
@@ -74,7 +72,7 @@ def played(name, backend, x64):
         return game.advance(game.start(), 0, ROUNDS // CHUNK)
 
     adversaries = jax.tree.map(lambda *x: np.stack(x), *(instance(name, seed) for seed in range(3)))
-    with jax.enable_x64(x64):
+    with jax.enable_x64(True):
         game = plan_of(name).game
         game = dataclasses.replace(game, backend=backend, schedule=game.schedule.in_chunks(CHUNK))
         run = jax.device_get(play(game, adversaries))
@@ -92,35 +90,25 @@ def test_no_back_end_is_left_out():
         return {kind}.union(*map(subclasses, kind.__subclasses__()))
 
     ours = {kind.__name__ for kind in subclasses(Backend) if kind.__module__.startswith("cocojax")}
-    tested = {type(backend).__name__ for backend in BACKENDS + FLOAT32_BACKENDS}
-    assert ours - tested == {"Backend", "TunedForCpu", "Mosaic", "EagerLlvm"}
+    tested = {type(backend).__name__ for backend in BACKENDS}
+    assert ours - tested == {"Backend", "TunedForCpu", "Fused", "EagerLlvm", "EagerWarp"}
 
 
 @pytest.mark.parametrize("name", [*cj.policies.__all__, "a user's"])
 @pytest.mark.slow
-def test_each_back_end_plays_each_policy_as_the_reference_does(name):
-    expected = played(name, Backend(), x64=True)
+def test_each_back_end_plays_each_policy_as_the_reference_does(name, warp):
+    expected = played(name, Backend())
     assert Llvm(only_if_faster=True).obstacle(plan_of(name).work) is None
+    assert warp.obstacle(plan_of(name).work) is None
     assert len(set(expected.tally.score.ccv)) == 3
     # An inner solver stops within 10⁻⁷ of the domain's size on a curved constraint, in each round.
     has_solver = hasattr(getattr(cj.policies, name, None), "inner_steps")
     tolerance = ROUNDS * 1e-7 if has_solver else 1e-9
     for backend in BACKENDS:
-        ours = played(name, backend, x64=True)
+        ours = played(name, backend)
         chex.assert_trees_all_close(
             ours, expected, rtol=tolerance, atol=tolerance, custom_message=backend
         )
-
-
-@pytest.mark.parametrize("name", [*cj.policies.__all__, "a user's"])
-@pytest.mark.parametrize("backend", FLOAT32_BACKENDS, ids=str)
-@pytest.mark.slow
-def test_one_that_may_refuse_does_so_or_plays_the_same(name, backend):
-    if obstacle := backend.obstacle(plan_of(name).work):
-        assert name not in FUSABLE, obstacle
-        return
-    ours, expected = (played(name, each, x64=False) for each in (backend, Backend()))
-    chex.assert_trees_all_close(ours, expected, rtol=1e-5, atol=1e-5)
 
 
 GRIDS = {
@@ -133,13 +121,13 @@ GRIDS = {
 @pytest.mark.parametrize("name", GRIDS)
 @pytest.mark.slow
 @pytest.mark.sampled("adaptive experts")
-def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch):
-    for kind in (Backend, CountingLater):
+def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch, warp):
+    for kind in (Backend, CountingLater, Warp):
         monkeypatch.setattr(kind, "longest_chunk", lambda *_: 16)
     *players, record = GRIDS[name]
     expected, *others = (
         cj.sweep(*players, 53, 3, [0.6, 1], record=record, kernel=kernel)
-        for kernel in (Backend(), "ordinary", "fused", Packed(), CountingLater())
+        for kernel in (Backend(), "ordinary", "fused", Packed(), CountingLater(), warp)
     )
     for ours in others:
         xr.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-9)
@@ -149,14 +137,14 @@ def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.sampled("LyapunovHedge", "TemperedOGD", "a user's")
 def test_so_does_a_kernel_that_takes_the_start_and_the_finish_too(name, x64, monkeypatch):
-    calls, call = [], cpu_scan.call_kernel
+    calls, call = [], cpu_call.call_kernel
 
     def counted(*operands, **params):
         results = call(*operands, **params)
         calls.append(params["step"].is_optional)
         return results
 
-    monkeypatch.setattr(cpu_scan, "call_kernel", counted)
+    monkeypatch.setattr(cpu_call, "call_kernel", counted)
     grid = policy_named(name), instance(name, 0), None, 1, [0.5, 0.6, 0.75, 0.9, 1]
     ours, expected = (cj.sweep(*grid, kernel=kernel) for kernel in ("auto", Backend()))
     assert calls == [True]
@@ -272,7 +260,7 @@ DRAWING = Llvm(only_if_faster=True, draws_in_rounds=True)
 
 
 class Gpu:
-    platform = "gpu"
+    platform, client = "gpu", types.SimpleNamespace(platform_version="another maker's")
 
 
 @pytest.mark.parametrize(
@@ -286,7 +274,7 @@ class Gpu:
         ("ordinary", {"in_sweep": True, "split": True}, Rematerialised()),
         ("ordinary", {"device": Gpu, "horizon": 10**6}, Rematerialised()),
         ("ordinary", {"device": Gpu, "in_sweep": True}, CountingLater()),
-        ("fused", {"device": Gpu, "in_sweep": True}, Mosaic()),
+        ("fused", {"device": Gpu, "in_sweep": True}, Warp()),
         ("fused", {"in_sweep": True, "streams": 4, "draws_from_table": True}, Llvm()),
         ("auto", {"in_sweep": True}, DRAWING),
         (

@@ -1,4 +1,4 @@
-"""The CPU kernel's compiler gives XLA's results, on any program that it does not decline."""
+"""The fused kernels' compiler gives XLA's results, on any program that it does not decline."""
 
 import ctypes
 import itertools
@@ -36,10 +36,13 @@ def by_kernel(function, *arguments, backend=Llvm()):  # noqa: B008
     return jax.jit(once)(*arguments)
 
 
-def both(function, *arguments):
-    return (
-        jax.tree.leaves(by_kernel(function, *arguments, backend=b)) for b in (Llvm(), Backend())
-    )
+def both(function, *arguments, ours=Llvm()):  # noqa: B008
+    return (jax.tree.leaves(by_kernel(function, *arguments, backend=b)) for b in (ours, Backend()))
+
+
+@pytest.fixture(params=["llvm", "warp"])
+def fused(request):
+    return Llvm(threads=3) if request.param == "llvm" else request.getfixturevalue("warp")
 
 
 def awkward(dtype):
@@ -54,8 +57,8 @@ def awkward(dtype):
 @pytest.mark.parametrize("seed", range(48))
 @pytest.mark.slow
 @pytest.mark.sampled(*map(str, range(16)))
-def test_a_random_program(seed):
-    random_programs.check(seed)
+def test_a_random_program(seed, warp):
+    random_programs.check(seed, backends=[Llvm(threads=3), warp])
 
 
 @pytest.mark.slow
@@ -158,12 +161,12 @@ def test_none_touches_memory_beside_its_buffers(seed, monkeypatch):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.slow
-def test_each_function_of_a_real_number(dtype, x64):
+def test_each_function_of_a_real_number(dtype, x64, fused):
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
     sizes = np.concatenate([10 ** rng.uniform(-30, 30, 300), rng.uniform(0, 4, 300)])
     sizes = [*sizes, *rng.uniform(0, 80, 200), *(1 - 10 ** rng.uniform(-15, 0, 100)), 88.7, 709.7]
     x = np.concatenate([awkward(dtype), sizes, np.negative(sizes)]).astype(dtype)
-    ours, xlas = both(lambda x: [getattr(lax, name)(x) for name in REAL], x)
+    ours, xlas = both(lambda x: [getattr(lax, name)(x) for name in REAL], x, ours=fused)
     for name, found, expected in zip(REAL, ours, xlas, strict=True):
         if (name, dtype) == ("log1p", "float64"):  # In jax 0.10, XLA's is far less exact near −0.4.
             with np.errstate(invalid="ignore", divide="ignore"):
@@ -184,6 +187,7 @@ def test_those_that_are_written_out_are_right_to_a_few_bits(dtype, x64):
     x = np.concatenate([rng.uniform(-1, 1, 3000), rng.uniform(-80, 80, 3000)])
     x = np.concatenate([x, 10 ** rng.uniform(-30, 1, 3000)]).astype(dtype)
     exact = {name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "tanh")}
+    exact |= {"asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh}
     exact |= {"logistic": special.expit} | ({"erf_inv": special.erfinv} if x.itemsize == 8 else {})
     found = by_kernel(lambda x: {name: getattr(lax, name)(x) for name in exact}, x)
     for name, function in exact.items():
@@ -196,7 +200,7 @@ def test_those_that_are_written_out_are_right_to_a_few_bits(dtype, x64):
     "dtype", ["float32", "float64", "int8", "int32", "uint32", "int64", "uint64"]
 )
 @pytest.mark.slow
-def test_each_operation_on_every_pair_of_awkward_numbers(dtype, x64):
+def test_each_operation_on_every_pair_of_awkward_numbers(dtype, x64, fused):
     x, y = np.array(list(itertools.product(awkward(dtype), repeat=2)), dtype).T
     is_real = x.dtype.kind == "f"
     targets = ["bool", "int8", "uint8", "int32", "uint32", "int64", "uint64", "float32", "float64"]
@@ -211,13 +215,16 @@ def test_each_operation_on_every_pair_of_awkward_numbers(dtype, x64):
         found += [f(pairs, axis=0) for f in (jnp.argmax, jnp.argmin, jnp.max, jnp.min)]
         return found + [x.astype(target) for target in targets]
 
-    for place, (found, expected) in enumerate(zip(*both(exact, x, y), strict=True)):
+    for place, (found, expected) in enumerate(zip(*both(exact, x, y, ours=fused), strict=True)):
         assert_array_equal(found, expected, strict=True, err_msg=str(place))
     if is_real:
         signs = both(
-            lambda x, y: [1 / lax.max(x, y), 1 / lax.min(x, y), 1 / jnp.maximum(x, 0)], x, y
+            lambda x, y: [1 / lax.max(x, y), 1 / lax.min(x, y), 1 / jnp.maximum(x, 0)],
+            x,
+            y,
+            ours=fused,
         )
-        inexact = both(lambda x, y: [lax.pow(x, y), lax.atan2(x, y), x**-3, x**5], x, y)
+        inexact = both(lambda x, y: [lax.pow(x, y), lax.atan2(x, y), x**-3, x**5], x, y, ours=fused)
         for found, expected in (signs, inexact):
             assert_allclose(found, expected, rtol=4 * np.finfo(dtype).eps)
 

@@ -1,108 +1,165 @@
-"""The GPU's fused kernel, in Pallas's interpreter. tests/test_backends.py has more."""
+"""The GPU's fused kernel, executed on the CPU. test_backends.py and test_compiler.py have more."""
+
+import subprocess
+import sys
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
-from benchmarks import h100
-from cocojax.adversaries import PaperExperts, PlantedSmooth, ReactiveExperts
-from cocojax.backends.fused.mosaic import InterpretedMosaic, Mosaic
-from cocojax.numerics.entrywise import Unwritable
+from benchmarks import gpus
+from cocojax import unseen_gpu
+from cocojax.adversaries import PaperExperts, PlantedSmooth, Replay
+from cocojax.backends.choice import choose_backend
+from cocojax.backends.fused.tracing import Traced
+from cocojax.backends.fused.warp import source
+from cocojax.backends.fused.warp.source import Source
+from cocojax.backends.fused.warp_backend import Warp
+from cocojax.backends.interface import Backend
+from cocojax.backends.xla.counting_later import CountingLater
 from cocojax.policies import CoverHedge, LyapunovHedge
 from cocojax.sweeps.execution import tiling
 from tests.instances import random_table, random_tables
+from tests.test_backends import plan_of
 
-SCORES = ["cost", "ccv", "regret"]
-interpreted_scan = InterpretedMosaic().scan
-TABLES = random_tables(90, 4)
-
-
-def products(rows):
-    return cj.functions.Custom(lambda x, row: row @ x, rows)
-
-
-def fused(*arguments, **options):
-    return cj.sweep(*arguments, kernel=InterpretedMosaic(), **options)
-
-
-def ordinary(*arguments, **options):
-    return cj.sweep(*arguments, kernel="ordinary", **options)
+TWICE = cj.functions.Custom(lambda x, row: (row @ x) * (1 + x @ x) / 2, random_tables(90, 4)[0])
 
 
 @pytest.mark.slow
-def test_it_equals_the_ordinary_one_with_a_short_last_chunk_and_tile(monkeypatch):
-    monkeypatch.setattr(Mosaic, "chunk_rounds", 128)  # 307 is prime.
+def test_in_float32_with_a_short_last_chunk_and_tile(warp, monkeypatch):
+    monkeypatch.setattr(Warp, "chunk_rounds", 300)  # 307 is prime.
     monkeypatch.setattr(tiling, "_LANES", 32)  # So is 37.
     grid = (LyapunovHedge(), PaperExperts(), 307, 37, [0.6, 1])
-    ours, expected = fused(*grid), ordinary(*grid)
-    xr.testing.assert_allclose(ours[SCORES], expected[SCORES], rtol=1e-5, atol=0)
+    ours, expected = (cj.sweep(*grid, kernel=kernel) for kernel in (warp, "ordinary"))
+    scores = ["cost", "ccv", "regret"]
+    xr.testing.assert_allclose(ours[scores], expected[scores], rtol=1e-5, atol=0)
     xr.testing.assert_allclose(ours, expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("policy", "adversaries"),
-    [
-        (LyapunovHedge(), [random_table(90, 64, seed) for seed in range(2)]),
-        (LyapunovHedge(), cj.adversaries.PiecewiseExperts()),
-        (LyapunovHedge(), cj.adversaries.Replay(cj.domains.Simplex(4), *map(products, TABLES))),
-    ],
-)
+PROBLEMS = {
+    "tables": (LyapunovHedge(), [random_table(90, 64, seed) for seed in range(2)]),
+    "x twice": (
+        cj.policies.Jenatton2016(),
+        Replay(cj.domains.Simplex(4), TWICE, TWICE, lipschitz=3),
+    ),
+    "the largest cover": (CoverHedge(points=4096), PlantedSmooth(2)),
+    "a solver": (cj.policies.Recoo(), cj.adversaries.YuNeelyLinear()),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.slow
-@pytest.mark.sampled("*-Replay")
-def test_the_fused_kernel_takes_other_problems_and_records_them(policy, adversaries):
+@pytest.mark.sampled("x twice", "the largest cover")
+def test_it_takes_other_problems_and_records_them(name, warp):
     grid = {"beta": [0.6, 1], "record": cj.Record(rounds=[1, 45, 90], actions=True)}
-    ours, expected = (play(policy, adversaries, 90, **grid) for play in (fused, ordinary))
-    xr.testing.assert_allclose(ours, expected, rtol=1e-5, atol=1e-5)
+    ours, expected = (
+        cj.sweep(*PROBLEMS[name], 90, **grid, comparator=False, kernel=kernel)
+        for kernel in (warp, Backend())
+    )
+    xr.testing.assert_allclose(ours, expected, rtol=2e-5, atol=2e-5)
 
 
-def test_a_fused_scan_is_a_scan_over_several_blocks_of_lanes():
-    offsets = jnp.arange(3.0)
-
+def test_threads_take_turns_where_their_scratch_would_be_too_large(warp, monkeypatch):
     def step(scale, carry, x):
-        values, count, _ = carry
-        values = jnp.ceil(values * scale + x) / 4 + offsets + (1 + values**2) ** -1
-        return (values, count + 1, jnp.isfinite(values).all() & x[0].astype(bool)), values.sum()
+        return jnp.roll(carry, 1) * scale + x, carry.sum()
 
-    def batched(scan):
-        start = np.ones(3, np.float32), np.int32(0), np.False_
-        over_scales = jax.vmap(lambda scale, xs: scan(step, scale, start, xs), (0, None))
-        return jax.jit(jax.vmap(over_scales, (None, 0)))(np.linspace(-1, 1, 130), xs)
+    def batched(backend):
+        scan = jax.vmap(lambda scale, xs: backend.scan(step, scale, jnp.ones(300), xs), (0, None))
+        return jax.jit(jax.vmap(scan, (None, 0)))(np.arange(7.0), np.arange(15.0).reshape(5, 3))
 
-    xs = np.random.default_rng(0).normal(size=(2, 7, 3))
-    expected = batched(lambda step, p, c, xs: jax.lax.scan(lambda c, x: step(p, c, x), c, xs))
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-5), batched(interpreted_scan), expected)
+    monkeypatch.setattr(source, "SCRATCH_BYTES", 300 * 4 * 9)
+    jax.tree.map(assert_array_equal, batched(warp), batched(Backend()))
+
+
+def test_a_long_sum_keeps_its_digits(warp):
+    terms = np.full((1, 4096), 0.1, np.float32)
+    _, total = warp.scan(lambda _, carry, x: (carry, x.sum()), (), (), terms)
+    assert_allclose(total, 4096 * float(terms[0, 0]), rtol=1e-7)
+
+
+def test_denormals_are_right_where_the_processor_keeps_them(warp):
+    """XLA takes them for zero on its CPU's threads, but not on a GPU. So Warp launches this one."""
+    import warp as wp
+
+    from cocojax.backends.fused.warp.launch import kernel_of
+
+    x = np.float32([[1e-44, 3e-39, 2e-38, 1.0]])
+    traced = Traced.of(lambda _, carry, x: (carry, jnp.log(x)), (), (), x)
+    given, found = wp.array(x.view(np.uint32).ravel(), device="cpu"), wp.zeros(4, wp.uint32, "cpu")
+    wp.launch(kernel_of(Source.of(traced.step, ()).text), 1, [given, found, found], device="cpu")
+    assert_allclose(found.numpy().view(np.float32), np.log(x[0].astype(float)), rtol=2e-7)
+
+
+@pytest.mark.slow
+def test_a_users_gradient_is_left_to_xla(warp):
+    def ccv(beta, kernel):
+        return cj.simulate(LyapunovHedge(beta, c=1), random_table(9, 3), kernel=kernel).ccv
+
+    assert_allclose(jax.grad(ccv)(0.8, warp), jax.grad(ccv)(0.8, Backend()), rtol=1e-5)
+
+
+def squares(x, row):
+    grid = x[0] * row[:, None] + x[1] * row[None]
+    return jnp.sum(grid[::-1] * grid.T) / row.size**2
 
 
 @pytest.mark.parametrize(
-    ("operation", "obstacle"),
-    [(jnp.sort, "operation sort"), (jnp.log1p, "operation log1p"), (jnp.float16, "of float16")],
-)
-def test_the_interpreter_refuses_what_a_gpu_would(operation, obstacle):
-    with pytest.raises(Unwritable, match=obstacle):
-        interpreted_scan(lambda _, c, x: (c + operation(x), ()), (), jnp.ones(2), jnp.ones((3, 2)))
-
-
-@pytest.mark.parametrize(
-    ("policy", "adversary", "obstacle"),
+    ("policy", "costs", "options", "obstacle"),
     [
-        (LyapunovHedge(), ReactiveExperts(), "the adversary is adaptive"),
-        (LyapunovHedge(), random_table(9, 65), "an array of 65 numbers, and the limit is 64"),
-        (cj.policies.Recoo(), PlantedSmooth(), "a round has"),
-        (CoverHedge(points=8, split=True), PlantedSmooth(1), "split over devices"),
+        (CoverHedge(points=4900), None, {}, "an array of 4900 numbers, and the limit is 4096"),
+        (CoverHedge(points=8, split=True), None, {}, "split over devices"),
+        (CoverHedge(points=8), None, {"gradients": {"ccv": "beta"}}, "takes no gradients"),
+        (cj.policies.Recoo(), lambda x, row: jnp.sort(x)[0], {}, "the operation sort"),
+        (cj.policies.Jenatton2016(), squares, {}, "temporary arrays of over 4 MiB"),
     ],
 )
-def test_what_cannot_be_fused_is_named(policy, adversary, obstacle):
+def test_what_cannot_be_fused_is_named(policy, costs, options, obstacle):
+    constraints = cj.functions.Affine(np.zeros((3, 2)))
+    f = cj.functions.Custom(costs, np.zeros((3, 1100))) if costs else constraints
+    adversary = Replay(cj.domains.Box([0, 0], [1, 1]), f, constraints, lipschitz=1)
     with pytest.raises(cj.InputError, match=f"{obstacle}.*Use the ordinary kernel"):
-        fused(policy, adversary, 9, comparator=False)
+        cj.sweep(policy, adversary, comparator=False, kernel=Warp(), **options)
 
 
-def test_float64_is_refused(x64):
-    with pytest.raises(cj.InputError, match="only in float32"):
-        fused(LyapunovHedge(), PaperExperts())
+def test_without_warp_or_its_driver_the_ordinary_kernel_plays(monkeypatch, warp):
+    client = types.SimpleNamespace(platform_version="PJRT C API\ncuda 12090")
+    gpu = types.SimpleNamespace(platform="gpu", client=client, local_hardware_id=99)
+    work = plan_of("LyapunovHedge").work._replace(device=gpu, in_sweep=True)
+    with pytest.warns(cj.RunWarning, match=r"ordinary kernel plays.*a driver for CUDA \d+"):
+        assert choose_backend("fused", work) == CountingLater()
+    monkeypatch.setitem(sys.modules, "cocojax.backends.fused.warp.launch", None)
+    with pytest.warns(cj.RunWarning, match=r"ordinary kernel plays.*extra \[cuda\]"):
+        assert choose_backend("fused", work) == CountingLater()
+
+
+@pytest.mark.slow
+def test_the_kernel_compiles_for_a_t4(warp):
+    players = cj.policies.TemperedHedge(), random_table(9, 3)
+    with gpus.kernels_made() as texts:
+        jax.jit(lambda: cj.simulate(*players, kernel=warp).ccv).lower()
+    (text,) = texts
+    assert b".target sm_75" in gpus.assembly(text, 75)
+
+
+@pytest.mark.skipif(
+    jax.default_backend() != "cpu" or bool(jax.config.jax_platforms),
+    reason="It is seen, or ruled out.",
+)
+def test_a_gpu_that_jax_cannot_see_is_mentioned_once(monkeypatch):
+    listed = b"GPU 0: Tesla T4 (UUID: GPU-1)\n"
+    monkeypatch.setattr(subprocess, "run", lambda *_, **__: types.SimpleNamespace(stdout=listed))
+    unseen_gpu._look_once.cache_clear()
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    cj.simulate(LyapunovHedge(), table := random_table(3))
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+    with pytest.warns(cj.RunWarning, match=r"a GPU \(Tesla T4\) that JAX cannot see.*\[cuda\]"):
+        cj.simulate(LyapunovHedge(), table)
+    cj.sweep(LyapunovHedge(), table)
 
 
 def test_launches_are_counted_through_loops_of_known_length():
@@ -111,6 +168,6 @@ def test_launches_are_counted_through_loops_of_known_length():
         return jax.lax.while_loop(lambda x: x[0] < 9, jnp.sort, x)
 
     module = jax.jit(program).lower(jnp.ones(3)).compile().as_text()
-    once, more = h100.count(module), h100.count(module.replace('"n":"7"', '"n":"17"'))
+    once, more = gpus.count(module), gpus.count(module.replace('"n":"7"', '"n":"17"'))
     assert once.waits == more.waits == 1
     assert more.launches - once.launches in (20, 30, 40)  # A sort, the counter and any copies.

@@ -1,13 +1,16 @@
 """The one place that chooses a back end."""
 
+import warnings
+
 from cocojax.backends.fused.llvm_backend import Llvm
 from cocojax.backends.fused.nodes import LARGE
+from cocojax.backends.fused.warp_backend import Warp, is_nvidia, what_warp_lacks
 from cocojax.backends.interface import Backend, Workload
 from cocojax.backends.xla.counting_later import CountingLater
 from cocojax.backends.xla.lanes import Lanes
 from cocojax.backends.xla.packed import Packed
 from cocojax.backends.xla.rematerialised import Rematerialised
-from cocojax.errors import InputError, suggest
+from cocojax.errors import InputError, RunWarning, suggest
 from cocojax.machine import available_cores
 
 KERNELS = ("auto", "ordinary", "fused")
@@ -24,9 +27,11 @@ def choose_backend(kernel: Kernel, work: Workload) -> Backend:
     if kernel == "ordinary" or (kernel == "auto" and not work.on_cpu):
         return _ordinary(work)
     if not work.on_cpu:
-        from cocojax.backends.fused.mosaic import Mosaic  # Pallas is slow to import.
-
-        return Mosaic()
+        if is_nvidia(work) and (lack := what_warp_lacks(work)):
+            message = f"The ordinary kernel plays in place of the fused one. {lack}."
+            warnings.warn(message, RunWarning, stacklevel=2)
+            return _ordinary(work)
+        return Warp()
     fused = _fused(work, only_if_faster=kernel == "auto")
     return _ordinary(work) if kernel == "auto" and fused.obstacle(work) else fused
 

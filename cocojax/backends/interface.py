@@ -59,6 +59,8 @@ class Workload(NamedTuple):
         move_values: How many numbers a round's cost and constraint hold.
         move_bytes: Their size in bytes.
         action_bytes: The size of one action.
+        draw_bytes: That of one round's draw.
+        kept_bytes: That of what is kept of a round.
         adaptive: Whether the adversary responds to the actions.
         draws_loop: Whether its draw has a loop.
         draws_from_table: Whether its draw reads a large array.
@@ -83,6 +85,8 @@ class Workload(NamedTuple):
     move_values: int
     move_bytes: int
     action_bytes: int
+    draw_bytes: int
+    kept_bytes: int
     adaptive: bool
     draws_loop: bool
     draws_from_table: bool
@@ -154,6 +158,10 @@ class Backend:
         """The most rounds to hand to `play` at once."""
         by_draws = _CHUNK_VALUES // (work.streams * max(work.move_values, 1))
         return max(1, min(by_draws, _CHUNK_STATE_VALUES // work.state_values, self.chunk_rounds))
+
+    def working_bytes(self, work: Workload, chunk: int) -> int:
+        """The memory that a tile needs beside its runs' own, in chunks of so many rounds."""
+        return chunk * work.streams * work.draw_bytes
 
     def compiler_options(self, work: Workload) -> CompilerOptions:
         """For a sweep's programs."""

@@ -18,20 +18,24 @@ def is_rounding(results: xr.Dataset) -> dict[str, xr.DataArray]:
     one real violation in a long run is not mistaken for many roundings.
     """
     eps = _ROUNDINGS * float(np.finfo(results.ccv.dtype).eps)
-    ccv, signed = results.ccv.astype(float), abs(results.signed_violation.astype(float))
     rounds = results["horizon"] if "horizon" in results.coords else 1
-    size = results.squared_violation / ccv.where(ccv > 0, 1)
+    each_run = {
+        "size": results.squared_violation / results.ccv.where(results.ccv > 0, 1),
+        "ccv": results.ccv / rounds,
+        "signed": abs(results.signed_violation) / rounds,
+        "regret": abs(results.regret) - eps * abs(results.cost),
+    }
+    worst = xr.Dataset(each_run).max("seed", skipna=False).compute()
     # Where an adversary does not state how large its constraints are, its runs show that.
-    seen = np.fmax(size, signed / rounds)
-    seen = seen.fillna(0).max([dim for dim in ("policy", "beta", "seed") if dim in seen.dims])
+    seen = np.fmax(worst["size"], worst.signed).fillna(0)
+    seen = seen.max([dim for dim in ("policy", "beta") if dim in seen.dims])
     stated = json.loads(results.attrs.get(MAX_VIOLATIONS, "{}"))
     known = [stated.get(str(name), np.nan) for name in results.adversary.values]
     own = xr.DataArray(known, dims="adversary")
-    unit = eps * xr.where(own.notnull(), own, seen)
-    tiny = ((size <= unit) & (ccv <= unit * rounds)).all("seed")
+    is_small = worst <= eps * xr.where(own.notnull(), own, seen)
     return {
-        "regret": (abs(results.regret) <= eps * abs(results.cost)).all("seed"),
-        "ccv": tiny,
-        "signed_violation": tiny & (signed <= unit * rounds).all("seed"),
-        "squared_violation": (size <= unit).all("seed"),
+        "regret": worst.regret <= 0,
+        "ccv": is_small["size"] & is_small.ccv,
+        "signed_violation": is_small["size"] & is_small.ccv & is_small.signed,
+        "squared_violation": is_small["size"],
     }

@@ -51,6 +51,7 @@ def _refusal(game: Game, run: Run) -> _Refusal:
 class _Draw:
     has_loop: bool = static()
     largest_read: int = static()
+    size_in_bytes: int = static()
 
 
 @partial(jax.jit, static_argnames=("horizon", "code"))
@@ -58,7 +59,8 @@ class _Draw:
 def _draw_of(adversary: ResolvedAdversary, key: jax.Array, horizon: int, code: object) -> _Draw:
     """The `code` is not read. It tells one remembered answer from another."""
     draw = jax.make_jaxpr(adversary.draw_at(key, horizon))(np.int32(0))
-    return _Draw(has_loop(draw.jaxpr), max(map(np.size, draw.consts), default=0))
+    largest_read = max(map(np.size, draw.consts), default=0)
+    return _Draw(has_loop(draw.jaxpr), largest_read, bytes_of(draw.out_avals))
 
 
 class Plan(NamedTuple):
@@ -104,6 +106,10 @@ class Plan(NamedTuple):
             move_values=sum(leaf.size for leaf in jax.tree.leaves(move)),
             move_bytes=bytes_of(move),
             action_bytes=dimension * working_dtype().itemsize,
+            draw_bytes=draw.size_in_bytes,
+            kept_bytes=sum(
+                bytes_of(rows) // len(rows) for rows in jax.tree.leaves((run.snapshots, run.moves))
+            ),
             adaptive=adversary.responder is not None,
             draws_loop=draw.has_loop,
             draws_from_table=draw.largest_read > max(_SMALL_ARRAY, dimension),

@@ -20,6 +20,7 @@ from cocojax.identity.code import one_call
 from cocojax.identity.sealed import opened
 from cocojax.protocols import Adversary, Policy, State
 from cocojax.pytree import Scalar, in_working_precision, is_concrete
+from cocojax.unseen_gpu import warn_of_unseen_gpu
 
 _play = jax.jit(play, static_argnums=1)
 _comparator_ahead = jax.jit(comparator_ahead, static_argnames=STATIC_ARGUMENTS)
@@ -72,6 +73,7 @@ def simulate(
     options = Options.of(
         record=record, rescale=rescale, comparator=comparator, budget=budget, kernel=kernel
     )
+    warn_of_unseen_gpu()
     play = partial(play_run, horizon=horizon)
     outcome = on_each_shard(play, policy, adversary, checked_key(key), options)
     if is_concrete(outcome):

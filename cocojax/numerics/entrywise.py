@@ -46,7 +46,7 @@ def at_entries(function: ClosedJaxpr, entries: Sequence[Array]) -> jax.Array:
     """The one number that it returns, for the vector of those entries."""
     if len(entries) > _MOST_ENTRIES:
         raise Unwritable
-    vector = table((len(entries),), lambda index: jnp.asarray(entries[index[0]], dtype=float))
+    vector = _table((len(entries),), lambda index: jnp.asarray(entries[index[0]], dtype=float))
     (result,) = evaluate(function, [Value(vector, True)], _apply)
     return result.array[()] if result.batched else jnp.asarray(result.array)
 
@@ -58,41 +58,33 @@ def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         return [Value(r, False) for r in (results if primitive.multiple_results else [results])]
     if max(math.prod(shape_of(v)) for v in (*equation.invars, *equation.outvars)) > _MOST_ENTRIES:
         raise Unwritable
-    return on_tables(equation, operands)
+    results = _rule(equation, *map(_table_of, operands))
+    return [Value(each, True) for each in (results if primitive.multiple_results else [results])]
 
 
-def on_tables(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    """One operation, entry by entry. An operand that is `batched` is a table of entries already."""
-    results = _rule(equation, *map(table_of, operands))
-    several = equation.primitive.multiple_results
-    return [Value(each, True) for each in (results if several else [results])]
-
-
-def table_of(value: Value) -> np.ndarray:
+def _table_of(value: Value) -> np.ndarray:
     if value.batched:
         return value.array
     array = np.asarray(value.array) if is_concrete(value.array) else value.array
-    return table(array.shape, array.__getitem__)
+    return _table(array.shape, array.__getitem__)
 
 
 def _rule(equation: JaxprEqn, *tables: np.ndarray) -> Any:
     name, params = equation.primitive.name, equation.params
     if not (tables and equation.outvars):
-        raise Unwritable(f"the operation {name}")
+        raise Unwritable
     if name not in ELEMENTWISE | _UNARY:  # Those are bound again, with all their parameters.
         for parameter, value in params.items():
             if value is not None and parameter not in _HANDLED.get(name, ()):
-                raise Unwritable(
-                    f"the operation {name}" + f" with {parameter}" * (name in _HANDLED)
-                )
+                raise Unwritable
     first, shape = tables[0], shape_of(equation.outvars[0])
     if name in ELEMENTWISE | _UNARY:
         spread = np.broadcast_arrays(*tables)
         bind = functools.partial(equation.primitive.bind, **params)
-        return table(shape, lambda i: bind(*jnp.broadcast_arrays(*(t[i] for t in spread))))
+        return _table(shape, lambda i: bind(*jnp.broadcast_arrays(*(t[i] for t in spread))))
     if name in _JOINS and first.size and not _is_narrow(equation):
         terms = _terms_last(first, params["axes"])
-        return table(shape, lambda index: functools.reduce(_JOINS[name], terms[index]))
+        return _table(shape, lambda index: functools.reduce(_JOINS[name], terms[index]))
     match name:
         case "dot_general" if first.size and _is_plain_product(equation):
             left, right = map(_terms_last, tables, params["dimension_numbers"][0])
@@ -103,7 +95,7 @@ def _rule(equation: JaxprEqn, *tables: np.ndarray) -> Any:
                 terms = (jnp.asarray(a, dtype) * jnp.asarray(b, dtype) for a, b in pairs)
                 return functools.reduce(jnp.add, terms)
 
-            return table(shape, product)
+            return _table(shape, product)
         case "broadcast_in_dim":
             added = [
                 axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]
@@ -126,7 +118,7 @@ def _rule(equation: JaxprEqn, *tables: np.ndarray) -> Any:
                 part.reshape(shape)
                 for part in np.split(first, len(equation.outvars), params["axis"])
             ]
-    raise Unwritable(f"the operation {name}")
+    raise Unwritable
 
 
 def _is_plain_product(equation: JaxprEqn) -> bool:
@@ -153,7 +145,7 @@ def _terms_last(terms: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     return moved.reshape(*moved.shape[: terms.ndim - len(axes)], -1)
 
 
-def table(shape: tuple[int, ...], entry: Callable[[tuple[int, ...]], jax.Array]) -> np.ndarray:
+def _table(shape: tuple[int, ...], entry: Callable[[tuple[int, ...]], jax.Array]) -> np.ndarray:
     """A NumPy array whose entries are JAX's."""
     table = np.empty(shape, object)
     for index in np.ndindex(shape):

@@ -1,8 +1,9 @@
 """Laying the runs out in lanes, and calling the kernel on them."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from cocojax.backends.fused.llvm import machine
 from cocojax.backends.fused.llvm.source import Source
 from cocojax.backends.fused.nodes import MOST_LANES
 from cocojax.backends.fused.program import Program
-from cocojax.backends.fused.step import Step
+from cocojax.backends.fused.step import Batch, Step
 from cocojax.backends.interface import Declined
 
 # Runs lie side by side in the lanes, so many at a time. Fewer are played in turn.
@@ -21,16 +22,16 @@ _WIDTHS = (4, 8, 16, 32, 48, *range(64, MOST_LANES + 1, 32))
 _LARGE_ARRAY, _LONG_AXIS = 512, 32
 
 
-class Batch(NamedTuple):
-    """One `vmap`: its size, and which operands have its axis."""
+@dataclasses.dataclass(frozen=True)
+class OnCores:
+    """The target for a CPU. So many `threads` may share the large arrays of one run."""
 
-    size: int
-    has_axis: tuple[bool, ...]
+    threads: int
+    platforms: ClassVar[tuple[str, ...]] = ("cpu",)
+    differentiates: ClassVar[bool] = True
 
-    def of_results(self, step: Step) -> list[bool]:
-        """Which results have it."""
-        carried, emitted = step.varying(self.has_axis)
-        return carried + emitted
+    def call(self, *operands: jax.Array, step: Step, batches: Sequence[Batch]) -> list[jax.Array]:
+        return call_kernel(*operands, step=step, batches=batches, threads=self.threads)
 
 
 def call_kernel(

@@ -9,12 +9,14 @@ import jax
 import numpy as np
 
 from cocojax.backends import interface
-from cocojax.backends.fused.cpu_tangents import fused_scan
+from cocojax.backends.fused.backend import Fused
+from cocojax.backends.fused.cpu_call import OnCores
 from cocojax.backends.fused.llvm import machine
 from cocojax.backends.fused.program import Program
 from cocojax.backends.fused.step import Step
+from cocojax.backends.fused.tangents import fused_scan
 from cocojax.backends.fused.tracing import Traced
-from cocojax.backends.interface import CHUNK_ROUNDS, Declined, Rounds, Workload
+from cocojax.backends.interface import CHUNK_ROUNDS, Declined, Workload
 from cocojax.backends.xla.lanes import Lanes
 from cocojax.numerics.jaxprs import equations
 from cocojax.pytree import PyTree, T
@@ -23,7 +25,7 @@ _FEWEST_CHUNKS = 128
 
 
 @dataclasses.dataclass(frozen=True)
-class Llvm(Lanes):
+class Llvm(Fused, Lanes):
     """It composes with every transformation.
 
     Attributes:
@@ -38,14 +40,6 @@ class Llvm(Lanes):
     draws_in_rounds: bool = False
     whole_runs: bool = False
 
-    kernel = "fused"
-    chunk_rounds = 4096
-
-    def play(self, rounds: Rounds) -> tuple[Any, Any, Any]:
-        if len(jax.tree.leaves(rounds.drawn)[0]) <= CHUNK_ROUNDS:
-            return super().play(rounds)
-        return super().play(rounds._replace(add=lambda *given: rounds.settle(rounds.add(*given))))
-
     def longest_chunk(self, work: Workload) -> int:
         """A long run gains from fewer calls. A gradient keeps a chunk's states, so less so."""
         if self.draws_in_rounds and not work.records:  # Nothing is stored for each round.
@@ -58,7 +52,7 @@ class Llvm(Lanes):
     def scan(
         self, step: interface.Step[T], parameters: PyTree, carry: T, xs: PyTree
     ) -> tuple[T, PyTree]:
-        return fused_scan(Traced.of(step, parameters, carry, xs), self.threads)
+        return fused_scan(Traced.of(step, parameters, carry, xs), OnCores(self.threads))
 
     def whole(self, function: Callable[[Any], T], game: PyTree) -> T:
         """XLA takes several times as long to compile those few hundred small operations."""
@@ -68,15 +62,11 @@ class Llvm(Lanes):
         inner = (each.params.get("step") for each in equations(traced.step.jaxpr.jaxpr))
         largest = max((step.largest for step in inner if isinstance(step, Step)), key=math.prod)
         traced = traced._replace(step=traced.step._replace(largest=largest, is_optional=True))
-        return jax.tree.map(lambda rows: rows[0], fused_scan(traced, self.threads)[1])
+        return jax.tree.map(lambda rows: rows[0], fused_scan(traced, OnCores(self.threads))[1])
 
     def obstacle(self, work: Workload) -> str | None:
-        if work.split:
-            return "the policy is split over devices"
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined, unused-ignore]
-            return "jit is disabled"
         eager = EagerLlvm(only_if_faster=self.only_if_faster, draws_in_rounds=self.draws_in_rounds)
-        return machine.obstacle() or work.trace(eager)
+        return super().obstacle(work) or machine.obstacle() or work.trace(eager)
 
 
 class EagerLlvm(Llvm):
@@ -89,4 +79,4 @@ class EagerLlvm(Llvm):
         program = Program.of(traced.step, [False] * len(traced.operands), lanes=1)
         if self.only_if_faster and program.root.slow:
             raise Declined(program.root.slow[0])
-        return fused_scan(traced, self.threads)
+        return fused_scan(traced, OnCores(self.threads))

@@ -41,13 +41,17 @@ class Region:
     Attributes:
         lanes: How many runs are played side by side.
         slow: What the kernel can do, but XLA does faster.
+        has_denormals: Whether the processor keeps those, where XLA's CPU takes them for zero.
     """
 
-    def __init__(self, parent: "Region | None" = None, lanes: int = 1) -> None:
+    def __init__(
+        self, parent: "Region | None" = None, lanes: int = 1, has_denormals: bool = False
+    ) -> None:
         self.root: Region = parent.root if parent else self
         self.depth: int = parent.depth + 1 if parent else 0
         self.lanes: int = parent.lanes if parent else lanes
         self.slow: list[str] = parent.slow if parent else []
+        self.has_denormals: bool = parent.has_denormals if parent else has_denormals
         self._known: dict[Hashable, Node] = {}
 
     def node(
@@ -165,6 +169,11 @@ def dense(shape: Shape) -> Shape:
         strides.append(stride if length != 1 else 0)
         stride *= length
     return tuple(reversed(strides))
+
+
+def owner(node: Node) -> Node:
+    """The node whose memory it lies in."""
+    return owner(node.home.node) if node.home else node
 
 
 def operands_of(node: Node) -> list[Node]:

@@ -15,7 +15,8 @@ from cocojax.backends.fused.views import INDEX, View, squeezed, store
 class Program(NamedTuple):
     """The kernel's arguments are the step's inputs and then the number of rounds.
 
-    Its results are the carries, each in the very buffer that it came in, and then the outputs. An
+    Its results are the carries, each in the very buffer that it came in, and then the outputs. A
+    kernel `on_gpu` writes those only at its end, so they may lie elsewhere. An
     array that differs between runs has them as its last axis.
 
     Attributes:
@@ -27,9 +28,9 @@ class Program(NamedTuple):
     arguments: int
 
     @classmethod
-    def of(cls, step: Step, varies: Sequence[bool], lanes: int) -> "Program":
+    def of(cls, step: Step, varies: Sequence[bool], lanes: int, on_gpu: bool = False) -> "Program":
         """Every carry that comes to differ between runs must be marked in `varies`."""
-        root, kinds = Region(lanes=lanes), step.operand_types
+        root, kinds = Region(lanes=lanes, has_denormals=on_gpu), step.operand_types
         for kind in kinds:
             check_type(kind)
 
@@ -47,7 +48,7 @@ class Program(NamedTuple):
         for first, last, differs in zip(parts[1], found[0], carried, strict=True):
             if last != first and last.size:
                 results.append(store(last, root, differs, first.node.whole))
-                if last.node.size >= LARGE:  # It stays where it is, to save the memory.
+                if last.node.size >= LARGE and not on_gpu:  # It stays put, to save the memory.
                     last.node.home.node.home = first.node.whole
         for place, (stack, differs) in enumerate(zip(found[1], emitted, strict=True)):
             whole = buffer(len(kinds) + 1 + step.carries + place, stack.shape, stack.dtype, differs)

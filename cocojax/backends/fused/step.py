@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
@@ -66,6 +66,33 @@ class Step(NamedTuple):
             jax.core.ShapedArray((self.length,) * (i >= first) + x.shape, x.dtype, x.weak_type)
             for i, x in enumerate(kinds)
         ]
+
+
+class Batch(NamedTuple):
+    """One `vmap`: its size, and which operands have its axis."""
+
+    size: int
+    has_axis: tuple[bool, ...]
+
+    def of_results(self, step: Step) -> list[bool]:
+        """Which results have it."""
+        carried, emitted = step.varying(self.has_axis)
+        return carried + emitted
+
+
+class Target(Protocol):
+    """What compiles a scan of a step, and calls it. Equal targets share their programs.
+
+    Attributes:
+        platforms: Those on which it can. On any other, XLA plays the scan.
+        differentiates: Whether it also takes the scan's derivatives.
+    """
+
+    platforms: ClassVar[tuple[str, ...]]
+    differentiates: ClassVar[bool]
+
+    def call(self, *operands: jax.Array, step: Step, batches: Sequence[Batch]) -> list[jax.Array]:
+        """The scan's results. It raises `Declined` for what it cannot play."""
 
 
 @functools.lru_cache(maxsize=64)

@@ -190,7 +190,7 @@ def apply(
     """An elementwise operation, computed only along the axes on which some operand varies.
 
     Args:
-        op: One that `llvm/instructions.py` has.
+        op: One that `llvm/instructions.py` and `warp/expressions.py` have.
         operands: They are broadcast.
         dtype: That of the result, by default that of the last operand.
         within: A region that it must not be moved out of.

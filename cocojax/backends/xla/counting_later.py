@@ -40,9 +40,19 @@ class CountingLater(Backend):
         return players, after_last, rounds.keep(after_each, played)
 
     def longest_chunk(self, work: Workload) -> int:
-        moves = work.runs if work.adaptive else work.streams
-        round_bytes = work.runs * work.action_bytes + moves * work.move_bytes
-        return max(1, min(self.chunk_rounds, available_memory() // (_MEMORY_PARTS * round_bytes)))
+        return chunk_that_fits(_round_bytes(work), self.chunk_rounds)
+
+    def working_bytes(self, work: Workload, chunk: int) -> int:
+        return chunk * _round_bytes(work)
+
+
+def chunk_that_fits(round_bytes: int, longest: int) -> int:
+    return max(1, min(longest, available_memory() // (_MEMORY_PARTS * max(round_bytes, 1))))
+
+
+def _round_bytes(work: Workload) -> int:
+    moves = work.runs if work.adaptive else work.streams
+    return work.runs * work.action_bytes + moves * work.move_bytes
 
 
 def _zeroed(entry: _Entry) -> _Entry:

@@ -153,6 +153,7 @@ class Block:
         self.batch_bytes = (
             tiling.PEAK_OVER_RESIDENT * run_bytes * self.work.runs + (each - 1) * held
         )
+        self.batch_bytes += self.game.backend.working_bytes(self.work, self.game.schedule.chunk)
 
     @property
     def segment_chunks(self) -> int:

@@ -14,6 +14,7 @@ from cocojax.engine.players import ResolvedPolicy
 from cocojax.errors import HostLost, InputError
 from cocojax.machine import available_cores
 from cocojax.pytree import T
+from cocojax.unseen_gpu import warn_of_unseen_gpu
 
 TILES = "tiles"
 
@@ -32,6 +33,7 @@ class Placement:
             chosen = jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
             if isinstance(chosen, jax.Device):
                 return cls((chosen,))
+            warn_of_unseen_gpu()
             local = named_devices(default_platform())
             # On a CPU, threads share out the tiles more evenly than sharding does.
             return cls(tuple(local[:1] if local[0].platform == "cpu" else local))

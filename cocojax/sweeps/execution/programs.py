@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from cocojax.backends.interface import Backend, CompilerOptions
+from cocojax.backends.interface import CompilerOptions
 from cocojax.configuration import library_settings
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
@@ -27,6 +27,8 @@ Arguments = tuple[PyTree, PyTree]
 Span = Arrays
 # From a game, its run so far and any span, to its next run or its results.
 _Stage = Callable[..., PyTree]
+# The tile was sized for another back end, so this one must store little.
+_TRUSTED_CHUNK = 32
 
 
 class TileLayout(NamedTuple):
@@ -122,13 +124,18 @@ def _whole_run(slopes: tuple[Slope, ...], game: Game, _: None) -> dict[str, jax.
 
 
 def _trial(game: Game, _: None) -> dict[str, jax.Array]:
-    def first_chunk(backend: Backend) -> jax.Array:
-        trial = dataclasses.replace(game, backend=backend)
-        score = trial.advance(trial.start(), 0, 1).tally.score
+    """The trusted back end plays the same rounds in chunks of its own, and records nothing."""
+
+    def scores(game: Game, chunks: int) -> jax.Array:
+        score = game.advance(game.start(), 0, chunks).tally.score
         return jnp.stack([score.cost.value, score.ccv.value])
 
-    trusted = game.backend.checked_against or game.backend
-    return {"own": first_chunk(game.backend), "trusted": first_chunk(trusted)}
+    rounds = game.schedule.chunk
+    chunk = next(n for n in range(min(rounds, _TRUSTED_CHUNK), 0, -1) if rounds % n == 0)
+    schedule = dataclasses.replace(game.schedule, recorder=None, chunk=chunk)
+    backend = game.backend.checked_against or game.backend
+    trusted = dataclasses.replace(game, backend=backend, schedule=schedule)
+    return {"own": scores(game, 1), "trusted": scores(trusted, rounds // chunk)}
 
 
 def _variables(game: Game, run: Run) -> dict[str, jax.Array]:

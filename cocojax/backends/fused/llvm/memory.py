@@ -20,18 +20,13 @@ from cocojax.backends.fused.llvm.writer import (
     literal,
     vector_of,
 )
-from cocojax.backends.fused.nodes import LARGE, Access, Node, Shape, strips
+from cocojax.backends.fused.nodes import LARGE, Access, Node, Shape, owner, strips
 
 LINE_BYTES = 64
 
 
 def is_shared_out(space: Shape) -> bool:
     return math.prod(space) >= LARGE and strips(space) is not None
-
-
-def owner(node: Node) -> Node:
-    """The node whose memory it lies in."""
-    return owner(node.home.node) if node.home else node
 
 
 def is_shared(node: Node) -> bool:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cocojax.backends.fused.llvm import ffi
-from cocojax.backends.fused.llvm.memory import LINE_BYTES, Memory, is_shared, is_shared_out, owner
+from cocojax.backends.fused.llvm.memory import LINE_BYTES, Memory, is_shared, is_shared_out
 from cocojax.backends.fused.llvm.nests import Nest
 from cocojax.backends.fused.llvm.writer import Register, Writer, index
-from cocojax.backends.fused.nodes import LARGE, Access, Node, strips
+from cocojax.backends.fused.nodes import LARGE, Access, Node, owner, strips
 from cocojax.backends.fused.passes import Pass, Repeat, scheduled
 from cocojax.backends.fused.program import Program
 

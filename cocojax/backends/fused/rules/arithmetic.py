@@ -13,8 +13,8 @@ from cocojax.backends.fused.views import BOOL, View, apply, select
 from cocojax.backends.interface import Declined
 
 # The C library computes these, an entry at a time.
-_IN_LIBRARY = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh"]
-_IN_LIBRARY += ["acosh", "atanh", "cbrt", "erf", "erfc"]
+_IN_LIBRARY = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"]
+_IN_LIBRARY += ["cbrt", "erf", "erfc"]
 
 
 def _for(kinds: str, function: Callable[..., View]) -> Callable[..., View]:
@@ -125,7 +125,8 @@ def _in_total_order(compare: Callable[[View, View], View], *operands: View) -> V
 
 _COMPARISONS: dict[str, Any] = {"eq": View.equals, "ne": View.differs}
 _COMPARISONS |= {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")}
-_SPECIAL = ("exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf_inv")
+_SPECIAL = ["exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf_inv"]
+_SPECIAL += ["asinh", "acosh", "atanh"]
 
 RULES: dict[str, Callable[..., Any]] = {
     "add": _for("fiu", operator.add),

@@ -9,7 +9,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 from cocojax.backends.fused.loops import OpenLoop
 from cocojax.backends.fused.rules.random_numbers import Operand
-from cocojax.backends.fused.step import Step
+from cocojax.backends.fused.step import Step, Target
 from cocojax.backends.fused.views import INDEX, View, apply, constant, reduced, select
 from cocojax.backends.interface import Declined
 from cocojax.backends.varying import FUSED_SCAN, varying, varying_in_loop
@@ -86,7 +86,7 @@ def _scan(
 
 
 def _fused_scan(
-    scope: "Scope", *operands: Operand, step: Step, batches: Sequence[object], threads: int
+    scope: "Scope", *operands: Operand, step: Step, batches: Sequence[object], target: Target
 ) -> list[Operand]:
     """One within a larger kernel."""
     if batches:

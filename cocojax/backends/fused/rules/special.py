@@ -10,6 +10,8 @@ from cocojax.backends.fused.views import View, apply, select
 _LN2 = math.log(2)
 # The first has so few digits that its product with any exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
+# Beyond this, adding 1 to a square changes nothing.
+_VAST = 2.0**28
 
 # From Giles, "Approximating the erfinv function", which XLA uses too. The constant term is last.
 _ERF_INV_CENTRE = [2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 2.1858087e-04]
@@ -37,10 +39,12 @@ def exp2(x: View) -> View:
 def log(x: View) -> View:
     """x = m·2^e with m near 1, and ln m = 2·artanh((m − 1)/(m + 1))."""
     integer, digits = _integer(x), np.finfo(x.dtype).nmant
-    bits = x.bits_as(integer)
+    is_denormal = x < np.finfo(x.dtype).tiny if x.root.has_denormals else None
+    bits = (select(is_denormal, x * 2.0**digits, x) if is_denormal else x).bits_as(integer)
     exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer).item()) >> digits
     mantissa = (bits - (exponent << digits)).bits_as(x.dtype)
     s, e = (mantissa - 1) / (mantissa + 1), exponent.astype(np.int32).astype(x.dtype)
+    e = select(is_denormal, e - digits, e) if is_denormal else e
     terms = 5 if x.dtype == np.float32 else 11
     series = s * _polynomial([2 / (2 * k + 1) for k in reversed(range(terms))], s * s)
     finite = e * _LN2_HIGH + (e * _LN2_LOW + series)
@@ -61,6 +65,23 @@ def logistic(x: View) -> View:
 def tanh(x: View) -> View:
     grown = expm1(select(abs(x) > 20, 40.0, abs(x) * 2))
     return apply("copysign", grown / (grown + 2), x)
+
+
+def asinh(x: View) -> View:
+    size = abs(x)
+    usual = log1p(size + size * size / (1 + apply("sqrt", 1 + size * size)))
+    return apply("copysign", select(size > _VAST, log(size) + _LN2, usual), x)
+
+
+def acosh(x: View) -> View:
+    above = x - 1
+    usual = log1p(above + apply("sqrt", above * (x + 1)))
+    return select(x < 1, np.nan, select(x > _VAST, log(x) + _LN2, usual))
+
+
+def atanh(x: View) -> View:
+    size = abs(x)
+    return apply("copysign", log1p(2 * size / (1 - size)) * 0.5, x)
 
 
 def erf_inv(x: View) -> View:

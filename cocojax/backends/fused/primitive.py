@@ -1,7 +1,7 @@
-"""A scan as one primitive of JAX, which a CPU plays in one compiled kernel.
+"""A scan as one primitive of JAX, which its target plays in one compiled kernel.
 
-`vmap` only adds an axis of runs to it. For anything but one CPU device it is the plain scan.
-`cpu_tangents.py` gives it its derivative.
+`vmap` only adds an axis of runs to it. Except on one device of its target, it is the plain scan.
+`tangents.py` gives it its derivative.
 """
 
 import warnings
@@ -15,8 +15,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import batching, mlir
 from jax.interpreters import partial_eval as pe
 
-from cocojax.backends.fused.cpu_call import Batch, call_kernel
-from cocojax.backends.fused.step import Step, only, pruned
+from cocojax.backends.fused.step import Batch, Step, Target, only, pruned
 from cocojax.backends.interface import Declined
 from cocojax.backends.varying import FUSED_SCAN
 from cocojax.errors import RunWarning
@@ -26,7 +25,7 @@ Function = Callable[..., list[jax.Array]]
 
 
 def plain(
-    *operands: jax.Array, step: Step, batches: Sequence[Batch], threads: int
+    *operands: jax.Array, step: Step, batches: Sequence[Batch], target: Target
 ) -> list[jax.Array]:
     """The same results by `lax.scan`."""
     function: Function = step.scan
@@ -47,7 +46,7 @@ def _axes(has_axis: Sequence[bool]) -> tuple[int | None, ...]:
 
 
 def _types(
-    *operands: object, step: Step, batches: Sequence[Batch], threads: int
+    *operands: object, step: Step, batches: Sequence[Batch], target: Target
 ) -> list[jax.core.ShapedArray]:
     sizes, axes = [batch.size for batch in batches], [batch.of_results(step) for batch in batches]
     return [
@@ -82,19 +81,22 @@ def _without_unused(wanted: Sequence[bool], *rest: Any) -> tuple[list[bool], Jax
     return list(used), equation.replace(invars=operands, outvars=results, params=params)
 
 
-def _lowering(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Any:
+def _lowering(
+    platform: str, context: mlir.LoweringRuleContext, *operands: Any, **params: Any
+) -> Any:
     """XLA cannot divide a kernel among devices, and another process would not have its code."""
     module: Any = context.module_context
     is_divided = getattr(module.axis_context, "num_devices", 1) > 1
     is_empty = any(batch.size == 0 for batch in params["batches"])
     is_plain = is_divided or is_empty or module.lowering_parameters.for_export
+    is_plain = is_plain or platform not in params["target"].platforms
     return mlir.lower_fun(plain if is_plain else _compiled)(context, *operands, **params)
 
 
 def _compiled(*operands: jax.Array, **params: Any) -> list[jax.Array]:
     """A transformation may have added to the round since it was found fit for the kernel."""
     try:
-        return call_kernel(*operands, **params)
+        return params["target"].call(*operands, step=params["step"], batches=params["batches"])
     except Declined as error:
         if not params["step"].is_optional:
             warnings.warn(
@@ -110,6 +112,7 @@ scan_p.multiple_results = True
 scan_p.def_impl(lambda *operands, **params: jax.jit(partial(scan_p.bind, **params))(*operands))
 scan_p.def_abstract_eval(_types)
 mlir.register_lowering(scan_p, mlir.lower_fun(plain))
-mlir.register_lowering(scan_p, _lowering, platform="cpu")
+mlir.register_lowering(scan_p, partial(_lowering, "cpu"), platform="cpu")
+mlir.register_lowering(scan_p, partial(_lowering, "cuda"), platform="cuda")
 batching.primitive_batchers[scan_p] = _mapped
 pe.dce_rules[scan_p] = _without_unused

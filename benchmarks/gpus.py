@@ -1,12 +1,15 @@
-"""Compiling for an H100 that is not there, and reading what it would be asked to do."""
+"""Compiling for GPUs that are not there, and reading what they would be asked to do."""
 
+import contextlib
 import functools
+import importlib.metadata
 import importlib.util
 import math
-import os
 import re
+import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -20,8 +23,9 @@ from cocojax.sweeps.execution.devices import Placement
 from cocojax.sweeps.execution.dispatch import Dispatcher
 from cocojax.sweeps.grid.grid import Grid
 
+# The compute capabilities of a T4, an A100, an L4 and an H100. All else below is the last one's.
+ARCHITECTURES = (75, 80, 89, 90)
 _SPECIFICATION = {
-    "cuda_compute_capability": "{ major: 9 minor: 0 }",
     "clock_rate_ghz": 1.98,
     "core_count": 132,
     "fpus_per_core": 128,
@@ -62,46 +66,64 @@ class Demand(NamedTuple):
         return self._replace(launches=self.launches / rounds, waits=self.waits / rounds)
 
 
+class Resources(NamedTuple):
+    """What a thread of a kernel takes, by ptxas. The spilled bytes are among the local ones."""
+
+    registers: int
+    spilled_bytes: int
+    local_bytes: int
+
+
 def use_compiler_alone() -> None:
     """To be called first, so that JAX does not look for a GPU."""
-    if importlib.util.find_spec("jax_cuda13_plugin") is None:
+    if importlib.util.find_spec("jax_cuda12_plugin") is None:
         raise SystemExit("This needs the GPU compiler. Run `make gpu-check`, then use .venv-gpu.")
     jax.config.update("jax_platforms", "cpu")
 
 
 @functools.cache
-def device() -> Any:
-    details = " ".join(f"{name}: {value}" for name, value in _SPECIFICATION.items())
-    target = 'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3"'
+def devices(architecture: int = 90, count: int = 1) -> tuple[Any, ...]:
+    capability = "{{ major: {} minor: {} }}".format(*divmod(architecture, 10))
+    specification = {"cuda_compute_capability": capability} | _SPECIFICATION
+    details = " ".join(f"{name}: {value}" for name, value in specification.items())
+    target = f'platform_name: "CUDA" device_description_str: "sm_{architecture}"'
     target += f" gpu_device_info {{ {details} }}"
-    machine = topologies.get_topology_desc("", "cuda", target_config=target, topology="1x1x1")
-    return machine.devices[0]
+    topology = f"1x1x{count}"
+    return tuple(
+        topologies.get_topology_desc("", "cuda", target_config=target, topology=topology).devices
+    )
 
 
-def compiled(program: Any, *arguments: Any) -> Any:
-    """A jitted function, at the shapes of those arguments."""
-    sharding = jax.sharding.SingleDeviceSharding(device())
+def compiled(program: Any, *arguments: Any, on: tuple[Any, ...] = ()) -> Any:
+    """A jitted function, at the shapes of those arguments. They may have their own shardings."""
+    alone = jax.sharding.SingleDeviceSharding((on or devices())[0])
 
     def there(leaf: Any) -> jax.ShapeDtypeStruct:
         leaf = leaf if hasattr(leaf, "dtype") else jnp.asarray(leaf)
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        sharding = leaf.sharding if len(on) > 1 else alone
         return jax.ShapeDtypeStruct(leaf.shape, dtype, sharding=sharding)
 
     return program.lower(*jax.tree.map(there, arguments)).compile()
 
 
-def block_of(*grid: Any, **options: Any) -> Block:
+def block_of(*grid: Any, on: tuple[Any, ...] = (), **options: Any) -> Block:
     """The one block of `sweep(*grid, **options)`, given its first five arguments."""
-    with mock.patch("cocojax.configuration.host_memory") as memory:
+    with (
+        mock.patch("cocojax.configuration.host_memory") as memory,
+        mock.patch("cocojax.backends.choice.what_warp_lacks", return_value=None),
+    ):
         memory.return_value = _SPECIFICATION["device_memory_size"]
-        (block,) = blocks_of(Grid(*grid, None, Options.of(**options)), Placement((device(),)))
+        (block,) = blocks_of(Grid(*grid, None, Options.of(**options)), Placement(on or devices()))
     return block
 
 
 def demand_of_sweep(block: Block) -> Demand:
     """That of all the calls that play it. Convex comparators that are found ahead are apart."""
     dispatcher = Dispatcher(block)
-    one = demand(compiled(dispatcher.programs.play, *dispatcher.example))
+    one = demand(
+        compiled(dispatcher.programs.play, *dispatcher.example, on=block.placement.devices)
+    )
     calls = math.ceil(block.tiling.size / block.batch_size)
     return one._replace(launches=calls * one.launches, waits=calls * one.waits)
 
@@ -111,23 +133,40 @@ def demand(program: Any) -> Demand:
     return found._replace(temporary_bytes=program.memory_analysis().temp_size_in_bytes)
 
 
-def registers(compile_kernel: Callable[[], object]) -> tuple[int, int]:
-    """How many a thread of a Mosaic kernel uses, and how many bytes it spills, by ptxas."""
-    stdout = os.dup(1)  # The compiler prints its log from C++.
+@contextlib.contextmanager
+def kernels_made() -> Iterator[list[str]]:
+    """A list that gains the text of each Warp kernel that is lowered. None is built for the CPU."""
+    from cocojax.backends.fused.warp import launch
+
     with (
-        tempfile.TemporaryFile("w+") as file,
-        mock.patch.dict(os.environ, MOSAIC_GPU_DUMP_PTXAS="1"),
+        mock.patch.object(launch, "kernel_of", wraps=launch.kernel_of) as made,
+        mock.patch("warp._src.jax.ffi._preload_ffi_module"),
     ):
-        os.dup2(file.fileno(), 1)
-        try:
-            compile_kernel()
-        finally:
-            os.dup2(stdout, 1)
-            os.close(stdout)
-        file.seek(0)
-        log = file.read()
-    used, spilled = re.findall(r"Used (\d+) reg", log), re.findall(r"(\d+) bytes spill st", log)
-    return max(map(int, used)), max(map(int, spilled))
+        yield (texts := [])
+    texts += dict.fromkeys(call.args[0] for call in made.call_args_list)
+
+
+def assembly(text: str, architecture: int) -> bytes:
+    """The kernel's PTX, by Warp's own compiler."""
+    import warp as wp
+
+    from cocojax.backends.fused.warp.launch import kernel_of
+
+    wp.config.log_level = wp.LOG_WARNING
+    with tempfile.TemporaryDirectory() as folder:
+        options: Any = {"arch": architecture, "module_dir": folder, "use_ptx": True}
+        (path,) = wp.compile_aot_module(kernel_of(text).module, **options)
+        return path.read_bytes()
+
+
+def resources(text: str, architecture: int) -> Resources:
+    (ptxas,) = (x for x in importlib.metadata.files("nvidia-cuda-nvcc") or () if x.name == "ptxas")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_bytes(assembly(text, architecture))
+        command = [ptxas.locate(), "--verbose", f"--gpu-name=sm_{architecture}", "kernel.ptx"]
+        log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
+    patterns = r"Used (\d+) reg", r"(\d+) bytes spill st", r"(\d+) bytes stack"
+    return Resources(*(max(map(int, re.findall(pattern, log))) for pattern in patterns))
 
 
 def count(module: str) -> Demand:

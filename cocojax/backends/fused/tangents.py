@@ -15,10 +15,9 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
 from cocojax.backends.fused import derivatives
-from cocojax.backends.fused.cpu_call import Batch
-from cocojax.backends.fused.cpu_scan import over_all_runs, plain, scan_p
 from cocojax.backends.fused.derivatives import Derivative, replaced, with_tangents, zero_tangents
-from cocojax.backends.fused.step import Step, only, pruned
+from cocojax.backends.fused.primitive import over_all_runs, plain, scan_p
+from cocojax.backends.fused.step import Batch, Step, Target, only, pruned
 from cocojax.backends.fused.tracing import Traced
 from cocojax.pytree import PyTree
 
@@ -26,8 +25,8 @@ from cocojax.pytree import PyTree
 _LARGEST_SHARED = 512
 
 
-def fused_scan(traced: Traced, threads: int) -> tuple[Any, PyTree]:
-    results = scan_p.bind(*traced.operands, step=traced.step, batches=(), threads=threads)
+def fused_scan(traced: Traced, target: Target) -> tuple[Any, PyTree]:
+    results = scan_p.bind(*traced.operands, step=traced.step, batches=(), target=target)
     return traced.rebuilt(results)
 
 
@@ -36,14 +35,13 @@ def _scan_with_tangents(
 ) -> tuple[list[jax.Array], list[Any]]:
     step, batches = params["step"], params["batches"]
     moving = tuple(not isinstance(each, ad.Zero) for each in tangents)
-    if step.is_optional or any(_shares_a_matrix(step, batch, moving) for batch in batches):
+    is_plain = step.is_optional or not params["target"].differentiates
+    if is_plain or any(_shares_a_matrix(step, batch, moving) for batch in batches):
         return with_tangents(partial(plain, **params), operands, tangents)
     derivative, results = Derivative.of(step, moving), scan_p.bind(*operands, **params)
     if not any(derivative.wanted):
         return results, zero_tangents(results)
-    one_run = partial(
-        _tangents_p.bind, derivative=derivative, batches=(), threads=params["threads"]
-    )
+    one_run = partial(_tangents_p.bind, derivative=derivative, batches=(), target=params["target"])
     with_theirs = [Batch(size, has + only(moving, has)) for size, has in batches]
     found = over_all_runs(one_run, with_theirs)(*operands, *only(moving, tangents))
     axes = [only(derivative.wanted, batch.of_results(step)) for batch in batches]
@@ -58,10 +56,10 @@ def _shares_a_matrix(step: Step, batch: Batch, moving: Sequence[bool]) -> bool:
 
 
 def _in_one_turn(
-    step: Step, operands: Sequence[jax.Array], batches: Sequence[Batch], threads: int
+    step: Step, operands: Sequence[jax.Array], batches: Sequence[Batch], target: Target
 ) -> list[jax.Array]:
     def one_run(*operands: jax.Array) -> list[jax.Array]:
-        return [x[0] for x in scan_p.bind(*operands, step=step, batches=(), threads=threads)]
+        return [x[0] for x in scan_p.bind(*operands, step=step, batches=(), target=target)]
 
     return over_all_runs(one_run, batches)(*operands)
 
@@ -75,7 +73,7 @@ def _reverse(
     *operands: Any,
     derivative: Derivative,
     batches: Sequence[Batch],
-    threads: int,
+    target: Target,
 ) -> list[jax.Array | None]:
     step, moving, wanted = derivative
     count, nothing = len(moving), [None] * len(operands)
@@ -86,12 +84,12 @@ def _reverse(
     moving = tuple(replaced(moving, moving, sought[count:]))
     back = derivatives.reverse(Derivative(step, moving, tuple(replaced(wanted, wanted, given))))
     with_theirs = [Batch(size, has[:count] + (True,) * sum(given)) for size, has in batches]
-    found = _in_one_turn(back, [*operands[:count], *only(given, cotangents)], with_theirs, threads)
+    found = _in_one_turn(back, [*operands[:count], *only(given, cotangents)], with_theirs, target)
     return replaced(nothing, sought, found)
 
 
 def _types(
-    *operands: object, derivative: Derivative, batches: Sequence[Batch], threads: int
+    *operands: object, derivative: Derivative, batches: Sequence[Batch], target: Target
 ) -> list[jax.core.ShapedArray]:
     kinds = only(derivative.wanted, derivative.step.result_types)
     return [kind.update(shape=(*(batch.size for batch in batches), *kind.shape)) for kind in kinds]
