@@ -71,12 +71,14 @@ def fused() -> Findings:
         options: Any = {"comparator": name in _HEDGES, "kernel": "fused", "on": gpus.devices(75)}
         block = gpus.block_of(*_players(name), _FUSED_HORIZON, 256, None, **options)
         with gpus.kernels_made() as texts:
-            demand = gpus.demand_of_sweep(block).each_of(_FUSED_HORIZON)
+            demand = gpus.demand_of_sweep(block)
         (text,) = texts
         each = [gpus.resources(text, architecture) for architecture in gpus.ARCHITECTURES]
         registers, spilled, local = (" ".join(map(str, x)) for x in zip(*each, strict=True))
-        line = f"{name}, fused: {demand.launches:.3f} launches; registers {registers}; "
-        yield f"{line}spilled bytes {spilled}; local bytes {local}", not demand.waits
+        line = f"{name}, fused: {demand.launches:.0f} launches in all; registers {registers}; "
+        line += f"spilled bytes {spilled}; local bytes {local}; "
+        # The one loop that is left finds the best mixture of experts, after the last round.
+        yield f"{line}{demand.temporary_bytes / 1e6:.0f} MB", demand.waits <= (name in _HEDGES)
 
 
 def other_programs() -> Findings:
@@ -85,7 +87,7 @@ def other_programs() -> Findings:
     record = cj.Record(rounds=[1, 1000], actions=True)
     machines = [gpus.devices(each) for each in gpus.ARCHITECTURES] + [gpus.devices(90, 4)]
     for kernel, on in itertools.product(("ordinary", "fused"), machines):
-        block = gpus.block_of(*players, 10**6, 256, [0.6, 0.9], kernel=kernel, record=record, on=on)
+        block = gpus.block_of(*players, 10**7, 256, [0.6, 0.9], kernel=kernel, record=record, on=on)
         dispatcher, where = Dispatcher(block), f"{len(on)} × {on[0].device_kind}"
         _, start, advance, finish, trial = dispatcher.programs
         with gpus.kernels_made():

@@ -47,7 +47,7 @@ PROBLEMS = {
         cj.policies.Jenatton2016(),
         Replay(cj.domains.Simplex(4), TWICE, TWICE, lipschitz=3),
     ),
-    "the largest cover": (CoverHedge(points=4096), PlantedSmooth(2)),
+    "the largest cover": (CoverHedge(points=2**16), PlantedSmooth(2)),
     "a solver": (cj.policies.Recoo(), cj.adversaries.YuNeelyLinear()),
 }
 
@@ -111,7 +111,7 @@ def squares(x, row):
 @pytest.mark.parametrize(
     ("policy", "costs", "options", "obstacle"),
     [
-        (CoverHedge(points=4900), None, {}, "an array of 4900 numbers, and the limit is 4096"),
+        (CoverHedge(points=300**2), None, {}, "90,000 numbers, and the limit is 65,536"),
         (CoverHedge(points=8, split=True), None, {}, "split over devices"),
         (CoverHedge(points=8), None, {"gradients": {"ccv": "beta"}}, "takes no gradients"),
         (cj.policies.Recoo(), lambda x, row: jnp.sort(x)[0], {}, "the operation sort"),

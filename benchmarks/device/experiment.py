@@ -1,9 +1,11 @@
 """The measurements. Each has a process of its own, which `checked` starts by itself."""
 
+import contextlib
 import importlib.metadata
 import platform
 import re
 import statistics
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -21,13 +23,25 @@ BATCH_HORIZON = 1000
 PLAIN = "plain JAX"
 # Of a run's cost and CCV together. Two devices round differently, and a run carries that on.
 TOLERANCE = 1e-3
-_MOST_POWER, _PATIENCE_SECONDS = 10, 1.0
+_PATIENCE_SECONDS = 1.0
+_PACKAGES = (
+    "cocojax",
+    "jax",
+    "jaxlib",
+    "jax-cuda12-plugin",
+    "jax-cuda13-plugin",
+    "warp-lang",
+    "numpy",
+)
 
 
 def machine(device: str | None) -> dict:
     placement, info = Placement.of(device), Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    versions = {n: importlib.metadata.version(n) for n in ("cocojax", "jax", "jaxlib", "numpy")}
+    versions = {}
+    for name in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
     return {
         "platform": placement.devices[0].platform,
         "device": str(placement),
@@ -53,14 +67,13 @@ def checked(chosen: Workload, contender: str, device: str) -> dict:
     return row | {"difference": difference}
 
 
-def batches(device: str) -> list[dict]:
+def batches(device: str, most_runs: int) -> list[dict]:
     """The seeds workload with 1, 4, 16, … runs, until one call takes a second."""
-    rows = []
-    for power in range(_MOST_POWER + 1):
+    rows, runs = [], 1
+    while not rows or (runs <= most_runs and rows[-1]["seconds"] <= _PATIENCE_SECONDS):
         jax.clear_caches()  # Two sizes may share a program.
-        rows.append(_timed(_prepared(_batch(4**power), "ordinary", device))[0])
-        if rows[-1]["seconds"] > _PATIENCE_SECONDS:
-            break
+        rows.append(_timed(_prepared(_batch(runs), "ordinary", device))[0])
+        runs *= 4
     return rows
 
 
@@ -107,6 +120,8 @@ def _prepared(chosen: Workload, contender: str, device: str) -> Callable[[], Sco
         jax.config.update("jax_default_device", Placement.of(device).devices[0])
         return plain_jax.prepare(chosen)
     cj.configure()
+    # Without Warp, the row of the fused kernel would have the ordinary one's time.
+    warnings.filterwarnings("error", "The ordinary kernel plays", cj.RunWarning)
     # One CPU device stands for all the cores, as it does by default.
     return library.prepare(chosen, False, False, "cpu:0" if device == "cpu" else device, contender)
 

@@ -20,7 +20,7 @@ from cocojax.backends.xla.counting_later import CountingLater, chunk_that_fits
 from cocojax.pytree import PyTree, T
 
 # One thread goes through the whole state, so the ordinary kernel suits a larger one.
-MOST_STATE_VALUES = 4096
+MOST_STATE_VALUES = 2**16
 # A chunk's arrays are there as XLA has them, transposed, and packed.
 _COPIES = 3
 
@@ -53,6 +53,7 @@ class Warp(Fused):
     """XLA makes a chunk's draws at once. No GPU has run it, so a sweep checks it first."""
 
     checked_against: ClassVar[Backend | None] = CountingLater()
+    chunk_rounds = 8192
 
     def scan(
         self, step: interface.Step[T], parameters: PyTree, carry: T, xs: PyTree
@@ -71,7 +72,8 @@ class Warp(Fused):
         if work.in_sweep and work.transformed:
             return "on a GPU it takes no gradients"
         if (size := work.state_values) > MOST_STATE_VALUES:
-            return f"the state has an array of {size} numbers, and the limit is {MOST_STATE_VALUES}"
+            limit = f"{MOST_STATE_VALUES:,}"
+            return f"the state has an array of {size:,} numbers, and the limit is {limit}"
         return super().obstacle(work) or work.trace(EagerWarp())
 
 
