@@ -90,14 +90,15 @@ def other_programs() -> Findings:
         block = gpus.block_of(*players, 10**7, 256, [0.6, 0.9], kernel=kernel, record=record, on=on)
         dispatcher, where = Dispatcher(block), f"{len(on)} × {on[0].device_kind}"
         _, start, advance, finish, trial = dispatcher.programs
-        with gpus.kernels_made():
+        with gpus.kernels_made() as texts:
             given = dispatcher.example
             run = gpus.compiled(start, *given, on=on).out_info
             span = jax.ShapeDtypeStruct((2,), np.int32, sharding=block.placement.sharding(False))
             gpus.compiled(advance, *given, run, span, on=on)
             gpus.compiled(finish, *given, run, on=on)
             gpus.compiled(trial, *given, on=on)
-        yield f"{kernel}, on {where}: segments and the first chunk's check", block.in_segments
+        is_as_asked = block.in_segments and bool(texts) == (kernel == "fused")
+        yield f"{kernel}, on {where}: segments and the first chunk's check", is_as_asked
 
 
 def tiles() -> Findings:

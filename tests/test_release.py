@@ -60,7 +60,10 @@ def test_its_half_finished_folder_goes_on(commit, unrecorded, tmp_path, x64):
     results = release.sweep(tmp_path / "out")
     assert (results.withheld == cj.Withheld.UNRECORDED).mean() == unrecorded
     assert "cocojax 0.1.0" in results.versions
-    xr.testing.assert_allclose(results[SCORES], cj.load(FIXTURES / commit / "result.nc")[SCORES])
+    # Those releases asked for smoothness where it is non-negativity that is missing.
+    assert results.unmet.values.ravel().tolist() == ["", "non-negative functions"]
+    expected = cj.load(FIXTURES / commit / "result.nc").assign_coords(unmet=results.unmet)
+    xr.testing.assert_allclose(results[SCORES], expected[SCORES])
 
 
 @pytest.mark.parametrize("name", ["users", "large"])

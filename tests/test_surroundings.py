@@ -145,8 +145,8 @@ def test_a_vast_sweep_is_refused_with_its_size(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(machine.psutil, "virtual_memory", lambda: SimpleNamespace(total=10**9))
     (tmp_path / "study.toml").write_text(f"seeds = 1000000000\nbeta = [0.6, 0.9]\n{EXPERIMENT}")
     assert main(["sweep", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]) == 2
-    assert "2,000,000,000 runs would take at least 102 GB" in capsys.readouterr().err
-    with pytest.raises(cj.InputError, match="at least 51 GB"):
+    assert "1,000,000,000 seeds needs at least 100 GB" in capsys.readouterr().err
+    with pytest.raises(cj.InputError, match="at least 100 GB"):
         cj.sweep(LyapunovHedge(), random_table(3), seeds=range(10**9))
 
 

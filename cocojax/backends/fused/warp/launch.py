@@ -45,7 +45,7 @@ def kernel_of(text: str) -> Any:
         module_options={"fast_math": False, "fuse_fp": False},
         enable_backward=False,
     )
-    def rounds(given: Words, found: Words, scratch: Words):  # type: ignore[no-untyped-def]
+    def rounds(given: Words, found: Words, scratch: Words) -> None:
         play(given, found, scratch, wp.tid())
 
     return rounds
