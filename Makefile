@@ -17,7 +17,7 @@ ON_LOWEST := VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) PINS="jax==$(LOWEST_JAX) 
 # Packages are installed uncompiled, and without this each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: paper test test-quick test-all test-lowest test-versions test-install gpu-check pytest lint docs notebooks bench attacks table1
+.PHONY: paper test test-quick test-all environment-lowest test-lowest test-versions test-install gpu-check pytest lint docs notebooks bench attacks table1
 
 paper: $(VENV)/.core
 	$(BIN)/cocojax paper
@@ -29,6 +29,9 @@ test-quick: lint
 
 test-all: lint
 	$(PYTEST) --thorough
+
+environment-lowest:
+	$(MAKE) .venv-oldest/.test $(ON_LOWEST)
 
 test-lowest:
 	$(MAKE) pytest $(ON_LOWEST) TESTS="$(ON_BOTH)"

@@ -94,21 +94,23 @@ def test_no_back_end_is_left_out():
     assert ours - tested == {"Backend", "TunedForCpu", "Fused", "EagerLlvm", "EagerWarp"}
 
 
+@pytest.mark.parametrize("backend", BACKENDS, ids=lambda backend: type(backend).__name__)
 @pytest.mark.parametrize("name", [*cj.policies.__all__, "a user's"])
 @pytest.mark.slow
-def test_each_back_end_plays_each_policy_as_the_reference_does(name, warp):
+@pytest.mark.sampled(
+    # Only the two compilers look inside a round. The others rearrange its state, of whatever shape.
+    *("*-Llvm", "*-Warp", "*-CountingLater"),
+    *("LyapunovHedge-*", "SmoothOGD-*", "TemperedCoverHedge-*", "Recoo-*", "a user's-*"),
+)
+def test_each_back_end_plays_each_policy_as_the_reference_does(name, backend, warp):
     expected = played(name, Backend())
-    assert Llvm(only_if_faster=True).obstacle(plan_of(name).work) is None
-    assert warp.obstacle(plan_of(name).work) is None
+    strict = Llvm(only_if_faster=True) if isinstance(backend, Llvm) else backend
+    assert strict.obstacle(plan_of(name).work) is None
     assert len(set(expected.tally.score.ccv)) == 3
     # An inner solver stops within 10⁻⁷ of the domain's size on a curved constraint, in each round.
     has_solver = hasattr(getattr(cj.policies, name, None), "inner_steps")
     tolerance = ROUNDS * 1e-7 if has_solver else 1e-9
-    for backend in BACKENDS:
-        ours = played(name, backend)
-        chex.assert_trees_all_close(
-            ours, expected, rtol=tolerance, atol=tolerance, custom_message=backend
-        )
+    chex.assert_trees_all_close(played(name, backend), expected, rtol=tolerance, atol=tolerance)
 
 
 GRIDS = {

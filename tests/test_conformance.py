@@ -15,6 +15,7 @@ CONVEX = cj.adversaries.PlantedSmooth(constraints=2)
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("name", cj.policies.__all__)
 @pytest.mark.slow
+@pytest.mark.sampled("*-False", "LyapunovHedge-True", "TemperedOGD-True")  # test_backends has x64.
 def test_every_built_in_policy_conforms(name, x64):
     adversary = None if name in (*ONLY_ON_EXPERTS, "SurvivorHedge") else CONVEX
     with jax.enable_x64(x64):
