@@ -29,8 +29,11 @@ def obstacle(device: Any) -> str | None:
         wp.init()
     if device.platform == "cpu" or device.local_hardware_id < wp.get_cuda_device_count():
         return None
-    needed = ".".join(map(str, wp.get_cuda_toolkit_version()[:1]))
-    return f"Warp does not see this GPU. It needs a driver for CUDA {needed}: update the driver"
+    return (
+        "Warp does not see this GPU. It needs a driver for CUDA "
+        f"{wp.get_cuda_toolkit_version()[0]}: update the driver, or install NVIDIA's build of Warp "
+        "for the CUDA that you have"
+    )
 
 
 @functools.cache
