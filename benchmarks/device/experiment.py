@@ -24,21 +24,13 @@ PLAIN = "plain JAX"
 # Of a run's cost and CCV together. Two devices round differently, and a run carries that on.
 TOLERANCE = 1e-3
 _PATIENCE_SECONDS = 1.0
-_PACKAGES = (
-    "cocojax",
-    "jax",
-    "jaxlib",
-    "jax-cuda12-plugin",
-    "jax-cuda13-plugin",
-    "warp-lang",
-    "numpy",
-)
+_PACKAGES = "jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "warp-lang", "numpy"
 
 
 def machine(device: str | None) -> dict:
     placement, info = Placement.of(device), Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    versions = {}
+    versions = {"cocojax": cj.__version__}
     for name in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
