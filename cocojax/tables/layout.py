@@ -121,4 +121,4 @@ def _no_numbers(source: str, rows: list[Row]) -> InputError:
                     "and no other cell is. Write plain numbers, or say what separates them, as in "
                     f"{spelled('delimiter', ':')}."
                 )
-    return InputError(f"{source} is empty: it has no row of numbers. Give at least one round.")
+    return InputError(f"{source} is empty: it has no row of numbers. Give at least one.")
