@@ -70,8 +70,8 @@ def checked_domain(domain: Domain) -> ConvexSet:
             f"{type(domain).__name__} is not a pytree. Use jax.tree_util.register_dataclass."
         )
     with jax.ensure_compile_time_eval():
-        bounded = np.isfinite(complete.diameter) and np.isfinite(complete.center).all()
-    if not bounded:
+        center, diameter = np.asarray(complete.center), np.asarray(complete.diameter)
+    if not (np.isfinite(diameter) and np.isfinite(center).all()):
         raise InputError("The domain is unbounded. Give it a finite centre and diameter.")
     return complete
 

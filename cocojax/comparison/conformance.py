@@ -198,7 +198,7 @@ def _fault_in_play(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
 
     inside = np.asarray(_contains(domain, looped))
     if not inside.all():
-        seed, index = np.argwhere(~inside)[0]
+        seed, index = np.argwhere(~inside)[0].tolist()
         return (
             f"leaves the domain in round {index + 1}, where it plays {looped[seed, index]}. "
             "Pass the action through domain.project, and look for a division by zero."

@@ -57,7 +57,7 @@ class Tiling(NamedTuple):
         """Along each axis, a row of positions for each tile. The last may reach beyond the end."""
         places = np.unravel_index(tiles, self._along_axes)
         return [
-            np.add.outer(place * size, np.arange(size))
+            np.add.outer(np.asarray(place) * size, np.arange(size))
             for place, size in zip(places, self.shape, strict=True)
         ]
 
