@@ -13,10 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx, struct
+from flax import struct
 
 import cocojax as cj
 from cocojax.functions import Affine, Custom, SquaredDistance
+from tests.flax_nnx import nnx
 
 ROUNDS = 6
 GLOBAL = 0.0

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx, struct
+from flax import struct
 from numpy.testing import assert_allclose
 
 import cocojax as cj
 from cocojax.adversaries import Replay, expert_problem, expert_round
 from cocojax.functions import Affine, Custom, SquaredDistance
+from tests.flax_nnx import nnx
 from tests.instances import PenalisedOGD, random_table
 
 T = 6
