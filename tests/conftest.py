@@ -75,9 +75,9 @@ def pytest_runtest_protocol(item):
 
 @pytest.fixture(autouse=True)
 def room_to_compile():
-    """Each program maps memory, Linux allows a process 65,530 maps, and beyond that XLA crashes."""
+    """Drop cached programs at about 3 GB. XLA would crash at Linux's limit of 65,530 maps."""
     maps = Path("/proc/self/maps")
-    if next(_tests) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+    if next(_tests) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 10_000:
         jax.clear_caches()
         gc.collect()
 
