@@ -17,7 +17,7 @@ ON_LOWEST := VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) PINS="jax==$(LOWEST_JAX) 
 # Packages are installed uncompiled, and without this each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: paper test test-quick test-all environment-lowest test-lowest test-versions test-install gpu-check pytest lint docs notebooks bench attacks table1
+.PHONY: paper test test-quick test-all test-gpu environment-lowest test-lowest test-versions test-install gpu-check pytest lint docs notebooks bench attacks table1
 
 paper: $(VENV)/.core
 	$(BIN)/cocojax paper
@@ -29,6 +29,11 @@ test-quick: lint
 
 test-all: lint
 	$(PYTEST) --thorough
+
+# It installs nothing, and uses the python3 that sees the GPU. Its processes share the GPU's memory.
+test-gpu:
+	XLA_PYTHON_CLIENT_PREALLOCATE=false python3 -m pytest --gpu --thorough tests/test_on_gpu.py \
+		--numprocesses auto --maxprocesses 12 --dist worksteal --tb short
 
 environment-lowest:
 	$(MAKE) .venv-oldest/.test $(ON_LOWEST)

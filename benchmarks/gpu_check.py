@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import shutil
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -11,13 +12,22 @@ import numpy as np
 
 import cocojax as cj
 from benchmarks import gpus, launches
-from benchmarks.workloads import WORKLOADS
+from benchmarks.contenders import library, with_cuda
+from benchmarks.workloads import GPU_WORKLOADS, WORKLOADS
+from cocojax.backends.fused.gpu import FusedGpu
+from cocojax.compiler.cuda.probe import SMALL_ARGUMENTS, small_scan
+from cocojax.compiler.cuda.target import OnGpu
+from cocojax.compiler.cuda.teams import Gpu
 from cocojax.engine.ahead import comparator_ahead
 from cocojax.sweeps.execution.dispatch import Dispatcher
 
 _HEDGES = ("LyapunovHedge", "AdaptiveHedge", "TemperedHedge", "SurvivorHedge")
 _HORIZON, _FUSED_HORIZON, _SEEDS = 200, 5000, 8
-_FUSED_ROUNDS_A_LAUNCH, _FUSED_GRID_BYTES = 50, 200 * 10**6
+_MOST_FUSED_LAUNCHES, _FUSED_GRID_BYTES = 100, 200 * 10**6
+# A cover's certificate measures its distance from 64 points, once, after the last round.
+_COVER_CHECK_LAUNCHES = 5 * 64
+# A T4 and an H100 between them take both forms of the PTX.
+_ASSEMBLED = (75, 90)
 
 # A line to print, and whether all is well.
 Findings = Iterator[tuple[str, bool]]
@@ -58,27 +68,46 @@ def targets() -> Findings:
         line = ", ".join(
             f"{k} {x.launches:.3g} in {x.temporary_bytes / 1e6:.0f} MB" for k, x in found.items()
         )
-        fused = found.get("fused", gpus.Demand(0, 0))
-        few = fused.launches * _FUSED_ROUNDS_A_LAUNCH < 1
-        small = name != "grid" or fused.temporary_bytes < _FUSED_GRID_BYTES
+        most = _MOST_FUSED_LAUNCHES + _COVER_CHECK_LAUNCHES * (name == "cover")
+        few = found["fused"].launches * WORKLOADS[name].horizon < most
+        small = name != "grid" or found["fused"].temporary_bytes < _FUSED_GRID_BYTES
         is_ahead = found["ordinary"].launches <= found["plain JAX"].launches
         yield f"{name} workload: {line}", few and small and is_ahead
 
 
 def fused() -> Findings:
-    """The kernel for every architecture, and the program around it for the oldest."""
+    """Each policy's kernel, and the program around it. Algorithm 1 must not spill."""
     for name in cj.policies.__all__:
-        options: Any = {"comparator": name in _HEDGES, "kernel": "fused", "on": gpus.devices(75)}
-        block = gpus.block_of(*_players(name), _FUSED_HORIZON, 256, None, **options)
-        with gpus.kernels_made() as texts:
-            demand = gpus.demand_of_sweep(block)
-        (text,) = texts
-        each = [gpus.resources(text, architecture) for architecture in gpus.ARCHITECTURES]
-        registers, spilled, local = (" ".join(map(str, x)) for x in zip(*each, strict=True))
-        line = f"{name}, fused: {demand.launches:.0f} launches in all; registers {registers}; "
-        line += f"spilled bytes {spilled}; local bytes {local}; "
+        grid = *_players(name), _FUSED_HORIZON, 256, None
+        line, demand, spills = _assembled(grid, comparator=name in _HEDGES)
         # The one loop that is left finds the best mixture of experts, after the last round.
-        yield f"{line}{demand.temporary_bytes / 1e6:.0f} MB", demand.waits <= (name in _HEDGES)
+        is_well = demand.waits <= (name in _HEDGES)
+        yield f"{name}, fused: {line}", is_well and not (spills and name == "LyapunovHedge")
+
+
+def workloads() -> Findings:
+    """None but the solver may spill, and a cover that is streamed must be updated in place."""
+    for name, workload in (WORKLOADS | GPU_WORKLOADS).items():
+        grid, options = library.arguments(workload), library.options(workload, convex_regret=False)
+        line, demand, spills = _assembled(grid, **options)
+        is_copied = workload.width >= 10**8 and demand.temporary_bytes > 1.1 * 4 * workload.width
+        yield f"{name}, fused: {line}", not is_copied and (workload.kind == "solver" or not spills)
+
+
+def _assembled(grid: tuple[Any, ...], **options: Any) -> tuple[str, gpus.Demand, bool]:
+    """A line of figures for each architecture, the last one's demand, and whether any spills."""
+    lines, spills = [], False
+    for architecture in _ASSEMBLED:
+        block = gpus.block_of(*grid, kernel="fused", on=gpus.devices(architecture), **options)
+        with gpus.kernels_made() as kernels:
+            demand = gpus.demand_of_sweep(block)
+        for kernel in kernels:
+            registers, spilled, local = gpus.resources(kernel, architecture)
+            line = f"sm_{architecture}: teams of {kernel.team.threads} × {kernel.team.blocks}, "
+            lines.append(f"{line}{registers} registers, {spilled} bytes spilled, {local} local")
+            spills |= spilled > 0
+    total = f"{demand.launches:.0f} launches in all, {demand.temporary_bytes / 1e6:.0f} MB"
+    return "\n         ".join([total, *lines]), demand, spills
 
 
 def other_programs() -> Findings:
@@ -90,15 +119,36 @@ def other_programs() -> Findings:
         block = gpus.block_of(*players, 10**7, 256, [0.6, 0.9], kernel=kernel, record=record, on=on)
         dispatcher, where = Dispatcher(block), f"{len(on)} × {on[0].device_kind}"
         _, start, advance, finish, trial = dispatcher.programs
-        with gpus.kernels_made() as texts:
+        with gpus.kernels_made() as kernels:
             given = dispatcher.example
             run = gpus.compiled(start, *given, on=on).out_info
             span = jax.ShapeDtypeStruct((2,), np.int32, sharding=block.placement.sharding(False))
             gpus.compiled(advance, *given, run, span, on=on)
             gpus.compiled(finish, *given, run, on=on)
             gpus.compiled(trial, *given, on=on)
-        is_as_asked = block.in_segments and bool(texts) == (kernel == "fused")
+        is_as_asked = block.in_segments and bool(kernels) == (kernel == "fused")
         yield f"{kernel}, on {where}: segments and the first chunk's check", is_as_asked
+
+
+def waiting() -> Findings:
+    """The probe's kernel, and a cover whose blocks cannot be sure to be resident together."""
+    for resident in (True, False):
+        target = OnGpu(Gpu.of(gpus.devices())._replace(keeps_blocks_resident=resident))
+        with gpus.kernels_made() as kernels:
+            probed = gpus.compiled(jax.jit(functools.partial(small_scan, target)), *SMALL_ARGUMENTS)
+            grid = library.arguments(WORKLOADS["cover"])
+            block = gpus.block_of(*grid, comparator=False, kernel=FusedGpu(target))
+            waits = gpus.demand(probed).waits, gpus.demand_of_sweep(block).waits
+        registers = [gpus.resources(kernel, 90).registers for kernel in kernels]
+        line = f"{'resident' if resident else 'relaunched'} blocks: {registers} registers"
+        yield line, waits == ((0, 0) if resident else (1, 1))
+
+
+def hand_written() -> Findings:
+    if shutil.which("nvcc"):
+        for architecture in _ASSEMBLED:
+            kernels = with_cuda.compiled(str(architecture))
+            yield f"the hand-written CUDA, for sm_{architecture}", hasattr(kernels, "cover")
 
 
 def tiles() -> Findings:
@@ -109,8 +159,7 @@ def tiles() -> Findings:
         ("ordinary", "fused"), (None, cj.Record(rounds=[9], actions=True))
     ):
         block = gpus.block_of(*grid, kernel=kernel, record=record)
-        with gpus.kernels_made():
-            used = gpus.demand_of_sweep(block).temporary_bytes
+        used = gpus.demand_of_sweep(block).temporary_bytes
         line = f"{kernel}, a tile of {block.tiling.shape}" + ", recorded" * bool(record)
         yield (
             f"{line}: {used / 1e6:.0f} MB of {block.batch_bytes / 1e6:.0f}",
@@ -121,9 +170,9 @@ def tiles() -> Findings:
 def main() -> None:
     gpus.use_compiler_alone()
     print(f"Compiled by jax {jax.__version__}, and not run. Launches are for a round.")
-    print(f"A kernel's figures are for the architectures {gpus.ARCHITECTURES}.")
     missed = 0
-    checks = (policies, comparator_and_gradient, targets, tiles, other_programs, fused)
+    checks = [policies, comparator_and_gradient, targets, tiles, other_programs]
+    checks += [waiting, fused, workloads, hand_written]
     for check in (each for each in checks if each.__name__ in sys.argv[1:] or not sys.argv[1:]):
         for line, well in check():
             print("ok    " if well else "MISSED", line, flush=True)

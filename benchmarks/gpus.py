@@ -17,17 +17,21 @@ import jax
 import jax.numpy as jnp
 from jax.experimental import topologies
 
+from cocojax.compiler.cuda.kernel import Kernel
+from cocojax.compiler.cuda.ptx import ptx_of
+from cocojax.compiler.cuda.target import OnGpu
+from cocojax.compiler.cuda.teams import Gpu
 from cocojax.engine.options import Options
 from cocojax.sweeps.execution.block import Block, blocks_of
 from cocojax.sweeps.execution.devices import Placement
 from cocojax.sweeps.execution.dispatch import Dispatcher
 from cocojax.sweeps.grid.grid import Grid
 
-# The compute capabilities of a T4, an A100, an L4 and an H100. All else below is the last one's.
-ARCHITECTURES = (75, 80, 89, 90)
+# The compute capabilities of a T4, an A100, an L4 and an H100, with their multiprocessors.
+ARCHITECTURES = {75: 40, 80: 108, 89: 58, 90: 132}
+# All these are the H100's.
 _SPECIFICATION = {
     "clock_rate_ghz": 1.98,
-    "core_count": 132,
     "fpus_per_core": 128,
     "device_memory_size": 85 * 10**9,
     "memory_bandwidth": 3352 * 10**9,
@@ -84,7 +88,11 @@ def use_compiler_alone() -> None:
 @functools.cache
 def devices(architecture: int = 90, count: int = 1) -> tuple[Any, ...]:
     capability = "{{ major: {} minor: {} }}".format(*divmod(architecture, 10))
-    specification = {"cuda_compute_capability": capability} | _SPECIFICATION
+    specification = {
+        "cuda_compute_capability": capability,
+        "core_count": ARCHITECTURES[architecture],
+    }
+    specification |= _SPECIFICATION
     details = " ".join(f"{name}: {value}" for name, value in specification.items())
     target = f'platform_name: "CUDA" device_description_str: "sm_{architecture}"'
     target += f" gpu_device_info {{ {details} }}"
@@ -107,11 +115,16 @@ def compiled(program: Any, *arguments: Any, on: tuple[Any, ...] = ()) -> Any:
     return program.lower(*jax.tree.map(there, arguments)).compile()
 
 
+def target_for(device: Any) -> OnGpu:
+    """Without the probe, which would need the device."""
+    return OnGpu(Gpu.of([device]))
+
+
 def block_of(*grid: Any, on: tuple[Any, ...] = (), **options: Any) -> Block:
     """The one block of `sweep(*grid, **options)`, given its first five arguments."""
     with (
         mock.patch("cocojax.configuration.host_memory") as memory,
-        mock.patch("cocojax.backends.choice.what_warp_lacks", return_value=None),
+        mock.patch("cocojax.backends.choice.working_target", target_for),
     ):
         memory.return_value = _SPECIFICATION["device_memory_size"]
         (block,) = blocks_of(Grid(*grid, None, Options.of(**options)), Placement(on or devices()))
@@ -134,35 +147,22 @@ def demand(program: Any) -> Demand:
 
 
 @contextlib.contextmanager
-def kernels_made() -> Iterator[list[str]]:
-    """A list that gains the text of each Warp kernel that is lowered. None is built for the CPU."""
-    from cocojax.backends.fused.warp import launch
+def kernels_made() -> Iterator[list[Kernel]]:
+    """A list that gains each fused kernel as it is lowered. JAX does not lower a program twice."""
+    launch, kernels = OnGpu.launch, []
 
-    with (
-        mock.patch.object(launch, "kernel_of", wraps=launch.kernel_of) as made,
-        mock.patch("warp._src.jax.ffi._preload_ffi_module"),
-    ):
-        yield (texts := [])
-    texts += dict.fromkeys(call.args[0] for call in made.call_args_list)
+    def noting(target: OnGpu, kernel: Kernel, *rest: Any) -> Any:
+        kernels.extend([kernel] * (kernel not in kernels))
+        return launch(target, kernel, *rest)
 
-
-def assembly(text: str, architecture: int) -> bytes:
-    """The kernel's PTX, by Warp's own compiler."""
-    import warp as wp
-
-    from cocojax.backends.fused.warp.launch import kernel_of
-
-    wp.config.log_level = wp.LOG_WARNING
-    with tempfile.TemporaryDirectory() as folder:
-        options: Any = {"arch": architecture, "module_dir": folder, "use_ptx": True}
-        (path,) = wp.compile_aot_module(kernel_of(text).module, **options)
-        return path.read_bytes()
+    with mock.patch.object(OnGpu, "launch", noting):
+        yield kernels
 
 
-def resources(text: str, architecture: int) -> Resources:
+def resources(kernel: Kernel, architecture: int) -> Resources:
     (ptxas,) = (x for x in importlib.metadata.files("nvidia-cuda-nvcc") or () if x.name == "ptxas")
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "kernel.ptx").write_bytes(assembly(text, architecture))
+        Path(folder, "kernel.ptx").write_text(ptx_of(kernel.text, architecture))
         command = [ptxas.locate(), "--verbose", f"--gpu-name=sm_{architecture}", "kernel.ptx"]
         log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
     patterns = r"Used (\d+) reg", r"(\d+) bytes spill st", r"(\d+) bytes stack"

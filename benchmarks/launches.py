@@ -11,10 +11,9 @@ from benchmarks.workloads import WORKLOADS, Workload
 def demands(workload: Workload) -> dict[str, gpus.Demand]:
     """Those of a round. Ours have regret and certificates, and plain JAX's has neither."""
     found = {"plain JAX": gpus.demand(gpus.compiled(*plain_jax.program(workload)))}
-    for kernel in workload.kernels("gpu"):
+    for kernel in ("ordinary", "fused"):
         block = gpus.block_of(*library.arguments(workload), kernel=kernel)
-        with gpus.kernels_made():
-            found[kernel] = gpus.demand_of_sweep(block)
+        found[kernel] = gpus.demand_of_sweep(block)
     return {label: demand.each_of(workload.horizon) for label, demand in found.items()}
 
 

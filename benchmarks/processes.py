@@ -30,6 +30,33 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def results_until(
+    deadline: float | None, generator: Callable[..., Iterator[Any]], *arguments: Any
+) -> Iterator[Any]:
+    """What a generator yields in a new process, which is killed at a time of `time.monotonic`."""
+    spawn = multiprocessing.get_context("spawn")
+    ours, theirs = spawn.Pipe(duplex=False)
+    process = spawn.Process(target=_send_all, args=(theirs, generator, arguments))
+    process.start()
+    theirs.close()
+    try:
+        while ours.poll(deadline and max(deadline - time.monotonic(), 0)):
+            yield ours.recv()
+        raise TimeoutError("The time ran out.")
+    except EOFError:
+        process.join()
+        if process.exitcode:
+            raise ChildProcessError(f"Its process ended with status {process.exitcode}.") from None
+    finally:
+        process.kill()
+        process.join()
+
+
+def _send_all(pipe: Any, generator: Callable[..., Iterator[Any]], arguments: tuple) -> None:
+    for result in generator(*arguments):
+        pipe.send(result)
+
+
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

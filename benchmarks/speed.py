@@ -16,9 +16,7 @@ from contextlib import ExitStack
 from functools import cache
 from typing import Any
 
-import numpy as np
-
-from benchmarks.workloads import WORKLOADS, Scores, Workload
+from benchmarks.workloads import WORKLOADS, Scores
 
 CONTENDERS = {
     "unconfigured": "cocojax",
@@ -72,15 +70,6 @@ def take_turn(contender: str, workload: str) -> tuple[float, Scores]:
     return time.perf_counter() - start, scores
 
 
-def _disagreement(scores: Scores, reference: Scores, workload: Workload) -> float:
-    """The largest difference in either score, relative to the larger of the two."""
-    corner = tuple(map(slice, scores.ccv.shape))
-    ours, theirs = np.array(reference)[:, *corner], np.array(scores)
-    if workload.generated:  # The contenders draw different noise, so only the means compare.
-        ours, theirs = ours.mean(1), theirs.mean(1)
-    return float(np.max(np.abs(theirs - ours) / np.abs(ours).max(0)))
-
-
 def measure(name: str, contenders: list[str], turns: int) -> None:
     workload = WORKLOADS[name]
     contenders = [contender for contender in contenders if _enters(contender, name)]
@@ -105,7 +94,7 @@ def measure(name: str, contenders: list[str], turns: int) -> None:
     print(f"\n| {name} | {' | '.join(header)} | differs by |\n|---|{'--:|' * (len(header) + 1)}")
     for contender in contenders:
         first_seconds, scores = first[contender]
-        difference = _disagreement(scores, first[contenders[0]][1], workload)
+        difference = scores.difference(first[contenders[0]][1], workload)
         ratios = "".join(f" {rates[contender] / rates[c]:.4g} |" for c in baselines)
         print(
             f"| {CONTENDERS[contender]} | {rates[contender] / 1e9:.3g} |{ratios} "

@@ -1,5 +1,6 @@
 """The workloads, all in float32."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ class Workload(NamedTuple):
     """`instances` problems, or seeds of a generated one, by every value of β.
 
     Attributes:
-        kind: "experts", "cover" or "smooth": the package of its contenders.
+        kind: "experts", "cover", "smooth", "solver", or "gradient" for the CCV's on experts.
         width: The updates in one round of one run: experts, cover points or coordinates.
     """
 
@@ -25,11 +26,17 @@ class Workload(NamedTuple):
     generated: bool = False
     custom: bool = False
 
-    def kernels(self, platform: str) -> tuple[str, ...]:
-        """Those of `sweep` that can play it there."""
-        return (
-            ("ordinary",) if self.kind == "cover" and platform != "cpu" else ("ordinary", "fused")
-        )
+    @property
+    def updates(self) -> int:
+        return self.instances * len(self.betas) * self.horizon * self.width
+
+    def rates(self) -> np.ndarray:
+        """Algorithm 1's λ at each β, on `width` experts."""
+        return np.float32(self.horizon ** (self.betas - 1) / (20 * math.log(self.width)))
+
+    def slack(self) -> float:
+        """Algorithm 2's Gδ, on the lattice of the unit square."""
+        return 1.5 * math.sqrt(0.5) / math.isqrt(self.width)
 
     def tables(self) -> tuple[np.ndarray, np.ndarray]:
         """Uniform costs and violations of shape (instances, T, N). Expert 0 is feasible."""
@@ -47,11 +54,20 @@ class Workload(NamedTuple):
 class Scores(NamedTuple):
     """Arrays over (instance, β); on experts `cost` is less the best one's, so it is regret.
 
+    Of a gradient, they are the CCV's derivatives with respect to β and to `cheap_violation`.
     A slow contender may play only a corner of the grid.
     """
 
     cost: np.ndarray
     ccv: np.ndarray
+
+    def difference(self, reference: "Scores", workload: Workload) -> float:
+        """The largest difference in either score, relative to the larger of the two."""
+        corner = tuple(map(slice, self.ccv.shape))
+        expected, found = np.array(reference)[:, *corner], np.array(self)
+        if workload.generated:  # The contenders draw different noise, so only the means compare.
+            expected, found = expected.mean(1, dtype=float), found.mean(1, dtype=float)
+        return float(np.max(np.abs(found - expected) / np.abs(expected).max(0)))
 
 
 _BETAS = np.linspace(0.5, 1, 64)
@@ -66,6 +82,15 @@ WORKLOADS = {
     "cover": Workload("cover", 200, 1, _ONE_BETA, width=1000**2),
     "cover-custom": Workload("cover", 200, 1, _ONE_BETA, width=1000**2, custom=True),
     "smooth": Workload("smooth", 5000, 64, _BETAS, width=10, generated=True),
+}
+# These need a GPU to finish in a few seconds.
+GPU_WORKLOADS = {
+    "million": Workload("experts", 5000, 2**14, _BETAS, generated=True),
+    "cover-1e6": Workload("cover", 2000, 1, _ONE_BETA, width=1000**2),
+    "cover-1e8": Workload("cover", 200, 1, _ONE_BETA, width=10_000**2),
+    "cover-1e9": Workload("cover", 40, 1, _ONE_BETA, width=31_624**2),
+    "gradient": Workload("gradient", 5000, 64, _BETAS, generated=True),
+    "solver": Workload("solver", 200, 4096, _ONE_BETA, width=10, generated=True),
 }
 
 

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import cocojax as cj
-from cocojax.backends.fused.warp_backend import Warp
 from cocojax.sweeps.store.folder import Folder
 from cocojax.sweeps.store.journal import Journal
+from tests import emulated_gpu
 
 os.environ["COCOJAX_CACHE"] = "off"
 jax.config.update("jax_num_cpu_devices", 4)
@@ -37,6 +37,9 @@ _tests = itertools.count()
 def pytest_addoption(parser):
     parser.addoption(
         "--thorough", action="store_true", help="run every case, and optimise every program"
+    )
+    parser.addoption(
+        "--gpu", action="store_true", help="run test_on_gpu.py on a GPU, and not on its emulation"
     )
 
 
@@ -82,14 +85,10 @@ def room_to_compile():
         gc.collect()
 
 
-@pytest.fixture(scope="session")
-def warp(tmp_path_factory):
-    """The GPU's back end, whose kernels then run on the CPU. Each is compiled afresh."""
-    import warp as wp
-
-    wp.config.kernel_cache_dir = str(tmp_path_factory.mktemp("warp"))
-    wp.config.optimization_level = 1
-    return Warp()
+@pytest.fixture(autouse=True)
+def no_emulated_launch_fails():
+    yield
+    assert not emulated_gpu.failures()
 
 
 @pytest.fixture

@@ -2,7 +2,8 @@
 
 Their floats are small multiples of a half, infinities and NaN, so that every sum and product is
 exact in any order, and the kernel must equal `lax.scan` exactly.
-`python -m tests.random_programs FIRST LAST [--derivatives]` runs a campaign over those seeds.
+`python -m tests.random_programs FIRST LAST [--derivatives] [--gpu]` runs a campaign over those
+seeds. With `--gpu` it executes the GPU's kernel on the CPU, in every shape of team.
 """
 
 import contextlib
@@ -16,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cocojax.backends.fused.llvm_backend import Llvm
-from cocojax.backends.fused.warp_backend import Warp
+from cocojax.backends.fused.cpu import FusedCpu
 from cocojax.backends.interface import Backend
 from cocojax.errors import RunWarning
+from tests import emulated_gpu
 
 LENGTHS = [1, 1, 2, 2, 3, 3, 4, 5, 7, 8, 9, 16, 17, 31, 33, 67]
 # These are cut into strips, and the first four are shared among threads.
@@ -301,19 +302,23 @@ def program(seed, finite=False):
     return play, arguments
 
 
-def check(seed, x64=True, backends=(Llvm(threads=3),)):  # noqa: B008
+def check(seed, x64=True, backends=(FusedCpu(threads=3),)):  # noqa: B008
     with jax.enable_x64(x64 and seed % 3 == 0), jax.threefry_partitionable(seed % 5 != 0):
         play, arguments = program(seed)
-        expected, *others = (
-            jax.tree.leaves(jax.jit(partial(play, backend))(*arguments))
-            for backend in (Backend(), *backends)
-        )
-    for backend, ours in zip(backends, others, strict=True):
-        for found, right in zip(ours, expected, strict=True):
+        for found, right, backend in _results(play, arguments, backends):
             np.testing.assert_array_equal(found, right, str(backend), strict=True)
 
 
-def check_derivatives(seed):
+def _results(function, arguments, backends):
+    """Each result on each back end, beside that of the plain scan on a CPU."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        expected = jax.tree.leaves(jax.jit(partial(function, Backend()))(*arguments))
+    for backend in backends:
+        ours = jax.tree.leaves(jax.jit(partial(function, backend))(*arguments))
+        yield from ((*pair, backend) for pair in zip(ours, expected, strict=True))
+
+
+def check_derivatives(seed, backends=(FusedCpu(threads=3),)):  # noqa: B008
     """In both modes, or only forwards through a while loop. Returns how many are not zero."""
     with jax.enable_x64(True):
         play, arguments = program(seed, finite=True)
@@ -334,25 +339,26 @@ def check_derivatives(seed):
                 return [*found, *jax.vjp(some_results, moving)[1](results)[0].values()]
             return found
 
-        ours, expected = (
-            jax.jit(partial(derivatives, backend))(arguments)
-            for backend in (Llvm(threads=3), Backend())
-        )
-    for found, right in zip(ours, expected, strict=True):
+        results = list(_results(derivatives, [arguments], backends))
+    for found, right, backend in results:
         scale = np.abs(np.nan_to_num(right, posinf=0, neginf=0)).max(initial=1)
-        np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-5 * scale, strict=True)
-    return sum(np.any(right) for right in expected)
+        np.testing.assert_allclose(
+            found, right, 1e-5, 1e-5 * scale, err_msg=str(backend), strict=True
+        )
+    return sum(np.any(right) for _, right, _ in results) // len(backends)
 
 
 if __name__ == "__main__":
-    failed, checked = [], partial(check, backends=[Warp()]) if "--warp" in sys.argv else check
-    checked = check_derivatives if "--derivatives" in sys.argv else checked
+    failed, checked = [], check_derivatives if "--derivatives" in sys.argv else check
+    if "--gpu" in sys.argv:
+        checked = partial(checked, backends=list(map(emulated_gpu.backend, emulated_gpu.TEAMS)))
     warnings.simplefilter("error", RunWarning)  # Or XLA could play in the kernel's place.
     for seed in range(*map(int, sys.argv[1:3])):
         try:
             checked(seed)
+            assert not emulated_gpu.failures()
         except Exception as error:
-            failed += [] if "temporary arrays of over" in str(error) else [seed]  # A GPU's limit.
+            failed.append(seed)
             print(f"Seed {seed}: {type(error).__name__}: {str(error)[:300]}", flush=True)
         jax.clear_caches()
     raise SystemExit(f"These seeds failed: {failed}" if failed else 0)

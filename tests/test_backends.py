@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import types
 
 import chex
 import jax
@@ -15,15 +14,15 @@ from numpy.testing import assert_array_equal
 import cocojax as cj
 from cocojax.adversaries import CutOff, PaperExperts, ReactiveExperts
 from cocojax.backends.choice import choose_backend
-from cocojax.backends.fused import cpu_call
-from cocojax.backends.fused.llvm_backend import Llvm
-from cocojax.backends.fused.warp_backend import Warp
+from cocojax.backends.fused.cpu import FusedCpu
+from cocojax.backends.fused.gpu import FusedGpu
 from cocojax.backends.interface import Backend
 from cocojax.backends.xla import packed
 from cocojax.backends.xla.counting_later import CountingLater
 from cocojax.backends.xla.lanes import Lanes
 from cocojax.backends.xla.packed import Packed
 from cocojax.backends.xla.rematerialised import Rematerialised
+from cocojax.compiler.cpu import target as cpu_target
 from cocojax.configuration import library_settings
 from cocojax.engine.options import Options
 from cocojax.engine.planning import Plan
@@ -32,10 +31,18 @@ from cocojax.geometry.experts import PerExpert
 from cocojax.numerics.summation import Total
 from cocojax.policies import LyapunovHedge, SmoothOGD
 from cocojax.pytree import in_working_precision
+from tests import emulated_gpu
 from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD, random_table
 
 ROUNDS, CHUNK = 12, 6
-BACKENDS = [Rematerialised(), Lanes(), Packed(), CountingLater(), Llvm(), Warp()]
+BACKENDS = [
+    Rematerialised(),
+    Lanes(),
+    Packed(),
+    CountingLater(),
+    FusedCpu(),
+    emulated_gpu.backend(),
+]
 DISC = cj.domains.Ball([0, 0], 1)
 RECORD = cj.Record(rounds=[1, 7, 12], actions=True, mean_action=True)
 
@@ -91,7 +98,7 @@ def test_no_back_end_is_left_out():
 
     ours = {kind.__name__ for kind in subclasses(Backend) if kind.__module__.startswith("cocojax")}
     tested = {type(backend).__name__ for backend in BACKENDS}
-    assert ours - tested == {"Backend", "TunedForCpu", "Fused", "EagerLlvm", "EagerWarp"}
+    assert ours - tested == {"Backend", "TunedForCpu", "Fused"}
 
 
 @pytest.mark.parametrize("backend", BACKENDS, ids=lambda backend: type(backend).__name__)
@@ -99,12 +106,12 @@ def test_no_back_end_is_left_out():
 @pytest.mark.slow
 @pytest.mark.sampled(
     # Only the two compilers look inside a round. The others rearrange its state, of whatever shape.
-    *("*-Llvm", "*-Warp", "*-CountingLater"),
+    *("*-FusedCpu", "*-FusedGpu", "*-CountingLater"),
     *("LyapunovHedge-*", "SmoothOGD-*", "TemperedCoverHedge-*", "Recoo-*", "a user's-*"),
 )
-def test_each_back_end_plays_each_policy_as_the_reference_does(name, backend, warp):
+def test_each_back_end_plays_each_policy_as_the_reference_does(name, backend):
     expected = played(name, Backend())
-    strict = Llvm(only_if_faster=True) if isinstance(backend, Llvm) else backend
+    strict = FusedCpu(only_if_faster=True) if isinstance(backend, FusedCpu) else backend
     assert strict.obstacle(plan_of(name).work) is None
     assert len(set(expected.tally.score.ccv)) == 3
     # An inner solver stops within 10⁻⁷ of the domain's size on a curved constraint, in each round.
@@ -123,13 +130,13 @@ GRIDS = {
 @pytest.mark.parametrize("name", GRIDS)
 @pytest.mark.slow
 @pytest.mark.sampled("adaptive experts")
-def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch, warp):
-    for kind in (Backend, CountingLater, Warp):
+def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch):
+    for kind in (Backend, CountingLater, FusedGpu):
         monkeypatch.setattr(kind, "longest_chunk", lambda *_: 16)
     *players, record = GRIDS[name]
     expected, *others = (
         cj.sweep(*players, 53, 3, [0.6, 1], record=record, kernel=kernel)
-        for kernel in (Backend(), "ordinary", "fused", Packed(), CountingLater(), warp)
+        for kernel in (Backend(), "ordinary", "fused", Packed(), CountingLater(), BACKENDS[-1])
     )
     for ours in others:
         xr.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-9)
@@ -139,14 +146,14 @@ def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch, w
 @pytest.mark.slow
 @pytest.mark.sampled("LyapunovHedge", "TemperedOGD", "a user's")
 def test_so_does_a_kernel_that_takes_the_start_and_the_finish_too(name, x64, monkeypatch):
-    calls, call = [], cpu_call.call_kernel
+    calls, call = [], cpu_target.call_kernel
 
     def counted(*operands, **params):
         results = call(*operands, **params)
         calls.append(params["step"].is_optional)
         return results
 
-    monkeypatch.setattr(cpu_call, "call_kernel", counted)
+    monkeypatch.setattr(cpu_target, "call_kernel", counted)
     grid = policy_named(name), instance(name, 0), None, 1, [0.5, 0.6, 0.75, 0.9, 1]
     ours, expected = (cj.sweep(*grid, kernel=kernel) for kernel in ("auto", Backend()))
     assert calls == [True]
@@ -219,7 +226,7 @@ def test_a_kernel_that_draws_for_itself_makes_the_same_draws(name, wide):
 def test_tables_and_draws_that_have_a_loop_are_left_to_xla():
     on_simplex = cj.adversaries.PlantedSmooth(cj.domains.Simplex(3))
     for players in (LyapunovHedge(), random_table(300, 5)), (SmoothOGD(), on_simplex):
-        assert backend_for(*players, streams=2) == Llvm(only_if_faster=True)
+        assert backend_for(*players, streams=2) == FusedCpu(only_if_faster=True)
     assert not backend_for(SmoothOGD(), on_simplex).draws_in_rounds
 
 
@@ -258,11 +265,11 @@ def test_an_experimental_one_that_differs_stops_the_sweep(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-DRAWING = Llvm(only_if_faster=True, draws_in_rounds=True)
+DRAWING = FusedCpu(only_if_faster=True, draws_in_rounds=True)
 
 
 class Gpu:
-    platform, client = "gpu", types.SimpleNamespace(platform_version="another maker's")
+    platform = "gpu"
 
 
 @pytest.mark.parametrize(
@@ -276,15 +283,14 @@ class Gpu:
         ("ordinary", {"in_sweep": True, "split": True}, Rematerialised()),
         ("ordinary", {"device": Gpu, "horizon": 10**6}, Rematerialised()),
         ("ordinary", {"device": Gpu, "in_sweep": True}, CountingLater()),
-        ("fused", {"device": Gpu, "in_sweep": True}, Warp()),
-        ("fused", {"in_sweep": True, "streams": 4, "draws_from_table": True}, Llvm()),
+        ("fused", {"in_sweep": True, "streams": 4, "draws_from_table": True}, FusedCpu()),
         ("auto", {"in_sweep": True}, DRAWING),
         (
             "auto",
             {"in_sweep": True, "records": False},
             dataclasses.replace(DRAWING, whole_runs=True),
         ),
-        ("auto", {"transformed": True, "draws_from_table": True}, Llvm(only_if_faster=True)),
+        ("auto", {"transformed": True, "draws_from_table": True}, FusedCpu(only_if_faster=True)),
         ("auto", {"split": True}, Rematerialised()),
         ("auto", {"device": Gpu, "in_sweep": True}, CountingLater()),
     ],

@@ -14,21 +14,23 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cocojax.backends.fused.llvm import ffi, machine
-from cocojax.backends.fused.llvm_backend import EagerLlvm, Llvm
-from cocojax.backends.fused.rules import arithmetic
-from cocojax.backends.interface import Backend, Declined
+from cocojax.backends.fused.cpu import FusedCpu
+from cocojax.backends.interface import Backend
+from cocojax.compiler.cpu import ffi, machine
+from cocojax.compiler.errors import Declined
+from cocojax.compiler.graph.rules import arithmetic
 from cocojax.errors import RunWarning
-from tests import random_programs
+from tests import emulated_gpu, random_programs
 
 REAL = ["exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf_inv", "erf", "erfc"]
 REAL += ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh"]
 REAL += ["sqrt", "rsqrt", "cbrt", "floor", "ceil", "round", "is_finite", "sign", "abs", "neg"]
 COMPARISONS = ["eq", "ne", "lt", "le", "gt", "ge", "max", "min", "add", "sub", "mul", "div", "rem"]
 BITWISE = ["shift_left", "shift_right_logical", "shift_right_arithmetic"]
+EVERY_KERNEL = [FusedCpu(threads=3), *map(emulated_gpu.backend, emulated_gpu.TEAMS)]
 
 
-def by_kernel(function, *arguments, backend=Llvm()):  # noqa: B008
+def by_kernel(function, *arguments, backend=FusedCpu()):  # noqa: B008
     def once(*arguments):
         step = lambda held, carry, _: (carry, function(*held))  # noqa: E731
         return jax.tree.map(lambda y: y[0], backend.scan(step, arguments, (), jnp.zeros(1))[1])
@@ -36,13 +38,13 @@ def by_kernel(function, *arguments, backend=Llvm()):  # noqa: B008
     return jax.jit(once)(*arguments)
 
 
-def both(function, *arguments, ours=Llvm()):  # noqa: B008
+def both(function, *arguments, ours=FusedCpu()):  # noqa: B008
     return (jax.tree.leaves(by_kernel(function, *arguments, backend=b)) for b in (ours, Backend()))
 
 
-@pytest.fixture(params=["llvm", "warp"])
+@pytest.fixture(params=["cpu", "gpu"])
 def fused(request):
-    return Llvm(threads=3) if request.param == "llvm" else request.getfixturevalue("warp")
+    return FusedCpu(threads=3) if request.param == "cpu" else emulated_gpu.backend("part of a warp")
 
 
 def awkward(dtype):
@@ -57,13 +59,13 @@ def awkward(dtype):
 @pytest.mark.parametrize("seed", range(48))
 @pytest.mark.slow
 @pytest.mark.sampled(*map(str, range(16)))
-def test_a_random_program(seed, warp):
-    random_programs.check(seed, backends=[Llvm(threads=3), warp])
+def test_a_random_program(seed):
+    random_programs.check(seed, backends=EVERY_KERNEL)
 
 
 @pytest.mark.slow
 def test_the_derivatives_of_some():
-    assert sum(map(random_programs.check_derivatives, range(1, 5))) > 8
+    assert sum(random_programs.check_derivatives(seed, EVERY_KERNEL) for seed in range(1, 5)) > 8
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="These run only on x86.")
@@ -104,7 +106,7 @@ def test_they_compile_for_other_processors(processor, instruction, monkeypatch):
     monkeypatch.setattr(machine, "loaded", compiled)
     for seed in (7, 8, 10):
         play, arguments = random_programs.program(seed)
-        jax.jit(partial(play, Llvm(threads=2))).lower(*arguments)
+        jax.jit(partial(play, FusedCpu(threads=2))).lower(*arguments)
     assert len(assembly) == 3
     assert instruction in assembly[0]
 
@@ -226,6 +228,8 @@ def test_each_operation_on_every_pair_of_awkward_numbers(dtype, x64, fused):
         )
         inexact = both(lambda x, y: [lax.pow(x, y), lax.atan2(x, y), x**-3, x**5], x, y, ours=fused)
         for found, expected in (signs, inexact):
+            if not isinstance(fused, FusedCpu):  # A GPU keeps the denormals that a CPU flushes.
+                found = np.where(np.abs(found) < np.finfo(dtype).tiny, 0, found)
             assert_allclose(found, expected, rtol=4 * np.finfo(dtype).eps)
 
 
@@ -271,7 +275,7 @@ def test_a_long_sum_keeps_its_digits_and_no_bit_depends_on_the_threads(shape):
         return [jnp.sum(x * 1.1), *(jnp.sum(x, axis) for axis in range(x.ndim))]
 
     x = np.full(shape, 0.1, np.float32)  # Rounding errors do not average out here.
-    alone, shared = (by_kernel(sums, x, backend=Llvm(threads=threads)) for threads in (1, 5))
+    alone, shared = (by_kernel(sums, x, backend=FusedCpu(threads=threads)) for threads in (1, 5))
     for one, other, terms in zip(alone, shared, [1.1 * x.size, *shape], strict=True):
         assert_array_equal(one, other)
         assert_allclose(one, 0.1 * terms, rtol=1e-5)
@@ -301,7 +305,7 @@ def test_a_loop_in_a_branch_is_not_entered_by_a_run_that_takes_the_other():
 )
 def test_what_has_no_rule_is_declined_by_name(function, named):
     with pytest.raises(Declined, match=named):
-        by_kernel(function, jnp.ones(3), backend=EagerLlvm())
+        by_kernel(function, jnp.ones(3), backend=FusedCpu(eager=True))
 
 
 def test_xla_plays_what_is_declined_only_when_it_is_compiled():

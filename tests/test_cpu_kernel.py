@@ -16,12 +16,12 @@ from numpy.testing import assert_allclose
 
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, PlantedSmooth
-from cocojax.backends.fused.llvm import ffi, machine
-from cocojax.backends.fused.llvm_backend import Llvm
-from cocojax.backends.fused.rules import special
-from cocojax.backends.fused.translation import RULES
-from cocojax.backends.interface import Declined
+from cocojax.backends.fused.cpu import FusedCpu
 from cocojax.cli.main import main
+from cocojax.compiler.cpu import ffi, machine
+from cocojax.compiler.errors import Declined
+from cocojax.compiler.graph.rules import special
+from cocojax.compiler.graph.translation import RULES
 from cocojax.policies import CoverHedge, LyapunovHedge
 from cocojax.sweeps.execution import block
 from cocojax.sweeps.store.journal import Journal
@@ -203,7 +203,7 @@ def test_conformance_would_see_a_kernel_that_plays_otherwise(monkeypatch):
 
 def test_a_state_that_changes_its_type_is_left_to_the_plain_scan():
     with pytest.raises(Declined, match="shapes or dtypes change"):
-        Llvm().scan(lambda _, c, x: (c + x, ()), (), jnp.int32(0), jnp.ones(3))
+        FusedCpu().scan(lambda _, c, x: (c + x, ()), (), jnp.int32(0), jnp.ones(3))
 
 
 @pytest.mark.slow

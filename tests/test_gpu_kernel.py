@@ -1,9 +1,13 @@
-"""The GPU's fused kernel, executed on the CPU. test_backends.py and test_compiler.py have more."""
+"""The GPU's kernel, executed on the CPU. test_on_gpu.py and test_compiler.py have more."""
 
+import dataclasses
+import functools
+import re
 import subprocess
-import sys
 import types
+from unittest import mock
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,26 +20,54 @@ from benchmarks import gpus
 from cocojax import unseen_gpu
 from cocojax.adversaries import PaperExperts, PlantedSmooth, Replay
 from cocojax.backends.choice import choose_backend
-from cocojax.backends.fused.tracing import Traced
-from cocojax.backends.fused.warp import source
-from cocojax.backends.fused.warp.source import Source
-from cocojax.backends.fused.warp_backend import Warp
+from cocojax.backends.fused.gpu import FusedGpu
 from cocojax.backends.interface import Backend
 from cocojax.backends.xla.counting_later import CountingLater
+from cocojax.compiler.cuda import layout, probe, waiting
+from cocojax.compiler.cuda.ptx import ptx_of
+from cocojax.compiler.cuda.target import OnGpu
+from cocojax.compiler.cuda.teams import Gpu, Team
+from cocojax.engine.options import Options
 from cocojax.policies import CoverHedge, LyapunovHedge
 from cocojax.sweeps.execution import tiling
+from cocojax.sweeps.execution.block import blocks_of
+from cocojax.sweeps.execution.devices import Placement
+from cocojax.sweeps.execution.dispatch import Dispatcher
+from cocojax.sweeps.grid.grid import Grid
+from tests import emulated_gpu, random_programs
+from tests.emulated_gpu import TEAMS, Emulated, Failure
 from tests.instances import random_table, random_tables
 from tests.test_backends import plan_of
+from tests.test_compiler import by_kernel
+from tests.test_on_gpu import POLICIES, SQUARE, players, solver_error
 
+H100 = Gpu(capability=90, multiprocessors=132)
 TWICE = cj.functions.Custom(lambda x, row: (row @ x) * (1 + x @ x) / 2, random_tables(90, 4)[0])
 
 
+@pytest.mark.parametrize("name", POLICIES)
 @pytest.mark.slow
-def test_in_float32_with_a_short_last_chunk_and_tile(warp, monkeypatch):
-    monkeypatch.setattr(Warp, "chunk_rounds", 300)  # 307 is prime.
+def test_each_policy_in_each_shape_of_team(name, x64):
+    """With so many experts and coordinates that a team divides them."""
+    policy, adversary = players(name, experts=70, dimension=18)
+
+    def played(backend):
+        options = {"comparator": False, "rescale": True, "record": cj.Record(actions=True)}
+        out = cj.simulate(policy, adversary, 6, kernel=backend, **options)
+        return out.actions, out.cost, out.ccv
+
+    expected, tolerance = played(Backend()), max(1e-9, solver_error(name, 6))
+    for team in TEAMS:
+        ours = played(emulated_gpu.backend(team))
+        chex.assert_trees_all_close(ours, expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.slow
+def test_in_float32_with_a_short_last_chunk_and_tile(monkeypatch):
+    monkeypatch.setattr(FusedGpu, "chunk_rounds", 300)  # 307 is prime.
     monkeypatch.setattr(tiling, "_LANES", 32)  # So is 37.
     grid = (LyapunovHedge(), PaperExperts(), 307, 37, [0.6, 1])
-    ours, expected = (cj.sweep(*grid, kernel=kernel) for kernel in (warp, "ordinary"))
+    ours, expected = (cj.sweep(*grid, kernel=each) for each in (emulated_gpu.backend(), "ordinary"))
     scores = ["cost", "ccv", "regret"]
     xr.testing.assert_allclose(ours[scores], expected[scores], rtol=1e-5, atol=0)
     xr.testing.assert_allclose(ours, expected, rtol=1e-4)
@@ -47,103 +79,289 @@ PROBLEMS = {
         cj.policies.Jenatton2016(),
         Replay(cj.domains.Simplex(4), TWICE, TWICE, lipschitz=3),
     ),
-    "the largest cover": (CoverHedge(points=2**16), PlantedSmooth(2)),
+    "a stored cover": (CoverHedge(points=2**16), PlantedSmooth(2)),
     "a solver": (cj.policies.Recoo(), cj.adversaries.YuNeelyLinear()),
 }
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.slow
-@pytest.mark.sampled("x twice", "the largest cover")
-def test_it_takes_other_problems_and_records_them(name, warp):
+@pytest.mark.sampled("x twice", "a stored cover")
+def test_it_takes_other_problems_and_records_them(name):
     grid = {"beta": [0.6, 1], "record": cj.Record(rounds=[1, 45, 90], actions=True)}
     ours, expected = (
         cj.sweep(*PROBLEMS[name], 90, **grid, comparator=False, kernel=kernel)
-        for kernel in (warp, Backend())
+        for kernel in (emulated_gpu.backend(), Backend())
     )
     xr.testing.assert_allclose(ours, expected, rtol=2e-5, atol=2e-5)
 
 
-def test_threads_take_turns_where_their_scratch_would_be_too_large(warp, monkeypatch):
+def rolled(backend, size=300):
+    """Each thread reads what another has written, and all need a sum, in each of 35 runs."""
+
     def step(scale, carry, x):
-        return jnp.roll(carry, 1) * scale + x, carry.sum()
+        return (carry[::-1] * scale + x) % 11, carry @ (np.arange(size) % 5.0)
 
-    def batched(backend):
-        scan = jax.vmap(lambda scale, xs: backend.scan(step, scale, jnp.ones(300), xs), (0, None))
-        return jax.jit(jax.vmap(scan, (None, 0)))(np.arange(7.0), np.arange(15.0).reshape(5, 3))
-
-    monkeypatch.setattr(source, "SCRATCH_BYTES", 300 * 4 * 9)
-    jax.tree.map(assert_array_equal, batched(warp), batched(Backend()))
+    first = jnp.arange(size, dtype=float) % 11
+    scan = jax.vmap(lambda scale, xs: backend.scan(step, scale, first, xs), (0, None))
+    return jax.jit(jax.vmap(scan, (None, 0)))(np.arange(7.0), np.arange(15.0).reshape(5, 3))
 
 
-def test_a_long_sum_keeps_its_digits(warp):
-    terms = np.full((1, 4096), 0.1, np.float32)
-    _, total = warp.scan(lambda _, carry, x: (carry, x.sum()), (), (), terms)
-    assert_allclose(total, 4096 * float(terms[0, 0]), rtol=1e-7)
+@pytest.mark.parametrize("team", ["thread", "part of a warp", "block"])
+def test_teams_take_turns_where_their_scratch_would_be_too_large(team, monkeypatch):
+    monkeypatch.setattr(layout, "SCRATCH_BYTES", 9000 * 4 * 9)
+    jax.tree.map(
+        assert_array_equal, rolled(emulated_gpu.backend(team), 9000), rolled(Backend(), 9000)
+    )
 
 
-def test_denormals_are_right_where_the_processor_keeps_them(warp):
-    """XLA takes them for zero on its CPU's threads, but not on a GPU. So Warp launches this one."""
-    import warp as wp
-
-    from cocojax.backends.fused.warp.launch import kernel_of
-
-    x = np.float32([[1e-44, 3e-39, 2e-38, 1.0]])
-    traced = Traced.of(lambda _, carry, x: (carry, jnp.log(x)), (), (), x)
-    given, found = wp.array(x.view(np.uint32).ravel(), device="cpu"), wp.zeros(4, wp.uint32, "cpu")
-    wp.launch(kernel_of(Source.of(traced.step, ()).text), 1, [given, found, found], device="cpu")
-    assert_allclose(found.numpy().view(np.float32), np.log(x[0].astype(float)), rtol=2e-7)
+# Each kind of wait, and what skips it.
+_WAITS = {
+    r"call void @llvm\.nvvm\.(barrier0|bar\.warp\.sync)\(.*": "",
+    r"load atomic i64.*": "add i64 -1, 0",
+}
 
 
-@pytest.mark.slow
-def test_a_users_gradient_is_left_to_xla(warp):
-    def ccv(beta, kernel):
-        return cj.simulate(LyapunovHedge(beta, c=1), random_table(9, 3), kernel=kernel).ccv
+@dataclasses.dataclass(frozen=True)
+class Damaged(Emulated):
+    """One wait of the kernel is left out."""
 
-    assert_allclose(jax.grad(ccv)(0.8, warp), jax.grad(ccv)(0.8, Backend()), rtol=1e-5)
+    missing: tuple[int, int] = (0, 0)
+    replacement: str = ""
+
+    def edited(self, kernel):
+        start, end = self.missing
+        return kernel.text[:start] + self.replacement + kernel.text[end:]
 
 
-def squares(x, row):
-    grid = x[0] * row[:, None] + x[1] * row[None]
-    return jnp.sum(grid[::-1] * grid.T) / row.size**2
+STEPS = {
+    "reversing": lambda _, carry, row: (carry[::-1] + row, ()),
+    "summing": lambda _, carry, row: ((carry * row + carry.sum()) % 101, ()),
+}
 
 
 @pytest.mark.parametrize(
-    ("policy", "costs", "options", "obstacle"),
+    ("step", "team"),
     [
-        (CoverHedge(points=300**2), None, {}, "90,000 numbers, and the limit is 65,536"),
-        (CoverHedge(points=8, split=True), None, {}, "split over devices"),
-        (CoverHedge(points=8), None, {"gradients": {"ccv": "beta"}}, "takes no gradients"),
-        (cj.policies.Recoo(), lambda x, row: jnp.sort(x)[0], {}, "the operation sort"),
-        (cj.policies.Jenatton2016(), squares, {}, "temporary arrays of over 4 MiB"),
+        *(("reversing", team) for team in ("part of a warp", "warp", "block", "device")),
+        *(("summing", team) for team in ("block", "device")),
     ],
 )
-def test_what_cannot_be_fused_is_named(policy, costs, options, obstacle):
-    constraints = cj.functions.Affine(np.zeros((3, 2)))
-    f = cj.functions.Custom(costs, np.zeros((3, 1100))) if costs else constraints
-    adversary = Replay(cj.domains.Box([0, 0], [1, 1]), f, constraints, lipschitz=1)
-    with pytest.raises(cj.InputError, match=f"{obstacle}.*Use the ordinary kernel"):
-        cj.sweep(policy, adversary, comparator=False, kernel=Warp(), **options)
-
-
-def test_without_warp_or_its_driver_the_ordinary_kernel_plays(monkeypatch, warp):
-    client = types.SimpleNamespace(platform_version="PJRT C API\ncuda 12090")
-    gpu = types.SimpleNamespace(platform="gpu", client=client, local_hardware_id=99)
-    work = plan_of("LyapunovHedge").work._replace(device=gpu, in_sweep=True)
-    with pytest.warns(cj.RunWarning, match=r"ordinary kernel plays.*a driver for CUDA \d+"):
-        assert choose_backend("fused", work) == CountingLater()
-    monkeypatch.setitem(sys.modules, "cocojax.backends.fused.warp.launch", None)
-    with pytest.warns(cj.RunWarning, match=r"ordinary kernel plays.*extra \[cuda\]"):
-        assert choose_backend("fused", work) == CountingLater()
-
-
 @pytest.mark.slow
-def test_the_kernel_compiles_for_a_t4(warp):
-    players = cj.policies.TemperedHedge(), random_table(9, 3)
-    with gpus.kernels_made() as texts:
-        jax.jit(lambda: cj.simulate(*players, kernel=warp).ccv).lower()
-    (text,) = texts
-    assert b".target sm_75" in gpus.assembly(text, 75)
+def test_leaving_out_any_one_barrier_changes_the_results(step, team):
+    def played(backend):
+        rows = np.arange(3 * 400, dtype=np.float32).reshape(3, 400) ** 2 % 13
+        return jax.jit(lambda: backend.scan(STEPS[step], (), jnp.arange(400.0), rows)[0])()
+
+    target, expected = TEAMS[team], played(Backend())
+    with mock.patch.object(Emulated, "edited", autospec=True, side_effect=Emulated.edited) as spy:
+        assert_array_equal(played(FusedGpu(target)), expected)
+    text = spy.call_args.args[1].text
+    waits = [(x.span(), new) for old, new in _WAITS.items() for x in re.finditer(old, text)]
+    assert waits
+    for wait in waits:
+        damaged = (Damaged(target.gpu, target.team, order, None, *wait) for order in (False, True))
+        assert any(not np.array_equal(played(FusedGpu(x)), expected) for x in damaged), wait
+
+
+def test_a_block_that_is_not_resident_fails_the_launch_and_does_not_hang_it(monkeypatch):
+    monkeypatch.setattr(waiting, "MOST_LOOKS", 100)
+    crowded = FusedGpu(dataclasses.replace(TEAMS["device"], resident_blocks=2))
+    jax.block_until_ready(rolled(crowded))
+    assert emulated_gpu.failures() == Failure.TRAPPED
+
+
+def test_blocks_that_are_not_sure_to_be_resident_never_wait_for_each_other():
+    too_many = Emulated(team=Team(32, 2), resident_blocks=1)  # 70 blocks, on 3 multiprocessors.
+    jax.tree.map(assert_array_equal, rolled(FusedGpu(too_many)), rolled(Backend()))
+
+
+def test_that_is_sure_only_of_a_known_device_that_is_not_shared(tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_MPS_PIPE_DIRECTORY", str(tmp_path / "pipes"))
+    t4, h100 = (
+        types.SimpleNamespace(compute_capability=x, core_count=n)
+        for x, n in (("7.5", 40), ("9.0", 132))
+    )
+    assert Gpu.of([h100, t4]) == Gpu(75, 40, keeps_blocks_resident=True)
+    assert not Gpu.of([types.SimpleNamespace(compute_capability="9.0")]).keeps_blocks_resident
+    (tmp_path / "pipes").mkdir()
+    assert not Gpu.of([h100]).keeps_blocks_resident
+
+
+@pytest.mark.parametrize("team", TEAMS)
+@pytest.mark.parametrize("shape", [(10**6 + 3,), (1001, 996), (30_001, 3), (2, 300_008)], ids=str)
+@pytest.mark.slow
+def test_a_long_sum_keeps_its_digits(shape, team):
+    def sums(x):
+        return [jnp.sum(x * 1.1), *(jnp.sum(x, axis) for axis in range(x.ndim))]
+
+    x = np.full(shape, 0.1, np.float32)  # Rounding errors do not average out here.
+    found = by_kernel(sums, x, backend=emulated_gpu.backend(team))
+    for total, terms in zip(found, [1.1 * x.size, *shape], strict=True):
+        assert_allclose(total, 0.1 * terms, rtol=1e-5)
+
+
+@pytest.mark.parametrize("team", ["block", "device"])
+@pytest.mark.slow
+def test_the_rewrites_for_large_passes_change_no_value(team):
+    def function(u, v, w):
+        grid = (u * 2 - 1)[:, None] * (v + 1)[None, :]
+        layers = w[:, None, None] * grid[None] + w[::-1, None, None]
+        marginal = jnp.sum(jnp.abs(grid), axis=1)
+        return [
+            *(f(layers, axis=0) for f in (jnp.max, jnp.sum, jnp.argmin)),
+            jnp.einsum("k,kij->ij", w, layers),
+            grid[1:, 3:] - grid[:-1, :-3],
+            grid.T[::2] + 1,
+            grid.reshape(36, 44) * 3,
+            jnp.sum(marginal),
+            jnp.sum(marginal * jnp.where(u == 3, jnp.inf, 1)),
+        ]
+
+    given = [np.random.default_rng(n).integers(-3, 4, n).astype(np.float32) for n in (44, 36, 3)]
+    ours, expected = (
+        by_kernel(function, *given, backend=x) for x in (emulated_gpu.backend(team), Backend())
+    )
+    assert np.isposinf(expected[-1])
+    jax.tree.map(assert_array_equal, ours, expected)
+
+
+def test_an_array_that_is_updated_in_place_may_also_be_read_as_it_was():
+    def play(backend, x):
+        x = x + 1
+        return backend.scan(lambda held, c, _: ([c[0] + held, c[1] * c[0]], ()), x, [x, x], x[:3])[
+            0
+        ]
+
+    x = np.arange(70_000, dtype=np.float32) % 5
+    ours, expected = (
+        jax.jit(functools.partial(play, b))(x) for b in (emulated_gpu.backend(), Backend())
+    )
+    assert_array_equal(ours, expected)
+
+
+def test_denormals_are_right_where_the_processor_keeps_them():
+    """XLA takes them for zero on a CPU, but not on a GPU."""
+    x = np.float32([1e-44, 3e-39, 2e-38, 1.0])
+    found = by_kernel(jnp.log, x, backend=emulated_gpu.backend())
+    assert_allclose(found, np.log(x.astype(float)), rtol=2e-7)
+
+
+@pytest.mark.parametrize(
+    ("policy", "costs", "obstacle"),
+    [
+        (CoverHedge(points=8, split=True), None, "split over devices"),
+        (cj.policies.Recoo(), lambda x, row: jnp.sort(x)[0], "the operation sort"),
+    ],
+)
+def test_what_cannot_be_fused_is_named(policy, costs, obstacle):
+    constraints = cj.functions.Affine(np.zeros((3, 2)))
+    f = cj.functions.Custom(costs, np.zeros((3, 1))) if costs else constraints
+    adversary = Replay(SQUARE, f, constraints, lipschitz=1)
+    with pytest.raises(cj.InputError, match=f"{obstacle}.*Use the ordinary kernel"):
+        cj.sweep(policy, adversary, comparator=False, kernel=emulated_gpu.backend())
+
+
+def on_a_gpu(capability="9.0", maker="cuda 13000"):
+    client = types.SimpleNamespace(platform_version=maker, local_devices=lambda: [device])
+    device = mock.Mock(platform="gpu", client=client, compute_capability=capability, core_count=3)
+    return plan_of("LyapunovHedge").work._replace(device=device, in_sweep=True)
+
+
+def test_the_ordinary_kernel_plays_if_xla_cannot_launch_ours_or_the_gpu_is_too_old(monkeypatch):
+    """A CPU's XLA does not know the name of the launch, as a later GPU's may not."""
+    failure_of, cpu = probe.failure_of, jax.devices()[0]
+    monkeypatch.setattr(probe, "failure_of", lambda target, _: failure_of(target, cpu))
+    with pytest.warns(
+        cj.RunWarning, match=r"ordinary kernel plays.*could not launch.*xla\.gpu\.ptx"
+    ):
+        assert choose_backend("fused", on_a_gpu()) == CountingLater()
+    with pytest.warns(cj.RunWarning, match="ordinary kernel plays.*a T4 or a later"):
+        assert choose_backend("fused", on_a_gpu("7.0")) == CountingLater()
+    with pytest.raises(cj.InputError, match="needs a CPU or an NVIDIA GPU"):
+        choose_backend("fused", on_a_gpu(maker="rocm"))
+
+
+def test_the_probe_passes_only_a_launch_that_gives_the_right_results(monkeypatch):
+    class Idle(Emulated):
+        def edited(self, kernel):
+            return re.sub(r"fadd", "fsub", kernel.text)
+
+    assert "wrong results" in probe.failure_of(Idle(), jax.devices()[0])
+    assert probe.failure_of(Emulated(), jax.devices()[0]) is None
+    monkeypatch.setattr(probe, "failure_of", lambda *_: None)
+    assert choose_backend("fused", on_a_gpu()).target.gpu[:2] == (90, 3)
+    assert choose_backend("auto", on_a_gpu()) == CountingLater()
+
+
+def kernels_for(gpu, *grid, draws_in_rounds=True):
+    """Those of a sweep in one tile."""
+    options = Options.of(
+        comparator=False, kernel=FusedGpu(OnGpu(gpu), draws_in_rounds=draws_in_rounds)
+    )
+    with (
+        mock.patch.object(
+            tiling,
+            "choose_tiling",
+            lambda counts, *_: tiling.Tiling(
+                counts, counts, tuple(np.flatnonzero(np.array(counts) > 1).tolist())
+            ),
+        ),
+        mock.patch("cocojax.configuration.host_memory", return_value=80 * 10**9),
+        gpus.kernels_made() as made,
+    ):
+        (block,) = blocks_of(Grid(*grid, None, options), Placement.of("cpu:0"))
+        dispatcher = Dispatcher(block)
+        dispatcher.programs.play.trace(*dispatcher.example).lower(lowering_platforms=("cuda",))
+    return made
+
+
+@pytest.mark.parametrize(
+    ("grid", "teams"),
+    [
+        ((cj.policies.SmoothOGD(), PlantedSmooth(10), 9, 64, None), [Team(1)]),
+        ((LyapunovHedge(), PaperExperts(), 9, 64, np.linspace(0.5, 1, 64)), [Team(4)]),
+        ((LyapunovHedge(), PaperExperts(), 9, 2000, np.linspace(0.5, 1, 64)), [Team(1), Team(4)]),
+        ((CoverHedge(points=10**4), PlantedSmooth(SQUARE), 9, 500, None), [Team(256)]),
+        ((CoverHedge(points=10**6), PlantedSmooth(SQUARE), 9, 2, None), [Team(256, 66)]),
+        (
+            (CoverHedge(points=10**9), PlantedSmooth(SQUARE, constraints=3), 9, 1, None),
+            [Team(256, 132)],
+        ),
+    ],
+    ids=["small", "few runs", "a shared ledger", "many covers", "two covers", "a billion points"],
+)
+@pytest.mark.slow
+def test_the_team_suits_the_runs_and_the_state(grid, teams):
+    made = kernels_for(H100, *grid)
+    assert [kernel.team for kernel in made] == teams
+    assert max(kernel.scratch_bytes for kernel in made) < 2**21  # No cover is copied.
+
+
+@pytest.mark.parametrize("capability", [75, 90])
+@pytest.mark.slow
+def test_a_large_cover_is_streamed_16_bytes_at_a_time_with_the_gpus_exponential(capability):
+    grid = CoverHedge(points=10**8), PlantedSmooth(SQUARE), 9, 1, None
+    (kernel,) = kernels_for(H100._replace(capability=capability), *grid)
+    ptx = ptx_of(kernel.text, capability)
+    assert min(ptx.count(each) for each in ("ld.global.v4", "st.global.v4", "ex2.approx")) >= 4
+    # Without `.rn`, ptxas could fuse a product into a sum, and give a node two values.
+    assert not re.search(r"\t(add|sub|mul)\.f(32|64)", ptx)
+    assert gpus.resources(kernel, capability).spilled_bytes == 0
+
+
+@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.slow
+@pytest.mark.sampled("0", "7", "12")
+def test_a_random_program_assembles(seed):
+    with jax.enable_x64(seed % 3 == 0), gpus.kernels_made() as made:
+        play, arguments = random_programs.program(seed)
+        for target in TEAMS.values():
+            program = jax.jit(functools.partial(play, FusedGpu(OnGpu(target.gpu, target.team))))
+            program.trace(*arguments).lower(lowering_platforms=("cuda",))
+    assert len(made) == len(TEAMS)
+    for kernel in made:
+        assert gpus.resources(kernel, 75).registers * kernel.threads <= 2**16
 
 
 @pytest.mark.skipif(

@@ -1,5 +1,6 @@
 """The public `sweep`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,30 +9,41 @@ import jax.numpy as jnp
 import cocojax as cj
 from benchmarks.workloads import Scores, Workload
 
+# The parameters of the paper's adversary, at their defaults.
+PAPER_FIELDS = {
+    name: value
+    for name, value in dataclasses.asdict(cj.adversaries.PaperExperts()).items()
+    if isinstance(value, float)
+}
+_SCORES = {"experts": ["regret", "ccv"], "gradient": ["d_ccv_d_beta", "d_ccv_d_cheap_violation"]}
+
 
 def prepare(
     workload: Workload,
     configured: bool,
     convex_regret: bool,
-    devices: str | None = None,
+    devices: Any = None,
     kernel: str = "auto",
 ) -> Callable[[], Scores]:
     if configured:
         cj.configure()
-    given, on_experts = arguments(workload), workload.kind == "experts"
+    given, chosen = arguments(workload), options(workload, convex_regret)
+    chosen |= {} if kernel == "auto" else {"kernel": kernel}  # `against` runs older commits.
+    names = _SCORES.get(workload.kind, ["cost", "ccv"])
 
     def run() -> Scores:
-        ds = cj.sweep(
-            *given,
-            comparator=on_experts or convex_regret,
-            progress=False,
-            devices=devices,
-            **({} if kernel == "auto" else {"kernel": kernel}),  # `against` runs older commits.
-        )
-        cells = ds[["regret" if on_experts else "cost", "ccv"]].transpose(..., "beta")
+        cells = cj.sweep(*given, progress=False, devices=devices, **chosen)[names]
+        cells = cells.transpose(..., "beta")
         return Scores(*(cells[name].values.reshape(workload.instances, -1) for name in cells))
 
     return run
+
+
+def options(workload: Workload, convex_regret: bool) -> dict[str, Any]:
+    """The further arguments of `sweep`. Regret on experts costs little, and is always found."""
+    if workload.kind == "gradient":
+        return {"gradients": {"ccv": ["beta", "budget", "c", *PAPER_FIELDS]}}
+    return {"comparator": workload.kind == "experts" or convex_regret}
 
 
 def arguments(workload: Workload) -> tuple[Any, ...]:
@@ -43,6 +55,8 @@ def arguments(workload: Workload) -> tuple[Any, ...]:
 def _players(workload: Workload) -> tuple[Any, Any]:
     if workload.kind == "smooth":
         return cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth(workload.width)
+    if workload.kind == "solver":
+        return cj.policies.Recoo(), cj.adversaries.PlantedSmooth(workload.width, constraints=3)
     if workload.kind == "cover":
         return cj.policies.CoverHedge(points=workload.width), square_adversary(workload)
     if workload.generated:

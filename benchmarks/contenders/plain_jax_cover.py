@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from benchmarks.contenders.sharding import shared_out
 from benchmarks.workloads import Workload
@@ -43,7 +42,7 @@ def _run(beta: float, points: jax.Array, slack: float, rounds: Any) -> Any:
 
 def program(workload: Workload) -> tuple[Any, ...]:
     side = math.isqrt(workload.width)
-    axis = (np.arange(side) + 0.5) / side
-    points = shared_out(np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2))
-    slack, rounds = 1.5 * math.sqrt(0.5) / side, tuple(map(jnp.asarray, workload.square_problem()))
+    axis = (jnp.arange(side) + 0.5) / side
+    points = shared_out(jax.jit(lambda x: jnp.stack(jnp.meshgrid(x, x), -1).reshape(-1, 2))(axis))
+    slack, rounds = workload.slack(), tuple(map(jnp.asarray, workload.square_problem()))
     return _run, workload.betas.item(), points, slack, rounds

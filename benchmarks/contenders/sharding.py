@@ -14,7 +14,7 @@ def use_all_cores() -> None:
 
 
 def shared_out(arrays: Any) -> Any:
-    """Along their first axis."""
-    if jax.device_count() == 1:
+    """Along their first axis, unless one device has been chosen."""
+    if jax.device_count() == 1 or jax.config.jax_default_device:
         return jax.device_put(arrays)
     return jax.device_put(arrays, NamedSharding(Mesh(jax.devices(), "x"), PartitionSpec("x")))

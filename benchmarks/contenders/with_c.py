@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.workloads import EXPERTS, Scores, Workload
+from benchmarks.workloads import Scores, Workload
 
 _FLAGS = ["-O3", "-march=native", "-ffast-math", "-fopenmp", "-shared", "-fPIC"]
 
@@ -31,8 +31,7 @@ def prepare(workload: Workload) -> Callable[[], Scores] | None:
     horizon, betas = workload.horizon, workload.betas
     if workload.kind == "cover":
         side, rounds = math.isqrt(workload.width), np.column_stack(workload.square_problem())
-        rate = horizon ** (betas.item() - 1) / (20 * math.log(workload.width))
-        constants = [ctypes.c_float(c) for c in (rate, 1.5 * math.sqrt(0.5) / side)]
+        constants = [ctypes.c_float(c) for c in (workload.rates().item(), workload.slack())]
 
         def cover() -> Scores:
             scores = np.zeros((2, 1, 1), np.float32)
@@ -40,7 +39,7 @@ def prepare(workload: Workload) -> Callable[[], Scores] | None:
             return Scores(*scores)
 
         return cover
-    inputs = *workload.tables(), np.float32(horizon ** (betas - 1) / (20 * math.log(EXPERTS)))
+    inputs = *workload.tables(), workload.rates()
 
     def grid() -> Scores:
         scores = np.zeros((2, workload.instances, len(betas)), np.float32)

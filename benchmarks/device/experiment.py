@@ -1,77 +1,88 @@
-"""The measurements. Each has a process of its own, which `checked` starts by itself."""
+"""The measurements. Each function is to have a process of its own."""
 
 import contextlib
 import importlib.metadata
 import platform
 import re
+import shutil
 import statistics
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 import cocojax as cj
-from benchmarks.contenders import library, plain_jax, with_numpy
-from benchmarks.processes import in_new_process, peak_megabytes, seconds_of
+from benchmarks.contenders import compiled_sweep, library, plain_jax, with_cuda, with_numpy
+from benchmarks.processes import seconds_of
 from benchmarks.workloads import WORKLOADS, Scores, Workload
 from cocojax.configuration import available_cores
 from cocojax.sweeps.execution.devices import Placement
 
 BATCH_HORIZON = 1000
-PLAIN = "plain JAX"
-# Of a run's cost and CCV together. Two devices round differently, and a run carries that on.
-TOLERANCE = 1e-3
-_PATIENCE_SECONDS = 1.0
-_PACKAGES = "jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "warp-lang", "numpy"
+FUSED, ALONE, ORDINARY, PLAIN, CUDA = (
+    "fused",
+    "fused, kernel alone",
+    "ordinary",
+    "plain JAX",
+    "CUDA",
+)
+# The most by which a contender may differ from the fused kernel: on the same draws, and in the mean
+# where it makes its own. A gradient's mean is noisier.
+TOLERANCE, OWN_DRAWS_TOLERANCE, GRADIENT_TOLERANCE = 2e-3, 2e-2, 0.1
+_PATIENCE_SECONDS, _CALLS = 1.0, 3
+_PACKAGES = "jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "llvmlite", "numpy"
 
 
 def machine(device: str | None) -> dict:
-    placement, info = Placement.of(device), Path("/proc/cpuinfo")
+    first, info = Placement.of(device).devices[0], Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = {"cocojax": cj.__version__}
     for name in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
     return {
-        "platform": placement.devices[0].platform,
-        "device": str(placement),
+        "platform": first.platform,
+        "device": first.device_kind,
         "cpu": f"{available_cores()} cores of {model[1] if model else platform.processor()}",
         "versions": versions | {"python": platform.python_version()},
     }
 
 
-def checked(chosen: Workload, contender: str, device: str) -> dict:
-    """A row of the report. It has a `fault` in place of times that would mean nothing."""
-    try:
-        row, scores = in_new_process(_measured, chosen, contender, device)
-    except Exception as error:  # The other rows are still worth having.
-        return {"fault": f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"}
-    # Plain JAX draws its own numbers, so it can be checked only against itself.
-    reference = contender if contender == PLAIN else "ordinary"
-    if device.startswith("cpu") and contender == reference:
-        return row
-    expected = np.array(in_new_process(_on_cpu, chosen, reference))
-    difference = float(np.max(np.abs(scores - expected) / (1 + np.abs(expected).sum(0))))
-    if not difference <= TOLERANCE:
-        return {"fault": f"differs from the CPU by {difference:.1e}"}
-    return row | {"difference": difference}
+def rows(workload: Workload, device_name: str) -> Iterator[dict]:
+    """One for each contender. It has a `fault` in place of times that would mean nothing."""
+    device, reference = _chosen(device_name), None
+    for contender, prepare in _contenders(workload, device).items():
+        row: dict[str, Any] = {"contender": contender}
+        try:
+            times, scores = _timed(prepare(), workload.updates)
+            reference = scores if contender == FUSED else reference
+            if scores and reference and contender != FUSED:
+                times["difference"] = _difference(contender, scores, reference, workload)
+            row |= times
+        except Exception as error:  # The other rows are still worth having.
+            reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+            is_too_large = "RESOURCE_EXHAUSTED" in reason or "too large for the" in str(error)
+            row |= {"skipped": "too large for the device"} if is_too_large else {"fault": reason}
+        yield row
 
 
-def batches(device: str, most_runs: int) -> list[dict]:
-    """The seeds workload with 1, 4, 16, … runs, until one call takes a second."""
-    rows, runs = [], 1
-    while not rows or (runs <= most_runs and rows[-1]["seconds"] <= _PATIENCE_SECONDS):
+def batches(device_name: str, most_runs: int) -> Iterator[dict]:
+    """The seeds workload with 1, 16, 256, … runs, until one call takes a second."""
+    device, runs = _chosen(device_name), 1
+    while runs <= most_runs:
         jax.clear_caches()  # Two sizes may share a program.
-        rows.append(_timed(_prepared(_batch(runs), "ordinary", device))[0])
-        runs *= 4
-    return rows
+        row, _ = _timed(_sweep(_batch(runs), device, FUSED), _batch(runs).updates)
+        yield row | {"runs": runs}
+        runs = runs * 16 if row["seconds"] <= _PATIENCE_SECONDS else most_runs + 1
 
 
-def numpy_seconds() -> float:
+def numpy_seconds() -> Iterator[float]:
     run = with_numpy.prepare(_batch(1024))
-    return statistics.median(seconds_of(run) for _ in range(3)) / run().ccv.size
+    yield statistics.median(seconds_of(run) for _ in range(_CALLS)) / run().ccv.size
 
 
 def break_even(report: dict) -> dict:
@@ -81,10 +92,38 @@ def break_even(report: dict) -> dict:
     def first_lasting(wins: list[bool]) -> int | None:
         return next((ours[i]["runs"] for i in range(len(wins)) if all(wins[i:])), None)
 
-    numpy = report["numpy_seconds_a_run"]
+    numpy = report["numpy_seconds_a_run"] or 0
     cold = [row["seconds"] + row["compile_seconds"] < numpy * row["runs"] for row in ours]
     warm = [a["seconds"] < b["seconds"] for a, b in zip(ours, on_cpu, strict=False)]
     return {"NumPy, with compiling": first_lasting(cold), "the CPU": first_lasting(warm)}
+
+
+def _chosen(name: str) -> Any:
+    """The first device of that name. One of the CPU's stands for all its cores."""
+    cj.configure()
+    # Or the row of the fused kernel could have the ordinary one's time.
+    warnings.filterwarnings("error", "The ordinary kernel plays", cj.RunWarning)
+    jax.config.update("jax_default_device", device := Placement.of(name).devices[0])
+    return device
+
+
+def _contenders(workload: Workload, device: Any) -> dict[str, Callable[[], Callable[[], Any]]]:
+    """The quickest come first, in case the time runs out."""
+    on_gpu = device.platform == "gpu"
+    has_cuda = on_gpu and with_cuda.takes(workload) and shutil.which("nvcc")
+    entrants = {
+        FUSED: lambda: _sweep(workload, device, FUSED),
+        ALONE: on_gpu and (lambda: compiled_sweep.prepare(workload, device)),
+        CUDA: has_cuda and (lambda: with_cuda.prepare(workload, device)),
+        PLAIN: workload.kind in plain_jax.KINDS and (lambda: plain_jax.prepare(workload)),
+        ORDINARY: lambda: _sweep(workload, device, ORDINARY),
+    }
+    return {name: prepare for name, prepare in entrants.items() if prepare}
+
+
+def _sweep(workload: Workload, device: Any, kernel: str) -> Callable[[], Scores]:
+    """With regret, except where each of many seeds would need a search of its own."""
+    return library.prepare(workload, False, workload.kind == "cover", device, kernel)
 
 
 def _batch(runs: int) -> Workload:
@@ -94,34 +133,22 @@ def _batch(runs: int) -> Workload:
     )
 
 
-def _measured(chosen: Workload, contender: str, device: str) -> tuple[dict, Scores]:
-    row, scores = _timed(_prepared(chosen, contender, device))
-    on_device = Placement.of(device).devices[0].memory_stats() or {}
-    peak = on_device.get("peak_bytes_in_use")
-    row["updates_a_second"] = row["runs"] * chosen.horizon * chosen.width / row["seconds"]
-    row["peak_megabytes"] = peak / 1e6 if peak else peak_megabytes()
-    return row, scores
+def _timed(run: Callable[[], Any], updates: int) -> tuple[dict, Scores | None]:
+    start, scores = time.perf_counter(), run()
+    first, times = time.perf_counter() - start, []
+    if scores and not np.isfinite(scores := Scores(*map(np.array, scores))).all():
+        raise ArithmeticError("A run failed.")
+    while len(times) < _CALLS and sum(times) < _PATIENCE_SECONDS:
+        times.append(seconds_of(run))
+    seconds = statistics.median(times)
+    row = {"seconds": seconds, "compile_seconds": max(first - seconds, 0)}
+    return row | {"updates_a_second": updates / seconds}, scores
 
 
-def _on_cpu(chosen: Workload, contender: str) -> Scores:
-    return _prepared(chosen, contender, "cpu")()
-
-
-def _prepared(chosen: Workload, contender: str, device: str) -> Callable[[], Scores]:
-    if contender == PLAIN:
-        jax.config.update("jax_default_device", Placement.of(device).devices[0])
-        return plain_jax.prepare(chosen)
-    cj.configure()
-    # Without Warp, the row of the fused kernel would have the ordinary one's time.
-    warnings.filterwarnings("error", "The ordinary kernel plays", cj.RunWarning)
-    # One CPU device stands for all the cores, as it does by default.
-    return library.prepare(chosen, False, False, "cpu:0" if device == "cpu" else device, contender)
-
-
-def _timed(run: Callable[[], Scores]) -> tuple[dict, Scores]:
-    first = seconds_of(run)
-    seconds = statistics.median(seconds_of(run) for _ in range(3))
-    if not np.isfinite(scores := run()).all():
-        raise ArithmeticError("A run failed, so its time means nothing.")
-    row = {"runs": scores.ccv.size, "seconds": seconds, "compile_seconds": max(first - seconds, 0)}
-    return row, scores
+def _difference(contender: str, scores: Scores, reference: Scores, workload: Workload) -> float:
+    has_own_draws = workload.generated and contender != ORDINARY
+    difference = scores.difference(reference, workload._replace(generated=has_own_draws))
+    allowed = OWN_DRAWS_TOLERANCE if has_own_draws else TOLERANCE
+    if not difference <= (GRADIENT_TOLERANCE if workload.kind == "gradient" else allowed):
+        raise ArithmeticError(f"It differs from the fused kernel by {difference:.1e}.")
+    return difference

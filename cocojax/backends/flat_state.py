@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.backends.fused.direct import DirectKernel
-from cocojax.backends.interface import Declined
+from cocojax.compiler.cpu.direct import DirectKernel
+from cocojax.compiler.errors import Declined
 from cocojax.pytree import PyTree, working_dtype
 
 # From a state, what is held fixed and some rows to the next state and a vector.

@@ -7,10 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 
+from cocojax.compiler.scan.tracing import StepFunction
 from cocojax.pytree import PyTree, T
 
-# From the parameters, the carry and one round's input to the next carry and that round's output.
-Step = Callable[[Any, T, Any], tuple[T, PyTree]]
 # Pairs of an XLA option's name and its value.
 CompilerOptions = tuple[tuple[str, object], ...]
 
@@ -19,10 +18,6 @@ CHUNK_ROUNDS = 256
 _CHUNK_VALUES = 2**17
 # A gradient stores the policy's state for each round of a chunk.
 _CHUNK_STATE_VALUES = 2**22
-
-
-class Declined(Exception):
-    """A round has something that a back end cannot play. The message names it."""
 
 
 class Rounds(NamedTuple):
@@ -45,7 +40,7 @@ class Rounds(NamedTuple):
     players: PyTree
     tally: PyTree
     drawn: PyTree
-    play: Step[Any]
+    play: StepFunction[Any]
     add: Callable[[Any, Any, Any, Any], PyTree]
     settle: Callable[[Any], PyTree]
     keep: Callable[[Any, Any], PyTree]
@@ -130,7 +125,9 @@ class Backend:
         """Whether each round makes its own draw. Its step then closes over traced values."""
         return False
 
-    def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
+    def scan(
+        self, step: StepFunction[T], parameters: PyTree, carry: T, xs: PyTree
+    ) -> tuple[T, PyTree]:
         """`lax.scan` of `step(parameters, carry, x)`. The step closes over no traced value."""
         return jax.lax.scan(partial(step, parameters), carry, xs)
 

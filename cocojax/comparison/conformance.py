@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.adversaries import PaperExperts, PlantedSmooth
-from cocojax.backends.fused.llvm import machine
-from cocojax.backends.fused.llvm_backend import EagerLlvm
-from cocojax.backends.interface import Backend, Declined
+from cocojax.backends.fused.cpu import FusedCpu
+from cocojax.backends.interface import Backend
 from cocojax.comparison.rivals import scalable_problem
+from cocojax.compiler.cpu import machine
+from cocojax.compiler.errors import Declined
 from cocojax.configuration import default_platform, library_settings
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.round import Position, play_round
@@ -224,7 +225,7 @@ def _fault_in_play(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
 
 def _on_fused_kernel(policy: ResolvedPolicy, rounds: _Rounds, batch: PyTree) -> dict[str, Any]:
     """One run at a time, as `simulate` plays, and enough side by side to fill lanes, as a sweep."""
-    scan = library_settings()(functools.partial(rounds.scan, backend=EagerLlvm()))
+    scan = library_settings()(functools.partial(rounds.scan, backend=FusedCpu(eager=True)))
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x]), batch)
     return {
         "the fused kernel": [jax.jit(scan)(policy, drawn) for drawn in rounds.drawn],

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from cocojax.backends.choice import choose_backend
-from cocojax.backends.interface import Backend, Declined, Workload
+from cocojax.backends.interface import Backend, Workload
+from cocojax.compiler.errors import Declined
 from cocojax.configuration import default_device, library_settings
 from cocojax.engine.game import Game, Run
 from cocojax.engine.options import Options

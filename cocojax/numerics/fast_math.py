@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 
 from cocojax.configuration import LIBRARY_REDUCTION
 
@@ -68,6 +69,12 @@ def _half_to_the(x: jax.Array) -> jax.Array:
 
 
 _half_to_the.defjvps(lambda tangent, result, _: tangent * -LN2 * result)
+
+
+def is_half_to_the(jaxpr: ClosedJaxpr) -> bool:
+    """Whether this is the trace of the float32 2^(−x). A GPU has one instruction for that."""
+    origin = jaxpr.jaxpr.debug_info
+    return (origin.func_name, origin.func_filename) == (_half_to_the.fun.__name__, __file__)
 
 
 def _as_bits(x: jax.Array) -> jax.Array:

@@ -1,1 +1,1 @@
-"""Back ends that compile a scan of rounds into one kernel of their own."""
+"""The back ends that have the compiler make one kernel of a chunk's rounds."""

@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cocojax.backends.interface import Backend, Rounds, Step, Workload
+from cocojax.backends.interface import Backend, Rounds, Workload
 from cocojax.backends.xla.compiler import unroll_factor
+from cocojax.compiler.scan.tracing import StepFunction
 from cocojax.configuration import available_memory
 from cocojax.numerics.summation import Total
 from cocojax.pytree import PyTree, T
@@ -27,7 +28,9 @@ _map_entries = partial(jax.tree.map, is_leaf=lambda node: isinstance(node, Total
 class CountingLater(Backend):
     """Scans the players alone, with several rounds in each pass."""
 
-    def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
+    def scan(
+        self, step: StepFunction[T], parameters: PyTree, carry: T, xs: PyTree
+    ) -> tuple[T, PyTree]:
         jaxpr = jax.make_jaxpr(step)(parameters, carry, jax.tree.map(lambda x: x[0], xs)).jaxpr
         return jax.lax.scan(partial(step, parameters), carry, xs, unroll=unroll_factor(jaxpr))
 

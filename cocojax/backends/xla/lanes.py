@@ -17,9 +17,10 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import JaxprEqn
 
-from cocojax.backends.interface import Backend, Step
-from cocojax.backends.varying import varying, varying_in_loop
+from cocojax.backends.interface import Backend
 from cocojax.backends.xla.compiler import TunedForCpu
+from cocojax.compiler.scan.tracing import StepFunction
+from cocojax.compiler.varying import varying, varying_in_loop
 from cocojax.numerics.jaxprs import ELEMENTWISE, Value, evaluate, shape_of
 from cocojax.pytree import PyTree, T
 
@@ -34,14 +35,16 @@ class Lanes(TunedForCpu):
 
     draws_in_lanes: bool = False
 
-    def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
+    def scan(
+        self, step: StepFunction[T], parameters: PyTree, carry: T, xs: PyTree
+    ) -> tuple[T, PyTree]:
         return lane_scan(step, parameters, carry, xs)
 
     def draw(self, function: Callable[..., T], *arguments: PyTree) -> T:
         return (_in_lanes(function) if self.draws_in_lanes else function)(*arguments)
 
 
-def lane_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
+def lane_scan(step: StepFunction[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
     """A scan with the axis of each enclosing `vmap` last. The outermost one is contiguous."""
     scan = custom_vmap(partial(Backend().scan, step))
 

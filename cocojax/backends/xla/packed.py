@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 
-from cocojax.backends.interface import Step, Workload
+from cocojax.backends.interface import Workload
 from cocojax.backends.xla.compiler import TunedForCpu, unroll_factor
+from cocojax.compiler.scan.tracing import StepFunction
 from cocojax.configuration import loops_are_fused
 from cocojax.identity.structure import is_key
 from cocojax.pytree import PyTree, T
@@ -33,11 +34,15 @@ class Packed(TunedForCpu):
         is_long = work.horizon >= _LEAST_ROUNDS
         return is_long and work.state_values <= _MOST_STATE_VALUES and not loops_are_fused()
 
-    def scan(self, step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
+    def scan(
+        self, step: StepFunction[T], parameters: PyTree, carry: T, xs: PyTree
+    ) -> tuple[T, PyTree]:
         return _packed_scan(step, parameters, carry, xs)
 
 
-def _packed_scan(step: Step[T], parameters: PyTree, carry: T, xs: PyTree) -> tuple[T, PyTree]:
+def _packed_scan(
+    step: StepFunction[T], parameters: PyTree, carry: T, xs: PyTree
+) -> tuple[T, PyTree]:
     leaves, structure = jax.tree.flatten(carry)
 
     def flat_step(leaves: Leaves, x: PyTree) -> tuple[Leaves, PyTree]:

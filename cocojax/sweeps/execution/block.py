@@ -25,6 +25,8 @@ from cocojax.sweeps.grid.stacks import Stack, pairings, sampled_pairs
 # A tile with more than this, about a second's work, is played in segments. That keeps the progress
 # bar moving, lets Ctrl-C through, and gives a long run a place to be saved.
 _SEGMENT_UPDATES = 2**30
+# A full GPU does about so many times as much in that second, though a small round is no quicker.
+_GPU_SPEED_UP = 64
 # A gradient takes about as long as so many runs.
 _GRADIENT_PASSES = 5
 # In a study that is run again and again, these numbers of seeds are all laid out as the least is.
@@ -141,7 +143,8 @@ class Block:
         ahead = self.game.searches_ahead and not self._moves_the_comparator()
         self.comparators = comparators if ahead else None
 
-        self._round_updates = max(self.work.runs * work.state_values, tiling.LEAST_ROUND_UPDATES)
+        updates = self.work.runs * work.state_values // (1 if placement.on_cpu else _GPU_SPEED_UP)
+        self._round_updates = max(updates, tiling.LEAST_ROUND_UPDATES)
         self.mesh = None if self.splits_runs else placement.mesh
         held, each = own_bytes * self.work.runs, 1
         held += policies.bytes_per_variant * shape[members.policy_axis]

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cocojax.backends.fused.llvm import machine
+from cocojax.compiler.cpu import machine
 from cocojax.configuration import available_memory, thread_settings
 from cocojax.machine import available_cores
 from cocojax.progress import progress_bar

@@ -1,0 +1,168 @@
+"""Elementwise primitives, with XLA's results where a processor has none or traps."""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from cocojax.compiler.errors import Declined
+from cocojax.compiler.graph.rules import special
+from cocojax.compiler.graph.views import BOOL, View, apply, select
+
+# The C library computes these, an entry at a time.
+_IN_LIBRARY = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"]
+_IN_LIBRARY += ["cbrt", "erf", "erfc"]
+
+
+def _for(kinds: str, function: Callable[..., View]) -> Callable[..., View]:
+    """A rule with no parameters, for operands of one dtype that is of those kinds of NumPy's."""
+
+    def rule(*operands: View) -> View:
+        if operands[0].dtype.kind not in kinds or len({each.dtype for each in operands}) > 1:
+            raise Declined(f"on {' and '.join(sorted({str(each.dtype) for each in operands}))}")
+        return function(*operands)
+
+    return rule
+
+
+def _quotient(x: View, y: View) -> View:
+    if x.dtype.kind == "f":
+        return x / y
+    return select(y.equals(0), ~x.like(0), x / _safe_divisor(x, y))
+
+
+def _remainder(x: View, y: View) -> View:
+    if x.dtype.kind == "f":
+        return apply("rem", x, y)
+    return select(y.equals(0), x, apply("rem", x, _safe_divisor(x, y)))
+
+
+def _safe_divisor(x: View, y: View) -> View:
+    """1 where dividing would trap: by zero, or the least integer by −1."""
+    traps = y.equals(0)
+    if x.dtype.kind == "i":
+        traps |= x.equals(np.iinfo(x.dtype).min) & y.equals(-1)
+    return select(traps, 1, y)
+
+
+def _shift(op: str, kind: str, x: View, amount: View) -> View:
+    """Of the bits as signed ("i") or unsigned ("u"). A negative amount counts as a huge one."""
+    size = x.dtype.itemsize
+    last = 8 * size - 1
+    if amount.number is not None and 0 <= amount.number <= last:
+        return apply(op, *(each.bits_as(f"{kind}{size}") for each in (x, amount))).bits_as(x.dtype)
+    amount = amount.bits_as(f"u{size}")
+    moved = apply(op, *(each.bits_as(f"{kind}{size}") for each in (x, amount.at_most(last))))
+    return (moved if kind == "i" else select(amount > last, 0, moved)).bits_as(x.dtype)
+
+
+def _maximum(x: View, y: View) -> View:
+    """A positive part, which is the usual case, takes an instruction less."""
+    if y.dtype.kind == "f" and y.number == 0 and not np.signbit(y.number):
+        return select(x <= y, y, x)
+    return x.at_least(y)
+
+
+def _sign(x: View) -> View:
+    positive = select(x > 0, 1, x)
+    return positive if x.dtype.kind == "u" else select(x < 0, -1, positive)
+
+
+def _integer_power(x: View, *, y: int) -> View:
+    if x.dtype == BOOL or (y < 0 and x.dtype.kind != "f"):
+        raise Declined(f"on {x.dtype}")
+    if y < 0:
+        return 1 / _integer_power(x, y=-y)
+    if y < 2:
+        return x if y else x.like(1).spread(x.shape)
+    half = _integer_power(x * x, y=y // 2)
+    return half * x if y % 2 else half
+
+
+def _power(x: View, y: View) -> View:
+    return _for("f", partial(apply, "pow"))(x, y.astype(x.dtype))
+
+
+def _round(x: View, *, rounding_method: lax.RoundingMethod) -> View:
+    to_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
+    return _for("f", partial(apply, "roundeven" if to_even else "round"))(x)
+
+
+def _select_n(which: View, *cases: View) -> View:
+    """An index that is out of range chooses the nearest case."""
+    if which.dtype == BOOL:
+        return select(which, cases[1], cases[0]) if len(cases) > 1 else cases[0]
+    chosen = cases[0]
+    for index, case in enumerate(cases[1:], start=1):
+        chosen = select(which >= index, case, chosen)
+    return chosen
+
+
+def _convert(x: View, *, new_dtype: np.dtype, weak_type: bool) -> View:
+    return x.astype(new_dtype)
+
+
+def _bitcast(x: View, *, new_dtype: np.dtype) -> View:
+    if x.dtype.itemsize != new_dtype.itemsize or BOOL in (x.dtype, new_dtype):
+        raise Declined(f"from {x.dtype} to {new_dtype}")
+    return x.bits_as(new_dtype)
+
+
+def _in_total_order(compare: Callable[[View, View], View], *operands: View) -> View:
+    """As sorting compares floats: −0 is below 0, and NaN beyond infinity."""
+
+    def rank(x: View) -> View:
+        if x.dtype.kind != "f":
+            return x
+        bits = x.bits_as(f"i{x.dtype.itemsize}")
+        return select(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+    return compare(*map(rank, operands))
+
+
+_COMPARISONS: dict[str, Any] = {"eq": View.equals, "ne": View.differs}
+_COMPARISONS |= {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")}
+_SPECIAL = ["exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf_inv"]
+_SPECIAL += ["asinh", "acosh", "atanh"]
+
+RULES: dict[str, Callable[..., Any]] = {
+    "add": _for("fiu", operator.add),
+    "add_any": _for("fiu", operator.add),
+    "sub": _for("fiu", operator.sub),
+    "mul": _for("fiu", operator.mul),
+    "div": _for("fiu", _quotient),
+    "rem": _for("fiu", _remainder),
+    "neg": _for("fiu", operator.neg),
+    "abs": _for("fi", abs),
+    "sign": _for("fiu", _sign),
+    "square": _for("fiu", lambda x: x * x),
+    "integer_pow": _integer_power,
+    "pow": _power,
+    "max": _for("fiub", _maximum),
+    "min": _for("fiub", View.at_most),
+    "clamp": _for("fiu", lambda low, x, high: x.at_least(low).at_most(high)),
+    "and": _for("iub", operator.and_),
+    "or": _for("iub", operator.or_),
+    "xor": _for("iub", operator.xor),
+    "not": _for("iub", operator.invert),
+    "shift_left": _for("iu", partial(_shift, "shl", "u")),
+    "shift_right_logical": _for("iu", partial(_shift, "shr", "u")),
+    "shift_right_arithmetic": _for("iu", partial(_shift, "shr", "i")),
+    "rsqrt": _for("f", lambda x: 1 / apply("sqrt", x)),
+    "is_finite": _for("f", lambda x: abs(x) < np.inf),
+    "round": _round,
+    "select_n": _select_n,
+    "convert_element_type": _convert,
+    "bitcast_convert_type": _bitcast,
+    **{name: _for("f", partial(apply, name)) for name in ("sqrt", "floor", "ceil")},
+    **{name: _for("f", partial(apply, name)) for name in _IN_LIBRARY},
+    **{name: _for("f", getattr(special, name)) for name in _SPECIAL},
+    **{name: _for("fiub", compare) for name, compare in _COMPARISONS.items()},
+    **{
+        f"{name}_to": _for("fiub", partial(_in_total_order, _COMPARISONS[name]))
+        for name in ("lt", "le")
+    },
+}

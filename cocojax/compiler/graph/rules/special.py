@@ -1,0 +1,145 @@
+"""Special functions in plain arithmetic, which vectorises. Each is right to a few last bits."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cocojax.compiler.graph.views import View, apply, select
+
+_LN2 = math.log(2)
+# The first has so few digits that its product with any exponent is exact.
+_LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
+# Beyond this, adding 1 to a square changes nothing.
+_VAST = 2.0**28
+
+# From Giles, "Approximating the erfinv function", which XLA uses too. The constant term is last.
+_ERF_INV_CENTRE = [2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 2.1858087e-04]
+_ERF_INV_CENTRE += [-0.00125372503, -0.00417768164, 0.246640727, 1.50140941]
+_ERF_INV_TAIL = [-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773]
+_ERF_INV_TAIL += [-0.0076224613, 0.00943887047, 1.00167406, 2.83297682]
+
+
+def exp(x: View) -> View:
+    _, exponent, rest = _in_powers_of_two(x)
+    return _scaled(_small_expm1(rest) + 1, exponent)
+
+
+def expm1(x: View) -> View:
+    whole, _, rest = _in_powers_of_two(x)
+    return select(x.equals(0), x, select(whole.equals(0), _small_expm1(rest), exp(x) - 1))
+
+
+def exp2(x: View) -> View:
+    x = _in_range(x, 1)
+    whole, exponent = _rounded(x)
+    return _scaled(_small_expm1((x - whole) * _LN2) + 1, exponent)
+
+
+def log(x: View) -> View:
+    """x = m·2^e with m near 1, and ln m = 2·artanh((m − 1)/(m + 1))."""
+    integer, digits = _integer(x), np.finfo(x.dtype).nmant
+    is_denormal = x < np.finfo(x.dtype).tiny if x.root.on_gpu else None
+    bits = (select(is_denormal, x * 2.0**digits, x) if is_denormal else x).bits_as(integer)
+    exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer).item()) >> digits
+    mantissa = (bits - (exponent << digits)).bits_as(x.dtype)
+    s, e = (mantissa - 1) / (mantissa + 1), exponent.astype(np.int32).astype(x.dtype)
+    e = select(is_denormal, e - digits, e) if is_denormal else e
+    terms = 5 if x.dtype == np.float32 else 11
+    series = s * _polynomial([2 / (2 * k + 1) for k in reversed(range(terms))], s * s)
+    finite = e * _LN2_HIGH + (e * _LN2_LOW + series)
+    others = select(x.equals(0), -np.inf, select(x < 0, np.nan, x))
+    return select((x > 0) & (x < np.inf), finite, others)
+
+
+def log1p(x: View) -> View:
+    """The quotient undoes the rounding of 1 + x."""
+    u = x + 1
+    return select(u.equals(1) | u.equals(np.inf), x, log(u) * select(u > 0, x / (u - 1), 1.0))
+
+
+def logistic(x: View) -> View:
+    return 1 / (1 + exp(-x))
+
+
+def tanh(x: View) -> View:
+    grown = expm1(select(abs(x) > 20, 40.0, abs(x) * 2))
+    return apply("copysign", grown / (grown + 2), x)
+
+
+def asinh(x: View) -> View:
+    size = abs(x)
+    usual = log1p(size + size * size / (1 + apply("sqrt", 1 + size * size)))
+    return apply("copysign", select(size > _VAST, log(size) + _LN2, usual), x)
+
+
+def acosh(x: View) -> View:
+    above = x - 1
+    usual = log1p(above + apply("sqrt", above * (x + 1)))
+    return select(x < 1, np.nan, select(x > _VAST, log(x) + _LN2, usual))
+
+
+def atanh(x: View) -> View:
+    size = abs(x)
+    return apply("copysign", log1p(2 * size / (1 - size)) * 0.5, x)
+
+
+def erf_inv(x: View) -> View:
+    size = abs(x)
+    w = -log1p(-(x * x))
+    centre = _polynomial(_ERF_INV_CENTRE, w - 2.5)
+    y = select(w < 5, centre, _polynomial(_ERF_INV_TAIL, apply("sqrt", w) - 3)) * size
+    if x.dtype == np.float64:
+        y = select(w > 16, apply("sqrt", w - log(w) * 0.5 + 0.12), y)
+        for _ in range(3):  # Halley's method.
+            miss = select(size < 0.5, apply("erf", y) - size, (1 - size) - apply("erfc", y))
+            step = miss * exp(y * y) * (math.sqrt(math.pi) / 2)
+            y -= step / (1 + y * step)
+    return apply("copysign", select(size.equals(1), np.inf, y), x)
+
+
+def _polynomial(coefficients: Sequence[float], x: View) -> View:
+    total = x.like(coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+def _small_expm1(x: View) -> View:
+    """For |x| up to ln 2 / 2."""
+    degree = 7 if x.dtype == np.float32 else 13
+    return x * x * _polynomial([1 / math.factorial(k) for k in range(degree, 1, -1)], x) + x
+
+
+def _in_powers_of_two(x: View) -> tuple[View, View, View]:
+    """x = n·ln 2 + r: the whole n, as a float and as an integer, and the small r."""
+    x = _in_range(x, _LN2)
+    whole, exponent = _rounded(x * (1 / _LN2))
+    return whole, exponent, (x - whole * _LN2_HIGH) - whole * _LN2_LOW
+
+
+def _in_range(x: View, unit: float) -> View:
+    """Held to where a power of two has just overflowed or underflowed. NaN stays."""
+    limits = np.finfo(x.dtype)
+    low, high = (limits.minexp - limits.nmant - 2) * unit, (limits.maxexp + 1) * unit
+    x = select(x < low, low, x)
+    return select(x > high, high, x)
+
+
+def _rounded(x: View) -> tuple[View, View]:
+    """The nearest whole number, as a float and as an integer. The sum has no fractional bits."""
+    shift = np.array(1.5 * 2.0 ** np.finfo(x.dtype).nmant, x.dtype)
+    total = x + shift.item()
+    return total - shift.item(), total.bits_as(_integer(x)) - shift.view(_integer(x)).item()
+
+
+def _scaled(x: View, exponent: View) -> View:
+    """x·2^exponent, in two steps since that power alone may be out of range."""
+    limits, half = np.finfo(x.dtype), exponent >> 1
+    for part in (half, exponent - half):
+        x *= ((part + (limits.maxexp - 1)) << limits.nmant).bits_as(x.dtype)
+    return x
+
+
+def _integer(x: View) -> np.dtype:
+    return np.dtype(f"i{x.dtype.itemsize}")

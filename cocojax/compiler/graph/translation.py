@@ -1,0 +1,172 @@
+"""From a jaxpr to the graph, by finding each primitive's rule."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from cocojax.compiler.errors import Declined
+from cocojax.compiler.graph.nodes import Region
+from cocojax.compiler.graph.rules import (
+    arithmetic,
+    control,
+    indexing,
+    random_numbers,
+    reductions,
+    shapes,
+)
+from cocojax.compiler.graph.rules.random_numbers import Key, Operand
+from cocojax.compiler.graph.views import View, apply, constant, iota
+from cocojax.identity.structure import is_key
+from cocojax.numerics.fast_math import is_half_to_the
+from cocojax.numerics.jaxprs import CALLS
+
+RULES = arithmetic.RULES | shapes.RULES | reductions.RULES | indexing.RULES
+# They matter only to derivatives, or to XLA's scheduling.
+_IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "random_clone")
+# One device plays the whole round, so these operations and parameters change nothing.
+_MOVES = ("reshard", "sharding_constraint", "pvary")
+_PLACEMENT = ("sharding", "out_sharding")
+_DTYPES = {"bool", "float32", "float64", "key<fry>"}
+_DTYPES |= {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)}
+
+
+class _Located(Declined):
+    """It names the operation and its line."""
+
+    def __init__(self, operation: str, line: str) -> None:
+        super().__init__(f"{operation}, at {line}" if line else operation)
+        self.operation = operation
+
+
+@dataclasses.dataclass(frozen=True)
+class Scope:
+    """Where the operations go.
+
+    Attributes:
+        active: In a loop or a branch that only some runs take, which runs those are.
+    """
+
+    region: Region
+    active: View | None = None
+
+    def call(self, closed: ClosedJaxpr | Jaxpr, inputs: Sequence[Operand]) -> list[Operand]:
+        """A jaxpr's outputs. It raises `Declined` for what the kernel cannot play."""
+        jaxpr: Any = getattr(closed, "jaxpr", closed)
+        held = map(self._constant, getattr(closed, "consts", ()), jaxpr.constvars)
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *inputs], strict=True))
+
+        def read(atoms: Sequence[Var | Literal]) -> list[Operand]:
+            return [self._constant(a.val, a) if isinstance(a, Literal) else known[a] for a in atoms]
+
+        for equation in jaxpr.eqns:
+            try:
+                results = self._checked(equation, read(equation.invars))
+            except Declined as error:
+                raise _located(error, equation) from None
+            known.update(zip(equation.outvars, results, strict=True))
+        return read(jaxpr.outvars)
+
+    def within(self, region: Region, active: View | None = None) -> "Scope":
+        return Scope(region, self.active if active is None else active)
+
+    def _checked(self, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        avals: list[Any] = [variable.aval for variable in equation.outvars]
+        for aval in avals:
+            check_type(aval)
+        if equation.effects:
+            raise Declined("with a side effect")
+        found = self._results(equation, operands)
+        results = found if isinstance(found, list) else [found]
+        for result, aval in zip(results, avals, strict=True):
+            view = result.first if isinstance(result, Key) else result
+            if view.shape != aval.shape or (view is result and view.dtype != aval.dtype):
+                raise Declined(f"with a result of {aval}")
+        return results
+
+    def _results(self, equation: JaxprEqn, operands: list[Operand]) -> Any:
+        name, params = equation.primitive.name, equation.params
+        if name == "custom_jvp_call" and self.region.on_gpu and is_half_to_the(params[CALLS[name]]):
+            return [apply("exp2_approximate", -x) for x in operands if isinstance(x, View)]
+        if name in CALLS:
+            return self.call(params[CALLS[name]], operands)
+        if name in _IDENTITIES + _MOVES:
+            return operands
+        if name == "call_hi_primitive":  # Defined by other primitives.
+            return self._expand(functools.partial(equation.primitive.to_lojax, **params), *operands)
+        if name == "iota":
+            return iota(self.region.root, params["shape"], params["dimension"]).astype(
+                params["dtype"]
+            )
+        if name in control.RULES:
+            return _bound(control.RULES[name], params)(self, *operands)
+        if name in random_numbers.RULES:
+            return _bound(random_numbers.RULES[name], params)(self._expand, *operands)
+        if name not in RULES:
+            raise Declined("")
+        rule = _bound(RULES[name], params)
+        if not any(isinstance(each, Key) for each in operands):
+            return rule(*operands)
+        if name in arithmetic.RULES.keys() - {"select_n"} or params.get("fill_value") is not None:
+            raise Declined("on keys")
+        words = (rule(*(x[i] if isinstance(x, Key) else x for x in operands)) for i in range(2))
+        return jax.tree.map(Key, *words)
+
+    def _expand(self, function: Callable[..., Any], *operands: Operand) -> list[Any]:
+        views = [each for each in operands if isinstance(each, View)]
+        if len(views) < len(operands):
+            raise Declined("on keys")
+        kinds = [jax.ShapeDtypeStruct(view.shape, view.dtype) for view in views]
+        jaxpr = jax.make_jaxpr(function)(*kinds)
+        if [aval.dtype for aval in jaxpr.in_avals] != [kind.dtype for kind in kinds]:
+            raise Declined("on 64-bit numbers while those are off")
+        try:
+            return self.call(jaxpr, views)
+        except _Located as error:  # The user's line is that of the operation being expanded.
+            raise Declined(f"with {error.operation}") from None
+
+    def _constant(self, value: Any, atom: Any) -> Operand:
+        check_type(atom.aval)
+        if isinstance(value, jax.core.Tracer):
+            raise Declined("on a traced value that a jitted function closes over")
+        if not is_key(value):
+            return constant(self.region.root, value, atom.aval.dtype)
+        with jax.ensure_compile_time_eval():
+            return Key.of(constant(self.region.root, jax.random.key_data(value), np.uint32))
+
+
+@functools.lru_cache(maxsize=1024)
+def check_type(aval: Any) -> None:
+    if str(dtype := getattr(aval, "dtype", aval)) not in _DTYPES:
+        raise Declined(f"on {dtype}")
+    if not all(isinstance(length, int) for length in aval.shape):
+        raise Declined("on a shape that is not known")
+
+
+def _bound(rule: Callable[..., Any], params: dict[str, Any]) -> Callable[..., Any]:
+    given = {k: v for k, v in params.items() if v is not None and k not in _PLACEMENT}
+    if unknown := given.keys() - _parameters(rule):
+        raise Declined(f"with {', '.join(sorted(unknown))}")
+    return functools.partial(rule, **given)
+
+
+@functools.cache
+def _parameters(rule: Callable[..., object]) -> set[str]:
+    known = inspect.signature(rule).parameters.values()
+    return {each.name for each in known if each.kind is each.KEYWORD_ONLY}
+
+
+def _located(error: Declined, equation: JaxprEqn) -> Declined:
+    line = source_info_util.summarize(equation.source_info)
+    if not isinstance(error, _Located):
+        return _Located(f"the operation {equation.primitive.name} {error}".strip(), line)
+    # JAX keeps the traces of its own functions, and with them the line of their first caller.
+    called = equation.params.get("jaxpr") if equation.primitive.name == "jit" else None
+    origin = called and getattr(called, "jaxpr", called).debug_info.func_src_info
+    return _Located(error.operation, line) if origin and jax.__path__[0] in origin else error

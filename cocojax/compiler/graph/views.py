@@ -1,0 +1,293 @@
+"""One run's arrays, as strided views of nodes, and the few operations that make new nodes."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from cocojax.compiler.errors import Declined
+from cocojax.compiler.graph.nodes import (
+    Access,
+    Node,
+    Reduction,
+    Region,
+    Shape,
+    dense,
+    squeezed,
+    strips,
+)
+
+BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
+_LARGEST_TABLE_BYTES = 2**20
+# Repeating an operand changes nothing in these.
+_IDEMPOTENT = ("max", "min", "and", "or")
+
+
+def _operator(op: str, dtype: np.dtype | None = None, reflected: bool = False) -> Any:
+    def method(view: "View", other: "View | float") -> "View":
+        operands = view, view.like(other)
+        return apply(op, *(operands[::-1] if reflected else operands), dtype=dtype)
+
+    return method
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class View:
+    """An array of each run. Its operators are the processor's, and know nothing of XLA's cases.
+
+    Attributes:
+        lane: The stride from one run to the next. It is 0 if all runs have the same values.
+    """
+
+    node: Node
+    offset: int
+    shape: Shape
+    strides: Shape
+    lane: int
+
+    @classmethod
+    def of(cls, node: Node, shape: Shape, varies: bool) -> "View":
+        """All of a node, whose last axis is the runs if it `varies`."""
+        *strides, lane = dense((*shape, node.region.lanes if varies else 1))
+        return cls(node, 0, shape, tuple(strides), lane)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.node.dtype
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def root(self) -> Region:
+        return self.node.region.root
+
+    @property
+    def number(self) -> Any:
+        """Its value, if it is one constant everywhere. Otherwise None."""
+        return (
+            np.frombuffer(self.node.detail, self.dtype)[0] if self.node.op == "constant" else None
+        )
+
+    def like(self, value: "View | float") -> "View":
+        """A number as a constant of this dtype."""
+        return value if isinstance(value, View) else constant(self.root, value, self.dtype)
+
+    def astype(self, dtype: DTypeLike) -> "View":
+        if self.dtype == dtype:
+            return self
+        return self.differs(0) if dtype == BOOL else apply("convert", self, dtype=np.dtype(dtype))
+
+    def bits_as(self, dtype: DTypeLike) -> "View":
+        return self if self.dtype == dtype else apply("bitcast", self, dtype=np.dtype(dtype))
+
+    def restrided(self, shape: Iterable[int], strides: Iterable[int], shift: int = 0) -> "View":
+        shape = tuple(map(int, shape))
+        steps = tuple(int(t) if n != 1 else 0 for n, t in zip(shape, strides, strict=True))
+        if 0 in shape:  # Nothing may be read through an empty view.
+            return View(self.like(0).node, 0, shape, (0,) * len(shape), 0)
+        return View(self.node, self.offset + int(shift), shape, steps, self.lane)
+
+    def spread(self, shape: Sequence[int], axes: Iterable[int] | None = None) -> "View":
+        """Broadcast, with its own axes going to `axes`: by default the last ones."""
+        axes = range(len(shape) - len(self.shape), len(shape)) if axes is None else axes
+        strides = dict(zip(axes, self.strides, strict=True))
+        return self.restrided(shape, (strides.get(axis, 0) for axis in range(len(shape))))
+
+    def transposed(self, order: Sequence[int]) -> "View":
+        return self.restrided((self.shape[i] for i in order), (self.strides[i] for i in order))
+
+    def part(self, axis: int, start: int, length: int, step: int = 1) -> "View":
+        """So many entries along one axis."""
+        shape, strides = list(self.shape), list(self.strides)
+        shape[axis], strides[axis] = length, step * strides[axis]
+        return self.restrided(shape, strides, start * self.strides[axis])
+
+    def row(self, axis: int, index: int) -> "View":
+        return self.part(axis, index, 1).reshaped(self.shape[:axis] + self.shape[axis + 1 :])
+
+    def reversed(self, axis: int) -> "View":
+        return self.part(axis, self.shape[axis] - 1, self.shape[axis], -1)
+
+    def reshaped(self, shape: Sequence[int]) -> "View":
+        shape = tuple(shape)
+        if not any(self.strides):
+            return self.restrided(shape, [0] * len(shape))
+        if squeezed(shape) == squeezed(self.shape):
+            rest = (t for t, n in zip(self.strides, self.shape, strict=True) if n != 1)
+            return self.restrided(shape, [next(rest) if n != 1 else 0 for n in shape])
+        varies = bool(self.lane)
+        access, space = self.read_in_full(varies)
+        if access.is_aligned(space) and access.node.op != "constant":
+            return View.of(self.node, shape, varies)
+        return View.of(self.node.region.node("copy", (access,), space, self.dtype), shape, varies)
+
+    def read_in_full(self, varies: bool) -> tuple[Access, Shape]:
+        """How to read every entry, broadcast ones too, and the space that they make."""
+        if self.lane and not varies:
+            raise Declined("a value that differs between runs where none was expected to")
+        extents = (*self.shape, self.root.lanes if varies else 1)
+        axes = [axis for axis, length in enumerate(extents) if length != 1]
+        return self.access(axes), squeezed(extents)
+
+    def access(self, axes: Iterable[int]) -> Access:
+        """Along those axes. The one after its last is the runs."""
+        strides = (*self.strides, self.lane)
+        return Access(self.node, self.offset, tuple(strides[axis] for axis in axes))
+
+    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", reflected=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
+    __and__, __or__, __xor__ = _operator("and"), _operator("or"), _operator("xor")
+    __lshift__, __rshift__ = _operator("shl"), _operator("shr")
+    __lt__, __gt__ = _operator("lt", BOOL), _operator("lt", BOOL, reflected=True)
+    __le__, __ge__ = _operator("le", BOOL), _operator("le", BOOL, reflected=True)
+    equals, differs = _operator("eq", BOOL), _operator("ne", BOOL)
+    at_least, at_most = _operator("max"), _operator("min")
+
+    def __neg__(self) -> "View":
+        return apply("neg", self) if self.dtype.kind == "f" else 0 - self
+
+    def __invert__(self) -> "View":
+        return self ^ ~np.zeros((), self.dtype)
+
+    def __abs__(self) -> "View":
+        if self.dtype.kind == "f":
+            return apply("fabs", self)
+        return select(self < 0, -self, self)
+
+
+def constant(root: Region, value: ArrayLike, dtype: DTypeLike) -> View:
+    array = np.asarray(value, dtype)
+    if not array.size:
+        return constant(root, 0, dtype).spread(array.shape)
+    if array.nbytes > _LARGEST_TABLE_BYTES:
+        raise Declined(f"a constant of {array.size} numbers inside a jitted function")
+    op = "constant" if array.size == 1 else "table"
+    node = root.node(op, (), squeezed(array.shape), array.dtype, array.tobytes())
+    return View.of(node, array.shape, varies=False)
+
+
+def iota(root: Region, shape: Sequence[int], axis: int) -> View:
+    """Each entry's index along that axis."""
+    if shape[axis] <= 1:
+        return constant(root, 0, INDEX).spread(shape)
+    node = root.node("iota", (), (int(shape[axis]),), INDEX)
+    return View.of(node, node.shape, varies=False).spread(shape, [axis])
+
+
+def apply(
+    op: str, *operands: View, dtype: np.dtype | None = None, within: Region | None = None
+) -> View:
+    """An elementwise operation, computed only along the axes on which some operand varies.
+
+    Args:
+        op: One that `emit/instructions.py` has.
+        operands: They are broadcast.
+        dtype: That of the result, by default that of the last operand.
+        within: A region that it must not be moved out of.
+    """
+    dtype = operands[-1].dtype if dtype is None else dtype
+    if len(shapes := {each.shape for each in operands}) > 1:
+        operands = tuple(each.spread(np.broadcast_shapes(*shapes)) for each in operands)
+    first = operands[0]
+    if not first.size:
+        return constant(first.root, 0, dtype).spread(first.shape)
+    extents = (*first.shape, first.root.lanes)
+    moves = list(map(any, zip(*((*each.strides, each.lane) for each in operands), strict=True)))
+    axes = [axis for axis, moving in enumerate(moves) if moving]
+    region = within or max((each.node.region for each in operands), key=lambda each: each.depth)
+    args = tuple(each.access(axes) for each in operands)
+    node = region.node(op, args, tuple(extents[axis] for axis in axes), dtype)
+    *strides, lane = dense(tuple(n if m else 1 for n, m in zip(extents, moves, strict=True)))
+    return View(node, 0, first.shape, tuple(strides), lane)
+
+
+def select(condition: View, if_true: View | float, if_false: View | float) -> View:
+    """At least one of the two is a view."""
+    model: Any = if_true if isinstance(if_true, View) else if_false
+    return apply("select", condition, model.like(if_true), model.like(if_false))
+
+
+def shifted(view: View, steps: Iterable[tuple[View, int]]) -> View:
+    """Each entry, read further on by the sum of some indices times their strides.
+
+    This is the only read at a computed address. The caller keeps it within the node.
+    """
+    view.node.check_size()
+    terms = [index * stride if stride != 1 else index for index, stride in steps if stride]
+    if not terms:
+        return view
+    return apply("take", view, sum(terms[1:], terms[0]), dtype=view.dtype)
+
+
+def neutral(op: str, dtype: np.dtype) -> np.ndarray:
+    """The value that a reduction starts from."""
+    if op in ("max", "min") and dtype != BOOL:
+        ends = (
+            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
+        return np.array(ends[op == "min"], dtype)
+    return ~np.zeros((), dtype) if op in ("and", "min") else np.array(op == "mul", dtype)
+
+
+def reduced(op: str, view: View, axes: Iterable[int]) -> View:
+    """Combined along those axes. The one after its last is the runs."""
+    axes, rank = set(axes), len(view.shape)
+    kept = [axis for axis in range(rank) if axis not in axes]
+    shape = [view.shape[axis] for axis in kept]
+    if not view.size:
+        return view.like(neutral(op, view.dtype).item()).spread(shape)
+    extents, strides = (*view.shape, view.root.lanes), (*view.strides, view.lane)
+    repeats = () if op in _IDEMPOTENT else axes
+    used = [a for a, n in enumerate(extents) if strides[a] or (a in repeats and n != 1)]
+    space = tuple(extents[axis] for axis in used)
+    if not (over := tuple(i for i, axis in enumerate(used) if axis in axes)):
+        return view.restrided(shape, (strides[axis] for axis in kept))
+    node = _reduction(view.access(used), Reduction(op, space, over))
+    left = dict(zip((a for a in used if a not in axes), dense(node.shape), strict=True))
+    return View(node, 0, tuple(shape), tuple(left.get(a, 0) for a in kept), left.get(rank, 0))
+
+
+def _reduction(operand: Access, reduction: Reduction) -> Node:
+    op, space, axes = reduction
+    shape = tuple(length for axis, length in enumerate(space) if axis not in axes)
+    region, dtype = operand.node.region, operand.node.dtype
+    if region.on_gpu or (cut := strips(space)) is None or cut.axis not in axes:
+        return region.node("reduce", (operand,), shape, dtype, reduction)
+    by_strip = region.node("reduce", (operand,), (cut.number, *shape), dtype, reduction)
+    return _reduction(by_strip.whole, Reduction(op, by_strip.shape, (0,)))
+
+
+def store(view: View, region: Region, varies: bool, home: Access | None = None) -> Node:
+    """A copy of all its entries, which is made each time that the region runs."""
+    access, space = view.read_in_full(varies)
+    return Node("store", (access,), space, view.dtype, region, home=home)
+
+
+def concatenated(parts: Sequence[View], axis: int) -> View:
+    first, length = parts[0], sum(part.shape[axis] for part in parts)
+    shape = (*first.shape[:axis], length, *first.shape[axis + 1 :])
+    parts = [part for part in parts if part.size]
+    if len(parts) < 2:
+        return parts[0] if parts else first.like(0).spread(shape)
+    varies = any(part.lane for part in parts)
+    region = max((part.node.region for part in parts), key=lambda each: each.depth)
+    pieces = [store(part, region, varies) for part in parts]
+    extents = squeezed((*shape, region.lanes if varies else 1))
+    node = Node("filled", tuple(map(Access, pieces)), extents, first.dtype, region)
+    whole, start = View.of(node, shape, varies), 0
+    for piece, part in zip(pieces, parts, strict=True):
+        piece.home = whole.part(axis, start, part.shape[axis]).read_in_full(varies)[0]
+        start += part.shape[axis]
+    return whole
+
+
+def stacked(parts: Sequence[View], axis: int) -> View:
+    shape = (*parts[0].shape[:axis], 1, *parts[0].shape[axis:])
+    return concatenated([part.reshaped(shape) for part in parts], axis)

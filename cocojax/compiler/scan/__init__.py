@@ -1,0 +1,1 @@
+"""The scan as a primitive of JAX: tracing it, batching it and differentiating it."""

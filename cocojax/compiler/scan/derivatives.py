@@ -1,0 +1,91 @@
+"""The derivatives of a whole scan, as steps that the same compiler takes.
+
+JAX derives each from the plain scan. The reverse one plays the rounds again, keeps their carries in
+the kernel's own memory, and then goes back through them.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import ClosedJaxpr
+from jax.interpreters import ad
+from jax.interpreters import partial_eval as pe
+
+from cocojax.compiler.scan.step import Flags, Step, only
+from cocojax.pytree import PyTree
+
+
+class Derivative(NamedTuple):
+    """That of the `wanted` results of a scan, by its `moving` operands."""
+
+    step: Step
+    moving: Flags
+    wanted: Flags
+
+    @classmethod
+    def of(cls, step: Step, moving: Flags) -> "Derivative":
+        """Of all the results that those operands move."""
+        return cls(step, moving, _traced_with_tangents(step, moving)[1])
+
+
+@functools.lru_cache(maxsize=64)
+def forward(derivative: Derivative) -> Step:
+    """From the operands and the moving ones' tangents, to the wanted results' tangents."""
+    step, moving, wanted = derivative
+    return _in_one_turn(_traced_with_tangents(step, moving)[0], wanted, step)
+
+
+@functools.lru_cache(maxsize=64)
+def reverse(derivative: Derivative) -> Step:
+    """From the operands and the wanted results' cotangents, to the moving operands' cotangents."""
+    step, moving, wanted = derivative
+
+    def pulled_back(operands: Sequence[jax.Array], cotangents: Sequence[jax.Array]) -> PyTree:
+        def results(*moved: jax.Array) -> PyTree:
+            return only(wanted, step.scan(*replaced(operands, moving, moved)))
+
+        return jax.vjp(results, *only(moving, operands))[1](cotangents)
+
+    closed = jax.make_jaxpr(pulled_back)(step.operand_types, only(wanted, step.result_types))
+    return _in_one_turn(closed, (True,) * sum(moving), step)
+
+
+def with_tangents(
+    function: Callable[..., PyTree], operands: Sequence[jax.Array], tangents: Sequence[Any]
+) -> tuple[list[jax.Array], list[Any]]:
+    """By the rule of `jit`. Unlike `jax.jvp`, it leaves out the tangents that are zero."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*operands).eqns
+    return ad.primitive_jvps[call.primitive](operands, tangents, **call.params)
+
+
+def replaced(items: Sequence[Any], flags: Sequence[bool], others: Sequence[Any]) -> list[Any]:
+    """With the next of `others` in place of each item that is flagged."""
+    rest = iter(others)
+    return [next(rest) if flag else item for item, flag in zip(items, flags, strict=True)]
+
+
+def zero_tangents(arrays: Sequence[jax.Array]) -> list[ad.Zero]:
+    return [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in arrays]
+
+
+@functools.lru_cache(maxsize=64)
+def _traced_with_tangents(step: Step, moving: Flags) -> tuple[ClosedJaxpr, Flags]:
+    """A jaxpr that gives every result's tangent, and which of those are not always zero."""
+    moved: list[bool] = []
+
+    def pushed(operands: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> PyTree:
+        given = replaced(zero_tangents(operands), moving, tangents)
+        results, found = with_tangents(step.scan, operands, given)
+        moved.extend(not isinstance(each, ad.Zero) for each in found)
+        return replaced(list(map(jax.numpy.zeros_like, results)), moved, only(moved, found))
+
+    closed = jax.make_jaxpr(pushed)(step.operand_types, only(moving, step.operand_types))
+    return closed, tuple(moved)
+
+
+def _in_one_turn(closed: ClosedJaxpr, wanted: Flags, model: Step) -> Step:
+    jaxpr, _ = pe.dce_jaxpr(closed.jaxpr, wanted, instantiate=True)
+    held = len(closed.in_avals)
+    return Step(ClosedJaxpr(jaxpr, closed.consts), held, 0, 1, model.largest, is_optional=True)

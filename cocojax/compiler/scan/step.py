@@ -1,0 +1,115 @@
+"""The body of a scan, as a jaxpr on plain arrays."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import jax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.interpreters import partial_eval as pe
+
+from cocojax.compiler.varying import varying_in_loop
+
+# One for each operand, or for each result.
+Flags = tuple[bool, ...]
+
+
+class Step(NamedTuple):
+    """A jaxpr from what is held, the carries and one row of each input, to the carries and a row
+    of each output. None of those is a key.
+
+    Attributes:
+        length: The number of rows.
+        largest: The shape of the largest array that changes from round to round.
+        is_optional: Whether XLA takes it, unannounced, if the kernel would fail or be slower. That
+            holds for a derivative and for a whole run, each of which is a single turn.
+    """
+
+    jaxpr: Any
+    held: int
+    carries: int
+    length: int
+    largest: tuple[int, ...]
+    is_optional: bool = False
+
+    def parted(self, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
+        last = self.held + self.carries
+        return inputs[: self.held], inputs[self.held : last], inputs[last:]
+
+    def varying(self, inputs: Sequence[bool]) -> tuple[list[bool], list[bool]]:
+        """Which carries and which outputs may differ between runs."""
+        return varying_in_loop(self.jaxpr, *self.parted(inputs))
+
+    @property
+    def operand_types(self) -> list[jax.core.ShapedArray]:
+        return self._with_rows(self.jaxpr.in_avals, self.held + self.carries)
+
+    @property
+    def result_types(self) -> list[jax.core.ShapedArray]:
+        return self._with_rows(self.jaxpr.out_avals, self.carries)
+
+    def scan(self, *operands: jax.Array) -> list[jax.Array]:
+        """The results by `lax.scan`. A gradient stores only each round's carry."""
+        held, carries, xs = self.parted(operands)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def body(carries: Any, row: Any) -> Any:
+            outputs = jaxpr_as_fun(self.jaxpr)(*held, *carries, *row)
+            return tuple(outputs[: self.carries]), outputs[self.carries :]
+
+        carries, ys = jax.lax.scan(body, carries, xs, self.length)
+        return [*carries, *ys]
+
+    def _with_rows(self, kinds: Sequence[Any], first: int) -> list[jax.core.ShapedArray]:
+        return [
+            jax.core.ShapedArray((self.length,) * (i >= first) + x.shape, x.dtype, x.weak_type)
+            for i, x in enumerate(kinds)
+        ]
+
+
+class Batch(NamedTuple):
+    """One `vmap`: its size, and which operands have its axis."""
+
+    size: int
+    has_axis: tuple[bool, ...]
+
+    def of_results(self, step: Step) -> list[bool]:
+        """Which results have it."""
+        carried, emitted = step.varying(self.has_axis)
+        return carried + emitted
+
+
+class Target(Protocol):
+    """What compiles a scan of a step, and calls it. Equal targets share their programs.
+
+    Attributes:
+        platforms: Those on which it can. On any other, XLA plays the scan.
+    """
+
+    platforms: ClassVar[tuple[str, ...]]
+
+    def call(self, *operands: jax.Array, step: Step, batches: Sequence[Batch]) -> list[jax.Array]:
+        """The scan's results. It raises `Declined` for what it cannot play."""
+
+
+@functools.lru_cache(maxsize=64)
+def pruned(step: Step, wanted: Flags) -> tuple[Step, Flags, Flags]:
+    """With only what those results need, and which operands and results it then has."""
+    carried, emitted = wanted[: step.carries], wanted[step.carries :]
+    rows = len(step.jaxpr.in_avals) - step.held - step.carries
+    while True:
+        always = (False,) * step.held + carried + (False,) * rows
+        jaxpr, used = pe.dce_jaxpr(step.jaxpr.jaxpr, carried + emitted, instantiate=always)
+        held, needed, _ = step.parted(tuple(used))
+        if needed == carried:
+            break
+        carried = needed
+    if not all((*used, *emitted)):
+        closed = ClosedJaxpr(jaxpr, step.jaxpr.consts)
+        step = step._replace(jaxpr=closed, held=sum(held), carries=sum(carried))
+    return step, tuple(used), carried + emitted
+
+
+def only(flags: Sequence[bool], items: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(itertools.compress(items, flags))
