@@ -25,6 +25,10 @@ from tests import emulated_gpu
 LENGTHS = [1, 1, 2, 2, 3, 3, 4, 5, 7, 8, 9, 16, 17, 31, 33, 67]
 # These are cut into strips, and the first four are shared among threads.
 LARGE = [(65_537,), (263, 251), (2, 33_001), (41, 39, 43), (8_201,), (301, 3)]
+# From this seed on, arrays have even rows, which a GPU's threads take several entries at a time.
+FIRST_EVEN_SEED = 1000
+EVEN = [(68,), (6, 22), (34, 20), (1100,), (44, 36), (3, 20, 28), (2052,), (70, 66)]
+LARGE_EVEN = [(65_540,), (260, 256), (2, 33_002), (40, 38, 44)]
 INTEGERS = ["int32", "int32", "uint32", "int8", "uint8", "int16"]
 
 
@@ -272,6 +276,8 @@ def program(seed, finite=False):
     """A function of a back end and its arguments. Every eighth seed has large arrays."""
     b, is_large = Builder(np.random.default_rng(seed)), seed % 8 == 7
     common = b.one_of(LARGE) if is_large else b.shape()
+    if seed >= FIRST_EVEN_SEED:
+        common = b.one_of(LARGE_EVEN if is_large else EVEN)
     rounds, wild = b.one_of([1, 2, 3, 5]), b.rng.random() < 0.4 and not finite
     sizes = [b.one_of([1, 2, 3, 4, 5, 9, 17, 67, 261][: 3 if is_large else None])][
         : b.one_of([0, 1, 1])

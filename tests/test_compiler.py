@@ -56,9 +56,9 @@ def awkward(dtype):
     return np.array([*sizes, *(-np.array(sizes[:-1]))], dtype)
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", [*range(48), *range(1000, 1016)])
 @pytest.mark.slow
-@pytest.mark.sampled(*map(str, range(16)))
+@pytest.mark.sampled(*map(str, range(16)), "100[0-7]")
 def test_a_random_program(seed):
     random_programs.check(seed, backends=EVERY_KERNEL)
 

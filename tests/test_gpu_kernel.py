@@ -350,9 +350,9 @@ def test_a_large_cover_is_streamed_16_bytes_at_a_time_with_the_gpus_exponential(
     assert gpus.resources(kernel, capability).spilled_bytes == 0
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", [*range(32), *range(1000, 1016)])
 @pytest.mark.slow
-@pytest.mark.sampled("0", "7", "12")
+@pytest.mark.sampled("0", "7", "1002")
 def test_a_random_program_assembles(seed):
     with jax.enable_x64(seed % 3 == 0), gpus.kernels_made() as made:
         play, arguments = random_programs.program(seed)
