@@ -209,7 +209,7 @@ class Learner(Generic[State]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state and the score, atomically and with no pickle."""
-        save_state(Path(path), self._identity(), self._rounds, self._progress)
+        save_state(Path(path).expanduser(), self._identity(), self._rounds, self._progress)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Resume from a file that a learner with the same policy, problem and precision saved."""
@@ -218,7 +218,8 @@ class Learner(Generic[State]):
             # A round that is not on experts ends the ledger, and early releases kept no maxima.
             tallies = fresh.tally, fresh.tally._replace(ledger=None), Tally(fresh.tally.score)
             shapes = [fresh._replace(tally=tally) for tally in tallies]
-            self._rounds, progress = load_state(Path(path), self._identity(), shapes)
+            file = Path(path).expanduser()
+            self._rounds, progress = load_state(file, self._identity(), shapes)
             self._kept = jax.device_put(progress)
 
     @property

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import cocojax as cj
-from cocojax.sweeps.store.folder import Folder
 from cocojax.sweeps.store.journal import Journal
+from cocojax.sweeps.store.pieces import PieceFiles
 from tests import emulated_gpu
 
 os.environ["COCOJAX_CACHE"] = "off"
@@ -107,7 +107,7 @@ def disk_cache(tmp_path):
 @pytest.fixture
 def kept_pieces(monkeypatch):
     """A finished folder keeps its pieces, as after a kill just before they are deleted."""
-    monkeypatch.setattr(Folder, "_delete_pieces", lambda folder, but=(): None)
+    monkeypatch.setattr(PieceFiles, "delete", lambda files, but=(): None)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ import numpy as np
 import cocojax as cj
 from cocojax.cli.main import main
 from cocojax.functions import Affine, Custom, SquaredDistance, SquaredHinge
-from cocojax.sweeps.store.folder import Folder
+from cocojax.sweeps.store.pieces import PieceFiles
 
 MODULES = [
     "",
@@ -146,7 +146,7 @@ def played(learner, rounds):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    with jax.enable_x64(True), mock.patch.object(Folder, "_delete_pieces"):
+    with jax.enable_x64(True), mock.patch.object(PieceFiles, "delete"):
         for (out, result), play in SWEEPS.items():
             play(folder / out)
             (folder / out / "result.nc").rename(folder / result)

@@ -16,9 +16,9 @@ from cocojax import plots
 from cocojax.adversaries import PaperExperts, Table
 from cocojax.cli.main import main
 from cocojax.policies import AdaptiveHedge, LyapunovHedge
-from cocojax.storage import chunks, run_tables
+from cocojax.storage import chunks, netcdf_writing, run_tables
 from cocojax.sweeps.store import cells, extension
-from cocojax.sweeps.store.folder import Folder
+from cocojax.sweeps.store.pieces import PieceFiles
 from tests.instances import RootCosts, random_tables
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
@@ -26,7 +26,7 @@ PLAYERS = LyapunovHedge(), PaperExperts()
 
 
 def in_parts_of(size, monkeypatch):
-    for module in (cells, extension):
+    for module in (cells, extension, netcdf_writing):
         monkeypatch.setattr(module, "BOX_BYTES", size)
     monkeypatch.setattr(chunks, "_READ_BYTES", size // 4)
     monkeypatch.setattr(run_tables, "_ROWS_READ", size // 100)
@@ -72,8 +72,8 @@ def test_memory_holds_only_a_part_and_each_piece_is_read_about_once(tmp_path, mo
     grid = {"horizon": 200, "seeds": 2000, "beta": np.linspace(0.5, 1, 32), "record": record}
     cj.sweep(*PLAYERS, **grid | {"seeds": 600}, out=tmp_path / "compiled", lazy=True)
     in_parts_of(2**22, monkeypatch)
-    reads, piece = collections.Counter(), Folder.piece
-    monkeypatch.setattr(Folder, "piece", lambda f, name: reads.update([name]) or piece(f, name))
+    reads, piece = collections.Counter(), PieceFiles.piece
+    monkeypatch.setattr(PieceFiles, "piece", lambda f, name: reads.update([name]) or piece(f, name))
     tracemalloc.start()
     try:
         ds = cj.sweep(*PLAYERS, **grid, out=tmp_path / "out", lazy=True)

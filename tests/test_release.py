@@ -10,10 +10,11 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import cocojax as cj
+from cocojax.storage.archives import Archive
 from tests import release
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = "8f9c105", "ddd64d0"
+RELEASES = "8f9c105", "ddd64d0", "b113495"
 SCORES = ["cost", "regret", "ccv", "best_action"]
 
 
@@ -66,25 +67,57 @@ def test_its_half_finished_folder_goes_on(commit, unrecorded, tmp_path, x64):
     xr.testing.assert_allclose(results[SCORES], expected[SCORES])
 
 
+@pytest.mark.parametrize("commit", RELEASES[1:])
 @pytest.mark.parametrize("name", ["users", "large"])
-def test_a_folder_that_may_be_wrong_goes_on_with_a_warning_each_time(
-    name, tmp_path, x64, kept_pieces
-):
-    shutil.copytree(FIXTURES / "ddd64d0" / f"{name}-folder", out := tmp_path / "out")
-    expected = cj.load(FIXTURES / "ddd64d0" / f"{name}-result.nc")
+def test_a_folder_goes_on_if_its_runs_are_todays(name, commit, tmp_path, x64, kept_pieces):
+    shutil.copytree(FIXTURES / commit / f"{name}-folder", out := tmp_path / "out")
+    expected = cj.load(FIXTURES / commit / f"{name}-result.nc")
     for lost in ("", "result.nc", ""):
         if lost:
             (out / lost).unlink()
-        with pytest.warns(cj.RunWarning, match="may hold wrong results from cocojax 0.1.0"):
-            results = getattr(release, f"{name}_sweep")(out)
-        assert "cocojax 0.1.0" in results.versions
+        results = getattr(release, f"{name}_sweep")(out)
+        assert expected.versions in results.versions
         xr.testing.assert_allclose(results[SCORES], expected[SCORES])
 
 
-def test_such_a_folder_is_then_held_to_the_code_that_resumed_it(tmp_path, x64, monkeypatch):
+@pytest.mark.slow
+def test_a_finished_folder_of_the_last_release_is_read_by_its_labels(tmp_path, x64, played):
+    shutil.copy(FIXTURES / "b113495" / "folder" / "experiment.json", tmp_path)
+    whole = cj.load(shutil.copy(FIXTURES / "b113495" / "result.nc", tmp_path))
+    xr.testing.assert_identical(release.sweep(tmp_path), whole)
+    cj.save(
+        whole.sortby(["beta", "coordinate"], ascending=False).transpose(), tmp_path / "result.nc"
+    )
+    xr.testing.assert_identical(release.sweep(tmp_path), whole)
+    for cut, lacking in {"beta": "beta = 1", "coordinate": "coordinate = 1"}.items():
+        cj.save(whole.isel({cut: [0]}), tmp_path / "result.nc")
+        with pytest.raises(cj.InputError, match=f"lacks the runs at {lacking}"):
+            release.sweep(tmp_path)
+    assert not played
+
+
+@pytest.mark.parametrize("manifest", ["kept", "lost", "marked by a later release"])
+def test_wrong_runs_of_0_1_0_are_refused(manifest, tmp_path, x64):
+    shutil.copytree(FIXTURES / "ddd64d0" / "large-folder", out := tmp_path / "out")
+    (piece,), file = out.glob("pieces/*"), out / "experiment.json"
+    archive = Archive.from_bytes(piece.read_bytes())
+    archive.arrays["cost"] *= 1.01
+    piece.write_bytes(archive.to_bytes())
+    if manifest == "lost":
+        file.unlink()
+    elif manifest != "kept":
+        file.write_text(json.dumps(json.loads(file.read_text()) | {"version": 5, "suspect": True}))
+    with pytest.raises(cj.InputError, match=r"had a cost of.*0\.1\.0 could get runs wrong"):
+        release.large_sweep(out)
+
+
+def test_a_users_code_is_held_to_its_runs_and_then_to_its_trace(tmp_path, x64, monkeypatch):
     shutil.copytree(FIXTURES / "ddd64d0" / "users-folder", out := tmp_path / "out")
-    with pytest.warns(cj.RunWarning, match="cannot tell whether adversaries › Replay or policies"):
-        release.users_sweep(out)
+    with monkeypatch.context() as edited:
+        edited.setattr(release, "STEP", 0.5)
+        with pytest.raises(cj.InputError, match="cannot tell whether adversaries › Replay or poli"):
+            release.users_sweep(out)
+    release.users_sweep(out)
     monkeypatch.setattr(release, "STEP", 0.5)
     with pytest.raises(cj.InputError, match="read by adversaries › Replay has changed"):
         release.users_sweep(out)
@@ -99,7 +132,7 @@ LEARNERS = [
 @pytest.mark.slow
 def test_its_learner_goes_on(commit, name, x64):
     resumed, warns = release.learner(name), pytest.warns(cj.RunWarning, match="kept no trace")
-    with warns if name == "users" else contextlib.nullcontext():
+    with warns if (commit, name) == ("ddd64d0", "users") else contextlib.nullcontext():
         resumed.restore(FIXTURES / commit / f"{name}.npz")
     assert resumed.rounds == 6
     scores = [

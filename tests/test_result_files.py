@@ -42,7 +42,7 @@ def test_a_file_opens_whole_here_and_in_plain_xarray(results, file):
 
 def test_a_damaged_foreign_or_later_file_is_refused(results, file):
     content, plain = file.read_bytes(), xr.load_dataset(file)
-    at = content.index(results.ccv.values.tobytes())
+    at = content.index(results.ccv.values.astype(np.float32).tobytes())
     file.write_bytes(content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :])
     with pytest.raises(cj.InputError, match="damaged"):
         cj.load(file)

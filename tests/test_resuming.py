@@ -142,8 +142,11 @@ def test_only_a_damaged_piece_is_played_again(damage, tmp_path, played, kept_pie
     piece.write_bytes(damage(piece.read_bytes()))
     (tmp_path / "result.nc").write_bytes((tmp_path / "result.nc").read_bytes()[:5000])
     played.clear()
-    assert_same_bits(sweep(tmp_path), whole)
+    unreadable = {path.read_bytes() for path in (piece, tmp_path / "result.nc")} - {b""}
+    with pytest.warns(cj.RunWarning, match=r"is damaged.*kept as result\.set-aside-1\.nc"):
+        assert_same_bits(sweep(tmp_path), whole)
     assert played == lost
+    assert {path.read_bytes() for path in tmp_path.rglob("*.set-aside-1.*")} == unreadable
     xr.testing.assert_identical(cj.load(tmp_path), whole)
 
 
@@ -321,7 +324,7 @@ def test_other_source_that_computes_the_same_resumes(tmp_path, played, kept_piec
     assert not played
 
 
-def test_after_an_upgrade_a_trace_that_differs_is_a_warning(
+def test_after_an_upgrade_a_trace_that_differs_is_checked_by_playing_again(
     tmp_path, monkeypatch, played, kept_pieces
 ):
     helpers = {"share": lambda: 1}
@@ -334,8 +337,12 @@ def test_after_an_upgrade_a_trace_that_differs_is_a_warning(
     with pytest.raises(cj.InputError, match="the code of policies › Mine has changed"):
         sweep(tmp_path, reading(helpers, refactored=True), seeds=1)
     (tmp_path / "result.nc").unlink()
-    with pytest.warns(cj.RunWarning, match=r"cannot tell whether policies › Mine.*\(now 99\)"):
-        assert_same_bits(sweep(tmp_path, reading(helpers), seeds=1), whole)
+    before, changed = contents(tmp_path), reading({"share": lambda: 10**6})
+    for options in ({"seeds": 1}, {"seeds": 2, "extend": True}):
+        with pytest.raises(cj.InputError, match=r"Mine had a cost of.*\(now 99\).*left as it is"):
+            sweep(tmp_path, changed, **options)
+    assert contents(tmp_path) == before
+    assert_same_bits(sweep(tmp_path, reading(helpers), seeds=1), whole)
     sweep(tmp_path, reading(helpers), seeds=1)
     assert not played
     helpers["share"] = lambda: 3
@@ -343,13 +350,19 @@ def test_after_an_upgrade_a_trace_that_differs_is_a_warning(
         sweep(tmp_path, reading(helpers), seeds=1)
 
 
-def test_a_callback_is_a_warning_whenever_it_is_resumed(tmp_path):
-    number = jax.ShapeDtypeStruct((), np.float32)
-    policy = reading({"share": lambda: jax.pure_callback(lambda: np.float32(1), number)})
-    options = {"adversary": Table(*random_tables(4)), "seeds": 1}
-    sweep(tmp_path, policy, **options)
-    with pytest.warns(cj.RunWarning, match="cannot be traced"):
-        sweep(tmp_path, policy, **options)
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_callback_is_checked_whenever_it_is_resumed(lazy, tmp_path, played):
+    number, host = jax.ShapeDtypeStruct((), np.float32), {"share": np.float32(1)}
+    callback = partial(jax.pure_callback, lambda: host["share"], number, vmap_method="sequential")
+    policy = reading({"share": callback})
+    options = {"adversary": Table(*random_tables(4)), "lazy": lazy}
+    sweep(tmp_path, policy, seeds=1, **options)
+    sweep(tmp_path, policy, seeds=2, extend=True, **options)
+    assert len(played) == 2
+    host["share"] = np.float32(10**6)
+    for seeds in (2, 3):
+        with pytest.raises(cj.InputError, match=r"Mine had a cost of.*cannot be traced"):
+            sweep(tmp_path, policy, seeds=seeds, extend=True, **options)
 
 
 STUDY = """

@@ -33,13 +33,11 @@ def test_a_version_1_result_file():
     assert len(cj.summary(results).frame) == 4
 
 
-def test_a_version_1_experiment_file_resumes_its_folder_with_nothing_to_play(
-    tmp_path, compilations
-):
+def test_a_version_1_experiment_file_resumes_its_folder_with_nothing_to_add(tmp_path, played):
     shutil.copytree(V1 / "folder", tmp_path / "out")
     results = cj.Experiment(V1 / "experiment.toml").run(tmp_path / "out")
     xr.testing.assert_equal(results, cj.load(V1 / "result.nc"))
-    assert not [event for event in compilations if "tiles" in event["fun_name"]]
+    assert not played
 
 
 def test_a_version_1_learner(x64):
@@ -148,7 +146,7 @@ def test_a_paused_runs_tally_is_migrated_whole(name, pauses, tmp_path, x64):
         assert counts[0].round() >= 6  # So many are in the fixture.
         fresh["ccv_bound"] = fresh.ccv_bound.where(fresh.policy != "TemperedOGD", resumed.ccv_bound)
     xr.testing.assert_allclose(resumed, fresh, rtol=1e-9)
-    assert json.loads((out / "experiment.json").read_text())["version"] == 5
+    assert json.loads((out / "experiment.json").read_text())["version"] == 6
 
 
 def test_so_is_a_learners(x64):

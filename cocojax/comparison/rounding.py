@@ -17,7 +17,8 @@ def is_rounding(results: xr.Dataset) -> dict[str, xr.DataArray]:
     The ratio Σg²/Σg is the size of the violations that make up the CCV, however few they are. So
     one real violation in a long run is not mistaken for many roundings.
     """
-    eps = _ROUNDINGS * float(np.finfo(results.ccv.dtype).eps)
+    precision = results.attrs.get("precision", results.ccv.dtype)
+    eps = _ROUNDINGS * float(np.finfo(precision).eps)
     rounds = results["horizon"] if "horizon" in results.coords else 1
     each_run = {
         "size": results.squared_violation / results.ccv.where(results.ccv > 0, 1),

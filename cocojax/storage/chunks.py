@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
+import numpy as np
 import xarray as xr
 
 from cocojax.errors import InputError
@@ -18,7 +19,7 @@ BOX_BYTES, _READ_BYTES = 2**26, 2**24
 # HDF5 reads and checks a whole chunk for any part of it.
 _STORED_BYTES = 2**20
 # Up to this size a chunk that is read has all the seeds, so that quantiles need no rechunking.
-_ALL_SEEDS_BYTES = 2**27
+_ALL_SEEDS_BYTES = 2**28
 _LARGE_BYTES = 2**28
 
 
@@ -49,10 +50,10 @@ def slabs(shape: Sequence[int], most: int) -> Iterator[tuple[slice, ...]]:
     return itertools.product(*along)
 
 
-def stored_chunks(variable: xr.Variable) -> tuple[int, ...]:
+def stored_chunks(variable: xr.Variable, dtype: np.dtype) -> tuple[int, ...]:
     """Long along the seeds, and no larger than the parts in which the variable is written."""
     written = [own[0] for own in variable.chunks] if variable.chunks else list(variable.shape)
-    entries = _STORED_BYTES // variable.dtype.itemsize
+    entries = _STORED_BYTES // dtype.itemsize
     if "seed" not in variable.dims:
         return _fitted(written, entries)
     axis = variable.dims.index("seed")

@@ -9,6 +9,7 @@ import xarray as xr
 
 from cocojax.errors import InputError
 from cocojax.storage.chunks import slabs
+from cocojax.storage.netcdf_writing import narrowable
 from cocojax.storage.spreadsheets import csv_text
 
 # So many rows are read from the disk at once, and so many turned into text.
@@ -39,6 +40,10 @@ def csv_parts(results: xr.Dataset) -> Iterator[str]:
     )
     for number, part in enumerate(parts):
         frame = part.to_dataframe(dims).reset_index()
+        for name in narrowable(part):  # So that a float32 is written with only its own digits.
+            with np.errstate(over="ignore"):
+                narrow = frame[name].astype(np.float32)
+            frame[name] = narrow if narrow.astype(float).equals(frame[name]) else frame[name]
         if has_names:
             place = results.indexes["expert"].get_indexer(pd.Index(frame.best_expert))
             frame["best_expert_name"] = np.where(

@@ -9,7 +9,7 @@ import jax
 from cocojax.errors import FormatTooNew, InputError, RunWarning
 from cocojax.pytree import PyTree, T
 from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt
-from cocojax.storage.atomic import write_atomically
+from cocojax.storage.atomic import check_suffix, write_atomically
 from cocojax.storage.description import Setting
 from cocojax.storage.migrations import upgraded_learner
 from cocojax.storage.sameness import sameness
@@ -18,6 +18,7 @@ _FORMAT, _VERSION = "cocojax state", 6
 
 
 def save_state(path: Path, setting: Setting, rounds: int, tree: PyTree) -> None:
+    check_suffix(path, [".npz"])
     header = {"format": _FORMAT, "version": _VERSION, "setting": setting, "rounds": rounds}
     content = Archive(header, jax.device_get(named_leaves(tree))).to_bytes()
     write_atomically(path, content, "Any earlier file there is unchanged.")

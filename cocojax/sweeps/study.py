@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -22,7 +21,7 @@ from cocojax.machine import host_memory
 from cocojax.pytree import working_dtype
 from cocojax.storage.chunks import BOX_BYTES, Lazy, goes_lazy
 from cocojax.storage.description import Setting, described
-from cocojax.storage.result_files import check_storable, from_bytes, load
+from cocojax.storage.result_files import from_bytes, load, to_bytes
 from cocojax.storage.sameness import identity, with_traces
 from cocojax.sweeps.execution.block import blocks_of
 from cocojax.sweeps.execution.devices import Devices, Placement
@@ -31,11 +30,12 @@ from cocojax.sweeps.execution.trial import check_backends
 from cocojax.sweeps.execution.workers import count_threads, play_blocks
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.layout import Layout
+from cocojax.sweeps.store import spot_check
 from cocojax.sweeps.store.cells import StoredTables, Tables
 from cocojax.sweeps.store.claims import MAX_VIOLATIONS
 from cocojax.sweeps.store.extension import Request
 from cocojax.sweeps.store.folder import Folder
-from cocojax.sweeps.store.journal import Journal
+from cocojax.sweeps.store.journal import Journal, Replaying
 from cocojax.sweeps.store.pieces import Piece
 from cocojax.sweeps.store.provenance import Provenance
 from cocojax.sweeps.store.results import Results
@@ -46,7 +46,6 @@ Out = str | os.PathLike[str] | None
 _PROCESS_BYTES = 500 * 10**6
 _LAZY_BYTES = 6 * BOX_BYTES
 _INDEX_BYTES = 8
-_LARGE_BYTES = 1024
 
 
 class Estimate(NamedTuple):
@@ -128,11 +127,12 @@ class Study:
                 dataset = self._played(None, False, progress, attrs)
             else:
                 with contextlib.closing(
-                    Folder(Path(out), self._request(experiment, extend))
+                    Folder(Path(out).expanduser(), self._request(experiment, extend))
                 ) as folder:
                     dataset = self._resumed(folder, lazy, progress, attrs)
         if "status" in dataset:
-            warn_of_failures(dataset.status.data, dataset.min_budget.data, kind, stacklevel=4)
+            min_budget = dataset.min_budget.data.astype(working_dtype())
+            warn_of_failures(dataset.status.data, min_budget, kind, stacklevel=4)
         return dataset
 
     @property
@@ -142,26 +142,28 @@ class Study:
 
     @property
     def _bytes(self) -> int:
-        """Of the Dataset."""
+        """Of the Dataset, which holds its numbers in float64."""
+        return self._file_bytes * 8 // working_dtype().itemsize
+
+    @property
+    def _file_bytes(self) -> int:
         return sum(part.cells for part in self._results) * max(p.run_bytes for p in self._results)
 
     @property
     def _disk_bytes(self) -> int:
         """The pieces and the result are both there for a moment."""
         pairs = zip(self._runs, self._results, strict=True)
-        return self._bytes + sum(runs * (part.run_bytes + _INDEX_BYTES) for runs, part in pairs)
+        return self._file_bytes + sum(
+            runs * (part.run_bytes + _INDEX_BYTES) for runs, part in pairs
+        )
 
     def _request(self, experiment: Setting, extend: bool) -> Request:
-        domains = [problem.domain for part in self._results for problem in part.grid.problems]
         return Request(
             experiment,
             self._results,
             functools.partial(traced_players, self.blocks),
             extends=extend,
             replaces_policies=self._repeated,
-            has_large_domain=any(
-                np.asarray(x).nbytes > _LARGE_BYTES for x in jax.tree.leaves(domains)
-            ),
             disk_bytes=self._disk_bytes,
         )
 
@@ -186,13 +188,18 @@ class Study:
             if (found := folder.finished(lazy)) is None:
                 return b""
             earlier.append(found)
-            return folder.result.read_bytes() if placement.spans_hosts and not lazy else b"done"
+            return to_bytes(found) if placement.spans_hosts and not lazy else b"done"
 
         for part in self._results:
-            check_storable(part.labels)
+            to_bytes(part.labels)  # What cannot be stored is refused before there are runs to lose.
+        if in_doubt := json.loads(
+            placement.from_leader(lambda: json.dumps(folder.lock()).encode())
+        ):
+            replayed = self._replayed(in_doubt)
+            placement.from_leader(lambda: folder.confirm(replayed))
         if not (finished := placement.from_leader(look)):
-            counted = placement.from_leader(json.dumps(folder.fingerprints).encode)
-            folder.fingerprints = json.loads(counted)
+            counted = placement.from_leader(json.dumps(folder.pieces.fingerprints).encode)
+            folder.pieces.fingerprints = json.loads(counted)
             dataset = self._played(folder, lazy, progress, attrs)
             placement.from_leader(lambda: folder.finish(dataset))
             if not lazy:
@@ -201,14 +208,25 @@ class Study:
             return earlier[0] if earlier else load(folder.result, lazy=True)
         return xr.Dataset(attrs=attrs) if lazy else from_bytes(finished)
 
+    def _replayed(self, runs: Sequence[Sequence[int]]) -> spot_check.Runs:
+        """Those runs, by horizon and number, as this sweep plays them."""
+        pieces: list[Piece] = []
+        for number, (blocks, results) in enumerate(zip(self.blocks, self._results, strict=True)):
+            own = [run for part, run in runs if part == number]
+            journal = Replaying(own, number, results.grid.layout, maker={})
+            play_blocks(blocks, journal, pieces.append, progress=False)
+        found = (spot_check.runs_in(piece, range(len(piece.runs))) for piece in pieces)
+        return {key: run for each in found for key, run in each.items()}
+
     def _played(
         self, folder: Folder | None, lazy: bool, progress: bool, attrs: dict[str, str]
     ) -> xr.Dataset:
         provenance, parts = Provenance(str(self._placement)), []
         for number, (blocks, results) in enumerate(zip(self.blocks, self._results, strict=True)):
             layout = results.grid.layout
-            journal = Journal(folder, self._placement.from_leader, number, layout, provenance.maker)
-            tables = StoredTables(layout, folder.piece) if folder and lazy else Tables(layout)
+            files = folder.pieces if folder else None
+            journal = Journal(files, self._placement.from_leader, number, layout, provenance.maker)
+            tables = StoredTables(layout, files.piece) if files and lazy else Tables(layout)
 
             def keep(
                 piece: Piece, layout: Layout = layout, tables: Tables | StoredTables = tables

@@ -23,8 +23,9 @@ class _Kind(NamedTuple):
 
     @classmethod
     def holding(cls, rows: np.ndarray, before: "_Kind | None") -> "_Kind":
-        shape = rows.shape[1:]
-        return cls(tuple(map(max, shape, before.shape)) if before else shape, rows.dtype)
+        # NumPy adds rows one by one, so a float32 mean over many seeds would lose its digits.
+        shape, dtype = rows.shape[1:], np.dtype(float) if rows.dtype.kind == "f" else rows.dtype
+        return cls(tuple(map(max, shape, before.shape)) if before else shape, dtype)
 
     def blank(self, cells: int) -> np.ndarray:
         return np.full((cells, *self.shape), np.nan if self.dtype.kind == "f" else -1, self.dtype)

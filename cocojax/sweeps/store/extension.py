@@ -11,7 +11,7 @@ import xarray as xr
 
 from cocojax.storage.chunks import BOX_BYTES, slabs
 from cocojax.storage.description import Setting
-from cocojax.storage.result_files import opened, reading
+from cocojax.storage.netcdf_reading import ResultFile, reading
 from cocojax.storage.sameness import TRACES, Sameness, Traced, sameness, with_traces
 from cocojax.sweeps.grid.layout import ROLES, Layout
 from cocojax.sweeps.store.manifest import Manifest
@@ -19,6 +19,7 @@ from cocojax.sweeps.store.matching import Matcher, NoExtension
 from cocojax.sweeps.store.pieces import Piece, carried_name
 from cocojax.sweeps.store.results import Results
 from cocojax.sweeps.store.stored_layout import SIDES, stored_layout
+from cocojax.sweeps.store.stored_result import as_swept, horizons_of
 
 # By a horizon's position, some variants of its policies and some of its adversaries.
 Selection = Mapping[int, Sequence[np.ndarray]]
@@ -32,7 +33,6 @@ class Request(NamedTuple):
         parts: The results that are wanted at each horizon.
         traced: What the users' players compute, in only those variants.
         replaces_policies: Whether a stored policy that is gone, or may have changed, is dropped.
-        has_large_domain: Whether one may be among a program's constants, and not in its text.
     """
 
     experiment: Setting
@@ -40,7 +40,6 @@ class Request(NamedTuple):
     traced: Callable[[Selection], dict[str, Traced]]
     extends: bool
     replaces_policies: bool
-    has_large_domain: bool
     disk_bytes: int
 
     @property
@@ -110,7 +109,11 @@ class Extension:
                 yield piece._replace(name=name, runs=runs[kept], variables=variables)
 
     def _of_result(self, path: Path) -> Iterator[Piece]:
-        with opened(path) as whole:
+        with ResultFile(path) as file:
+            parts = [self._request.parts[move.part] for move in self._moves]
+            stored = self._moves[0].stored, horizons_of(self._held.experiment), parts
+            whole = as_swept(file.dataset, *stored, self._held.checksums_for(file.stamp))
+            whole = whole.drop_vars([name for name in whole if not parts[0].has(name)])
             maker = {key: whole.attrs.get(key, "unrecorded") for key in ("versions", "device")}
             kernels = json.loads(whole.attrs.get("kernels", "{}"))
             for number, move in enumerate(self._moves):
@@ -135,7 +138,7 @@ class Extension:
         grid, record = self._request.parts[self._targets[number]].grid, self._held.layout
         with contextlib.ExitStack() as files:
             lists = [record["lists"] if record else {}, grid.layout.labels]
-            lists += [files.enter_context(opened(self._result)).coords] if self._result else []
+            lists += [files.enter_context(ResultFile(self._result)).dataset] if self._result else []
             paths = record["paths"][number] if record else None
             stored = stored_layout(self._stored[number], paths, grid.given, lists)
         if stored is None:

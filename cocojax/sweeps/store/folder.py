@@ -1,184 +1,169 @@
-"""A sweep's folder: which experiment it holds, its one writer, and its files."""
+"""A sweep's folder: which experiment it holds, its one writer, and its result."""
 
 import contextlib
 import json
-import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import xarray as xr
 
-from cocojax.errors import FormatTooNew, InputError, RunWarning
-from cocojax.storage.archives import Archive
-from cocojax.storage.atomic import UNFINISHED, check_disk, write_atomically
+from cocojax.errors import InputError, RunWarning
+from cocojax.storage.atomic import check_disk, leftovers, replacing, set_aside, write_atomically
 from cocojax.storage.description import Setting
-from cocojax.storage.result_files import load, opened, save, verify
+from cocojax.storage.netcdf_reading import Damaged, ResultFile, stamp_of
+from cocojax.storage.netcdf_writing import write_netcdf
 from cocojax.storage.sameness import TRACES, earlier_forms, sameness
+from cocojax.sweeps.store import spot_check
 from cocojax.sweeps.store.extension import Extension, Request
 from cocojax.sweeps.store.lock import locked
 from cocojax.sweeps.store.manifest import VERSION, Manifest, fingerprint
 from cocojax.sweeps.store.matching import NoExtension
-from cocojax.sweeps.store.pieces import Piece
+from cocojax.sweeps.store.pieces import GO_ON, Piece, PieceFiles
 from cocojax.sweeps.store.stored_layout import layout_record
+from cocojax.sweeps.store.stored_result import Altered, as_swept, horizons_of, is_annotated
 
 _ANOTHER = "It was left as it is. Give this sweep another folder."
 _EXTEND = "To add seeds, values, horizons or players to it, pass extend=True (--extend)."
-_GO_ON = "Finished work is kept: make room, and start the same sweep again."
-_MAY_BE_WRONG = (
-    "may hold wrong results from cocojax 0.1.0, which could play one class or function of yours in "
-    "place of another, or with its disk cache on jax 0.12, one large domain in place of another. "
-    "It is resumed. Before you quote its results, sweep into a new folder and compare them."
-)
 
 
 class Folder:
     """Holds experiment.json, and archives under pieces/ until they are gathered in result.nc.
 
-    Attributes:
-        fingerprints: Those of the pieces that count, once it is open. New pieces get the first.
+    A sweep calls `lock`, then `confirm` if there were runs to play again, and then `open`.
     """
 
     def __init__(self, path: Path, request: Request) -> None:
         self.path, self._request, self._experiment = path, request, request.experiment
         self.result, self._manifest_file = path / "result.nc", path / "experiment.json"
-        self._pieces, self._lock = path / "pieces", contextlib.ExitStack()
-        self._manifest = Manifest(self._experiment, [], suspect=False, version=VERSION)
-        self.fingerprints = self._manifest.fingerprints
+        self._manifest = Manifest(self._experiment, [], version=VERSION)
+        self.pieces = PieceFiles(path / "pieces", self._manifest.fingerprints)
+        self._lock = contextlib.ExitStack()
+        self._held: Manifest | None = None
+        self._extension: Extension | None = None
+        self._doubt: str | None = None
+        self._sample: spot_check.Runs = {}
 
-    def open(self) -> None:
-        """Become its only writer, if it is new, or holds this experiment or one that it extends."""
-        try:
-            self._checked()  # Before the lock, whose file would be a change.
+    def lock(self) -> list[tuple[int, int]]:
+        """Become its only writer, if it is new, or holds this experiment or one that it extends.
+
+        Returns the stored runs that must be played again first, by horizon and number.
+        """
+        with self._explaining():
+            self._inspect()  # Before the lock, whose file would be a change.
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.enter_context(locked(self.path))
-            held, extension = self._checked()
-            self._pieces.mkdir(exist_ok=True)
-            for folder in (self.path, self._pieces):
-                for scratch in folder.glob(f".*{UNFINISHED}"):
-                    scratch.unlink()
-        except OSError as error:
+            self._inspect()
+            if (held := self._held) is None:
+                return []
+            in_doubt = self._doubt or held.is_unchecked
+            if self._has_result(held):
+                with self._setting_damage_aside(), ResultFile(self.result) as file:
+                    # Before anything depends on it, or the pieces that it replaces are deleted.
+                    needed = self._extension or in_doubt or self.pieces.names("*")
+                    file.verify() if needed else file.dataset
+                self._inspect()
+            if in_doubt:
+                stored = self._stored_runs(held, self._extension or self._extending(held))
+                self._sample = spot_check.sample(stored, self._request.layouts, self._is_in_doubt)
+            return list(self._sample)
+
+    def confirm(self, replayed: spot_check.Runs) -> None:
+        """Raise unless those runs agree with the stored ones."""
+        if difference := spot_check.disagreement(self._sample, replayed, self._request.layouts):
+            cause = f"cannot tell {self._doubt}" if self._doubt else "0.1.0 could get runs wrong"
             raise InputError(
-                f"Cannot use {self.path}: {error.strerror}. Choose another folder."
-            ) from None
-        ours = self._manifest._replace(layout=layout_record(self._request.layouts))
+                f"The runs in {self.path} are not what this sweep plays: {difference}. A few were "
+                f"played again, since cocojax {cause}. {_ANOTHER}"
+            )
+
+    def open(self) -> None:
+        """Make it this sweep's."""
+        ours, held = (
+            self._manifest._replace(layout=layout_record(self._request.layouts)),
+            self._held,
+        )
+        with self._explaining():
+            self.pieces.path.mkdir(exist_ok=True)
+            for scratch in self._leftovers():
+                scratch.unlink()
+            if self._doubt:  # Nothing can show that today's code began them.
+                for name in self.pieces.names("paused-*"):
+                    self.pieces.set_aside(name)
+            if held is not None and self._extension is not None:
+                # Until the manifest is replaced the folder is still the earlier study's, and whole.
+                carried = [self.pieces.keep(x) for x in self._stored_runs(held, self._extension)]
+                written = held.written if held.outgrown else self._replaceable(held)
+                self._record(ours._replace(outgrown=self.result.exists(), written=written))
+                self.pieces.delete(but=carried)
+                return
         if held is not None:
-            suspect = self._is_suspect(held.experiment) if held.suspect is None else held.suspect
-            ours = ours._replace(suspect=suspect)
-            self._warn(suspect, (extension or sameness(held.experiment, self._experiment)).doubt)
-        if held is not None and extension is not None:
-            carried = self._carry_over(held, extension)
-            self._record(ours._replace(outgrown=self.result.exists()))
-            self._delete_pieces(but=carried)
-            return
-        if held is not None:
-            earlier = dict.fromkeys((*self.fingerprints, *held.fingerprints))
-            ours = ours._replace(earlier=list(earlier)[1:], outgrown=held.outgrown)
+            earlier = dict.fromkeys((*ours.fingerprints, *held.fingerprints))
+            written = held.written if self.result.exists() else None
+            ours = ours._replace(earlier=list(earlier)[1:], outgrown=held.outgrown, written=written)
         self._record(ours, is_on_disk=ours == held)
 
     def close(self) -> None:
         self._lock.close()
 
-    def names(self, pattern: str) -> list[str]:
-        return sorted(path.stem for path in self._pieces.glob(f"{pattern}.npz"))
-
-    def read(self, name: str) -> bytes | None:
-        """An archive's bytes, unchecked, or None if they cannot be had."""
-        with contextlib.suppress(OSError):
-            return (self._pieces / f"{name}.npz").read_bytes()
-        return None
-
-    def counted(
-        self, content: bytes | None, fingerprints: list[str] | None = None
-    ) -> Archive | None:
-        """The archive in those bytes, if it is whole and of this experiment."""
-        archive = Archive.from_bytes(content or b"")
-        counts = archive and archive.header["fingerprint"] in (fingerprints or self.fingerprints)
-        return archive if counts else None
-
-    def piece(self, name: str) -> Piece:
-        """One that was there a moment ago."""
-        if (archive := self.counted(self.read(name))) is None:
-            raise InputError(
-                f"{self._pieces / name}.npz is lost or damaged. Start the same sweep again, which "
-                "will play only its runs."
-            )
-        return Piece.of(name, archive)
-
-    def write(self, name: str, archive: Archive, replaces: str | None = None) -> None:
-        header = archive.header | {"version": VERSION, "fingerprint": self.fingerprints[0]}
-        content = Archive(header, archive.arrays).to_bytes()
-        write_atomically(self._pieces / f"{name}.npz", content, _GO_ON)
-        if replaces:
-            with contextlib.suppress(OSError):
-                (self._pieces / f"{replaces}.npz").unlink()
-
     def finished(self, lazy: bool) -> xr.Dataset | None:
         """The result, if it is there and whole. Any pieces are then deleted."""
-        if self._manifest.outgrown or (attrs := self._results_attributes()) is None:
+        if not self._has_result(self._manifest):
             return None
-        if not self._is_ours(attrs):
-            raise InputError(f"{self.result} is not this sweep's. Move it, and start again.")
-        try:
-            if lazy and self.names("*"):
-                verify(self.result)
-            results = load(self.result, lazy=lazy)
-        except InputError:
-            return None
-        self._delete_pieces()
-        return results
+        with self._explaining(), self._setting_damage_aside(), ResultFile(self.result) as file:
+            if not self._is_ours(file.dataset.attrs):
+                raise InputError(f"{self.result} is not this sweep's. Move it, and start again.")
+            stored, request = file.in_chunks() if lazy else file.loaded(), self._request
+            checksums = self._manifest.checksums_for(file.stamp)
+            horizons = horizons_of(self._experiment)
+            results = as_swept(stored, request.layouts[0], horizons, request.parts, checksums)
+            self.pieces.delete()
+            return results
+        self._record(self._manifest._replace(written=None))
+        return None
 
     def finish(self, results: xr.Dataset) -> None:
-        save(results, self.result)
-        self._record(self._manifest._replace(outgrown=False), not self._manifest.outgrown)
-        self._delete_pieces()
+        """An earlier result is overwritten only if all that it holds is in this one."""
+        written = self._manifest.written
+        with replacing(self.result, GO_ON) as scratch:
+            # Lazy results are gathered from this process's pieces, which no cluster could do.
+            checksums = write_netcdf(results, scratch, scheduler="synchronous")
+            if self.result.exists() and (written or {}).get("stamp") != stamp_of(self.result):
+                self._set_result_aside("has something of yours that the new result has not")
+        written = {"stamp": stamp_of(self.result), "checksums": checksums}
+        self._record(self._manifest._replace(outgrown=False, written=written))
+        self.pieces.delete()
 
     def _record(self, manifest: Manifest, is_on_disk: bool = False) -> None:
         if not is_on_disk:
-            write_atomically(self._manifest_file, manifest.to_bytes(), _GO_ON)
-        self._manifest, self.fingerprints = manifest, manifest.fingerprints
+            write_atomically(self._manifest_file, manifest.to_bytes(), GO_ON)
+        self._manifest, self.pieces.fingerprints = manifest, manifest.fingerprints
 
-    def _delete_pieces(self, but: Iterable[str] = ()) -> None:
-        for name in {*self.names("done-*"), *self.names("paused-*")}.difference(but):
-            with contextlib.suppress(OSError):
-                (self._pieces / f"{name}.npz").unlink()
-
-    def _carry_over(self, held: Manifest, extension: Extension) -> list[str]:
-        """Store the earlier study's runs as pieces of this one, and give their names.
-
-        Until the manifest is replaced the folder is still the earlier study's, and is whole.
-        """
-        archives = (
-            (n, self.counted(self.read(n), held.fingerprints)) for n in self.names("done-*")
-        )
-        stored = (Piece.of(name, archive) for name, archive in archives if archive)
-        names = []
-        for piece in extension.pieces(stored, self.fingerprints[0]):
-            self.write(piece.name, piece.archive)
-            names.append(piece.name)
-        return names
-
-    def _checked(self) -> tuple[Manifest | None, Extension | None]:
-        """What it holds, if anything, and how this sweep extends that, if it does."""
+    def _inspect(self) -> None:
+        """Find what it holds, if anything, and how this sweep extends that, if it does."""
         has_manifest = self._manifest_file.exists()
-        held = Manifest.read(self._manifest_file) if has_manifest else self._inferred()
-        extension = None if held is None else self._extension(held)
-        if held is None or extension or held.outgrown or not self.result.exists():
-            stored = 0 if extension else sum(p.stat().st_size for p in self._pieces.glob("*.npz"))
+        held = self._held = Manifest.read(self._manifest_file) if has_manifest else self._inferred()
+        self._extension = None
+        if held is not None:
+            change, self._doubt = sameness(held.experiment, self._experiment)
+            if change and not self._request.extends:
+                raise InputError(
+                    f"{self.path} holds a different experiment: {change} has changed. {_EXTEND} "
+                    f"{_ANOTHER.replace('Give', 'Or give')}"
+                )
+            if change or (self._doubt and self._request.replaces_policies):
+                self._extension = self._extending(held)
+                self._doubt = self._extension.doubt
+        if held is None or self._extension or not self._has_result(held):
+            # Those that this sweep will use, or else delete.
+            pattern = f"*-{self.pieces.fingerprints[0][:8]}" if self._extension else "*"
+            there = (*self.pieces.path.glob(f"{pattern}.npz"), *self._leftovers())
+            needed = self._request.disk_bytes - sum(path.stat().st_size for path in there)
             remedy = "Record less, make room, or choose a folder on another disk."
-            check_disk(self.path, self._request.disk_bytes - stored, "This sweep", remedy)
-        return held, extension
+            check_disk(self.path, needed, "This sweep", remedy)
 
-    def _extension(self, held: Manifest) -> Extension | None:
-        change, doubt = sameness(held.experiment, self._experiment)
-        if change and not self._request.extends:
-            raise InputError(
-                f"{self.path} holds a different experiment: {change} has changed. {_EXTEND} "
-                f"{_ANOTHER.replace('Give', 'Or give')}"
-            )
-        if not (change or (doubt and self._request.replaces_policies)):
-            return None
-        attrs = None if held.outgrown else self._results_attributes()
+    def _extending(self, held: Manifest) -> Extension:
+        attrs = self._results_attributes() if self._has_result(held) else None
         if attrs is not None and not self._is_ours(attrs, held.experiment):
             raise InputError(f"{self.result} is there, and is not this sweep's. {_ANOTHER}")
         try:
@@ -191,7 +176,7 @@ class Folder:
     def _inferred(self) -> Manifest | None:
         """What a folder without a manifest holds, by its result and pieces. None if it is new."""
         forms = {fingerprint(x): x for x in (self._experiment, *earlier_forms(self._experiment))}
-        found = []
+        found, makers = [], []
         if self.result.exists():
             attrs = self._results_attributes() or {}
             if not (self._is_ours(attrs) or (self._request.extends and "experiment" in attrs)):
@@ -199,48 +184,80 @@ class Folder:
                     f"{self.result} is there, and is not this sweep's. {_ANOTHER} {_EXTEND}"
                 )
             found.append(json.loads(attrs["experiment"]))
+            makers.append(attrs)
             forms[fingerprint(found[-1])] = found[-1]
-        for header in self._headers():
+        for header in self.pieces.headers():
             if header.get("fingerprint") not in forms:
                 raise InputError(f"{self.path} holds pieces of another experiment. {_ANOTHER}")
             found.append(forms[header["fingerprint"]])
+            makers.append(header.get("maker", {}))
         earlier = [each for each in found if each != self._experiment]
-        return Manifest((earlier or found)[0], []) if found else None
+        is_unchecked = any("cocojax 0.1.0" in maker.get("versions", "") for maker in makers)
+        return Manifest((earlier or found)[0], [], is_unchecked) if found else None
+
+    def _stored_runs(self, held: Manifest, extension: Extension) -> Iterator[Piece]:
+        """Under their numbers in this sweep."""
+        return extension.pieces(
+            self.pieces.finished(held.fingerprints), self.pieces.fingerprints[0]
+        )
+
+    def _is_in_doubt(self, policy: str, adversary: str) -> bool:
+        """Doubt is about users' players, or about every run if there are none."""
+        traced = self._experiment.get(TRACES, {}).get("digests", {})
+        of_users = not {f"policies › {policy}", f"adversaries › {adversary}"}.isdisjoint(traced)
+        return of_users or not traced or bool(self._held and self._held.is_unchecked)
+
+    def _replaceable(self, held: Manifest) -> dict[str, object] | None:
+        """The record of a result whose runs have been carried over, if it holds nothing else."""
+        if not self._has_result(held):
+            return None
+        with ResultFile(self.result) as file:
+            is_ours = not is_annotated(file.dataset, self._request.parts[0])
+        return {"stamp": file.stamp} if is_ours else None
+
+    def _has_result(self, held: Manifest) -> bool:
+        return not held.outgrown and self.result.exists()
+
+    def _leftovers(self) -> list[Path]:
+        target = self.result.resolve()
+        found = *leftovers(self.path.resolve()), *leftovers(target.parent, target.name)
+        return [*dict.fromkeys(found), *leftovers(self.pieces.path)]
 
     def _results_attributes(self) -> Setting | None:
-        try:
-            with opened(self.result) as results:
-                return dict(results.attrs)
-        except FormatTooNew:
-            raise
-        except InputError:
-            return None
+        """None if it is damaged."""
+        with contextlib.suppress(Damaged), ResultFile(self.result) as file:
+            return {str(name): value for name, value in file.dataset.attrs.items()}
+        return None
 
     def _is_ours(self, attrs: Setting, experiment: Setting | None = None) -> bool:
         stored = json.loads(attrs.get("experiment", "null"))
         ours = experiment or self._experiment
         return isinstance(stored, dict) and sameness(stored, ours).change is None
 
-    def _is_suspect(self, stored: Setting) -> bool:
-        if TRACES in self._experiment and TRACES not in stored:
-            return True
-        if not self._request.has_large_domain:
-            return False
-        makers = [header.get("maker", {}) for header in self._headers()]
-        makers.append(self._results_attributes() or {})
-        versions = "; ".join(maker.get("versions", "") for maker in makers)
-        return any(int(n) >= 12 for n in re.findall(r"cocojax 0\.1\.0, jax 0\.(\d+)", versions))
+    def _set_result_aside(self, reason: str) -> None:
+        kept = set_aside(self.result.resolve())
+        warnings.warn(
+            f"{self.result} {reason}. It is kept as {kept.name}.", RunWarning, stacklevel=2
+        )
 
-    def _warn(self, suspect: bool, doubt: str | None) -> None:
-        messages = [f"{self.path} {_MAY_BE_WRONG}"] if suspect else []
-        if doubt:
-            messages += [
-                f"cocojax resumes {self.path}, but cannot tell {doubt}. If so, use a new folder."
-            ]
-        if messages:
-            warnings.warn(" ".join(messages), RunWarning, stacklevel=2)
+    @contextlib.contextmanager
+    def _setting_damage_aside(self) -> Iterator[None]:
+        try:
+            yield
+        except Damaged:
+            self._set_result_aside("is damaged, so any runs that only it had are played again")
 
-    def _headers(self) -> Iterator[Setting]:
-        for name in self.names("*"):
-            if archive := Archive.from_bytes(self.read(name) or b""):
-                yield archive.header
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except Altered as reason:
+            raise InputError(
+                f"{self.result} is no longer the whole result of its sweep: {reason}. It was left "
+                "as it is. Put the whole one back, which `save` keeps beside it as "
+                "result.set-aside-*.nc, or move this one away to play the runs again."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {self.path}: {error.strerror}. Choose another folder."
+            ) from None

@@ -2,14 +2,13 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from cocojax.storage.archives import Archive
 from cocojax.sweeps.grid.layout import Layout
-from cocojax.sweeps.store.folder import Folder
-from cocojax.sweeps.store.pieces import Maker, Piece, name_of
+from cocojax.sweeps.store.pieces import Maker, Piece, PieceFiles, name_of
 
 # Does something in the leading process alone, and gives every process the bytes that it returns.
 FromLeader = Callable[[Callable[[], bytes | None]], bytes]
@@ -27,7 +26,7 @@ class Journal:
 
     def __init__(
         self,
-        folder: Folder | None,
+        folder: PieceFiles | None,
         from_leader: FromLeader,
         part: int,
         layout: Layout,
@@ -43,7 +42,7 @@ class Journal:
         return self._stored is None
 
     def pieces(self) -> Iterator[Piece]:
-        """Those that are whole. A damaged one is passed over, and so is played again."""
+        """Those that are whole. A damaged one is set aside, and so is played again."""
         pattern = f"done-{self._part}-*"
         names = self._in_folder(lambda folder: json.dumps(folder.names(pattern)).encode())
         for name in json.loads(names or "[]"):
@@ -62,8 +61,7 @@ class Journal:
         return Piece(name_of("done", self._part, runs), runs, variables, kernel, self._maker)
 
     def finish(self, piece: Piece) -> None:
-        paused = name_of("paused", self._part, piece.runs)
-        self._in_folder(lambda folder: folder.write(piece.name, piece.archive, replaces=paused))
+        self._in_folder(lambda folder: folder.keep(piece).encode())
 
     def paused(self, runs: np.ndarray) -> Archive | None:
         """Those runs as they stood when last saved, if they were."""
@@ -89,8 +87,28 @@ class Journal:
 
     def _read(self, name: str) -> Archive | None:
         content = self._in_folder(lambda folder: folder.read(name))
-        return self.folder.counted(content) if self.folder else None
+        if (archive := Archive.from_bytes(content)) is None and content:
+            self._in_folder(lambda folder: folder.set_aside(name))
+        return archive if self.folder and self.folder.counts(archive) else None
 
-    def _in_folder(self, action: Callable[[Folder], bytes | None]) -> bytes:
+    def _in_folder(self, action: Callable[[PieceFiles], bytes | None]) -> bytes:
         folder = self.folder
         return b"" if folder is None else self._from_leader(lambda: action(folder))
+
+
+class Replaying(Journal):
+    """Has all the runs but a few, so that a sweep plays just those. It keeps nothing."""
+
+    def __init__(self, runs: Sequence[int], part: int, layout: Layout, maker: Maker) -> None:
+        super().__init__(None, lambda action: action() or b"", part, layout, maker)
+        self._runs = runs
+
+    @property
+    def is_empty(self) -> bool:
+        return False
+
+    def had(self, runs: np.ndarray) -> np.ndarray:
+        return ~np.isin(runs, self._runs)
+
+    def finish(self, piece: Piece) -> None:
+        pass

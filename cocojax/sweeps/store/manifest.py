@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 
 from cocojax.errors import FormatTooNew, InputError
 from cocojax.storage.description import Setting
+from cocojax.storage.netcdf_reading import Stamp
+from cocojax.storage.netcdf_writing import Checksums
 from cocojax.storage.sameness import earlier_forms
 
-_FORMAT, VERSION = "cocojax sweep", 5
+_FORMAT, VERSION = "cocojax sweep", 6
+# Up to this version, a folder is from cocojax 0.1.0.
+_LAST_OF_0_1_0 = 2
 
 
 class Manifest(NamedTuple):
@@ -17,17 +21,19 @@ class Manifest(NamedTuple):
 
     Attributes:
         earlier: The fingerprints of the other descriptions under which it has had pieces written.
-        suspect: Whether it may hold wrong results of version 0.1.0. None if it has not been asked.
+        is_unchecked: Whether it has runs of version 0.1.0, of which none has been played again.
         layout: What a later sweep needs to find each run, and `experiment` does not say.
         outgrown: Whether result.nc is of the study that this one extends.
+        written: The stamp of result.nc as the sweep wrote it, and the checksums of its values.
         version: That of the file, or 0 if there is none.
     """
 
     experiment: Setting
     earlier: list[str]
-    suspect: bool | None = None
+    is_unchecked: bool = False
     layout: dict[str, Any] | None = None
     outgrown: bool = False
+    written: dict[str, Any] | None = None
     version: int = 0
 
     @classmethod
@@ -36,6 +42,8 @@ class Manifest(NamedTuple):
             held = json.loads(path.read_bytes())
             if held["format"] == _FORMAT and held["version"] <= VERSION:
                 optional = {name: held[name] for name in cls._field_defaults if name in held}
+                if held["version"] <= _LAST_OF_0_1_0 or held.get("suspect"):  # Of versions 3 to 5.
+                    optional["is_unchecked"] = True
                 return cls(dict(held["experiment"].items()), [*held.get("earlier", ())], **optional)
             if held["format"] == _FORMAT:
                 raise FormatTooNew(path, held["version"], VERSION)
@@ -48,6 +56,11 @@ class Manifest(NamedTuple):
 
     def to_bytes(self) -> bytes:
         return json.dumps({"format": _FORMAT, "version": 0} | self._asdict(), indent=1).encode()
+
+    def checksums_for(self, stamp: Stamp) -> Checksums | None:
+        """Those against which to check a result.nc, unless it is the very file that was written."""
+        written = self.written or {}
+        return None if written.get("stamp") == stamp else written.get("checksums")
 
     @property
     def fingerprints(self) -> list[str]:

@@ -40,7 +40,7 @@ class Matcher:
             if axis in new.samples:
                 raise NoExtension(f"it samples {axis} of {name}, and that one does not")
             own = field_at(player, now[axis])
-            place[axis] = _found({axis: np.array([own], float)}, {axis: new.labels[axis]})[0]
+            place[axis] = positions_of({axis: np.array([own], float)}, {axis: new.labels[axis]})[0]
         moving = new.moving(role, name)
         within = (
             np.ravel_multi_index([place[d] for d in moving], [*moving.values()]) if moving else 0
@@ -51,13 +51,13 @@ class Matcher:
         """Where each stored label along that dimension now is."""
         stored, new = self._stored, self._new
         if dim != SAMPLE or not stored.samples:
-            return _found({dim: stored.labels[dim]}, {dim: new.labels[dim]})
+            return positions_of({dim: stored.labels[dim]}, {dim: new.labels[dim]})
         for name in stored.samples.keys() - new.samples.keys():
             raise NoExtension(f"it does not sample {name}")
-        return _found(stored.samples, {name: new.samples[name] for name in stored.samples})
+        return positions_of(stored.samples, {name: new.samples[name] for name in stored.samples})
 
 
-def _found(stored: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> np.ndarray:
+def positions_of(stored: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> np.ndarray:
     """The position of each stored row among the new. A row that repeats must repeat as often."""
     positions = _keys(new).get_indexer(_keys(stored))
     if (positions < 0).any():
@@ -69,7 +69,12 @@ def _found(stored: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> np.ndar
 
 def _keys(columns: dict[str, np.ndarray]) -> pd.MultiIndex:
     # Two `linspace`s may differ in digits that no run sees.
-    rounded = (np.where(x % 1 == 0, x, x.astype(working_dtype())) for x in columns.values())
-    frame = pd.DataFrame(dict(enumerate(rounded)), dtype=float)
+    rounded = (
+        np.where(x % 1 == 0, x, x.astype(working_dtype())).astype(float)
+        if x.dtype.kind in "biuf"
+        else x
+        for x in columns.values()
+    )
+    frame = pd.DataFrame(dict(enumerate(rounded)))
     repeats = frame.groupby(list(frame.columns), dropna=False).cumcount()
     return pd.MultiIndex.from_frame(frame.assign(repeats=repeats))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import MISSING, fields
 from typing import Any
 
@@ -14,6 +14,7 @@ from cocojax.engine.outcome import SCORES, Outcome
 from cocojax.engine.planning import Plan
 from cocojax.engine.status import Status
 from cocojax.errors import InputError
+from cocojax.geometry.convex_set import dimension_of
 from cocojax.geometry.simplex import Simplex
 from cocojax.pytree import working_dtype
 from cocojax.sweeps.grid.axes import SAMPLE
@@ -69,7 +70,7 @@ class Results:
 
     @functools.cached_property
     def run_bytes(self) -> int:
-        """What one run takes in the Dataset."""
+        """What one run takes in a file."""
         size, record = working_dtype().itemsize, self.grid.options.record
         action = size * self._dimension
         each_round = (
@@ -97,6 +98,30 @@ class Results:
         named = layout.labels | layout.samples | {"expert_name": np.array(experts, object)}
         return xr.Dataset(coords={n: x[:1] if n not in _NAMES else x for n, x in named.items()})
 
+    @property
+    def always_there(self) -> list[str]:
+        """The variables that this sweep has had in every release."""
+        record, recorded = self.grid.options.record, self._rounds is not None
+        asked = {f"{name}_curve": recorded and record.keeps(name) for name in ("cost", "ccv")}
+        asked |= {"actions": record.actions, "samples": record.samples}
+        asked |= {"mean_action": record.mean_action}
+        scores = ["cost", "regret", "ccv", "ccv_bound", "regret_bound", "status", "best_action"]
+        scores = scores[: -1 if self.grid.options.comparator.moves else None]
+        return [*scores, *self.grid.gradients.variables, *filter(asked.get, asked)]
+
+    def has(self, name: Hashable) -> bool:
+        """Whether a sweep like this one, with any policies, may have a variable of that name."""
+        ours = {*_TAKEN_NAMES, *_OF_ALTERNATIVES, *_SIGNED, *self.grid.gradients.variables}
+        is_trace = self.grid.options.record.trace is not None and str(name).startswith("trace")
+        return name in ours or name in self.grid.layout.samples or is_trace
+
+    def inner_labels(self, adversaries: Collection[str]) -> dict[str, np.ndarray]:
+        """The rounds that it records, and the experts or coordinates of those adversaries."""
+        pairs = zip(self.grid.adversaries, self.grid.problems, strict=True)
+        size = max(dimension_of(p.domain) for each, p in pairs if str(each.name) in adversaries)
+        labels = dict.fromkeys((_EXPERT, _COORDINATE), np.arange(size))
+        return labels | ({} if self._rounds is None else {_ROUND: np.asarray(self._rounds)})
+
     def at_its_rounds(self, stored: xr.Dataset) -> xr.Dataset:
         """One horizon of a stored Dataset, without the rounds that only other horizons recorded."""
         if self._rounds is None or _ROUND not in stored.dims:
@@ -116,8 +141,9 @@ class Results:
             if len(dims := self._extra_dims(name, rows.ndim - 1)) == rows.ndim - 1:
                 rows = rows[:, *(slice(sizes.get(dim)) for dim in dims)]
                 # Joining horizons pads whole numbers with NaN.
-                whole = name == "samples" and rows.dtype.kind == "f"
-                found[name] = np.nan_to_num(rows, nan=-1).astype(np.int32) if whole else rows
+                if name == "samples" and rows.dtype.kind == "f":
+                    rows = np.nan_to_num(rows, nan=-1).astype(np.int32)
+                found[name] = rows.astype(working_dtype()) if rows.dtype.kind == "f" else rows
         return found
 
     def dataset(self, arrays: Mapping[str, Any]) -> xr.Dataset:

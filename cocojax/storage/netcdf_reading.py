@@ -1,0 +1,200 @@
+"""Opening a result file, and telling damage from a file that is absent, locked or another's.
+
+HDF5 is given an open file of Python's. With a path, it and xarray would share an earlier handle of
+that path, and would ask for a lock that some file systems do not grant.
+"""
+
+import contextlib
+import functools
+import os
+import weakref
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import xarray as xr
+
+from cocojax.errors import FormatTooNew, InputError
+from cocojax.storage.attributes import unpacked
+from cocojax.storage.chunks import BOX_BYTES, read_chunks, slabs
+
+FORMAT, VERSION = "cocojax result", 1
+# The attribute that names all the coordinates. netCDF's own list cannot hold a name with a space.
+COORDINATES = "(coordinates)"
+
+# What tells a file from another that was written in its place.
+Stamp = list[int]
+
+
+class Damaged(InputError):
+    """A file's bytes can be read, and are not those of a result."""
+
+
+class ResultFile:
+    """A result file as it is now. Its Dataset refuses to be read once the file has changed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        with reading(self.path):
+            self.stamp = stamp_of(self.path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker of Dask's opens the file for itself."""
+        return {"path": self.path, "stamp": self.stamp}
+
+    def __enter__(self) -> "ResultFile":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if opened := vars(self).pop("_opened", None):
+            opened[1]()
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """Only its labels have been read. Read the rest within `reading`."""
+        return self._opened[0]
+
+    def loaded(self) -> xr.Dataset:
+        with reading(self.path):
+            results = self.dataset.compute().drop_encoding()
+        self._check_stamp()
+        return results
+
+    def in_chunks(self) -> xr.Dataset:
+        """With its coordinates in memory, and its numeric variables as Dask arrays."""
+        import dask.array
+
+        chunked = self.dataset.drop_encoding().copy()
+        for name, variable in self.dataset.variables.items():
+            if name in chunked.data_vars and variable.dtype.kind in "biuf" and variable.size:
+                meta = np.empty((0,) * variable.ndim, variable.dtype)
+                chunked.variables[name].data = dask.array.from_array(
+                    _OnDisk(self, name), read_chunks(variable), name=False, meta=meta
+                )
+            else:
+                with reading(self.path):
+                    chunked.variables[name].load()
+        chunked.set_close(self.close)
+        return chunked
+
+    def verify(self) -> None:
+        """Read all of it, which checks HDF5's checksums."""
+        for name, variable in self.dataset.variables.items():
+            for box in slabs(variable.shape, BOX_BYTES // variable.dtype.itemsize):
+                self.read(name, box)
+
+    def read(self, name: Hashable, index: tuple[slice | int, ...]) -> np.ndarray:
+        self._check_stamp()
+        with reading(self.path):
+            return self.dataset.variables[name][index].values
+
+    @functools.cached_property
+    def _opened(self) -> tuple[xr.Dataset, weakref.finalize]:
+        with reading(self.path), contextlib.ExitStack() as handles:
+            file = handles.enter_context(self.path.open("rb"))
+            self._check_stamp()
+            results = handles.enter_context(dataset_in(file, self.path))
+            return results, weakref.finalize(self, handles.pop_all().close)
+
+    def _check_stamp(self) -> None:
+        if not self.path.exists() or stamp_of(self.path) != self.stamp:
+            raise InputError(f"{self.path} has been replaced or deleted. Load it again.")
+
+
+class _OnDisk:
+    """A variable of a file, for Dask to read from."""
+
+    def __init__(self, file: ResultFile, name: Hashable) -> None:
+        self._file, self._name, variable = file, name, file.dataset.variables[name]
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, index: tuple[slice | int, ...]) -> np.ndarray:
+        return self._file.read(self._name, index)
+
+
+def stamp_of(path: Path) -> Stamp:
+    found = path.stat()
+    return [found.st_ino, found.st_size, found.st_mtime_ns]
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Raises an `InputError` that says why the file cannot be read."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # HDF5 reports damage in many ways, and gives those no number.
+        if isinstance(error, OSError) and error.errno:
+            is_absent = isinstance(error, FileNotFoundError | NotADirectoryError)
+            remedy = "the path, and that the sweep finished" if is_absent else "its permissions"
+            raise InputError(f"Cannot read {path}: {error.strerror}. Check {remedy}.") from None
+        if _is_being_written(path):
+            raise InputError(
+                f"Cannot read {path} while another program is writing it. Close it there."
+            ) from None
+        raise Damaged(
+            f"{path} is not a result file, or is damaged ({error}). If it is in a sweep's "
+            "folder, run the sweep again."
+        ) from None
+
+
+def dataset_in(file: BinaryIO, path: Path) -> xr.Dataset:
+    """The Dataset of an open file, which is to be closed before the file is."""
+    stored = xr.open_dataset(file, engine="h5netcdf", decode_cf=False, cache=False)
+    with contextlib.ExitStack() as on_error:
+        on_error.enter_context(stored)
+        kind, version = stored.attrs.pop("format", None), stored.attrs.pop("format_version", None)
+        if kind != FORMAT or not isinstance(version, int | np.integer):
+            raise InputError(
+                f"{path} was not written by cocojax. Open it with xarray.open_dataset."
+            )
+        if version > VERSION:
+            raise FormatTooNew(path, version, VERSION)
+        coordinates = unpacked(stored.attrs).get(COORDINATES)
+        conventions = _earlier_conventions(stored) if coordinates is None else {}
+        results = xr.decode_cf(stored)
+        for name, attrs in conventions.items():
+            results.variables[name].attrs.update(attrs)
+        holders: list[Any] = [results, *results.variables.values()]
+        for each in holders:
+            each.attrs = unpacked(each.attrs)
+        if results.attrs.pop(COORDINATES, None) is None:
+            coordinates = [n for n, x in results.items() if " " in str(n) and x.dims == ("sample",)]
+        results = results.set_coords([name for name in coordinates or () if name in results])
+        results.set_close(on_error.pop_all().close)
+    return results
+
+
+def _earlier_conventions(stored: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
+    """Take out a user's attributes, which an earlier release wrote without applying them.
+
+    Its float32 variables are marked as today's are, so that they are read as float64.
+    """
+    listed = (each.attrs.get("coordinates", "") for each in stored.variables.values())
+    taken, labels = {}, {*stored.dims, *" ".join(listed).split()}
+    for name, variable in stored.variables.items():
+        names = variable.attrs.keys() & {"scale_factor", "add_offset", "missing_value"}
+        taken[name] = {each: variable.attrs.pop(each) for each in names}
+        if variable.dtype == np.float32 and name not in labels:
+            variable.attrs.pop("_FillValue", None)
+            variable.attrs["scale_factor"] = np.float64(1)
+    return taken
+
+
+def _is_being_written(path: Path) -> bool:
+    """Whether it has the lock that HDF5 takes to write a file."""
+    if os.name != "posix":
+        return False
+    import fcntl
+
+    try:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
