@@ -238,6 +238,45 @@ def test_a_large_file_is_read_from_the_disk_with_the_same_care(saved, monkeypatc
         read_table(saved(content + "2024-03-01;1;;2"))
 
 
+@pytest.mark.parametrize(
+    ("delimiter", "blank"),
+    [(",", ",,"), (";", " ;\xa0; "), ("\t", "\t\t"), ("|", '""|""|""'), (" ", " \t"), (",", "")],
+)
+@pytest.mark.parametrize("ending", ["{0}", "Source: us\n{0}", "{0}Source: us\n{0}* 2024\n{0}"])
+@pytest.mark.parametrize(("count", "line_break"), [(50, "\n"), (20_000, "\r\n"), (999, "\r")])
+def test_any_number_of_blank_rows_may_end_a_table(
+    saved, delimiter, blank, ending, count, line_break
+):
+    content = FRAME.to_csv(sep=delimiter, index=False) + ending.format(f"{blank}\n" * count)
+    assert_array_equal(read_table(saved(content.replace("\n", line_break))), VALUES)
+
+
+def test_blank_rows_and_comments_at_the_end_hide_nothing(saved):
+    blanks = ",,,\n" * 500 + "# checked\n" * 500
+    path = saved(DATED.to_csv() + blanks + "Total,1,2,3\n" + blanks)
+    with pytest.raises(InputError, match="row 1006: the last row is labelled 'Total'"):
+        read_table(path)
+    assert_array_equal(read_table(path, footer=1), VALUES)
+    with pytest.raises(InputError, match="row 6, column 2: the cell is empty"):
+        read_table(saved(DATED.to_csv() + "2024-02-03,,,\n" + blanks))
+    assert read_table(saved('a,why\n0.5,x\n0.25,"y\n"\n' + ",\n" * 99)).shape == (2, 1)
+    assert read_table(saved("a\n0.5\n0.25\n" + '""\n' * 99)).shape == (2, 1)
+
+
+def test_blank_rows_may_end_a_workbook(saved):
+    frame = pd.concat([FRAME, pd.DataFrame(" ", range(300), NAMES)])
+    content = written(frame.to_excel, index=False, engine="openpyxl")
+    assert_array_equal(read_table(saved(content)), VALUES)
+
+
+@pytest.mark.parametrize("note", ["", "Source: us\n"])
+def test_blank_rows_do_not_send_a_large_file_cell_by_cell(saved, monkeypatch, note):
+    monkeypatch.setattr(files, "_LARGE_BYTES", 20_000)
+    monkeypatch.delattr(body.Body, "_slowly")
+    frame = pd.concat([FRAME] * 500)
+    assert_array_equal(read_table(saved(frame.to_csv(index=False) + ",,\n" * 9999 + note)), frame)
+
+
 def test_the_description_says_what_was_read_and_assumed(saved):
     path = saved(("Costs\n" + DATED.to_csv(sep=";", decimal=",")).encode("cp1252"))
     table = read_table(path, drop=["x7"])

@@ -9,9 +9,10 @@ import pandas as pd
 from cocojax.errors import InputError
 from cocojax.tables import cells
 from cocojax.tables.options import spelled
-from cocojax.tables.rows import Row, split_rows
+from cocojax.tables.rows import Row, filled_end, split_rows
 
 _TAIL_LINES = 50
+_COMMENT = re.compile(rb'[ "]*#(?!\d)')
 _TELLING_LABELS = 300
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average)\W*", re.IGNORECASE)
 # A rounded total counts only if one would be matched by chance less often than this.
@@ -19,13 +20,14 @@ _CHANCE = 1e-3
 
 
 def last_rows(source: str, content: bytes, start: int, delimiter: str, more: int) -> list[Row]:
-    """The rows of the last lines after `start`. There are enough for `more` rows of totals."""
-    begin, wanted = len(content), _TAIL_LINES + 3 * more
+    """The last rows after `start`, less comments. There are enough for `more` rows of totals."""
+    begin, wanted, lines, quotes = len(content), _TAIL_LINES + 3 * more, 0, 0
     # A few more, if that starts within quotes.
-    for lines in range(wanted + _TAIL_LINES):
-        if begin <= start or (lines >= wanted and content.count(b'"', begin) % 2 == 0):
-            break
-        begin = max(content.rfind(b"\n", start, begin - 1) + 1, start)
+    while begin > start and lines < wanted + _TAIL_LINES * (quotes % 2):
+        end, filled = begin, filled_end(content, start, begin, delimiter)
+        begin = max(content.rfind(b"\n", start, filled) + 1, start)
+        quotes += content.count(b'"', begin, end)
+        lines += not _COMMENT.match(content, begin)
     line = content.count(b"\n", 0, begin) + 1
     rows = split_rows(source, content[begin:].decode(), delimiter, line)
     return [row for row in rows if not row.is_comment]

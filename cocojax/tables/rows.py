@@ -12,6 +12,7 @@ from cocojax.tables.options import WHITESPACE
 
 _DELIMITERS, _QUOTED = "\t;|,", '"[^"]*"'
 _TWO_HALVES = re.compile(r"\d+\s+[-+]?\d+")
+_WINDOW_BYTES = 2**14
 
 
 class Row(NamedTuple):
@@ -40,18 +41,18 @@ def split_rows(source: str, text: str, delimiter: str, first_line: int = 1) -> I
     line = first_line
     try:
         for raw in reader:
-            cells = [cell.strip(SPACES) for cell in raw]
-            first = cells[0] if cells else ""
-            # A row that is labelled #7 is no comment.
-            is_comment = bool(re.match(r"#(?!\d+$)", first)) and not is_value(first)
-            if is_comment:
-                cells[0] = first.lstrip("# ")
-                cells = cells[1:] if delimiter == WHITESPACE and not cells[0] else cells
-            length = len(cells)
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield Row(line, cells, length, is_comment, lines[line - first_line])
+            if "".join(raw).strip(SPACES):
+                cells = [cell.strip(SPACES) for cell in raw]
+                # A row that is labelled #7 is no comment.
+                is_comment = bool(re.match(r"#(?!\d+$)", cells[0])) and not is_value(cells[0])
+                if is_comment:
+                    cells[0] = cells[0].lstrip("# ")
+                    cells = cells[1:] if delimiter == WHITESPACE and not cells[0] else cells
+                length = len(cells)
+                while cells and not cells[-1]:
+                    cells.pop()
+                if cells:
+                    yield Row(line, cells, length, is_comment, lines[line - first_line])
             line = first_line + reader.line_num
     except csv.Error as error:
         raise InputError(f"{source}, row {line}: {error}. Look for an unclosed quote.") from None
@@ -83,6 +84,22 @@ def find_delimiter(source: str, text: str) -> str:
     if best == "\t" and is_even(WHITESPACE) and not is_even("\t"):
         return WHITESPACE  # Tabs that only align.
     return best
+
+
+def filled_end(content: bytes, start: int, end: int, delimiter: str) -> int:
+    """The offset before `end` from which there are only spaces, quotes and delimiters."""
+    while end > start:
+        begin = max(content.rfind(b"\n", start, max(end - _WINDOW_BYTES, 0)) + 1, start)
+        if filled := content[begin:end].decode().rstrip(f'{delimiter}"{SPACES}'):
+            return begin + len(filled.encode())
+        end = begin
+    return start
+
+
+def without_blank_end(content: bytes, start: int, delimiter: str) -> bytes:
+    """Less the blank rows at its end, unless a quote in them closes an earlier cell."""
+    end = line_start(content, 2, filled_end(content, start, len(content), delimiter))
+    return content if content.count(b'"', end) % 2 else content[:end]
 
 
 def line_start(content: bytes, line: int, start: int = 0) -> int:

@@ -22,7 +22,7 @@ from cocojax.tables.footer import (
 )
 from cocojax.tables.layout import Layout, find_layout
 from cocojax.tables.options import WHITESPACE, ReadingOptions, spelled
-from cocojax.tables.rows import Row, find_delimiter, line_start, split_rows
+from cocojax.tables.rows import Row, find_delimiter, line_start, split_rows, without_blank_end
 
 _TOP_LINES, _TOP_BYTES, _LEAST_TOP_LINES = 300, 2**18, 12
 _MOST_LINE_BYTES = 2**22
@@ -35,13 +35,15 @@ def read_text(source: str, content: bytes, options: ReadingOptions) -> tuple[Col
         content = with_line_feeds(content)
     body = _survey(source, content, options)
     columns, footer = body.columns, options.footer or 0
+    content = without_blank_end(content, body.start, body.delimiter)
     tail = last_rows(source, content, body.start, body.delimiter, footer)
     kept = len(tail) - count_notes(tail, columns.experts, body.layout.width) - footer
     if kept < 1:
         raise InputError(f"{source} has no round above its last {footer} rows. Lower footer.")
     if kept < len(tail):
         _pass_over(columns, tail[kept:], "footer", body.layout.width if not footer else None)
-        body = body._replace(content=content[: line_start(content, tail[kept].line)])
+        content = content[: line_start(content, tail[kept].line)]
+    body = body._replace(content=without_blank_end(content, body.start, body.delimiter))
     table = _table(body, body.read())
     if options.footer is None:
         check_last_rows(source, table, tail[kept - 1].line, bare=not body.columns.labels)
