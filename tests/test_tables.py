@@ -277,6 +277,39 @@ def test_blank_rows_do_not_send_a_large_file_cell_by_cell(saved, monkeypatch, no
     assert_array_equal(read_table(saved(frame.to_csv(index=False) + ",,\n" * 9999 + note)), frame)
 
 
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("name", ["é", "€", "°C", "Größe", "œuvre", "São Paulo", "MZ", "BMW"])
+def test_short_files_keep_their_names_and_numbers(saved, encoding, name):
+    table = read_table(saved(f"{name};b\n1\xa0234,5;2’000,5\n".encode(encoding)))
+    assert table.to_dict("list") == {name: [1234.5], "b": [2000.5]}
+    assert ("Windows-1252" in table.attrs["description"]) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_accent_may_come_late(saved, encoding):
+    content = "town,a\n" + "Bern,0.5\n" * 50_000 + "Zürich,0.25\n"
+    assert read_table(saved(content.encode(encoding))).index[-1] == "Zürich"
+
+
+def test_a_stated_encoding_is_obeyed_unless_the_file_has_a_mark(saved):
+    assert list(read_table(saved("é\n1\n"), encoding="cp1252")) == ["Ã©"]
+    for marked in ("utf-8-sig", "utf-16"):
+        assert list(read_table(saved("é\n1\n".encode(marked)), encoding="cp1250")) == ["é"]
+    with pytest.raises(InputError, match=r"is not utf-8 text.*name its encoding"):
+        read_table(saved(b"\xe9\n1\n"), encoding="utf-8")
+    with pytest.raises(InputError, match="no encoding 'klingon'"):
+        read_table(saved(CLEAN), encoding="klingon")
+    with pytest.raises(InputError, match=r"control characters.*name its encoding"):
+        read_table(path := saved("0.5\x010.25\n"), delimiter="\x01")
+    assert_array_equal(read_table(path, delimiter="\x01", encoding="utf-8"), [[0.5, 0.25]])
+
+
+def test_a_mark_before_a_stray_byte_does_not_turn_a_round_into_a_header(saved):
+    assert_array_equal(read_table(saved(b"\xef\xbb\xbf0.5\n0.25\n# caf\xe9\n")), [[0.5], [0.25]])
+
+
 def test_the_description_says_what_was_read_and_assumed(saved):
     path = saved(("Costs\n" + DATED.to_csv(sep=";", decimal=",")).encode("cp1252"))
     table = read_table(path, drop=["x7"])

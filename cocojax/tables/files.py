@@ -9,17 +9,16 @@ import zlib
 from pathlib import Path
 from typing import BinaryIO
 
+import chardet
+
 from cocojax.errors import InputError
 
 MOST_BYTES = 2 * 10**9
 _GZIP, _READ_BYTES, _LARGE_BYTES = b"\x1f\x8b", 2**26, 2**22
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_MARKED = ("utf-8-sig", "utf-16", "utf-32")
+# A table has too few letters to tell one code page from another, so only one is on offer.
+_CODE_PAGE = "cp1252"
+_ENCODINGS = ("ascii", "utf-8", "utf-16-le", "utf-16-be", *_MARKED, _CODE_PAGE)
 
 
 def check_size(source: object, size: int) -> None:
@@ -58,39 +57,27 @@ def first_lines(path: Path) -> bytes:
 
 def as_utf8(path: Path, content: bytes, encoding: str | None = None) -> tuple[bytes, bool]:
     """The text in UTF-8 with no byte-order mark, and whether its code page had to be assumed."""
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    known, assumed = marked or encoding or _unmarked_utf16(content), False
+    found = chardet.detect(
+        content, max_bytes=MOST_BYTES, include_encodings=_ENCODINGS, compat_names=False
+    )["encoding"]
+    name = encoding if encoding and found not in _MARKED else found
+    remedy = "Save it as text in UTF-8, or if it is a table name its encoding."
+    if name is None:
+        raise InputError(f"{path} is not text: it has control characters. {remedy}")
     try:
-        if known or not content.isascii():
-            try:
-                text = content.decode(known or "utf-8")
-            except UnicodeDecodeError:
-                if known:
-                    raise
-                text, assumed = content.decode("cp1252"), True
-            content = text.lstrip("\ufeff").encode()
+        content = content.removeprefix(codecs.BOM_UTF8).decode(name).lstrip("\ufeff").encode()
     except LookupError:
         raise InputError(f"There is no encoding {encoding!r}. Try one such as cp1250.") from None
     except UnicodeError as error:
-        reason = f"is not {known or 'UTF-8 or Windows-1252'} text"
-        remedy = "Save it in UTF-8, or if it is a table name its encoding"
-        raise InputError(f"{path} {reason} ({error}). {remedy}.") from None
+        raise InputError(f"{path} is not {name} text ({error}). {remedy}") from None
     if b"\0" in content:
-        raise InputError(f"{path} is not text. Save it as text in UTF-8.")
-    return content, assumed
+        raise InputError(f"{path} is not text: it has control characters. {remedy}")
+    return content, not encoding and name == _CODE_PAGE
 
 
 def with_line_feeds(content: bytes) -> bytes:
     """Every kind of line break becomes one line feed."""
     return re.sub(rb"\r*\n|\r", b"\n", content)
-
-
-def _unmarked_utf16(content: bytes) -> str | None:
-    start = content[:4096]
-    for name, high_bytes in {"utf-16-le": start[1::2], "utf-16-be": start[::2]}.items():
-        if 2 * high_bytes.count(0) > len(high_bytes):
-            return name
-    return None
 
 
 def _bounded(path: Path, stream: BinaryIO | gzip.GzipFile) -> bytes:

@@ -50,7 +50,7 @@ def read_table(
         columns: The only columns to keep, in this order.
         delimiter: A character, "tab" or "space".
         decimal: "." or ",". The other may then separate thousands.
-        encoding: The encoding of text with no byte-order mark. By default UTF-8, else Windows-1252.
+        encoding: The encoding of text with no byte-order mark. By default it is detected.
         sheet: The name of a workbook's sheet, or of an array in a .npz or .mat file.
         footer: How many rows at the end are totals, to be left out. With 0, none is looked for.
 
