@@ -1,13 +1,10 @@
 """The same results on one device, on four, and on two processes; and programs fit for a GPU."""
 
 import contextlib
-import ipaddress
 import re
-import socket
 
 import jax
 import numpy as np
-import psutil
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -22,7 +19,7 @@ from cocojax.sweeps.execution.devices import Placement
 from cocojax.sweeps.execution.dispatch import Dispatcher
 from cocojax.sweeps.grid.grid import Grid
 from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD, random_table
-from tests.processes import finished, pieces, sweeping, wait_until
+from tests.processes import finished, free_port, listening, pieces, sweeping, wait_until
 
 EXPERIMENT = """
 horizon = 1500
@@ -64,18 +61,8 @@ def test_long_runs_are_played_in_segments_on_four_devices(monkeypatch, tmp_path,
 
 @pytest.fixture
 def loopback():
-    """Flags for a pair of processes. A loopback coordinator turns cluster detection off."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    return ["--coordinator", f"127.0.0.1:{port}", "--bind", "127.0.0.1", "--processes", 2]
-
-
-def assert_listens_on_loopback_alone(process):
-    sockets = psutil.Process(process.pid).net_connections()
-    listening = [ipaddress.ip_address(s.laddr.ip) for s in sockets if s.status == "LISTEN"]
-    assert listening
-    assert all((getattr(ip, "ipv4_mapped", None) or ip).is_loopback for ip in listening)
+    """Flags for a pair of processes. They turn cluster detection off."""
+    return ["--coordinator", f"127.0.0.1:{free_port()}", "--bind", "127.0.0.1", "--processes", 2]
 
 
 @pytest.mark.parametrize("dying", [1, 0])
@@ -92,7 +79,7 @@ def test_two_processes_agree_with_one_and_survive_a_death(dying, tmp_path, loopb
         ]
         wait_until(lambda: len(pieces(out)) >= 3, *pair)
         for process in pair:
-            assert_listens_on_loopback_alone(process)
+            assert set(listening(process)) == {"127.0.0.1"}
         pair[dying].kill()
         status, _, message = finished(pair[1 - dying])
     assert status > 0

@@ -3,17 +3,17 @@
 import argparse
 import contextlib
 import functools
-import ipaddress
 import os
-import socket
 import sys
 import threading
 import traceback
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 
+from cocojax.cli.addresses import Addresses, addresses_of
+from cocojax.cli.launch import Launch, launch_of
+from cocojax.cli.tls import uses_tls
 from cocojax.errors import HostLost, InputError
 from cocojax.validation import checked_count
 
@@ -24,10 +24,14 @@ _GRACE_SECONDS = 60
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("several hosts").add_argument
     add("--distributed", action="store_true", help="join the job that Slurm or Open MPI launched")
-    add("--coordinator", metavar="HOST:PORT", help="or name process 0's address, with the next two")
-    add("--processes", type=int, metavar="N", help="how many there are")
+    add("--coordinator", metavar="HOST:PORT", help="process 0's address")
+    add("--processes", type=int, metavar="N", help="how many there are, without --distributed")
     add("--process-id", type=int, metavar="I", help="this one's number, from 0")
-    add("--bind", metavar="ADDRESS", help="with --coordinator, listen on this address alone")
+    add(
+        "--bind",
+        metavar="ADDRESS",
+        help="the address or interface to listen on (default: the one that the others reach)",
+    )
     add("--timeout", type=int, default=300, metavar="SECONDS", help="to join (default: 300)")
 
 
@@ -38,20 +42,13 @@ def joined(arguments: argparse.Namespace) -> Iterator[bool]:
     if not arguments.distributed and all(value is None for value in (*by_hand, arguments.bind)):
         yield False
         return
-    settings = _settings(arguments)
+    seconds = checked_count("--timeout", arguments.timeout, most=10**6)
+    launch, tls = launch_of(arguments), uses_tls()
+    addresses = addresses_of(launch, arguments.bind, seconds)
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
+    _join(launch, addresses, tls, seconds)
     try:
-        _join(settings[0], checked_count("--timeout", arguments.timeout, most=10**6))
-    except InputError:
-        raise
-    except (ValueError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot join the other processes: {error} Launch with srun or mpirun and "
-            "--distributed, or give --coordinator, --processes and --process-id."
-        ) from None
-    try:
-        if settings[1]:
-            _start_with_collectives_on(settings[1])
+        _start_with_collectives_on(addresses.collectives)
         yield True
     except BaseException as error:
         if isinstance(error, InputError | HostLost | KeyboardInterrupt):
@@ -62,79 +59,41 @@ def joined(arguments: argparse.Namespace) -> Iterator[bool]:
         os._exit(2 if isinstance(error, InputError) else 1)
 
 
-def _join(settings: dict[str, Any], seconds: int) -> None:
-    """JAX aborts the process if it cannot listen, or waits in vain. So both are caught first."""
-    from jaxlib import _jax
+def _join(launch: Launch, addresses: Addresses, tls: bool, seconds: int) -> None:
+    """JAX aborts the process if it waits in vain. So that is caught first."""
 
     def give_up() -> None:
-        where = settings.get("coordinator_address", "the job's coordinator")
+        where = addresses.coordinator if launch.index else addresses.service
+        advice = (
+            " Each needs a certificate from the same authority, and process 0's must name the "
+            "host that they connect to."
+        )
         print(
             f"cocojax: error: The processes did not all meet at {where} within {seconds} s. Check "
-            "that each has started and can reach that address, or raise --timeout.",
+            "that each has started and can reach that address, or raise --timeout."
+            + (advice if tls else ""),
             file=sys.stderr,
             flush=True,
         )
         os._exit(2)
 
-    def serve(address: str, *arguments: Any, **options: Any) -> Any:
-        _check_free(address)
-        return start(address, *arguments, **options)
-
-    start, timer = _jax.get_distributed_runtime_service, threading.Timer(seconds, give_up)
-    _jax.get_distributed_runtime_service = serve
+    timer = threading.Timer(seconds, give_up)
     timer.start()
     try:
-        jax.distributed.initialize(**settings, initialization_timeout=seconds + _GRACE_SECONDS)
+        jax.distributed.initialize(
+            coordinator_address=addresses.coordinator,
+            coordinator_bind_address=addresses.service,
+            num_processes=launch.processes,
+            process_id=launch.index,
+            # As JAX's detection would, give each process one GPU unless the user has chosen.
+            local_device_ids=None if os.getenv("JAX_LOCAL_DEVICE_IDS") else launch.index_on_host,
+            cluster_detection_method="deactivate",
+            initialization_timeout=seconds + _GRACE_SECONDS,
+        )
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"Cannot join the other processes: {error}") from None
     finally:
         timer.cancel()
-        _jax.get_distributed_runtime_service = start
-
-
-def _check_free(address: str) -> None:
-    host, _, port = address.rpartition(":")
-    host = host.strip("[]")
-    everywhere = host == "::"
-    try:
-        family = socket.AF_INET6 if ":" in host and not everywhere else socket.AF_INET
-        with socket.socket(family) as probe:
-            # As the coordinator will, so that the last job's closed connections are no obstacle.
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, os.name == "posix")
-            probe.bind(("" if everywhere else host, int(port)))
-    except OSError as error:
-        raise InputError(
-            f"The coordinator cannot listen on {address}: {error.strerror}. Give --coordinator a "
-            "free port, and --bind an address of this host."
-        ) from None
-
-
-def _settings(arguments: argparse.Namespace) -> tuple[dict[str, Any], str | None]:
-    """The arguments of `jax.distributed.initialize`, and the one address to listen on, if any."""
-    by_hand = (arguments.coordinator, arguments.processes, arguments.process_id)
-    given = [value is not None for value in by_hand]
-    if arguments.distributed and not any(given) and arguments.bind is None:
-        return {}, None
-    if not all(given):
-        raise InputError("Give --coordinator, --processes and --process-id together.")
-    host, _, port = arguments.coordinator.rpartition(":")
-    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
-        raise InputError(f"--coordinator must be HOST:PORT, but is {arguments.coordinator!r}.")
-    count = checked_count("--processes", arguments.processes)
-    settings = {
-        "coordinator_address": arguments.coordinator,
-        "num_processes": count,
-        "process_id": checked_count("--process-id", arguments.process_id, 0, count - 1),
-        "cluster_detection_method": "deactivate",
-    }
-    bind = (arguments.bind or (host if _is_loopback(host) else "")).strip("[]")
-    if bind:
-        settings["coordinator_bind_address"] = (f"[{bind}]" if ":" in bind else bind) + f":{port}"
-    return settings, bind
-
-
-def _is_loopback(host: str) -> bool:
-    with contextlib.suppress(ValueError):
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    return host == "localhost"
 
 
 def _start_with_collectives_on(address: str) -> None:
