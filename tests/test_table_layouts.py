@@ -1,5 +1,6 @@
 """Headers, units, totals and labels: each table is read exactly, or refused by name."""
 
+import ast
 import io
 import re
 import warnings
@@ -14,7 +15,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from cocojax import InputError, RunWarning, read_table, read_tables
+from cocojax.adversaries import Table
 from cocojax.cli.main import main
+from cocojax.tables import files
 from tests.test_tables import written
 
 VALUES = [[0.2, 0.7], [0.4, 0.1]]
@@ -213,3 +216,89 @@ def test_a_first_row_whose_label_breaks_the_pattern_is_refused(count, saved):
     assert (len(read_table(path, skip=2)), len(read_table(path, footer=0))) == (count, count + 1)
     with pytest.raises(InputError, match="row 1: the first row"):
         read_table(pd.DataFrame({"wheat": [5, 0.1, 0.2, 0.4]}, ["Code:", *days[:3]]))
+
+
+def on_days(days):
+    values = np.random.default_rng(0).random((len(days), 2))
+    return pd.DataFrame(values, days.rename("date"), ["a", "b"])
+
+
+NEWEST_FIRST = on_days(pd.date_range("2025-11-20", periods=700)[::-1])
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *["%F", "%m/%d/%Y", "%d.%m.%Y", "%d/%m/%y", "%y-%m-%d", "%B %d, %Y", "%d-%b-%y", "%Y%m%d"],
+        *["%FT%T+01:00", "%m/%d/%y %H:%M", "%Y-%m", "%m/%Y", "%b %Y", "%G-W%V", "%a, %d %b %Y"],
+    ],
+)
+def test_dates_that_run_backwards_are_refused_until_sorted_or_dropped(saved, form):
+    path = saved(NEWEST_FIRST.to_csv(date_format=form))
+    with pytest.raises(InputError, match=r"dates run backwards.*oldest first.*--drop date"):
+        read_table(path)
+    assert_array_equal(read_table(path, drop="date"), NEWEST_FIRST)
+    forwards = NEWEST_FIRST[::-1]
+    assert_array_equal(read_table(saved(forwards.to_csv(date_format=form))), forwards)
+
+
+@pytest.mark.parametrize(
+    ("names", "labels", "options"),
+    [
+        ("year", ["2026", "2025"], {}),
+        ("year,month", ["2026,3", "2026,2"], {}),
+        ("year,month,day,hour", ["2026,3,1,5", "2026,2,28,6"], {}),
+        ("weekday,on", ["Tue,2026-03-03", "Mon,2026-03-02"], {}),
+        ("", ["2026Q1", "2025Q4"], {}),
+        ("on", ["3-Jan", "2-Jan", "1-Jan"], {}),
+        ("on", ["2026-03-02 09:00", "2026-03-02 10:00", "2026-03-01 09:00"], {}),
+        ("on", ["2026-03-02 10:00", "2026-03-02 09:00"], {"footer": 0}),
+        ("date", ["20260303", "20260302", "20260301"], {"labels": "date", "drop": "b"}),
+    ],
+)
+def test_the_remedy_for_backward_dates_plays_the_file_as_it_is(saved, names, labels, options):
+    rows = [f"{label},0.{row + 1},0.5\n" for row, label in enumerate(labels)]
+    path = saved(f"{names},a,b\n" + "".join(rows))
+    with pytest.raises(InputError, match="dates run backwards") as refusal:
+        read_table(path, **options)
+    drop = ast.literal_eval(re.search(r"\(drop=(.*)\)", str(refusal.value))[1])
+    table = read_table(path, **options | {"drop": drop})
+    assert list(table) == (["a"] if "drop" in options else ["a", "b"])
+    assert table["a"].tolist() == [0.1, 0.2, 0.3][: len(labels)]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["02/01/2026", "01/02/2026"],
+        ["31-Dec", "1-Jan"],
+        ["31/12/68", "01/01/69"],
+        ["24-01-31", "24-02-29", "24-03-28"],
+        ["23:00", "00:00"],
+        ["2026-03-03", "2026-03-01", "2026-03-02"],
+        ["2026-03-01", "2026-03-01"],
+        ["run 3", "run 2", "run 1"],
+        [2003, 2002, 2001],
+    ],
+)
+def test_labels_whose_order_is_in_doubt_are_played(saved, labels):
+    frame = on_days(pd.Index(labels)).rename_axis(None)
+    assert_array_equal(read_table(frame), frame)
+    assert_array_equal(read_table(saved(frame.to_csv())), frame)
+
+
+def test_backward_dates_are_refused_from_every_source(saved, monkeypatch):
+    monkeypatch.setattr(files, "_LARGE_BYTES", 20_000)
+    path, frame = saved(NEWEST_FIRST.to_csv(), "f.csv"), NEWEST_FIRST
+    book = saved(written(frame[:9].to_excel, engine="openpyxl"), "f.xlsx")
+    frames = frame.reset_index(), frame.to_period("D"), frame.tz_localize("UTC")
+    for source in (path, book, *frames):
+        with pytest.raises(InputError, match="dates run backwards, from 2027-10-20"):
+            read_table(source)
+    with pytest.raises(InputError, match="dates run backwards"):
+        read_tables(frame[::-1], path, match="position")
+    with pytest.raises(InputError, match="dates run backwards"):
+        read_table(saved(frame.to_csv() + "Total,1,2\n"), footer=1)
+    with pytest.raises(InputError, match=r"costs: the dates run.*reset_index\(drop=True\)"):
+        Table(frame, frame)
+    assert_array_equal(Table(*[frame.reset_index(drop=True)] * 2).costs, frame)

@@ -10,11 +10,12 @@ import pandas as pd
 
 from cocojax.errors import InputError, suggest
 from cocojax.tables.cells import is_date, names_an_index
+from cocojax.tables.dates import YEAR_NAMES, run_backwards
 from cocojax.tables.options import Column, ReadingOptions, spelled
 
 _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
 _CALENDAR = {
-    "year": "year|yr|jahr|année|año",
+    "year": YEAR_NAMES,
     "month": "month|monat|mois|mes",
     "day": "day|tag|jour|día",
     "other": "quarter|week|hour|minute|second",
@@ -32,6 +33,7 @@ class Columns:
 
     Attributes:
         stated: The labels that the user named.
+        drop: What the user left out, as it was given.
         notes: What else the description is to say.
     """
 
@@ -41,6 +43,7 @@ class Columns:
     experts: list[int]
     labels: list[int]
     stated: list[int]
+    drop: tuple[Column, ...]
     notes: list[str] = dataclasses.field(default_factory=list)
 
     @classmethod
@@ -53,8 +56,9 @@ class Columns:
         holds_labels: Callable[[int], bool] = lambda column: False,
     ) -> "Columns":
         """An unknown name in `drop` or `labels` is passed over: the other table may have it."""
-        table = cls(source, names, width, [], [], [])
+        table = cls(source, names, width, [], [], [], options.drop or ())
         dropped, stated = (table._places(chosen or ()) for chosen in (options.drop, options.labels))
+        stated = [c for c in stated if c not in dropped]
         kept = table._places(options.columns or (), strict=names is not None)
         free = [c for c in range(width) if c not in dropped and c not in stated]
         found = [c for c in free if c not in kept and holds_labels(c)]
@@ -80,6 +84,7 @@ class Columns:
         )
         candidates = [pd.Index(labels[c], name=self._name(c) or None) for c in telling]
         dated = self._dates(labels)
+        self._check_order(labels, index)
         candidates = [
             i for i in (index, dated, *candidates) if i is not None and not counts_rows(i)
         ]
@@ -129,13 +134,32 @@ class Columns:
         parts = (part for part, words in _CALENDAR.items() if re.fullmatch(words, name, re.I))
         return next(parts, None)
 
-    def _dates(self, labels: dict[int, Any]) -> pd.Index | None:
+    def _dates(self, labels: dict[int, Any], **defaults: int) -> pd.Index | None:
         """Those that a year, a month and a day make together."""
-        parts = {self._calendar_part(column): values for column, values in labels.items()}
+        parts: dict[Any, Any] = {self._calendar_part(c): values for c, values in labels.items()}
+        parts = defaults | parts
         if parts.keys() != {"year", "month", "day"}:
             return None
         dates = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
         return None if dates.isna().any() else pd.Index(dates, name="date")
+
+    def _check_order(self, labels: dict[int, Any], index: pd.Index | None) -> None:
+        calendar = {c: labels[c] for c in labels if self._calendar_part(c) not in (None, "other")}
+        each = [pd.Index(labels[c], name=self._name(c), copy=False) for c in self.labels]
+        given = [i for i in (index, self._dates(calendar, day=1), *each) if i is not None]
+        if (dates := run_backwards(given)) is None:
+            return
+        remedy = "table.reset_index(drop=True)"
+        if dates is not index:
+            left_out = [*self.drop, *(self._name(c) or c + 1 for c in sorted(self.labels))]
+            remedy = spelled("drop", left_out if len(left_out) > 1 else left_out[0])
+            remedy += " to the reader" * (index is not None)
+        first, last = (str(dates[row]).removesuffix(" 00:00:00") for row in (0, -1))
+        raise InputError(
+            f"{self.source}: the dates run backwards, from {first} to {last}, but rounds are "
+            "played from the top. Sort the rows with the oldest first, or to play them as they "
+            f"stand leave out their labels: pass {remedy}."
+        )
 
     def _numbers_rows(self, values: pd.DataFrame, first_line: int | None) -> bool:
         column, numbers = self.experts[0], values.iloc[:, 0].to_numpy()

@@ -66,7 +66,7 @@ def spelled(name: str, value: Any) -> str:
     --drop 'ring road' (drop='ring road')
     """
     typed = ("yes" if value else "no") if isinstance(value, bool) else value
-    typed = "none" if value == [] else shlex.quote(str(typed))
+    typed = shlex.join(map(str, typed if isinstance(typed, list) else [typed])) or "none"
     return f"--{name} {typed} ({name}={value!r})"
 
 
