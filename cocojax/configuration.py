@@ -12,6 +12,7 @@ import jax
 
 from cocojax.batched_keys import keys_alone
 from cocojax.disk_cache import use_cache
+from cocojax.forks import check_not_forked, jax_has_started
 from cocojax.machine import available_cores, host_memory
 from cocojax.pytree import T
 
@@ -33,10 +34,11 @@ def configure(*, cache: bool | str | os.PathLike[str] | None = None) -> None:
     `XLA_FLAGS`, and a device count that is already set, are kept. Too late a call only warns.
 
     Args:
-        cache: Keep compiled programs for later processes, in JAX's persistent cache: True for a
-            folder in the user's cache directory, or a folder that only the user can open. It holds
-            up to 256 MiB. False turns it off again. By default it is left as it is, which at first
-            is off. A cache that has been set up through JAX's own settings is always left as it is.
+        cache: Keep compiled programs for later processes, in JAX's persistent cache: a folder that
+            only the user can open, or True for the one that `COCOJAX_CACHE` names, which may be
+            "off", and otherwise one in the user's cache directory. It holds up to 256 MiB. False
+            turns it off again. By default it is left as it is, which at first is off. A cache that
+            has been set up through JAX's own settings is always left as it is.
 
     Examples:
         >>> import cocojax as cj
@@ -49,7 +51,7 @@ def configure(*, cache: bool | str | os.PathLike[str] | None = None) -> None:
     count_is_set = (
         jax.config.jax_num_cpu_devices > 0 or "xla_force_host_platform_device_count" in flags
     )
-    if _backend_has_started():
+    if jax_has_started():
         if tuned != flags or not count_is_set:
             warnings.warn(
                 "cocojax.configure() came after JAX started, and cannot tune it. Results are "
@@ -121,6 +123,7 @@ def set_within(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
 
 def default_platform() -> str:
     """The kind of device that computations go to."""
+    check_not_forked()
     device = jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
     return getattr(device, "platform", device) or jax.default_backend()
 
@@ -140,14 +143,3 @@ def _with_loop_option(flags: str) -> str:
         return f"{flags} {_EXTRA_OPTIONS}{option}".strip()
     # A second occurrence of the flag would replace the user's, so join the one that is there.
     return re.sub(f"({_EXTRA_OPTIONS}['\"]?)", rf"\g<1>{option},", flags)
-
-
-def _backend_has_started() -> bool:
-    """JAX has no public query for this, but it refuses a new device count once it has started."""
-    count = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined, unused-ignore]
-    try:
-        jax.config.update("jax_num_cpu_devices", abs(count) + 1)
-    except RuntimeError:
-        return True
-    jax.config.update("jax_num_cpu_devices", count)
-    return False

@@ -16,6 +16,7 @@ from cocojax.errors import InputError
 MOST_BYTES = 2**28
 # JAX's own threshold, a second, would leave out most of a short command's programs.
 _LEAST_COMPILE_SECONDS = 0.1
+_OFF = ("off", "0", "false", "no")
 _FOLDER = "jax_compilation_cache_dir"
 # An empty folder, whose time is that of the last look for damaged entries.
 _CHECKED = ".checked"
@@ -28,6 +29,8 @@ _changed: dict[str, tuple[object, object]] = {}
 def use_cache(cache: bool | str | os.PathLike[str]) -> None:
     """As `configure` says. A cache that the user has set up for JAX is left as it is."""
     _give_back_settings()
+    if cache is True and (setting := os.environ.get("COCOJAX_CACHE")):
+        cache = setting.lower() not in _OFF and setting
     if cache is False:
         return
     if not (cache is True or (isinstance(cache, str | os.PathLike) and os.fspath(cache))):

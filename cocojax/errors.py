@@ -16,6 +16,10 @@ class FormatTooNew(InputError):
             f"{path} has format version {version}, but this release reads up to {known}. "
             "Upgrade cocojax."
         )
+        self._arguments = path, version, known
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), self._arguments, vars(self)
 
 
 class HostLost(RuntimeError):

@@ -9,6 +9,8 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 _MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# The address space is counted in such steps, so that plans do not change with each allocation.
+_STEP_BYTES = 2**27
 
 
 def available_cores() -> int:
@@ -26,9 +28,21 @@ def available_cores() -> int:
 
 def host_memory() -> int:
     """In bytes."""
-    files = ("memory.max", "memory.limit_in_bytes")
+    files = ("memory.max", "memory.high", "memory.limit_in_bytes")
     limits = [n for group in _groups("memory") for file in files for n in _numbers(group, file)]
-    return min([psutil.virtual_memory().total, *limits])
+    return min([psutil.virtual_memory().total, *limits, *_address_space()])
+
+
+def _address_space() -> list[int]:
+    """What `ulimit -v` leaves, if it is set. JAX maps gigabytes that it never fills."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return []
+    with contextlib.suppress(psutil.Error, OSError):
+        process = psutil.Process()
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            used = process.memory_info()
+            return [max(1, (limit - used.vms + used.rss) // _STEP_BYTES) * _STEP_BYTES]
+    return []
 
 
 def _groups(controller: str) -> Iterator[Path]:

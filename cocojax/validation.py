@@ -7,6 +7,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Iterator
+from decimal import Decimal
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -16,9 +17,14 @@ import numpy as np
 
 from cocojax.errors import InputError
 from cocojax.identity.sealed import Sealed, opened
+from cocojax.machine import host_memory
 from cocojax.members import offers
 from cocojax.pytree import Array, PyTree, Scalar, frozen_copy, is_concrete, working_dtype
 from cocojax.shape import Shape, as_action
+
+# About what a number takes while it is listed, or a seed or a variant while a sweep is planned.
+_LISTED_BYTES = 100
+_MOST_DIMENSIONS = 64
 
 
 class Limits(NamedTuple):
@@ -94,11 +100,38 @@ class Validated:
             object.__setattr__(self, name, check(name, value))
 
 
+def check_listable(count: int, what: str, each: int = _LISTED_BYTES) -> None:
+    """Refuse a vast number of things, of so many bytes `each`, before they are listed."""
+    if count * each > (memory := host_memory()):
+        raise InputError(
+            f"{count:,} {what} need at least {Decimal(count * each) / 10**9:.3g} GB, and there are "
+            f"{memory / 1e9:.3g} GB here. Use fewer, or split the work."
+        )
+
+
+def listed(name: str, value: Any) -> np.ndarray:
+    """`value` as an array of any type. A range is measured first, as are rows that are ranges."""
+    count, row = 1, value
+    for _ in range(_MOST_DIMENSIONS):
+        if isinstance(row, range) and row:  # `len` fails beyond 2⁶³.
+            check_listable(count * (row.index(row[-1]) + 1), f"values of {name}")
+        if not (isinstance(row, list | tuple) and row):
+            break
+        count, row = count * len(row), row[0]
+    try:
+        return np.asarray(value)
+    except ValueError:
+        raise InputError(
+            f"{name} must be a rectangular array of real numbers, but its lists differ in length "
+            "or are nested too deeply."
+        ) from None
+
+
 def checked_number(name: str, value: Any, limits: Limits) -> Any:
     """`value` as a float (or an array of them, for `vmap`), if it is within `limits`."""
     if (type(value) is float and limits.admit(value)) or not is_concrete(value):
         return value
-    array = np.asarray(value)
+    array = listed(name, value)
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name} must be {limits}, but is {value!r}.")
     outside = array[~limits.admit(array)]
@@ -129,10 +162,12 @@ def checked_array(
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Fill them in or drop them.")
     try:
-        array = np.asarray(value)
+        array = listed(name, value)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
         array = frozen_copy(array, np.float32 if array.dtype == np.float32 else np.float64)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}.") from None
     finite = np.isfinite(array)

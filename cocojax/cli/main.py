@@ -15,7 +15,6 @@ from cocojax.disk_cache import use_cache
 
 _COMMANDS = {"paper": paper, "run": run, "sweep": sweep, "plot": plot, "export": export}
 _COMMANDS |= {"attack": attack, "list": listing}
-_OFF = ("off", "0", "false", "no")
 _BAD_INPUT, _INTERRUPTED, _READER_LEFT = 2, 130, 141
 
 
@@ -49,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             cj.configure()
         with warnings.catch_warnings(action="default", category=cj.RunWarning):
             warnings.showwarning = _show_warning
-            _choose_cache(os.environ.get("COCOJAX_CACHE", ""))
+            _try_cache()
             arguments.execute(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # As under `| head`. Python would flush, and fail again, on exit.
@@ -64,10 +63,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _choose_cache(setting: str) -> None:
+def _try_cache() -> None:
     """A command does without a cache that it cannot use."""
     try:
-        use_cache(setting.lower() not in _OFF and (setting or True))
+        use_cache(True)
     except cj.InputError as error:
         warnings.warn(f"{error} COCOJAX_CACHE names a folder, or is 'off'.", cj.RunWarning, 1)
 

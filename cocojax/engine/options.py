@@ -13,6 +13,7 @@ from cocojax.engine.outcome import SCORES
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.engine.record import Record
 from cocojax.errors import InputError, suggest
+from cocojax.forks import check_not_forked
 from cocojax.pytree import Scalar, is_concrete, pytree_dataclass, static, working_dtype
 from cocojax.validation import NON_NEGATIVE, checked_number
 
@@ -47,6 +48,7 @@ class Options:
         gradients: FieldsByScore = None,
     ) -> "Options":
         """From a user's arguments."""
+        check_not_forked()
         chosen = Comparator.of(comparator)
         return cls(
             budget=_checked_budget(budget, chosen),
@@ -110,7 +112,7 @@ def _checked_gradients(given: FieldsByScore, comparator: Comparator) -> tuple[tu
 def _checked_budget(budget: Scalar | None, comparator: Comparator) -> Scalar | None:
     if budget is None:
         return None
-    if np.ndim(budget):
+    if isinstance(budget, range | list | tuple) or np.ndim(budget):
         raise InputError("budget must be a single number. To try several, use sweep's axes.")
     budget = checked_number("budget", budget, NON_NEGATIVE)
     if comparator.is_dynamic and not (is_concrete(budget) and budget == 0):

@@ -15,6 +15,7 @@ from cocojax.engine.game import Game, Run
 from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.record import named_traces
+from cocojax.engine.room import check_recording
 from cocojax.engine.schedule import Schedule
 from cocojax.engine.users_code import identified
 from cocojax.errors import InputError
@@ -94,6 +95,8 @@ class Plan(NamedTuple):
         schedule = Schedule.of(move, problem, options)
         game = identified(Game(policy, adversary, key, schedule))
         run, dimension = _start.eval_shape(game), dimension_of(problem.domain)
+        if schedule.recorder is not None:  # Only now are the sizes of ledgers and traces known.
+            check_recording(len(schedule.recorder.rounds), bytes_of(run.snapshots))
 
         @cache
         def trace(backend: Backend) -> str | None:

@@ -23,6 +23,7 @@ from cocojax.configuration import pooled_memory
 from cocojax.engine.keys import Stream
 from cocojax.engine.splitting import memories, spread
 from cocojax.errors import InputError, RunWarning
+from cocojax.forks import check_not_forked
 from cocojax.geometry.constants import has_exact_constants
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.flattening import FlatResponder, flat_problem, on_vectors
@@ -62,6 +63,7 @@ class Resolved(Generic[Player]):
     @classmethod
     def of(cls, player: Player) -> Self:
         """Raise unless the player has the required methods, and warn of misspelt members."""
+        check_not_forked()
         if isinstance(player, type):
             raise InputError(f"The {cls.role} is a class. Pass an instance: {player.__name__}().")
         self = cls(sealed_unless_built_in(player), cls._found_in(player))

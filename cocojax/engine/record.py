@@ -13,6 +13,7 @@ from cocojax.engine.outcome import Curves
 from cocojax.errors import InputError, suggest
 from cocojax.identity.sealed import opened
 from cocojax.pytree import Array, PyTree, T, attributes, pytree_dataclass, static
+from cocojax.validation import listed
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,7 +61,7 @@ class Record:
             )
         if self.rounds is None or (isinstance(self.rounds, str) and self.rounds == "all"):
             return
-        rounds = np.asarray(self.rounds)
+        rounds = listed("rounds", self.rounds)
         whole = rounds.dtype.kind in "iuf" and np.isfinite(rounds).all() and not (rounds % 1).any()
         if not (whole and rounds.ndim == 1 and rounds.size):
             raise InputError(
@@ -103,13 +104,13 @@ class Record:
 
 def _checked_curves(curves: object) -> tuple[str, ...]:
     known = [field.name for field in dataclasses.fields(Curves)]
-    listed = [curves] if isinstance(curves, str) else curves
-    if not isinstance(listed, list | tuple | set):
+    names = [curves] if isinstance(curves, str) else curves
+    if not isinstance(names, list | tuple | set):
         raise InputError(f'curves must be a list of names, such as ["ccv"], but is {curves!r}.')
-    for name in listed:
+    for name in names:
         if name not in known:
             raise InputError(f"There is no curve {name!r}. {suggest(str(name), known)}")
-    return tuple(name for name in known if name in listed)
+    return tuple(name for name in known if name in names)
 
 
 def count_recorded(record: Record, horizon: int) -> int:

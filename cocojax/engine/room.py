@@ -31,17 +31,23 @@ def check_room(move: Move, problem: Problem, options: Options, searches: bool) -
             horizon * bytes_of(move) * record.functions,
             "Lower the horizon, or leave functions=True out.",
         ),
-        f"Recording {recorded:,} rounds": (
-            recorded * (number * len(Score._fields) + action * has_actions),
-            "Choose fewer, with Record(rounds=...).",
-        ),
     }
     for what, (held, remedy) in needs.items():
-        if held and _COPIES * held > (memory := available_memory()):
-            raise InputError(
-                f"{what} needs at least {_in_gb(_COPIES * held)} GB, and there are "
-                f"{_in_gb(memory)} GB here. {remedy}"
-            )
+        _check(what, held, remedy)
+    check_recording(recorded, recorded * (number * len(Score._fields) + action * has_actions))
+
+
+def check_recording(rounds: int, held: int) -> None:
+    """For so many recorded rounds, whose buffers take `held` bytes."""
+    _check(f"Recording {rounds:,} rounds", held, "Choose fewer, with Record(rounds=...).")
+
+
+def _check(what: str, held: float, remedy: str) -> None:
+    if held and _COPIES * held > (memory := available_memory()):
+        raise InputError(
+            f"{what} needs at least {_in_gb(_COPIES * held)} GB, and there are "
+            f"{_in_gb(memory)} GB here. {remedy}"
+        )
 
 
 def _in_gb(size: float) -> str:

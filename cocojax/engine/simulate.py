@@ -8,6 +8,7 @@ import jax
 from cocojax.comparator.choice import Choice
 from cocojax.engine.ahead import STATIC_ARGUMENTS, comparator_ahead
 from cocojax.engine.checkpoints import has_traced_rounds, play
+from cocojax.engine.interruptible import play_if_long
 from cocojax.engine.keys import checked_key
 from cocojax.engine.options import Options
 from cocojax.engine.outcome import Outcome
@@ -100,7 +101,8 @@ def play_run(
         comparator, code = game.options.comparator, game.code[0]
         best = _comparator_ahead(theirs, comparator, key, budget, problem.known_horizon, code)
         game = dataclasses.replace(game, hindsight=best)
-    outcome = _play(game, has_traced_rounds(adversary, problem.known_horizon))
+    if (outcome := play_if_long(game, plan.work)) is None:
+        outcome = _play(game, has_traced_rounds(adversary, problem.known_horizon))
     if problem.shape is None:
         return outcome
     vectors = {name: vars(outcome)[name] for name in ("best_action", "actions", "mean_action")}

@@ -3,12 +3,12 @@
 import contextlib
 import dataclasses
 import os
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import xarray as xr
 
 from cocojax.backends.choice import checked_kernel
@@ -16,14 +16,15 @@ from cocojax.comparator.choice import Choice, Comparator
 from cocojax.engine.options import Options
 from cocojax.engine.record import Record
 from cocojax.errors import FormatTooNew, InputError
+from cocojax.experiments.document import parsed
 from cocojax.experiments.players import Files, array_from_file, built, check_keys, columns_from_file
 from cocojax.storage.chunks import Lazy
 from cocojax.sweeps.execution.devices import Devices
-from cocojax.sweeps.grid.axes import Samples
+from cocojax.sweeps.grid.axes import Samples, checked_horizons
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.study import Estimate, Out, Study
 from cocojax.tables.files import as_utf8, read_bytes, with_line_feeds
-from cocojax.validation import checked_count
+from cocojax.validation import check_listable, checked_count
 
 _VERSION = 1
 _SCALARS = ("horizon", "seeds", "rescale", "precision", "kernel")
@@ -64,13 +65,7 @@ class Experiment:
             raise InputError(f"{path} is not in UTF-8, as TOML must be. Save it in UTF-8.")
         self._text = with_line_feeds(content).decode()
         self.files_read: list[str] = []
-        try:
-            document = tomllib.loads(self._text)
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"{path} is not valid TOML: {error}. Text goes in quotes, and a Windows path in "
-                "single quotes."
-            ) from None
+        document = parsed(self._text, self._path)
         version = document.get("version", _VERSION)
         if type(version) is int and version > _VERSION:
             raise FormatTooNew(path, version, _VERSION)
@@ -110,7 +105,9 @@ class Experiment:
             self.adversaries = self._players(document, "adversaries", "adversary")
         horizon = _numbers(document.get("horizon"), "horizon")
         listed = horizon if isinstance(horizon, list) else [horizon]
-        self._horizons = sorted({checked_count("horizon", T) for T in listed if T is not None})
+        self._horizons = checked_horizons(
+            [checked_count("horizon", T) for T in listed if T is not None]
+        )
         self._seeds = _numbers(document.get("seeds", 1), "seeds")
         self._beta = _numbers(document.get("beta"), "beta")
         self._axes = dict(_axes(_table(document, "axes"), "axes"))
@@ -161,7 +158,8 @@ class Experiment:
     def _grid_at(self, horizon: int | None) -> Grid:
         record = self._record
         if self._every and horizon:
-            rounds = [*range(self._every, horizon, self._every), horizon]
+            check_listable(horizon // self._every, "rounds that record.every asks for")
+            rounds = np.append(np.arange(self._every, horizon, self._every), horizon)
             record = dataclasses.replace(record, rounds=rounds)
         options = Options.of(
             record=record,

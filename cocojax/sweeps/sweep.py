@@ -14,11 +14,10 @@ from cocojax.engine.record import Record
 from cocojax.errors import InputError, suggest
 from cocojax.storage.chunks import Lazy
 from cocojax.sweeps.execution.devices import Devices
-from cocojax.sweeps.grid.axes import Samples
+from cocojax.sweeps.grid.axes import Samples, axis_values, checked_horizons
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.players import Adversaries, Policies, is_player
 from cocojax.sweeps.study import Out, Study
-from cocojax.validation import checked_count
 
 
 def sweep(
@@ -134,10 +133,9 @@ def sweep_horizons(
         >>> ds.ccv.dims
         ('policy', 'adversary', 'beta', 'seed', 'horizon')
     """
-    rounded = np.unique(np.round(np.asarray(horizons, float)))
-    if np.ndim(horizons) != 1 or len(rounded) < 2:
-        raise InputError(f"horizons must list two or more horizons, but is {horizons!r}.")
-    lengths = [checked_count("A horizon", horizon) for horizon in rounded.tolist()]
+    lengths = checked_horizons(np.round(axis_values("horizons", horizons)).tolist())
+    if len(lengths) < 2:
+        raise InputError(f"horizons must list two or more horizons, but is {horizons!r:.80}.")
 
     known = inspect.signature(sweep).parameters.values()
     names = [each.name for each in known if each.kind is each.KEYWORD_ONLY]

@@ -3,21 +3,20 @@
 import collections
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from cocojax.errors import InputError, RunWarning, suggest
-from cocojax.machine import host_memory
 from cocojax.sweeps.grid.fields import Path, numeric_fields
-from cocojax.validation import FINITE, checked_count, checked_number
+from cocojax.validation import FINITE, check_listable, checked_count, checked_number, listed
 
 MAIN_DIMS = ("policy", "adversary", "beta", "seed")
 SAMPLE = "sample"
-# About what a seed or a variant takes while a sweep is planned, wherever its results go.
-_PLANNING_BYTES = 100
+# Each horizon has its own compiled programs, which take at least this much.
+_HORIZON_BYTES = 2**22
 
 # The labels along each dimension.
 Coordinates = dict[str, Any]
@@ -82,7 +81,7 @@ _AXES = Lookup("axis", arrays=False)
 
 
 def axis_values(name: str, values: ArrayLike) -> np.ndarray:
-    array = np.atleast_1d(values)
+    array = np.atleast_1d(listed(name, values))
     if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf":
         raise InputError(f"{name} must be a number or a list of numbers, but is {values!r:.80}.")
     checked_number(name, array, FINITE)
@@ -114,26 +113,22 @@ def sample_labels(samples: Mapping[str, np.ndarray]) -> Coordinates:
     return {SAMPLE: np.arange(max(map(len, samples.values())))} if samples else {}
 
 
-def check_plannable(count: int, what: str) -> None:
-    """Refuse a vast number before it is listed."""
-    if count * _PLANNING_BYTES > host_memory():
-        raise InputError(
-            f"A sweep of {count:,} {what} needs at least {count * _PLANNING_BYTES / 1e9:.3g} GB, "
-            f"and there are {host_memory() / 1e9:.3g} GB here. Use fewer {what}, or split the grid."
-        )
-
-
 def checked_seeds(seeds: int | Sequence[int]) -> np.ndarray:
     """The seeds that a count or a list stands for."""
-    is_count = not isinstance(seeds, range) and np.ndim(seeds) == 0
-    count = checked_count("seeds", seeds, most=2**63) if is_count else len(cast(range, seeds))
-    check_plannable(count, "seeds")
-    if is_count:
+    if (given := listed("seeds", seeds)).ndim == 0:
+        check_listable(checked_count("seeds", seeds, most=2**63), "seeds")
         return np.arange(checked_count("seeds", seeds))
-    listed = axis_values("seeds", seeds)
-    for seed in (*listed[listed % 1 != 0][:1], listed.min(), listed.max()):
+    check_listable(len(given), "seeds")
+    given = axis_values("seeds", given)
+    for seed in (*given[given % 1 != 0][:1], given.min(), given.max()):
         checked_count("A seed", seed, 0)
-    return listed.astype(int)
+    return given.astype(int)
+
+
+def checked_horizons(horizons: Sequence[float]) -> list[int]:
+    """The different ones, in order."""
+    check_listable(len(distinct := set(horizons)), "horizons", _HORIZON_BYTES)
+    return sorted(checked_count("A horizon", horizon) for horizon in distinct)
 
 
 def targets(players: ByRole, names: list[str], sweeps_beta: bool) -> dict[str, Targets]:

@@ -21,7 +21,6 @@ from cocojax.sweeps.grid.axes import (
     Coordinates,
     Samples,
     axis_values,
-    check_plannable,
     checked_seeds,
     sample_labels,
     sample_values,
@@ -31,7 +30,7 @@ from cocojax.sweeps.grid.families import Family, families, problems_extremes
 from cocojax.sweeps.grid.gradients import Gradients
 from cocojax.sweeps.grid.layout import Layout, paths_of
 from cocojax.sweeps.grid.players import Adversaries, Policies, by_name, checked_names
-from cocojax.validation import UNIT, checked_number
+from cocojax.validation import UNIT, check_listable, checked_number
 
 
 class Grid:
@@ -121,7 +120,7 @@ class Grid:
         layout = self.layout
         found: list[Family[Any]] = []
         for name, player in players.items():
-            check_plannable(math.prod(layout.moving(role, str(name)).values()), "values")
+            check_listable(math.prod(layout.moving(role, str(name)).values()), f"values for {name}")
             place = layout.place_of_variants(role, str(name))
             values = {
                 path: layout.values_of(axis)[place[layout.dim_of(axis)]]
@@ -189,5 +188,10 @@ def _betas(given: ArrayLike | None, policies: list[ResolvedPolicy]) -> np.ndarra
         values = axis_values("beta", given)
         checked = checked_number("beta", values, UNIT)
         return values if values.dtype == np.float32 else checked  # Widened, 0.7 would be 0.69999.
-    own = {float(policy.beta) for policy in policies if policy.beta is not None}
+    own = {_as_typed(float(policy.beta)) for policy in policies if policy.beta is not None}
     return np.array([own.pop() if len(own) == 1 else np.nan])
+
+
+def _as_typed(number: float) -> float:
+    """0.7 for the float32 nearest to it, which a policy holds as 0.699999988."""
+    return float(str(single)) if float(single := np.float32(number)) == number else number
