@@ -9,6 +9,8 @@ import os
 import jax
 import psutil
 
+_COMPILING = "/jax/core/compile/backend_compile_duration"
+
 _had_started = _is_stranded = False
 
 
@@ -34,16 +36,24 @@ def jax_has_started() -> bool:
 
 def _before_fork() -> None:
     global _had_started
-    _had_started = _is_stranded or jax_has_started()
+    _had_started = jax_has_started()
 
 
-def _in_child() -> None:
+def _in_child(had_started: bool) -> None:
     global _is_stranded
-    _is_stranded = _had_started
+    if had_started and not _is_stranded:
+        _is_stranded = True
+        jax.monitoring.register_scalar_listener(_before_compiling)
+
+
+def _before_compiling(event: str, value: float, **details: object) -> None:
+    """Even a key or an adversary may need a small program, before any call that could check."""
+    if event == _COMPILING:
+        check_not_forked()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork, after_in_child=_in_child)
+    os.register_at_fork(before=_before_fork, after_in_child=lambda: _in_child(_had_started))
     # The fork may have come before this import. Then JAX has started, and yet has no threads.
     with contextlib.suppress(psutil.Error, OSError):
-        _is_stranded = psutil.Process().num_threads() == 1 and jax_has_started()
+        _in_child(psutil.Process().num_threads() == 1 and jax_has_started())

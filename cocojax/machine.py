@@ -33,6 +33,11 @@ def host_memory() -> int:
     return min([psutil.virtual_memory().total, *limits, *_address_space()])
 
 
+def in_gb(size: float) -> str:
+    """So many bytes, for a message. They may be too many for a float."""
+    return f"{(int(size) + 5 * 10**8) // 10**9:,}" if size >= 1e11 else f"{size / 1e9:.3g}"
+
+
 def _address_space() -> list[int]:
     """What `ulimit -v` leaves, if it is set. JAX maps gigabytes that it never fills."""
     if not hasattr(psutil, "RLIMIT_AS"):

@@ -7,7 +7,6 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Iterator
-from decimal import Decimal
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +16,7 @@ import numpy as np
 
 from cocojax.errors import InputError
 from cocojax.identity.sealed import Sealed, opened
-from cocojax.machine import host_memory
+from cocojax.machine import host_memory, in_gb
 from cocojax.members import offers
 from cocojax.pytree import Array, PyTree, Scalar, frozen_copy, is_concrete, working_dtype
 from cocojax.shape import Shape, as_action
@@ -104,8 +103,8 @@ def check_listable(count: int, what: str, each: int = _LISTED_BYTES) -> None:
     """Refuse a vast number of things, of so many bytes `each`, before they are listed."""
     if count * each > (memory := host_memory()):
         raise InputError(
-            f"{count:,} {what} need at least {Decimal(count * each) / 10**9:.3g} GB, and there are "
-            f"{memory / 1e9:.3g} GB here. Use fewer, or split the work."
+            f"{count:,} {what} need at least {in_gb(count * each)} GB, and there are "
+            f"{in_gb(memory)} GB here. Use fewer, or split the work."
         )
 
 
@@ -188,7 +187,7 @@ def checked_vector(name: str, value: object, *remedy: str) -> Array:
 
 def checked_action(name: str, value: object, *remedy: str) -> Any:
     """`value` as a vector, a matrix or a pytree of arrays."""
-    if Shape.of(value) is None:
+    if isinstance(value, range) or Shape.of(value) is None:
         return checked_vector(name, value, *remedy)
     action = jax.tree.map_with_path(
         lambda path, leaf: checked_array(name + jax.tree_util.keystr(path), leaf, *remedy),

@@ -156,13 +156,14 @@ calls = [
     lambda f=cj.choose_beta: f(P, A, 100, 9),
     lambda f=cj.check_conformance: f(P, A),
     lambda f=cj.rivals: f(A, 9),
+    lambda: cj.adversaries.PlantedSmooth().problem(9),
 ]
 forked(calls[0])
 cj.simulate(P, A, 8)
 for call in calls:
     forked(call)
 """
-    assert printed_by(FORKING + code) == ["played", "0", *["spawn", "0"] * 10]
+    assert printed_by(FORKING + code) == ["played", "0", *["spawn", "0"] * 11]
 
 
 @on_linux
@@ -187,6 +188,7 @@ VAST = {
     "rows": lambda vast: cj.sweep(POLICY, EXPERTS, 9, axes={"c": [vast]}),
     "samples": lambda vast: cj.sweep(POLICY, EXPERTS, 9, samples={"c": vast}),
     "horizons": lambda vast: cj.sweep_horizons(POLICY, EXPERTS, vast),
+    "domain": lambda vast: cj.domains.Box(vast, vast),
     "parameter": lambda vast: cj.policies.LyapunovHedge(c=vast),
 }
 
@@ -202,6 +204,10 @@ def test_what_can_be_listed_but_not_played_is_refused(monkeypatch, saved):
     monkeypatch.setattr(machine.psutil, "virtual_memory", lambda: SimpleNamespace(total=10**8))
     with pytest.raises(cj.InputError, match="999 horizons"):
         cj.sweep_horizons(POLICY, EXPERTS, range(1, 1000))
+    with pytest.raises(cj.InputError, match="combinations"):
+        cj.sweep(POLICY, EXPERTS, 9, axes={"c": range(1, 10**5), "period": range(1, 10**5)})
+    with pytest.raises(cj.InputError, match="restarts"):
+        cj.attack(POLICY, EXPERTS, 9, restarts=10**9)
     with pytest.raises(cj.InputError, match="Recording 1,000,000 rounds"):  # Each expert's costs.
         cj.simulate(POLICY, EXPERTS, 10**6, record=cj.Record(rounds="all"))
     path = saved("horizon = 10_000_000\nrecord.every = 2" + PLAYERS, "study.toml")

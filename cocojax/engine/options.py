@@ -13,7 +13,6 @@ from cocojax.engine.outcome import SCORES
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.engine.record import Record
 from cocojax.errors import InputError, suggest
-from cocojax.forks import check_not_forked
 from cocojax.pytree import Scalar, is_concrete, pytree_dataclass, static, working_dtype
 from cocojax.validation import NON_NEGATIVE, checked_number
 
@@ -48,7 +47,6 @@ class Options:
         gradients: FieldsByScore = None,
     ) -> "Options":
         """From a user's arguments."""
-        check_not_forked()
         chosen = Comparator.of(comparator)
         return cls(
             budget=_checked_budget(budget, chosen),

@@ -6,6 +6,7 @@ from cocojax.engine.record import count_recorded
 from cocojax.engine.score import Score
 from cocojax.errors import InputError
 from cocojax.geometry.convex_set import dimension_of
+from cocojax.machine import in_gb
 from cocojax.protocols import Move, Problem
 from cocojax.pytree import bytes_of, working_dtype
 
@@ -45,10 +46,6 @@ def check_recording(rounds: int, held: int) -> None:
 def _check(what: str, held: float, remedy: str) -> None:
     if held and _COPIES * held > (memory := available_memory()):
         raise InputError(
-            f"{what} needs at least {_in_gb(_COPIES * held)} GB, and there are "
-            f"{_in_gb(memory)} GB here. {remedy}"
+            f"{what} needs at least {in_gb(_COPIES * held)} GB, and there are "
+            f"{in_gb(memory)} GB here. {remedy}"
         )
-
-
-def _in_gb(size: float) -> str:
-    return f"{size / 1e9:,.0f}" if size >= 1e11 else f"{size / 1e9:.3g}"

@@ -18,7 +18,7 @@ from cocojax.progress import progress_bar
 from cocojax.pytree import PyTree, T, in_working_precision
 from cocojax.search.coordinates import Coordinates
 from cocojax.search.threads import group_size, in_groups, on_all_cores
-from cocojax.validation import NON_NEGATIVE, checked_count, checked_number
+from cocojax.validation import NON_NEGATIVE, check_listable, checked_count, checked_number
 
 _LEARNING_RATE = 0.2
 # After a search on fresh seeds, the restarts' results meet on so many more sets of seeds.
@@ -111,6 +111,7 @@ def descend(
     optimizer, steps, restarts, spread, seeds, fresh, key, progress = effort
     key = checked_key(key)
     steps, restarts = checked_count("steps", steps), checked_count("restarts", restarts)
+    check_listable(steps * restarts, "steps of all the restarts")
     spread = checked_number("spread", spread, NON_NEGATIVE)
     if optimizer is not None and missing(optimizer, Optimizer):
         raise InputError(f"optimizer must be one from optax, such as adam(0.1), not {optimizer!r}.")

@@ -119,7 +119,7 @@ def checked_seeds(seeds: int | Sequence[int]) -> np.ndarray:
         check_listable(checked_count("seeds", seeds, most=2**63), "seeds")
         return np.arange(checked_count("seeds", seeds))
     check_listable(len(given), "seeds")
-    given = axis_values("seeds", given)
+    given = axis_values("seeds", given if given.size else seeds)
     for seed in (*given[given % 1 != 0][:1], given.min(), given.max()):
         checked_count("A seed", seed, 0)
     return given.astype(int)

@@ -32,6 +32,9 @@ from cocojax.sweeps.grid.layout import Layout, paths_of
 from cocojax.sweeps.grid.players import Adversaries, Policies, by_name, checked_names
 from cocojax.validation import UNIT, check_listable, checked_number
 
+# Two indices are kept for each combination, wherever the results go.
+_COMBINATION_BYTES = 16
+
 
 class Grid:
     """The arguments are those of `sweep`.
@@ -78,6 +81,8 @@ class Grid:
         labels |= {"seed": self.seeds} | further
         labels |= sample_labels(sampled)
         self.layout = Layout(labels, sampled, paths_of(labels, moved))
+        settings = math.prod(self.layout.sizes.values()) // len(self.seeds)
+        check_listable(settings, "combinations of players and values", _COMBINATION_BYTES)
         self.gradients = Gradients(options, self.given)
 
         self._checks_each_problem = any(map(_has_own_checks, ours.values()))
