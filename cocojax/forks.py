@@ -9,7 +9,8 @@ import os
 import jax
 import psutil
 
-_COMPILING = "/jax/core/compile/backend_compile_duration"
+# The first step of a compilation that waits for other threads.
+_LOWERING = "/jax/core/compile/jaxpr_to_mlir_module_duration"
 
 _had_started = _is_stranded = False
 
@@ -48,7 +49,7 @@ def _in_child(had_started: bool) -> None:
 
 def _before_compiling(event: str, value: float, **details: object) -> None:
     """Even a key or an adversary may need a small program, before any call that could check."""
-    if event == _COMPILING:
+    if event == _LOWERING:
         check_not_forked()
 
 

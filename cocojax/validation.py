@@ -103,8 +103,8 @@ def check_listable(count: int, what: str, each: int = _LISTED_BYTES) -> None:
     """Refuse a vast number of things, of so many bytes `each`, before they are listed."""
     if count * each > (memory := host_memory()):
         raise InputError(
-            f"{count:,} {what} need at least {in_gb(count * each)} GB, and there are "
-            f"{in_gb(memory)} GB here. Use fewer, or split the work."
+            f"Working with {count:,} {what} needs at least {in_gb(count * each)} GB, and there "
+            f"are {in_gb(memory)} GB here. Use fewer, or split the work."
         )
 
 
