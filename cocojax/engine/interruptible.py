@@ -35,9 +35,11 @@ def _finish(game: Game, run: Run) -> Outcome:
 
 
 def play_if_long(game: Game, work: Workload) -> Outcome | None:
-    """None if the run is short or is being traced. One program then plays all of it."""
+    """None if the run is short, or cannot pause. One program then plays all of it."""
     # A user's code has no digest if it closes over a traced value.
     if work.transformed or any(code and not code.digest for code in game.code):
+        return None
+    if work.split and jax.process_count() > 1:  # Each host would time its own segments.
         return None
     if not _is_long(game, work):
         return None
