@@ -12,6 +12,7 @@ import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from cocojax.errors import InputError
+from cocojax.paths import user_path
 
 MOST_BYTES = 2**28
 # JAX's own threshold, a second, would leave out most of a short command's programs.
@@ -38,7 +39,7 @@ def use_cache(cache: bool | str | os.PathLike[str]) -> None:
     config: Any = jax.config
     if config.jax_compilation_cache_dir or not config.jax_enable_compilation_cache:
         return
-    folder = platformdirs.user_cache_path("cocojax") if cache is True else Path(cache).expanduser()
+    folder = platformdirs.user_cache_path("cocojax") if cache is True else user_path(cache)
     _make_private(folder)
     for name, usual, ours in (
         (_FOLDER, config.jax_compilation_cache_dir, str(folder.resolve())),

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-from pathlib import Path
 from typing import Any, Generic, NamedTuple, cast
 
 import jax
@@ -25,6 +24,7 @@ from cocojax.engine.score import Score
 from cocojax.engine.tally import Tally
 from cocojax.engine.users_code import round_methods
 from cocojax.errors import InputError
+from cocojax.forks import check_not_forked
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.flattening import flat_problem, on_vectors
@@ -35,6 +35,7 @@ from cocojax.identity.code import Code, Traces, code_of, one_call
 from cocojax.identity.jit import Jitted, jit
 from cocojax.identity.sealed import opened
 from cocojax.identity.structure import Structure, is_key
+from cocojax.paths import user_path
 from cocojax.protocols import Bounds, Domain, Function, Move, Policy, Problem, State
 from cocojax.protocols.players import NEEDS_HORIZON
 from cocojax.pytree import PyTree, Scalar, T, in_working_precision, working_dtype
@@ -209,7 +210,7 @@ class Learner(Generic[State]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state and the score, atomically and with no pickle."""
-        save_state(Path(path).expanduser(), self._identity(), self._rounds, self._progress)
+        save_state(user_path(path), self._identity(), self._rounds, self._progress)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Resume from a file that a learner with the same policy, problem and precision saved."""
@@ -218,7 +219,7 @@ class Learner(Generic[State]):
             # A round that is not on experts ends the ledger, and early releases kept no maxima.
             tallies = fresh.tally, fresh.tally._replace(ledger=None), Tally(fresh.tally.score)
             shapes = [fresh._replace(tally=tally) for tally in tallies]
-            file = Path(path).expanduser()
+            file = user_path(path)
             self._rounds, progress = load_state(file, self._identity(), shapes)
             self._kept = jax.device_put(progress)
 
@@ -246,6 +247,7 @@ class Learner(Generic[State]):
 
     def _call(self, function: Jitted[T], code: Code | None, *arguments: PyTree) -> T:
         """Call it. It is traced only once for all the rounds whose functions have that `code`."""
+        check_not_forked()
         if code is None and not self._traced:
             return function.plain(*arguments)
         traces = self._traces[code] = self._traces.pop(code, Traces())

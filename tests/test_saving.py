@@ -142,6 +142,8 @@ def test_the_home_folder_is_the_same_to_every_function(results, tmp_path, monkey
     assert main(["export", "~/saved.nc", "--out=~/means.md"]) == 0
     assert (tmp_path / "home" / "means.md").exists()
     assert not list(Path().iterdir())
+    cj.save(results, "~no such user.nc")
+    xr.testing.assert_identical(cj.load(tmp_path / "work" / "~no such user.nc"), results)
 
 
 @pytest.mark.parametrize("how", ["replaced", "overwritten in place"])
@@ -188,7 +190,7 @@ FULL_DISK = """
 import resource, signal, sys, cocojax as cj
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 results = cj.load(sys.argv[1], lazy=True)
-for limit in (1000, 60_000):
+for limit in range(1000, 100_000, 9000):
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
     try:
         cj.save(results, sys.argv[2])
@@ -208,7 +210,7 @@ def test_a_write_that_fails_is_a_message_and_no_crash(tmp_path):
         tmp_path / "a.nc",
     ]
     done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.returncode, done.stdout.count("File too large")) == (0, 2), done.stderr
+    assert (done.returncode, done.stdout.count("File too large")) == (0, 11), done.stderr
     assert not list(tmp_path.iterdir())
 
 

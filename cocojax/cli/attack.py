@@ -22,6 +22,7 @@ from cocojax.cli.output import make_writable, save_figure, writing
 from cocojax.cli.text import plain
 from cocojax.comparison.rows import METRICS
 from cocojax.engine.players import ResolvedPolicy
+from cocojax.paths import user_path
 from cocojax.policies.on_cover import OnCover
 from cocojax.validation import checked_count
 
@@ -51,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     count("--steps", 200, "of gradient ascent")
     count("--restarts", 8, "searches side by side")
     count("--seed", 0, "for their starts")
-    add("--out", type=Path, default="results", metavar="DIR", help="(default: results)")
+    add("--out", type=user_path, default="results", metavar="DIR", help="(default: results)")
     add_format(parser)
     add_precision(parser)
     add("--json", action="store_true", help="print only a JSON list that holds the run found")

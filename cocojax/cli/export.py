@@ -1,10 +1,10 @@
 """Write a result file as CSV with a row for each run, or as a table of means."""
 
 import argparse
-from pathlib import Path
 
 import cocojax as cj
 from cocojax.cli.options import add_selection, selected_results
+from cocojax.paths import user_path
 from cocojax.storage.atomic import write_atomically
 
 _FORMS = {".csv": cj.Report.to_csv, ".md": cj.Report.to_markdown, ".tex": cj.Report.to_latex}
@@ -13,7 +13,13 @@ _FORMS = {".csv": cj.Report.to_csv, ".md": cj.Report.to_markdown, ".tex": cj.Rep
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_selection(parser)
     add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="FILE", help=".csv; .md or .tex for the means")
+    add(
+        "--out",
+        type=user_path,
+        required=True,
+        metavar="FILE",
+        help=".csv; .md or .tex for the means",
+    )
     add("--summary", action="store_true", help="write the means over seeds in a .csv file too")
 
 

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import dataclasses
 import math
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ import xarray as xr
 from cocojax.backends.choice import KERNELS
 from cocojax.errors import InputError, suggest
 from cocojax.experiments.names import POLICIES, known_name
+from cocojax.paths import user_path
 from cocojax.storage.result_files import load
 
 # For a flag that takes several values, and may be repeated.
@@ -39,7 +39,9 @@ def add_format(parser: argparse.ArgumentParser) -> None:
 
 
 def add_selection(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", type=Path, metavar="RESULT", help="a result file, or its folder")
+    parser.add_argument(
+        "result", type=user_path, metavar="RESULT", help="a result file, or its folder"
+    )
     meaning = "keep only these, as in beta=0.9; repeat a dimension to keep several"
     parser.add_argument("--select", **SEVERAL, default=[], metavar="DIM=LABEL", help=meaning)
 

@@ -1,7 +1,6 @@
 """Run the paper's experiment, print a summary and draw its two figures."""
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -12,6 +11,7 @@ from cocojax.cli.options import add_format, add_kernel
 from cocojax.cli.output import make_writable, save_figure
 from cocojax.cli.text import columns
 from cocojax.comparison.statistics import mean_and_margin
+from cocojax.paths import user_path
 from cocojax.validation import checked_count
 
 _BETAS = [0.6, 0.7, 0.75, 0.8, 0.9]
@@ -25,7 +25,7 @@ _BASELINE = "Sinha-Vaze 2024"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--out", type=Path, default="results", metavar="DIR", help="(default: results)")
+    add("--out", type=user_path, default="results", metavar="DIR", help="(default: results)")
     add("--seeds", type=int, default=64, metavar="N", help="how many to average over (default: 64)")
     add_format(parser)
     add_kernel(parser)

@@ -4,7 +4,6 @@ import argparse
 import itertools
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, Literal
 
 import xarray as xr
@@ -13,6 +12,7 @@ import cocojax as cj
 from cocojax.cli.options import add_format, add_selection, selected_results
 from cocojax.cli.output import make_writable, save_figure
 from cocojax.comparison.rows import datasets, sampled_fields
+from cocojax.paths import user_path
 from cocojax.sweeps.grid.axes import SAMPLE
 
 _MOST_SLICES, _MOST_PANELS = 16, 24
@@ -21,7 +21,9 @@ _SUMS = "signed_violations_curve"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_selection(parser)
-    parser.add_argument("--out", type=Path, metavar="DIR", help="(default: beside the result file)")
+    parser.add_argument(
+        "--out", type=user_path, metavar="DIR", help="(default: beside the result file)"
+    )
     add_format(parser)
     parser.add_argument("--size", choices=["one-column", "two-column"], help="for a paper")
 

@@ -24,6 +24,7 @@ from cocojax.cli.text import columns, number, plain
 from cocojax.comparator.choice import AVERAGE, DYNAMIC, FIXED, GIVEN, NAMES, NONE, Choice
 from cocojax.comparison.rows import regret_title
 from cocojax.engine.players import ResolvedPolicy
+from cocojax.paths import user_path
 from cocojax.sweeps.store.claims import BUDGET
 from cocojax.tables.matching import matched
 from cocojax.tables.options import OPTION_NAMES
@@ -45,7 +46,7 @@ _HEADER_WORDS = {"yes": True, "no": False, "auto": None}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    table: dict[str, Any] = {"type": Path, "required": True, "metavar": "FILE"}
+    table: dict[str, Any] = {"type": user_path, "required": True, "metavar": "FILE"}
     add("--costs", **table, help="text, .xlsx, .npy, .npz or .mat: rounds down, experts across")
     each = "a file for each: of the same shape, or one row if it never changes"
     add("--constraints", **table, **SEVERAL, help=each)
@@ -140,7 +141,7 @@ def _chosen_comparator(
 ) -> tuple[Choice, list[pd.DataFrame]]:
     """It, and the table that was read for it."""
     typed = arguments.comparator
-    if not (Path(typed).suffix or Path(typed).is_file()) or typed in NAMES:
+    if not (Path(typed).suffix or user_path(typed).is_file()) or typed in NAMES:
         return typed, []
     frame, sources = cj.read_table(typed), [str(arguments.costs), typed]
     rows = matched(costs, frame, sources, arguments.match == "name")[1].to_numpy()

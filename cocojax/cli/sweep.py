@@ -1,7 +1,6 @@
 """Run the sweep in an experiment file. The same command resumes it."""
 
 import argparse
-from pathlib import Path
 
 import jax
 import xarray as xr
@@ -11,6 +10,7 @@ import cocojax as cj
 from cocojax.cli import cluster
 from cocojax.cli.options import add_kernel
 from cocojax.comparator.choice import NAMES
+from cocojax.paths import user_path
 from cocojax.sweeps.execution.devices import named_devices
 
 _MOST_ROWS = 40
@@ -18,8 +18,10 @@ _MOST_ROWS = 40
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("experiment", type=Path, metavar="EXPERIMENT.toml")
-    add("--out", type=Path, metavar="DIR", help="keeps finished work, and at the end result.nc")
+    add("experiment", type=user_path, metavar="EXPERIMENT.toml")
+    add(
+        "--out", type=user_path, metavar="DIR", help="keeps finished work, and at the end result.nc"
+    )
     add("--extend", action="store_true", help="add the missing runs to a smaller study in DIR")
     add("--dry-run", action="store_true", help="print the runs, memory and disk, and play nothing")
     add("--device", metavar="NAME", help="cpu, gpu or gpu:1 (default: every GPU, or the CPU)")

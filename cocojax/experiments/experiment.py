@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from cocojax.engine.record import Record
 from cocojax.errors import FormatTooNew, InputError
 from cocojax.experiments.document import parsed
 from cocojax.experiments.players import Files, array_from_file, built, check_keys, columns_from_file
+from cocojax.paths import user_path
 from cocojax.storage.chunks import Lazy
 from cocojax.sweeps.execution.devices import Devices
 from cocojax.sweeps.grid.axes import Samples, checked_horizons
@@ -59,7 +59,7 @@ class Experiment:
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._path = Path(path)
+        self._path = user_path(path)
         content, assumed = as_utf8(self._path, read_bytes(self._path))
         if assumed:
             raise InputError(f"{path} is not in UTF-8, as TOML must be. Save it in UTF-8.")

@@ -13,6 +13,7 @@ import pandas as pd
 from cocojax import adversaries, covers, domains
 from cocojax.errors import InputError, suggest
 from cocojax.experiments.names import ADVERSARIES, DOMAINS, FUNCTIONS, POLICIES, known_name
+from cocojax.paths import user_path
 from cocojax.tables.options import OPTION_NAMES, ReadingOptions
 from cocojax.tables.reading import read_array, read_table, read_tables
 
@@ -40,6 +41,9 @@ class Files(NamedTuple):
 
     folder: Path
     read: list[str]
+
+    def path(self, name: str) -> Path:
+        return self.folder / user_path(name)
 
 
 def built(kind: str, table: Any, place: str, files: Files) -> Any:
@@ -131,7 +135,7 @@ def _file_and_options(
     options = dict(table)
     if not isinstance(name := options.pop("file", None), str):
         raise InputError(f'{place} needs a line file = "...".')
-    return files.folder / name, options
+    return files.path(name), options
 
 
 def _table_from_files(arguments: dict[str, Any], place: str, files: Files) -> adversaries.Table:
@@ -143,7 +147,7 @@ def _table_from_files(arguments: dict[str, Any], place: str, files: Files) -> ad
     names = given if isinstance(given, list) else [given]
     if not (names and all(isinstance(name, str) for name in names)):
         raise InputError(f"{place} needs the name of a file for constraints, as it has for costs.")
-    paths = files.folder / arguments.pop("costs"), [files.folder / name for name in names]
+    paths = files.path(arguments.pop("costs")), [files.path(name) for name in names]
     costs, frames = _at(place, read_tables, *paths, **arguments)
     files.read.extend(frame.attrs["description"] for frame in (costs, *frames))
     return _at(place, adversaries.Table, costs, frames if len(frames) > 1 else frames[0], **own)

@@ -47,7 +47,7 @@ def replacing(path: Path, remedy: str) -> Iterator[Path]:
         if earlier:
             with contextlib.suppress(OSError, AttributeError):  # Not everyone may, on every system.
                 os.chown(scratch, -1, earlier.st_gid)
-            shutil.copymode(target, scratch)
+            scratch.chmod(stat.S_IMODE(earlier.st_mode))
         scratch.replace(target)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}. {remedy}") from None

@@ -7,7 +7,7 @@ from collections.abc import Collection, Hashable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import h5netcdf  # type: ignore[import-untyped, unused-ignore]
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -171,11 +171,15 @@ def _blocks(
 
 
 class _NeverFailing(io.RawIOBase):
-    """A file that keeps an error in writing for `check` to raise. HDF5 would crash after one."""
+    """A file that keeps an error in writing for `check` to raise. HDF5 would crash after one.
+
+    Until then it holds what it could not write, since HDF5 may read that back.
+    """
 
     def __init__(self, file: Any) -> None:
         self._file = file
         self._error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
 
     def __exit__(self, *_: object) -> None:
         self.check()
@@ -191,6 +195,8 @@ class _NeverFailing(io.RawIOBase):
                 left = left[self._file.write(left) :]
         except OSError as error:
             self._error = error
+        if left:
+            self._unwritten.append((self.tell(), bytes(left)))
         return memoryview(content).nbytes
 
     def truncate(self, size: int | None = None) -> int:
@@ -201,7 +207,14 @@ class _NeverFailing(io.RawIOBase):
             return size or 0
 
     def readinto(self, buffer: Any) -> int:
-        return self._file.readinto(buffer)
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        count = self._file.readinto(view)
+        view[count:] = bytes(len(view) - count)
+        for offset, held in self._unwritten:
+            first, stop = max(start, offset), min(start + len(view), offset + len(held))
+            if first < stop:
+                view[first - start : stop - start] = held[first - offset : stop - offset]
+        return len(view)
 
     def seek(self, offset: int, whence: int = 0) -> int:
         return self._file.seek(offset, whence)

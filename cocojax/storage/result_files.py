@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from cocojax.errors import InputError
+from cocojax.paths import user_path
 from cocojax.storage.atomic import check_disk, check_suffix, replacing, set_aside
 from cocojax.storage.chunks import BOX_BYTES, Lazy, goes_lazy, slabs
 from cocojax.storage.netcdf_reading import ResultFile, dataset_in
@@ -42,7 +43,7 @@ def save(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
         ...     print(path.read_text().split(",")[:6])
         ['policy', 'adversary', 'beta', 'seed', 'cost', 'regret']
     """
-    check_suffix(path := Path(path).expanduser(), (".nc", ".csv"))
+    check_suffix(path := user_path(path), (".nc", ".csv"))
     if not isinstance(results, xr.Dataset):
         raise InputError(f"save takes the Dataset of a sweep, not a {type(results).__name__}.")
     if stacked := [n for n in results.dims if isinstance(results.indexes.get(n), pd.MultiIndex)]:
@@ -95,7 +96,7 @@ def load(path: str | os.PathLike[str], *, lazy: Lazy = False) -> xr.Dataset:
         ...     print(cj.load(folder).identical(ds))
         True
     """
-    path = Path(path).expanduser()
+    path = user_path(path)
     with ResultFile(path / "result.nc" if path.is_dir() else path) as file:
         return file.in_chunks() if goes_lazy(lazy, file.dataset.nbytes) else file.loaded()
 

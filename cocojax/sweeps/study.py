@@ -6,7 +6,6 @@ import json
 import math
 import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from cocojax.engine.status import warn_of_failures
 from cocojax.errors import InputError
 from cocojax.identity.code import one_call
 from cocojax.machine import host_memory
+from cocojax.paths import user_path
 from cocojax.pytree import working_dtype
 from cocojax.storage.chunks import BOX_BYTES, Lazy, goes_lazy
 from cocojax.storage.description import Setting, described
@@ -127,7 +127,7 @@ class Study:
                 dataset = self._played(None, False, progress, attrs)
             else:
                 with contextlib.closing(
-                    Folder(Path(out).expanduser(), self._request(experiment, extend))
+                    Folder(user_path(out), self._request(experiment, extend))
                 ) as folder:
                     dataset = self._resumed(folder, lazy, progress, attrs)
         if "status" in dataset:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cocojax.errors import InputError
+from cocojax.paths import user_path
 from cocojax.tables.columns import Columns, no_such_column
 from cocojax.tables.containers import unpacked
 from cocojax.tables.files import as_utf8, first_lines, read_bytes
@@ -132,7 +133,7 @@ def _read(
 ) -> tuple[Columns, pd.DataFrame]:
     if not isinstance(source, str | os.PathLike):
         return read_frame(role or "The table", source, options)
-    path = Path(source)
+    path = user_path(source)
     if not options.encoding and (plain := read_plain_text(path, first_lines(path), options)):
         return plain
     name, part = unpacked(str(path), content := read_bytes(path), options, role)
