@@ -159,6 +159,7 @@ class History:
             except cj.InputError:
                 assert self.edited
                 return
+        self.edited = False  # An unfinished extension held every run, and has replaced the edit.
         self.held.append(found)  # A lazy one keeps its file open.
         assert_same(found, fresh(*self.size, self.table))
 

@@ -147,7 +147,7 @@ def _blocks(
             continue
         edges = (itertools.pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in variable.chunks)
         boxes = itertools.product(*(itertools.starmap(slice, along) for along in edges))
-        tasks = variable.data.to_delayed().ravel()
+        tasks = variable.data.to_delayed(optimize_graph=False).ravel()  # Fusing would repeat work.
         size = variable.nbytes / len(tasks)
         lazy += [
             (i / len(tasks), name, *each, size)
