@@ -272,6 +272,8 @@ def test_configure_keeps_programs_where_the_environment_says(disk_cache, tmp_pat
 def test_a_policys_own_beta_is_labelled_as_it_was_typed(beta):
     ds = cj.sweep(cj.policies.LyapunovHedge(beta=beta), EXPERTS, 9)
     assert ds.beta.item() == float(str(beta))
+    with jax.enable_x64():  # Here a run can tell 0.699999988 from 0.7.
+        assert cj.sweep(cj.policies.LyapunovHedge(beta=beta), EXPERTS, 9).beta.item() == float(beta)
 
 
 def test_float32_values_are_selected_as_they_were_typed():

@@ -83,7 +83,7 @@ def write_blocks(
         for name, box, values in _blocks(large, scheduler):
             with np.errstate(over="ignore"):
                 stored = values.astype(netcdf[name].dtype, copy=False)
-            if name in narrowed and _checksum(stored.astype(float)) != _checksum(values):
+            if name in narrowed and (stored.astype(float).view("u8") != values.view("u8")).any():
                 raise _NotFloat32(name)
             netcdf[name][box] = stored
             sink.check()

@@ -14,7 +14,7 @@ from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.errors import InputError
 from cocojax.identity.structure import is_built_in
 from cocojax.protocols import ChecksProblem, Prepares, Problem
-from cocojax.pytree import is_concrete
+from cocojax.pytree import is_concrete, working_dtype
 from cocojax.sweeps.grid.axes import (
     SAMPLE,
     ByRole,
@@ -198,5 +198,6 @@ def _betas(given: ArrayLike | None, policies: list[ResolvedPolicy]) -> np.ndarra
 
 
 def _as_typed(number: float) -> float:
-    """0.7 for the float32 nearest to it, which a policy holds as 0.699999988."""
-    return float(str(single)) if float(single := np.float32(number)) == number else number
+    """0.7 for 0.699999988, if the sweep's precision cannot tell them apart."""
+    rounded = working_dtype().type(number)
+    return float(str(rounded)) if float(rounded) == number else number
