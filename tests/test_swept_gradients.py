@@ -208,7 +208,7 @@ def test_so_are_regret_without_a_comparator_and_a_result_that_is_too_large(monke
     with pytest.raises(cj.InputError, match="needs the comparator"):
         cj.sweep(*grid, comparator=False, gradients={"regret": "beta"})
     monkeypatch.setattr(study, "host_memory", lambda: 10**7)
-    with pytest.raises(cj.InputError, match=r"0\.020\d GB.*smaller fields"):
+    with pytest.raises(cj.InputError, match=r"0\.040\d GB.*smaller fields"):
         cj.sweep(*grid, gradients={"ccv": "costs"})
 
 
