@@ -129,6 +129,8 @@ LEARNERS = [
 
 
 @pytest.mark.parametrize(("commit", "name"), LEARNERS)
+# Another version of JAX than the fixture's may trace a user's policy differently.
+@pytest.mark.filterwarnings("ignore:.*Leaning has changed. it was written with .*jax")
 @pytest.mark.slow
 def test_its_learner_goes_on(commit, name, x64):
     resumed, warns = release.learner(name), pytest.warns(cj.RunWarning, match="kept no trace")
