@@ -124,6 +124,21 @@ def played(monkeypatch):
 
 
 @pytest.fixture
+def interrupted_pauses(monkeypatch):
+    """The header of each pause of a long run. Ctrl-C follows the second."""
+    headers, pause = [], Journal.pause
+
+    def pause_and_stop(journal, runs, header, arrays):
+        pause(journal, runs, header, arrays)
+        headers.append(header)
+        if len(headers) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Journal, "pause", pause_and_stop)
+    return headers
+
+
+@pytest.fixture
 def saved(tmp_path):
     def save(content, name="table.csv"):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)

@@ -24,7 +24,6 @@ from cocojax.compiler.graph.rules import special
 from cocojax.compiler.graph.translation import RULES
 from cocojax.policies import CoverHedge, LyapunovHedge
 from cocojax.sweeps.execution import block
-from cocojax.sweeps.store.journal import Journal
 from tests.instances import random_table
 
 TABLE = random_table(30, 5)
@@ -154,22 +153,17 @@ def test_a_cover_that_the_cores_share(policy, x64):
 
 @pytest.mark.parametrize("order", [KERNELS, KERNELS[::-1]], ids=" then ".join)
 @pytest.mark.slow
-def test_either_kernel_goes_on_from_where_the_other_paused(order, tmp_path, monkeypatch, x64):
+def test_either_kernel_goes_on_from_where_the_other_paused(
+    order, tmp_path, monkeypatch, x64, interrupted_pauses
+):
     """The fused kernel would choose longer chunks for so long a run."""
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**22)
-    grid, pauses, pause = (LyapunovHedge(), PaperExperts(), 2**16), [], Journal.pause
-
-    def pause_and_stop(journal, runs, header, arrays):
-        pause(journal, runs, header, arrays)
-        pauses.append(header["chunks"] * header["layout"]["chunk"])
-        if len(pauses) == 2:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Journal, "pause", pause_and_stop)
+    grid = LyapunovHedge(), PaperExperts(), 2**16
     with pytest.raises(KeyboardInterrupt):
         cj.sweep(*grid, out=tmp_path, kernel=order[0])
     resumed = cj.sweep(*grid, out=tmp_path, kernel=order[1])
-    assert pauses == [2**14, 2**15, 3 * 2**14]
+    rounds = [header["chunks"] * header["layout"]["chunk"] for header in interrupted_pauses]
+    assert rounds == [2**14, 2**15, 3 * 2**14]
     xr.testing.assert_allclose(resumed, cj.sweep(*grid), rtol=1e-9)
 
 

@@ -23,7 +23,6 @@ from cocojax.compiler.cuda.probe import working_target
 from cocojax.numerics.fast_math import half_to_the
 from cocojax.policies import CoverHedge, LyapunovHedge, TemperedCoverHedge
 from cocojax.sweeps.execution import block
-from cocojax.sweeps.store.journal import Journal
 from tests import emulated_gpu, random_programs
 from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD
 
@@ -236,22 +235,16 @@ def test_a_search_takes_the_same_steps(search):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.sampled("fused")
-def test_a_folder_resumes_in_the_middle_of_its_runs(kernel, tmp_path, monkeypatch):
+def test_a_folder_resumes_in_the_middle_of_its_runs(
+    kernel, tmp_path, monkeypatch, interrupted_pauses
+):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 1)
     monkeypatch.setattr(FusedGpu, "chunk_rounds", 256)
-    grid, pauses, pause = (LyapunovHedge(), PaperExperts(), 1024), [], Journal.pause
-
-    def pause_and_stop(journal, runs, header, arrays):
-        pause(journal, runs, header, arrays)
-        pauses.append(header["chunks"])
-        if len(pauses) == 2:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Journal, "pause", pause_and_stop)
+    grid = LyapunovHedge(), PaperExperts(), 1024
     with pytest.raises(KeyboardInterrupt):
         cj.sweep(*grid, out=tmp_path, kernel=kernel)
     cj.sweep(*grid, out=tmp_path, kernel=kernel)
-    assert pauses == [1, 2, 3]
+    assert [header["chunks"] for header in interrupted_pauses] == [1, 2, 3]
     with as_reference():
         expected = cj.sweep(*grid, kernel="ordinary")
     names = [*SCORES, "regret"]

@@ -22,7 +22,6 @@ from cocojax.policies import LyapunovHedge
 from cocojax.storage import sameness
 from cocojax.sweeps.execution import block
 from cocojax.sweeps.store.folder import Folder
-from cocojax.sweeps.store.journal import Journal
 from tests.instances import PenalisedOGD, random_tables
 from tests.processes import contents, finished, pieces, sweeping, wait_until
 
@@ -91,24 +90,17 @@ def test_a_stopped_sweep_resumes_bit_for_bit(stops, tmp_path, played, kept_piece
 @pytest.mark.parametrize("adversary", [PunishFavourite(), PaperExperts()])
 @pytest.mark.slow
 @pytest.mark.sampled("PunishFavourite")
-def test_one_long_run_goes_on_from_where_it_was_saved(adversary, tmp_path, monkeypatch):
+def test_one_long_run_goes_on_from_where_it_was_saved(
+    adversary, tmp_path, monkeypatch, interrupted_pauses
+):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
     record = cj.Record(rounds=[1, 700, 3001], samples=True)
     options = {"adversary": adversary, "horizon": 3001, "seeds": 1, "record": record}
-    saved, pause = [], Journal.pause
-
-    def interrupt_once(journal, runs, header, arrays):
-        pause(journal, runs, header, arrays)
-        saved.append(header["chunks"])
-        if len(saved) == 2:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Journal, "pause", interrupt_once)
     with pytest.raises(KeyboardInterrupt):
         sweep(tmp_path, **options)
     assert len(pieces(tmp_path, "paused")) == 1
     assert_same_bits(sweep(tmp_path, **options), sweep(**options))
-    assert saved == [2, 4, 6, 8, 10]
+    assert [header["chunks"] for header in interrupted_pauses] == [2, 4, 6, 8, 10]
     assert not pieces(tmp_path, "paused")
 
 

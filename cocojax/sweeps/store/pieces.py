@@ -89,7 +89,7 @@ class PieceFiles:
 
     def piece(self, name: str) -> Piece:
         """One that was there a moment ago."""
-        if not ((archive := Archive.from_bytes(self.read(name) or b"")) and self.counts(archive)):
+        if not ((archive := self._archive(name)) and self.counts(archive)):
             raise InputError(
                 f"{self._file(name)} is lost or damaged. Start the same sweep again, which will "
                 "play only its runs."
@@ -98,13 +98,12 @@ class PieceFiles:
 
     def finished(self, fingerprints: list[str]) -> Iterator[Piece]:
         for name in self.names("done-*"):
-            archive = Archive.from_bytes(self.read(name) or b"")
+            archive = self._archive(name)
             if archive and self.counts(archive, fingerprints):
                 yield Piece.of(name, archive)
 
     def headers(self) -> Iterator[Setting]:
-        archives = (Archive.from_bytes(self.read(name) or b"") for name in self.names("*"))
-        return (archive.header for archive in archives if archive)
+        return (archive.header for archive in map(self._archive, self.names("*")) if archive)
 
     def write(self, name: str, archive: Archive) -> None:
         header = archive.header | {"version": VERSION, "fingerprint": self.fingerprints[0]}
@@ -123,6 +122,10 @@ class PieceFiles:
     def delete(self, but: Iterable[str] = ()) -> None:
         for name in {*self.names("done-*"), *self.names("paused-*")}.difference(but):
             self._unlink(name)
+
+    def _archive(self, name: str) -> Archive | None:
+        """None if it is missing or damaged."""
+        return Archive.from_bytes(self.read(name) or b"")
 
     def _unlink(self, name: str) -> None:
         with contextlib.suppress(OSError):
