@@ -24,7 +24,10 @@ def digests() -> dict[str, str]:
     for x64, cases in ((False, (_runs, _sweeps, _learners, _searches)), (True, (_learners,))):
         with jax.enable_x64(x64):
             for name, result in (case for group in cases for case in group()):
-                content = b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(result))
+                arrays = [np.asarray(x) for x in jax.tree.leaves(result)]
+                if name.startswith("sweep"):  # Earlier Datasets were float32. Widening is exact.
+                    arrays = [x.astype(float) if x.dtype.kind == "f" else x for x in arrays]
+                content = b"".join(x.tobytes() for x in arrays)
                 found[name + ", float64" * x64] = hashlib.sha256(content).hexdigest()
     return found
 
