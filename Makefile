@@ -11,8 +11,10 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 COG := -P -I docs --verbosity=1 README.md docs/*.md
 # What depends most on the version of jax: identity, the compiler and the stored formats.
-ON_BOTH := $(patsubst %,tests/test_%.py,identity lookalikes pytrees cache compiler cpu_kernel \
-	stored_formats release)
+ON_BOTH := tests/identity/test_identity.py tests/identity/test_lookalikes.py \
+	tests/identity/test_pytrees.py tests/jax_internals tests/runtime/test_disk_cache.py \
+	tests/compiler/test_rules.py tests/backends/test_fused_on_cpu.py \
+	tests/storage/test_stored_formats.py tests/project/test_release.py
 ON_LOWEST := VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) PINS="jax==$(LOWEST_JAX) jaxlib==$(LOWEST_JAX)"
 # Packages are installed uncompiled, and without this each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -32,7 +34,7 @@ test-all: lint
 
 # It installs nothing, and uses the python3 that sees the GPU. Its processes share the GPU's memory.
 test-gpu:
-	XLA_PYTHON_CLIENT_PREALLOCATE=false python3 -m pytest --gpu --thorough tests/test_on_gpu.py \
+	XLA_PYTHON_CLIENT_PREALLOCATE=false python3 -m pytest --gpu --thorough tests/backends/test_on_gpu.py \
 		--numprocesses auto --maxprocesses 12 --dist worksteal --tb short
 
 environment-lowest:

@@ -123,7 +123,7 @@ def target_for(device: Any) -> OnGpu:
 def block_of(*grid: Any, on: tuple[Any, ...] = (), **options: Any) -> Block:
     """The one block of `sweep(*grid, **options)`, given its first five arguments."""
     with (
-        mock.patch("cocojax.configuration.host_memory") as memory,
+        mock.patch("cocojax.runtime.configuration.host_memory") as memory,
         mock.patch("cocojax.backends.choice.working_target", target_for),
     ):
         memory.return_value = _SPECIFICATION["device_memory_size"]

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 from cocojax import adversaries, covers, domains, functions, policies, protocols
 from cocojax.certificates.premises import Premises
 from cocojax.certificates.withheld import Withheld
-from cocojax.configuration import configure
+from cocojax.core.errors import ConformanceError, HostLost, InputError, RunWarning
 from cocojax.engine.outcome import Curves, Outcome
 from cocojax.engine.record import Record
 from cocojax.engine.simulate import simulate
 from cocojax.engine.status import Status
-from cocojax.errors import ConformanceError, HostLost, InputError, RunWarning
 from cocojax.geometry.functions import violation
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
 from cocojax.protocols.guarantees import Assumption, Bounds, Certificate, Evidence, Guarantee, Rate
+from cocojax.runtime.configuration import configure
 from cocojax.search.clipping import clip_to_limits
 from cocojax.version import __version__ as __version__
 

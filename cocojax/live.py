@@ -15,7 +15,9 @@ from cocojax.certificates.monitor import Maxima, Monitor
 from cocojax.certificates.verdict import RunSummary, Verdict, exceeds
 from cocojax.certificates.withheld import Withheld
 from cocojax.comparator.best_expert import ExpertLedger
-from cocojax.configuration import default_platform, library_settings
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import PyTree, Scalar, T, in_working_precision, working_dtype
+from cocojax.core.validation import checked_array, checked_count
 from cocojax.engine.certification import certify, monitor_of
 from cocojax.engine.keys import Stream, checked_key
 from cocojax.engine.players import ResolvedPolicy
@@ -23,8 +25,6 @@ from cocojax.engine.round import Position, play_round
 from cocojax.engine.score import Score
 from cocojax.engine.tally import Tally
 from cocojax.engine.users_code import round_methods
-from cocojax.errors import InputError
-from cocojax.forks import check_not_forked
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.flattening import flat_problem, on_vectors
@@ -35,14 +35,14 @@ from cocojax.identity.code import Code, Traces, code_of, one_call
 from cocojax.identity.jit import Jitted, jit
 from cocojax.identity.sealed import opened
 from cocojax.identity.structure import Structure, is_key
-from cocojax.paths import user_path
 from cocojax.protocols import Bounds, Domain, Function, Move, Policy, Problem, State
 from cocojax.protocols.players import NEEDS_HORIZON
-from cocojax.pytree import PyTree, Scalar, T, in_working_precision, working_dtype
+from cocojax.runtime.configuration import default_platform, library_settings
+from cocojax.runtime.forks import check_not_forked
+from cocojax.runtime.paths import user_path
 from cocojax.storage.description import Setting
 from cocojax.storage.sameness import Traced, identity, with_traces
 from cocojax.storage.state_files import load_state, save_state
-from cocojax.validation import checked_array, checked_count
 
 _ROUNDING = 1e-5
 # A learner keeps its traces for so many kinds of a user's functions, the latest that it has met.

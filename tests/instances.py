@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cocojax as cj
-from cocojax.pytree import fixed, pytree_dataclass
+from cocojax.core.pytree import fixed, pytree_dataclass
 
 ONLY_ON_EXPERTS = ("LyapunovHedge", "AdaptiveHedge", "TemperedHedge")
 

@@ -19,7 +19,7 @@ from jax import lax
 
 from cocojax.backends.fused.cpu import FusedCpu
 from cocojax.backends.interface import Backend
-from cocojax.errors import RunWarning
+from cocojax.core.errors import RunWarning
 from tests import emulated_gpu
 
 LENGTHS = [1, 1, 2, 2, 3, 3, 4, 5, 7, 8, 9, 16, 17, 31, 33, 67]

@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.attacks import experiment, hard_instances, page, tempered
-from cocojax.machine import available_cores
+from cocojax.core.machine import available_cores
 
 
 def measured(measure: Callable, cases: list) -> list[dict]:

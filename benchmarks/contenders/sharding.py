@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cocojax.machine import available_cores
+from cocojax.core.machine import available_cores
 
 
 def use_all_cores() -> None:

@@ -19,7 +19,7 @@ import cocojax as cj
 from benchmarks.contenders import compiled_sweep, library, plain_jax, with_cuda, with_numpy
 from benchmarks.processes import seconds_of
 from benchmarks.workloads import WORKLOADS, Scores, Workload
-from cocojax.configuration import available_cores
+from cocojax.runtime.configuration import available_cores
 from cocojax.sweeps.execution.devices import Placement
 
 BATCH_HORIZON = 1000

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.adversaries.paper_experts import PaperExperts
+from cocojax.core.members import offers
+from cocojax.core.pytree import PyTree, pytree_dataclass
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.functions import Family
 from cocojax.geometry.points import Where
-from cocojax.members import offers
 from cocojax.protocols import DrawsOnce, Function, HasHorizon, Problem
 from cocojax.protocols.capabilities import is_adaptive
-from cocojax.pytree import PyTree, pytree_dataclass
 
 
 @pytree_dataclass

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.core.pytree import Scalar, array_module, pytree_dataclass
+from cocojax.core.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, count, parameter
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
 from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import Scalar, array_module, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, count, parameter
 
 
 @pytree_dataclass

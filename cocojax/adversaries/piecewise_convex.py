@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from cocojax.adversaries.segments import Segmented, Timetable, to_ball, to_unit
 from cocojax.adversaries.sequences import OnRoomyDomain
+from cocojax.core.pytree import Array, fixed, pytree_dataclass, static
 from cocojax.geometry.functions import Affine, SquaredDistance, SquaredHinge
 from cocojax.protocols import Domain, Function, Problem
-from cocojax.pytree import Array, fixed, pytree_dataclass, static
 
 
 @pytree_dataclass

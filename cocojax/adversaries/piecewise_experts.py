@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.adversaries.segments import Segmented, Timetable, to_unit
+from cocojax.core.pytree import Array, Arrays, pytree_dataclass
+from cocojax.core.validation import count
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
 from cocojax.protocols import Problem
-from cocojax.pytree import Array, Arrays, pytree_dataclass
-from cocojax.validation import count
 
 
 @pytree_dataclass

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.adversaries.sequences import OnRoomyDomain
+from cocojax.core.pytree import Array, Scalar, fixed, pytree_dataclass, static
+from cocojax.core.validation import NON_NEGATIVE, UNIT, count, parameter
 from cocojax.geometry.convex_set import checked_point, overstep
 from cocojax.geometry.functions import Affine, L1Distance, SquaredDistance, SquaredHinge
 from cocojax.identity.jit import jit
 from cocojax.numerics import noise
 from cocojax.numerics.safe import safe_norm, unit
 from cocojax.protocols import Domain, Function, Problem
-from cocojax.pytree import Array, Scalar, fixed, pytree_dataclass, static
-from cocojax.validation import NON_NEGATIVE, UNIT, count, parameter
 
 
 class _Site(NamedTuple):

@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Scalar, pytree_dataclass, static
+from cocojax.core.validation import NON_NEGATIVE, UNIT, Validated, checked_count, count, parameter
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
 from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import Scalar, pytree_dataclass, static
-from cocojax.validation import NON_NEGATIVE, UNIT, Validated, checked_count, count, parameter
 
 
 @pytree_dataclass

@@ -8,15 +8,22 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.adversaries import sequences
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.members import offers
+from cocojax.core.pytree import Scalar, array_module, fixed, is_concrete, pytree_dataclass, static
+from cocojax.core.validation import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Validated,
+    at_most,
+    checked_vector,
+    parameter,
+)
 from cocojax.geometry.constants import Constants, HasConstants, constants_of
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.experts import PerExpert
 from cocojax.identity.jit import jit
-from cocojax.members import offers
 from cocojax.protocols import Domain, Function, Problem
-from cocojax.pytree import Scalar, array_module, fixed, is_concrete, pytree_dataclass, static
-from cocojax.validation import NON_NEGATIVE, POSITIVE, Validated, at_most, checked_vector, parameter
 
 # What a `Replay` may be told of its functions.
 STATEMENTS = ("lipschitz", "smoothness", "cost_range", "max_violation")

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array, PyTree, pytree_dataclass
+from cocojax.core.validation import Validated, checked_array, count
 from cocojax.numerics.safe import safe_norm
-from cocojax.pytree import Array, PyTree, pytree_dataclass
-from cocojax.validation import Validated, checked_array, count
 
 
 class Timetable(NamedTuple):

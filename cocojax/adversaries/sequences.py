@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array, Flag, PyTree, T, array_module, is_concrete
+from cocojax.core.validation import Validated, checked_array, checked_count
 from cocojax.geometry.ball import Ball
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set, shape_of_points
 from cocojax.geometry.flattening import on_vectors
 from cocojax.geometry.functions import Family, Logistic, Several
 from cocojax.identity.sealed import sealed
 from cocojax.protocols import Domain
-from cocojax.pytree import Array, Flag, PyTree, T, array_module, is_concrete
-from cocojax.validation import Validated, checked_array, checked_count
 
 # A constraint's array that is no longer than this, and under half of T, has no axis of rounds.
 _MOST_FIXED_ROWS = 16

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.adversaries.sequences import check_enough_rounds, never_changes
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array, array_module, is_concrete, pytree_dataclass, static
+from cocojax.core.validation import checked_array
 from cocojax.geometry.experts import PerExpert, expert_problem, expert_round
 from cocojax.geometry.functions import Affine
 from cocojax.protocols import Problem
-from cocojax.pytree import Array, array_module, is_concrete, pytree_dataclass, static
-from cocojax.validation import checked_array
 
 
 @pytree_dataclass

@@ -13,8 +13,8 @@ from cocojax.compiler.cuda.probe import working_target
 from cocojax.compiler.cuda.target import OnGpu
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.nodes import LARGE
-from cocojax.errors import InputError, RunWarning, suggest
-from cocojax.machine import available_cores
+from cocojax.core.errors import InputError, RunWarning, suggest
+from cocojax.core.machine import available_cores
 
 KERNELS = ("auto", "ordinary", "fused")
 _MANY_RUNS = 16

@@ -11,7 +11,7 @@ import numpy as np
 
 from cocojax.compiler.cpu.direct import DirectKernel
 from cocojax.compiler.errors import Declined
-from cocojax.pytree import PyTree, working_dtype
+from cocojax.core.pytree import PyTree, working_dtype
 
 # From a state, what is held fixed and some rows to the next state and a vector.
 Update = Callable[[Any, Any, Any], tuple[PyTree, jax.Array]]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 
 from cocojax.compiler.scan.tracing import StepFunction
-from cocojax.pytree import PyTree, T
+from cocojax.core.pytree import PyTree, T
 
 # Pairs of an XLA option's name and its value.
 CompilerOptions = tuple[tuple[str, object], ...]

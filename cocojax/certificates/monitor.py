@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises, parts_of
+from cocojax.core.members import offers
+from cocojax.core.pytree import Array, Flag, Scalar, pytree_dataclass, static, working_dtype
+from cocojax.core.validation import has_limits, parameters_valid
 from cocojax.geometry.constants import Constants, HasLeast, constants_of, has_exact_constants
 from cocojax.geometry.convex_set import ConvexSet, overstep
 from cocojax.geometry.tangents import tangents
 from cocojax.identity.structure import is_key
-from cocojax.members import offers
 from cocojax.numerics.safe import safe_divide, safe_norm
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function, Problem
-from cocojax.pytree import Array, Flag, Scalar, pytree_dataclass, static, working_dtype
-from cocojax.validation import has_limits, parameters_valid
 
 
 def relative_tolerance() -> float:

@@ -4,9 +4,9 @@ from typing import Protocol
 
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Flag, Scalar, pytree_dataclass, static
 from cocojax.geometry.covers import Cover
 from cocojax.protocols import Bounds, Certificate, Evidence, Problem
-from cocojax.pytree import Flag, Scalar, pytree_dataclass, static
 
 # A constant of the costs, and the same of the constraints.
 Pair = tuple[Scalar, Scalar]

@@ -15,9 +15,9 @@ from cocojax.certificates import probes
 from cocojax.certificates.monitor import Maxima, relative_tolerance
 from cocojax.certificates.premises import Pair, Premises
 from cocojax.certificates.withheld import Withheld
+from cocojax.core.pytree import Flag, Scalar
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.protocols import Bounds, Certificate, Problem
-from cocojax.pytree import Flag, Scalar
 
 # A long sum is allowed so many times the tolerance of a single constant.
 _SUM_TOLERANCES = 4

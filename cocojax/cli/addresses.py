@@ -10,7 +10,7 @@ from typing import NamedTuple
 import psutil
 
 from cocojax.cli.launch import Launch
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 
 
 class Addresses(NamedTuple):

@@ -21,10 +21,10 @@ from cocojax.cli.options import (
 from cocojax.cli.output import make_writable, save_figure, writing
 from cocojax.cli.text import plain
 from cocojax.comparison.rows import METRICS
+from cocojax.core.validation import checked_count
 from cocojax.engine.players import ResolvedPolicy
-from cocojax.paths import user_path
 from cocojax.policies.on_cover import OnCover
-from cocojax.validation import checked_count
+from cocojax.runtime.paths import user_path
 
 _EXPERTS = {
     "piecewise-experts": cj.adversaries.PiecewiseExperts,

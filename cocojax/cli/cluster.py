@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import functools
 import os
 import sys
 import threading
@@ -14,8 +13,9 @@ import jax
 from cocojax.cli.addresses import Addresses, addresses_of
 from cocojax.cli.launch import Launch, launch_of
 from cocojax.cli.tls import uses_tls
-from cocojax.errors import HostLost, InputError
-from cocojax.validation import checked_count
+from cocojax.core.errors import HostLost, InputError
+from cocojax.core.validation import checked_count
+from cocojax.jax_internals.runtime import start_with_collectives_on
 
 # JAX's own limit comes this much later than ours.
 _GRACE_SECONDS = 60
@@ -48,7 +48,7 @@ def joined(arguments: argparse.Namespace) -> Iterator[bool]:
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     _join(launch, addresses, tls, seconds)
     try:
-        _start_with_collectives_on(addresses.collectives)
+        start_with_collectives_on(addresses.collectives)
         yield True
     except BaseException as error:
         if isinstance(error, InputError | HostLost | KeyboardInterrupt):
@@ -94,15 +94,3 @@ def _join(launch: Launch, addresses: Addresses, tls: bool, seconds: int) -> None
         raise InputError(f"Cannot join the other processes: {error}") from None
     finally:
         timer.cancel()
-
-
-def _start_with_collectives_on(address: str) -> None:
-    """The CPU's collectives listen where the host's name resolves, and JAX has no option for it."""
-    from jaxlib import _jax
-
-    make = _jax.make_gloo_tcp_collectives
-    _jax.make_gloo_tcp_collectives = functools.partial(make, hostname=address)
-    try:
-        jax.devices()
-    finally:
-        _jax.make_gloo_tcp_collectives = make

@@ -4,7 +4,7 @@ import argparse
 
 import cocojax as cj
 from cocojax.cli.options import add_selection, selected_results
-from cocojax.paths import user_path
+from cocojax.runtime.paths import user_path
 from cocojax.storage.atomic import write_atomically
 
 _FORMS = {".csv": cj.Report.to_csv, ".md": cj.Report.to_markdown, ".tex": cj.Report.to_latex}

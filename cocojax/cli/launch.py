@@ -4,8 +4,9 @@ import argparse
 import os
 from dataclasses import dataclass
 
-from cocojax.errors import InputError
-from cocojax.validation import checked_count
+from cocojax.core.errors import InputError
+from cocojax.core.validation import checked_count
+from cocojax.jax_internals.runtime import cluster_detectors
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,7 @@ def launch_of(arguments: argparse.Namespace) -> Launch:
 
 def _detected(coordinator: str | None) -> Launch:
     """Left to itself, JAX would also try the detectors that ask a cloud's metadata server."""
-    from jax._src.clusters import OmpiCluster, SlurmCluster
-
+    open_mpi, slurm = cluster_detectors()
     variables, port = os.environ, os.environ.get("JAX_COORDINATOR_PORT")
     if "OMPI_COMM_WORLD_RANK" in variables:
         # From Open MPI 5 on, JAX would start MPI to learn these, and MPI opens sockets of its own.
@@ -53,12 +53,12 @@ def _detected(coordinator: str | None) -> Launch:
                 "Open MPI 5 and later do not say where process 0 is. Add --coordinator HOST:PORT, "
                 "with the job's first host and a free port."
             )
-        coordinator = coordinator or OmpiCluster.get_coordinator_address(None, port)
+        coordinator = coordinator or open_mpi.get_coordinator_address(None, port)
         here = variables.get("OMPI_COMM_WORLD_LOCAL_SIZE")
         on_one_host = int(here) == count if here else None
-    elif SlurmCluster.is_env_present():
-        coordinator = coordinator or SlurmCluster.get_coordinator_address(None, port)
-        count, index = SlurmCluster.get_process_count(), SlurmCluster.get_process_id()
+    elif slurm.is_env_present():
+        coordinator = coordinator or slurm.get_coordinator_address(None, port)
+        count, index = slurm.get_process_count(), slurm.get_process_id()
         on_host = int(variables["SLURM_LOCALID"])
         on_one_host = not set(",[") & set(variables["SLURM_STEP_NODELIST"])
     else:

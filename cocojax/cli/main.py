@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import cocojax as cj
 from cocojax.cli import attack, export, listing, paper, plot, run, sweep
-from cocojax.disk_cache import use_cache
+from cocojax.runtime.disk_cache import use_cache
 
 _COMMANDS = {"paper": paper, "run": run, "sweep": sweep, "plot": plot, "export": export}
 _COMMANDS |= {"attack": attack, "list": listing}

@@ -10,9 +10,9 @@ import jax
 import xarray as xr
 
 from cocojax.backends.choice import KERNELS
-from cocojax.errors import InputError, suggest
+from cocojax.core.errors import InputError, suggest
 from cocojax.experiments.names import POLICIES, known_name
-from cocojax.paths import user_path
+from cocojax.runtime.paths import user_path
 from cocojax.storage.result_files import load
 
 # For a flag that takes several values, and may be repeated.

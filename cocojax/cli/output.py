@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 
 
 def make_writable(folder: Path) -> None:

@@ -11,8 +11,8 @@ from cocojax.cli.options import add_format, add_kernel
 from cocojax.cli.output import make_writable, save_figure
 from cocojax.cli.text import columns
 from cocojax.comparison.statistics import mean_and_margin
-from cocojax.paths import user_path
-from cocojax.validation import checked_count
+from cocojax.core.validation import checked_count
+from cocojax.runtime.paths import user_path
 
 _BETAS = [0.6, 0.7, 0.75, 0.8, 0.9]
 _COMPARED_BETA = 0.75

@@ -12,7 +12,7 @@ import cocojax as cj
 from cocojax.cli.options import add_format, add_selection, selected_results
 from cocojax.cli.output import make_writable, save_figure
 from cocojax.comparison.rows import datasets, sampled_fields
-from cocojax.paths import user_path
+from cocojax.runtime.paths import user_path
 from cocojax.sweeps.grid.axes import SAMPLE
 
 _MOST_SLICES, _MOST_PANELS = 16, 24

@@ -24,7 +24,7 @@ from cocojax.cli.text import columns, number, plain
 from cocojax.comparator.choice import AVERAGE, DYNAMIC, FIXED, GIVEN, NAMES, NONE, Choice
 from cocojax.comparison.rows import regret_title
 from cocojax.engine.players import ResolvedPolicy
-from cocojax.paths import user_path
+from cocojax.runtime.paths import user_path
 from cocojax.sweeps.store.claims import BUDGET
 from cocojax.tables.matching import matched
 from cocojax.tables.options import OPTION_NAMES

@@ -10,7 +10,7 @@ import cocojax as cj
 from cocojax.cli import cluster
 from cocojax.cli.options import add_kernel
 from cocojax.comparator.choice import NAMES
-from cocojax.paths import user_path
+from cocojax.runtime.paths import user_path
 from cocojax.sweeps.execution.devices import named_devices
 
 _MOST_ROWS = 40

@@ -5,7 +5,7 @@ import ssl
 
 import jax
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 
 _FILES = ("JAX_MTLS_CERT_FILE", "JAX_MTLS_KEY_FILE", "JAX_MTLS_CA_FILE")
 _PREFIX = "JAX_MTLS_PEER_URI_PREFIX"

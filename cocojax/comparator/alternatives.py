@@ -9,6 +9,7 @@ from cocojax.comparator.choice import AVERAGE, DYNAMIC, Comparator, is_outside
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.comparator.rounding import data_rounding, sizes_at, terms_of
 from cocojax.comparator.totals import Lengths, summed, total_of
+from cocojax.core.pytree import Scalar, T
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.experts import PerExpert, expert_costs, expert_violations
 from cocojax.geometry.functions import Affine, worst_of
@@ -16,7 +17,6 @@ from cocojax.geometry.simplex import Simplex
 from cocojax.geometry.tangents import values_at
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function, Move
-from cocojax.pytree import Scalar, T
 
 
 def alternative(

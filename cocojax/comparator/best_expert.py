@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.comparator.hindsight import Hindsight
+from cocojax.core.pytree import Arrays, Scalar
+from cocojax.core.validation import at_most
 from cocojax.geometry.experts import PerExpert, expert_violations
 from cocojax.numerics.fast_math import running_max
 from cocojax.numerics.summation import Total
-from cocojax.pytree import Arrays, Scalar
-from cocojax.validation import at_most
 
 
 class ExpertLedger(NamedTuple):

@@ -11,8 +11,8 @@ from cocojax.comparator.hindsight import Hindsight
 from cocojax.comparator.search import ELLIPSOID_FIRST, search
 from cocojax.comparator.totals import Lengths
 from cocojax.comparator.verification import is_refuted
-from cocojax.configuration import library_settings
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Scalar, in_working_precision
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.tangents import values_at
 from cocojax.learners.prox.sensitivity import without_closure
@@ -20,7 +20,7 @@ from cocojax.numerics.first_order import first_order_only
 from cocojax.numerics.summation import Total
 from cocojax.numerics.widening import in_float64
 from cocojax.protocols import Domain, KnowsBestAction, Move
-from cocojax.pytree import Scalar, in_working_precision
+from cocojax.runtime.configuration import library_settings
 
 
 def best_point(

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.errors import InputError, RunWarning, suggest
+from cocojax.core.errors import InputError, RunWarning, suggest
+from cocojax.core.pytree import Array, PyTree, is_concrete, kind_of, pytree_dataclass, static
+from cocojax.core.shape import as_action
+from cocojax.core.validation import checked_array
 from cocojax.geometry.convex_set import as_convex_set, overstep
 from cocojax.identity.jit import jit
 from cocojax.protocols import Domain, Problem
-from cocojax.pytree import Array, PyTree, is_concrete, kind_of, pytree_dataclass, static
-from cocojax.shape import as_action
-from cocojax.validation import checked_array
 
 # True, False, a name, an action, or an action for each round.
 Choice: TypeAlias = bool | str | PyTree

@@ -14,13 +14,13 @@ from cocojax.comparator.hindsight import Hindsight
 from cocojax.comparator.offline import Offline, just_inside
 from cocojax.comparator.refinement import refined
 from cocojax.comparator.totals import Lengths
+from cocojax.core.pytree import Array, pytree_dataclass, static
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.tangents import tangents, values_at, with_sharp_boundary
 from cocojax.learners.prox.cuts import ProxProblem
 from cocojax.learners.prox.step import active_set_at_target, one_round
 from cocojax.numerics.safe import largest, safe_norm, unit
 from cocojax.protocols import Domain, Function
-from cocojax.pytree import Array, pytree_dataclass, static
 
 # The proximal step's length, in diameters. A longer one gives better multipliers, but more cuts.
 _STEP = 0.25

@@ -15,9 +15,9 @@ from cocojax.comparator.hindsight import Solution
 from cocojax.comparator.offline import Offline
 from cocojax.comparator.oracle import domain_cut, oracle, point_to_ask
 from cocojax.comparator.rounding import data_rounding, sizes_at
+from cocojax.core.pytree import Arrays, Flag, working_dtype
 from cocojax.geometry.convex_set import ConvexSet, reaches_of
 from cocojax.numerics.safe import safe_norm
-from cocojax.pytree import Arrays, Flag, working_dtype
 
 _CUTS_PER_DIMENSION = 6
 # The target gap is a fraction of the objective, plus a fraction of the size of its terms.

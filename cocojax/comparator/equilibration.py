@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from cocojax.comparator.offline import Offline
 from cocojax.comparator.rounding import terms_of
+from cocojax.core.pytree import Array, Arrays, pytree_dataclass, rebuilt
 from cocojax.geometry.box import Box
 from cocojax.geometry.convex_set import ConvexSet, reaches_of
 from cocojax.geometry.halfspaces import project_on_halfspaces
@@ -18,7 +19,6 @@ from cocojax.geometry.polytope import Polytope
 from cocojax.geometry.tangents import tangents, with_sharp_boundary
 from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Function
-from cocojax.pytree import Array, Arrays, pytree_dataclass, rebuilt
 
 # A bound is loose if it is this many times as far as the length that the functions suggest.
 _LOOSE = 30

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.core.pytree import Scalar, working_dtype
 from cocojax.numerics.summation import Total
-from cocojax.pytree import Scalar, working_dtype
 
 _PROMISED = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-6}
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 
 from cocojax.comparator.equilibration import Region, Scaling
 from cocojax.comparator.offline import Offline, just_inside
+from cocojax.core.pytree import Arrays, Scalar
 from cocojax.geometry.functions import is_opaque, is_smooth
 from cocojax.geometry.tangents import tangents
 from cocojax.numerics.safe import safe_divide, safe_norm, unit
 from cocojax.protocols import Function
-from cocojax.pytree import Arrays, Scalar
 
 _NEWTON_STEPS = 50
 

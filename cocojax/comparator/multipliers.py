@@ -16,10 +16,10 @@ from cocojax.comparator.hindsight import Solution, promised_accuracy
 from cocojax.comparator.lagrangian import Duals, Evaluation, Lagrangian, Plane
 from cocojax.comparator.offline import Offline, just_inside, total_violation
 from cocojax.comparator.rounding import data_rounding, sizes_at
+from cocojax.core.pytree import Arrays, Flag, Scalar, working_dtype
 from cocojax.geometry.convex_set import reaches_of
 from cocojax.numerics.quasi_newton import Lbfgs
 from cocojax.numerics.safe import safe_divide, safe_norm
-from cocojax.pytree import Arrays, Flag, Scalar, working_dtype
 
 # Progress is checked every so many steps. From the second number of checks on, the tolerances are
 # gradually relaxed, over as many checks again.

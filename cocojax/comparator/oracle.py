@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from cocojax.comparator.offline import Offline, just_inside, total_violation
 from cocojax.comparator.rounding import SEARCH_ROUNDING, data_rounding, sizes_at, terms_of
+from cocojax.core.pytree import Arrays
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.tangents import tangents, with_sharp_boundary
 from cocojax.identity.structure import Structure
 from cocojax.numerics.safe import safe_divide, safe_norm
-from cocojax.pytree import Arrays
 
 
 class Answer(NamedTuple):

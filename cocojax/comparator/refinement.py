@@ -7,13 +7,13 @@ fraction of the whole polytope's size, which is too much if its bounds are loose
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import rebuilt
 from cocojax.geometry.box import Box
 from cocojax.geometry.convex_set import ConvexSet, reaches_of
 from cocojax.geometry.polytope import Polytope
 from cocojax.identity.arithmetic import widened
 from cocojax.numerics.linear_algebra import thin_svd
 from cocojax.numerics.safe import safe_divide, safe_norm
-from cocojax.pytree import rebuilt
 
 # The fraction of a row's size that float32's rounding can account for.
 _NEGLIGIBLE = 1e-5

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.core.pytree import working_dtype
 from cocojax.geometry.convex_set import ConvexSet, reaches_of
 from cocojax.geometry.functions import L1Distance, Several, SquaredDistance
 from cocojax.geometry.tangents import slopes, tangents
 from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Function
-from cocojax.pytree import working_dtype
 
 # The tolerance that a search needs for its own float64 arithmetic, relative to the terms.
 SEARCH_ROUNDING = 64 * float(np.finfo(np.float64).eps)

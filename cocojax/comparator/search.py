@@ -12,11 +12,11 @@ from cocojax.comparator.offline import Offline
 from cocojax.comparator.refinement import refined
 from cocojax.comparator.rounding import SEARCH_ROUNDING, data_rounding
 from cocojax.comparator.totals import Lengths
+from cocojax.core.pytree import T, working_dtype
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.numerics.summation import Total
 from cocojax.numerics.widening import in_float64
 from cocojax.protocols import Move
-from cocojax.pytree import T, working_dtype
 
 # The ellipsoid method is more accurate and handles any kink, but its work grows like d⁴. Up to the
 # first dimension it is used alone. Up to the second, it is used if the method of multipliers fails.

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Array, Scalar, pytree_dataclass, static
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.functions import Affine, Several, SquaredDistance
 from cocojax.geometry.tangents import searched_at
 from cocojax.numerics.safe import safe_divide
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function
-from cocojax.pytree import Array, Scalar, pytree_dataclass, static
 
 
 class Lengths(NamedTuple):

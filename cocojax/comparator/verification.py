@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.comparator.equilibration import Region, Scaling
+from cocojax.core.pytree import Arrays
 from cocojax.geometry.convex_set import ConvexSet, overstep
 from cocojax.geometry.functions import worst_of
 from cocojax.geometry.tangents import values_at, with_sharp_boundary
 from cocojax.numerics.safe import safe_norm, unit
 from cocojax.protocols import Function, Move
-from cocojax.pytree import Arrays
 
 _STEPS = 128
 # The last step, and the least gain that refutes the action, as fractions of the domain's diameter.

@@ -15,17 +15,17 @@ from cocojax.backends.interface import Backend
 from cocojax.comparison.rivals import scalable_problem
 from cocojax.compiler.cpu import machine
 from cocojax.compiler.errors import Declined
-from cocojax.configuration import default_platform, library_settings
+from cocojax.core.errors import ConformanceError, InputError
+from cocojax.core.pytree import PyTree, in_working_precision, working_dtype
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.round import Position, play_round
-from cocojax.errors import ConformanceError, InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.identity.code import one_call
 from cocojax.identity.jit import jit
 from cocojax.identity.sealed import class_of
 from cocojax.identity.structure import Structure
 from cocojax.protocols import Adversary, Policy, Problem, State
-from cocojax.pytree import PyTree, in_working_precision, working_dtype
+from cocojax.runtime.configuration import default_platform, library_settings
 
 _REFERENCE = Backend()
 _NEEDS_VALUES = (

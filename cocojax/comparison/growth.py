@@ -17,7 +17,7 @@ from cocojax.comparison.rows import (
     table,
 )
 from cocojax.comparison.statistics import fitted_exponent
-from cocojax.errors import InputError, suggest
+from cocojax.core.errors import InputError, suggest
 
 
 def growth_rates(results: Results, along: str | None = None) -> Report:

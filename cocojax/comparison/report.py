@@ -10,7 +10,7 @@ import pandas as pd
 
 from cocojax.comparison import latex
 from cocojax.comparison.rows import METRICS, labels_of
-from cocojax.errors import InputError, suggest
+from cocojax.core.errors import InputError, suggest
 from cocojax.storage.spreadsheets import csv_text
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 
 from cocojax import policies
+from cocojax.core.errors import InputError
+from cocojax.core.members import offers
+from cocojax.core.validation import checked_count
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
-from cocojax.errors import InputError
 from cocojax.geometry.covers import estimate
 from cocojax.identity.code import one_call
-from cocojax.members import offers
 from cocojax.policies.on_cover import OnCover
 from cocojax.protocols import Adversary, HasBudget, HasStrongConvexity, Policy, Problem
 from cocojax.sweeps.grid.fields import replace_field
-from cocojax.validation import checked_count
 
 COVER_POINTS = 4096
 _MOST_COVER_DIMENSIONS = 3

@@ -11,8 +11,8 @@ import xarray as xr
 
 from cocojax.certificates.withheld import Withheld
 from cocojax.comparator.choice import FIXED
+from cocojax.core.errors import InputError
 from cocojax.engine.status import Status
-from cocojax.errors import InputError
 from cocojax.sweeps.grid.axes import SAMPLE
 from cocojax.sweeps.store.claims import BUDGET, CLAIMS
 

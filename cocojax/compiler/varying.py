@@ -4,9 +4,8 @@ import functools
 import operator
 from collections.abc import Sequence
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn
-
-from cocojax.numerics.jaxprs import Value, evaluate, scan_counts
+from cocojax.jax_internals.core import ClosedJaxpr, JaxprEqn
+from cocojax.jax_internals.jaxprs import Value, evaluate, scan_counts
 
 FUSED_SCAN = "cocojax_fused_scan"
 

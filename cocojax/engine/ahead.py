@@ -8,9 +8,9 @@ import jax
 
 from cocojax.comparator.choice import Comparator
 from cocojax.comparator.hindsight import Hindsight
-from cocojax.configuration import library_settings
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.identity.code import Code
+from cocojax.runtime.configuration import library_settings
 
 STATIC_ARGUMENTS = ("horizon", "code")
 

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from cocojax.certificates.monitor import Maxima, Monitor
 from cocojax.certificates.premises import Premises
 from cocojax.certificates.verdict import RunSummary, Verdict, judge
+from cocojax.core.pytree import PyTree, Scalar
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.engine.tally import Tally
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.identity.sealed import class_of
 from cocojax.identity.structure import is_built_in
 from cocojax.protocols import Bounds, Certificate, Evidence, Problem
-from cocojax.pytree import PyTree, Scalar
 
 
 def monitor_of(

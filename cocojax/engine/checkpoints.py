@@ -9,12 +9,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from cocojax.configuration import library_settings
+from cocojax.core.pytree import PyTree
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.schedule import divisor_near
-from cocojax.pytree import PyTree
+from cocojax.jax_internals.core import Tracer
+from cocojax.runtime.configuration import library_settings
 
 # A run, and how many rounds it has played.
 _Place = tuple[Run, jax.Array]
@@ -58,4 +59,4 @@ def full_chunks(game: Game, draw_ahead: bool) -> Run:
 def has_traced_rounds(arrays: PyTree, horizon: int) -> bool:
     """Whether a gradient could be asked of an array that has a row for each round."""
     leaves = jax.tree.leaves(arrays)
-    return any(isinstance(x, jax.core.Tracer) and x.ndim and len(x) >= horizon for x in leaves)
+    return any(isinstance(x, Tracer) and x.ndim and len(x) >= horizon for x in leaves)

@@ -13,6 +13,7 @@ from cocojax.comparator.alternatives import values_along
 from cocojax.comparator.best_expert import mixture_cost
 from cocojax.comparator.choice import GIVEN
 from cocojax.comparator.hindsight import Hindsight
+from cocojax.core.validation import parameters_valid
 from cocojax.engine.certification import certify
 from cocojax.engine.game import Game, Run
 from cocojax.engine.keys import Stream
@@ -24,7 +25,6 @@ from cocojax.numerics.safe import safe_norm
 from cocojax.numerics.summation import Total
 from cocojax.numerics.unknown import nan_unless
 from cocojax.protocols import Domain, Problem
-from cocojax.validation import parameters_valid
 
 
 def finish(game: Game, run: Run) -> Outcome:

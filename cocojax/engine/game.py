@@ -15,6 +15,7 @@ from cocojax.backends.interface import Backend, Rounds
 from cocojax.certificates.monitor import Monitor
 from cocojax.comparator.best_expert import ExpertLedger
 from cocojax.comparator.hindsight import Hindsight
+from cocojax.core.pytree import PyTree, pytree_dataclass, static
 from cocojax.engine.certification import monitor_of
 from cocojax.engine.options import Options
 from cocojax.engine.players import DrawAt, ResolvedAdversary, ResolvedPolicy
@@ -26,7 +27,6 @@ from cocojax.identity.code import Code
 from cocojax.identity.jit import jit
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Move, Problem
-from cocojax.pytree import PyTree, pytree_dataclass, static
 
 
 class Snapshot(NamedTuple):

@@ -6,14 +6,14 @@ import time
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from cocojax.backends.interface import Backend, Workload
-from cocojax.configuration import library_settings, loops_are_fused
+from cocojax.core.pytree import is_concrete, pytree_dataclass, static
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
 from cocojax.engine.outcome import Outcome
-from cocojax.pytree import is_concrete, pytree_dataclass, static
+from cocojax.jax_internals.jaxprs import AnyJaxpr, body_of, inner_jaxprs
+from cocojax.runtime.configuration import library_settings, loops_are_fused
 
 # A run with no more rounds than this, and no more values in all of them, is plainly short.
 _FEW_ROUNDS, _FEW_VALUES = 10**4, 2**26
@@ -63,7 +63,7 @@ def _typed_like(leaf: jax.Array, later: jax.ShapeDtypeStruct) -> jax.Array:
 
 def _is_long(game: Game, work: Workload) -> bool:
     """A round is traced only if the answer is not plain from what is known."""
-    users = sum(_operations(code.jaxpr.jaxpr) for code in game.code if code and code.jaxpr)
+    users = sum(_operations(code.jaxpr) for code in game.code if code and code.jaxpr)
     values = work.horizon * (work.state_values + work.move_values + users)
     if work.horizon <= _FEW_ROUNDS and values <= _FEW_VALUES:
         return False
@@ -84,20 +84,20 @@ def _round_of(game: Game) -> _Round:
     schedule = dataclasses.replace(game.schedule, recorder=None)
     plain = dataclasses.replace(game, schedule=schedule, backend=Backend())
     traced = jax.make_jaxpr(lambda run: plain.play_chunk(run._replace(moves=None), 0, 1))
-    return _Round(_operations(traced(jax.eval_shape(plain.start)).jaxpr))
+    return _Round(_operations(traced(jax.eval_shape(plain.start))))
 
 
-def _operations(jaxpr: Jaxpr) -> int:
+def _operations(jaxpr: AnyJaxpr) -> int:
     """Roughly how many it makes on single numbers."""
     total = 0
-    for equation in jaxpr.eqns:
+    for equation in body_of(jaxpr).eqns:
         name = equation.primitive.name
         read, made = (
             [getattr(each.aval, "size", 1) for each in side]
             for side in (equation.invars, equation.outvars)
         )
         trips = equation.params.get("length", _WHILE_TRIPS if name == "while" else 1)
-        total += trips * sum(map(_operations, jaxprs_in_params(equation.params)))
+        total += trips * sum(map(_operations, inner_jaxprs(equation)))
         total += math.isqrt(math.prod(read + made)) if name == "dot_general" else sum(made)
         total += _CALLBACK_OPERATIONS * name.endswith("callback")
     return total

@@ -5,7 +5,7 @@ import enum
 import jax
 import jax.numpy as jnp
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.identity.structure import is_key
 from cocojax.numerics.threefry import fold_in_each
 

@@ -4,17 +4,17 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from cocojax.backends.choice import Kernel, checked_kernel
 from cocojax.comparator.choice import Choice, Comparator
+from cocojax.core.errors import InputError, suggest
+from cocojax.core.pytree import Scalar, is_concrete, pytree_dataclass, static, working_dtype
+from cocojax.core.validation import NON_NEGATIVE, checked_number
 from cocojax.engine.outcome import SCORES
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.engine.record import Record
-from cocojax.errors import InputError, suggest
-from cocojax.pytree import Scalar, is_concrete, pytree_dataclass, static, working_dtype
-from cocojax.validation import NON_NEGATIVE, checked_number
+from cocojax.jax_internals.settings import config
 
 FieldsByScore = Mapping[str, str | Sequence[str]] | None
 
@@ -78,7 +78,7 @@ class Options:
             "rescale": self.rescale,
             "comparator": self.comparator.choice,
             "precision": str(working_dtype()),
-            "generator": jax.config.jax_default_prng_impl,  # type: ignore[attr-defined, unused-ignore]
+            "generator": config.jax_default_prng_impl,
         } | given
 
 

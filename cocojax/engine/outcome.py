@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from cocojax.certificates.withheld import Withheld
+from cocojax.core.pytree import pytree_dataclass, static
 from cocojax.engine.status import explanations
-from cocojax.pytree import pytree_dataclass, static
 
 
 @pytree_dataclass

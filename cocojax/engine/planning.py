@@ -10,7 +10,8 @@ import numpy as np
 from cocojax.backends.choice import choose_backend
 from cocojax.backends.interface import Backend, Workload
 from cocojax.compiler.errors import Declined
-from cocojax.configuration import default_device, library_settings
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import bytes_of, is_concrete, pytree_dataclass, static, working_dtype
 from cocojax.engine.game import Game, Run
 from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
@@ -18,14 +19,13 @@ from cocojax.engine.record import named_traces
 from cocojax.engine.room import check_recording
 from cocojax.engine.schedule import Schedule
 from cocojax.engine.users_code import identified
-from cocojax.errors import InputError
 from cocojax.geometry.convex_set import dimension_of
 from cocojax.geometry.evaluation import needs_columns
 from cocojax.geometry.functions import is_opaque
-from cocojax.numerics.jaxprs import has_loop
+from cocojax.jax_internals.jaxprs import has_loop
 from cocojax.protocols import Problem
 from cocojax.protocols.capabilities import Splits
-from cocojax.pytree import bytes_of, is_concrete, pytree_dataclass, static, working_dtype
+from cocojax.runtime.configuration import default_device, library_settings
 
 # The entries of an array that a draw may read, and still be no table.
 _SMALL_ARRAY = 1024
@@ -62,7 +62,7 @@ def _draw_of(adversary: ResolvedAdversary, key: jax.Array, horizon: int, code: o
     """The `code` is not read. It tells one remembered answer from another."""
     draw = jax.make_jaxpr(adversary.draw_at(key, horizon))(np.int32(0))
     largest_read = max(map(np.size, draw.consts), default=0)
-    return _Draw(has_loop(draw.jaxpr), largest_read, bytes_of(draw.out_avals))
+    return _Draw(has_loop(draw), largest_read, bytes_of(draw.out_avals))
 
 
 class Plan(NamedTuple):

@@ -19,24 +19,24 @@ from cocojax.comparator.alternatives import alternative
 from cocojax.comparator.best_point import best_point
 from cocojax.comparator.choice import AVERAGE, Comparator
 from cocojax.comparator.hindsight import Hindsight
-from cocojax.configuration import pooled_memory
+from cocojax.core.errors import InputError, RunWarning
+from cocojax.core.members import missing, near_misses, offers
+from cocojax.core.pytree import PyTree, Scalar, T, is_concrete, pytree_dataclass, static
+from cocojax.core.shape import Shape
+from cocojax.core.validation import check_parameters, checked_count
 from cocojax.engine.keys import Stream
 from cocojax.engine.splitting import memories, spread
-from cocojax.errors import InputError, RunWarning
-from cocojax.forks import check_not_forked
 from cocojax.geometry.constants import has_exact_constants
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.flattening import FlatResponder, flat_problem, on_vectors
 from cocojax.identity.jit import jit
 from cocojax.identity.sealed import Sealed, class_of, opened, sealed, sealed_unless_built_in
-from cocojax.members import missing, near_misses, offers
 from cocojax.numerics.threefry import fold_in_each
 from cocojax.protocols import AdaptiveAdversary, Adversary, Function, Move, Policy, Problem
 from cocojax.protocols import capabilities as can
 from cocojax.protocols.guarantees import Certificate, Evidence, Guarantee
-from cocojax.pytree import PyTree, Scalar, T, is_concrete, pytree_dataclass, static
-from cocojax.shape import Shape
-from cocojax.validation import check_parameters, checked_count
+from cocojax.runtime.configuration import pooled_memory
+from cocojax.runtime.forks import check_not_forked
 
 Player = TypeVar("Player")
 DrawAt = Callable[[jax.Array], PyTree]

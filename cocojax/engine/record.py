@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.core.errors import InputError, suggest
+from cocojax.core.pytree import Array, PyTree, T, attributes, pytree_dataclass, static
+from cocojax.core.validation import listed
 from cocojax.engine.outcome import Curves
-from cocojax.errors import InputError, suggest
 from cocojax.identity.sealed import opened
-from cocojax.pytree import Array, PyTree, T, attributes, pytree_dataclass, static
-from cocojax.validation import listed
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

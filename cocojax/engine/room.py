@@ -1,14 +1,14 @@
 """Refusing a run whose rounds could not be held in memory, before any are allocated."""
 
-from cocojax.configuration import available_memory
+from cocojax.core.errors import InputError
+from cocojax.core.machine import in_gb
+from cocojax.core.pytree import bytes_of, working_dtype
 from cocojax.engine.options import Options
 from cocojax.engine.record import count_recorded
 from cocojax.engine.score import Score
-from cocojax.errors import InputError
 from cocojax.geometry.convex_set import dimension_of
-from cocojax.machine import in_gb
 from cocojax.protocols import Move, Problem
-from cocojax.pytree import bytes_of, working_dtype
+from cocojax.runtime.configuration import available_memory
 
 # Whatever is held is also read into a second array: by a search, or to be handed back.
 _COPIES = 2

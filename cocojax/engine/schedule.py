@@ -2,16 +2,16 @@
 
 import dataclasses
 
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import in_working_precision, pytree_dataclass, static
 from cocojax.engine.options import Options
 from cocojax.engine.record import Recorder
 from cocojax.engine.room import check_room
-from cocojax.errors import InputError
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.simplex import Simplex
 from cocojax.identity.sealed import class_of
 from cocojax.identity.structure import is_built_in
 from cocojax.protocols import Move, Problem
-from cocojax.pytree import in_working_precision, pytree_dataclass, static
 
 
 @pytree_dataclass

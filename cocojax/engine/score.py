@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.geometry.functions import worst_of
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function

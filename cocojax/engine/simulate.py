@@ -6,6 +6,7 @@ from functools import partial
 import jax
 
 from cocojax.comparator.choice import Choice
+from cocojax.core.pytree import Scalar, in_working_precision, is_concrete
 from cocojax.engine.ahead import STATIC_ARGUMENTS, comparator_ahead
 from cocojax.engine.checkpoints import has_traced_rounds, play
 from cocojax.engine.interruptible import play_if_long
@@ -20,8 +21,7 @@ from cocojax.engine.status import warn_of_failures
 from cocojax.identity.code import one_call
 from cocojax.identity.sealed import opened
 from cocojax.protocols import Adversary, Policy, State
-from cocojax.pytree import Scalar, in_working_precision, is_concrete
-from cocojax.unseen_gpu import warn_of_unseen_gpu
+from cocojax.runtime.unseen_gpu import warn_of_unseen_gpu
 
 _play = jax.jit(play, static_argnums=1)
 _comparator_ahead = jax.jit(comparator_ahead, static_argnames=STATIC_ARGUMENTS)

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cocojax.configuration import default_platform
 from cocojax.protocols.capabilities import Split
+from cocojax.runtime.configuration import default_platform
 
 
 def spread(split: Split, values: jax.Array) -> jax.Array:

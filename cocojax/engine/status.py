@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.comparator.choice import AVERAGE, DYNAMIC, FIXED, GIVEN
-from cocojax.errors import RunWarning
-from cocojax.pytree import Array, Flag
+from cocojax.core.errors import RunWarning
+from cocojax.core.pytree import Array, Flag
 
 
 class Status(enum.IntEnum):

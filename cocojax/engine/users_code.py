@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.configuration import library_settings
+from cocojax.core.pytree import PyTree
 from cocojax.engine.certification import evidence_of
 from cocojax.engine.game import Game
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
@@ -19,7 +19,7 @@ from cocojax.geometry.users_code import domain_methods, function_methods, unless
 from cocojax.identity.code import Code, code_of
 from cocojax.protocols import KnowsBestAction, Move, Problem
 from cocojax.protocols.capabilities import Splits
-from cocojax.pytree import PyTree
+from cocojax.runtime.configuration import library_settings
 
 # It is passed as an argument, so the trace cannot fold away anything that is computed from it.
 _UNKNOWN = np.int32(0)

@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 
 _MOST_LEVELS = 32
 _KEY = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""

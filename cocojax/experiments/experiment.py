@@ -12,19 +12,19 @@ import xarray as xr
 
 from cocojax.backends.choice import checked_kernel
 from cocojax.comparator.choice import Choice, Comparator
+from cocojax.core.errors import FormatTooNew, InputError
+from cocojax.core.validation import check_listable, checked_count
 from cocojax.engine.options import Options
 from cocojax.engine.record import Record
-from cocojax.errors import FormatTooNew, InputError
 from cocojax.experiments.document import parsed
 from cocojax.experiments.players import Files, array_from_file, built, check_keys, columns_from_file
-from cocojax.paths import user_path
+from cocojax.runtime.paths import user_path
 from cocojax.storage.chunks import Lazy
 from cocojax.sweeps.execution.devices import Devices
 from cocojax.sweeps.grid.axes import Samples, checked_horizons
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.study import Estimate, Out, Study
 from cocojax.tables.files import as_utf8, read_bytes, with_line_feeds
-from cocojax.validation import check_listable, checked_count
 
 _VERSION = 1
 _SCALARS = ("horizon", "seeds", "rescale", "precision", "kernel")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from types import ModuleType
 
 from cocojax import adversaries, domains, functions, policies
-from cocojax.errors import InputError, suggest
+from cocojax.core.errors import InputError, suggest
 
 
 def kebab_case(name: str) -> str:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from cocojax import adversaries, covers, domains
-from cocojax.errors import InputError, suggest
+from cocojax.core.errors import InputError, suggest
 from cocojax.experiments.names import ADVERSARIES, DOMAINS, FUNCTIONS, POLICIES, known_name
-from cocojax.paths import user_path
+from cocojax.runtime.paths import user_path
 from cocojax.tables.options import OPTION_NAMES, ReadingOptions
 from cocojax.tables.reading import read_array, read_table, read_tables
 

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array, Scalar, pytree_dataclass, rebuilt
+from cocojax.core.shape import Shape
+from cocojax.core.validation import POSITIVE, checked_action, checked_number, limited
 from cocojax.geometry.convex_set import ConvexSet, each_point, norm, sample_unit_ball
 from cocojax.numerics.safe import safe_norm
-from cocojax.pytree import Array, Scalar, pytree_dataclass, rebuilt
-from cocojax.shape import Shape
-from cocojax.validation import POSITIVE, checked_action, checked_number, limited
 
 # Distances are squared at this scale, so that a far point does not overflow float32.
 _SMALL = 2.0**-40

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array, array_module, is_concrete, pytree_dataclass, rebuilt
+from cocojax.core.shape import Shape
+from cocojax.core.validation import checked_action
 from cocojax.geometry.convex_set import ConvexSet, each_point, norm, tolerance_of
 from cocojax.numerics.safe import safe_norm
-from cocojax.pytree import Array, array_module, is_concrete, pytree_dataclass, rebuilt
-from cocojax.shape import Shape
-from cocojax.validation import checked_action
 
 _BOUNDED = "A domain must be bounded: give finite limits."
 

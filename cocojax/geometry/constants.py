@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.members import offers
+from cocojax.core.pytree import Array, Scalar
 from cocojax.geometry.convex_set import ConvexSet
-from cocojax.members import offers
 from cocojax.protocols import Function
-from cocojax.pytree import Array, Scalar
 
 
 class Constants(NamedTuple):

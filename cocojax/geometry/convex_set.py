@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.members import missing
+from cocojax.core.pytree import Array, Scalar, is_concrete, pytree_dataclass, static, working_dtype
+from cocojax.core.shape import Shape
+from cocojax.core.validation import checked_vector
 from cocojax.identity.jit import jit
 from cocojax.identity.sealed import opened, sealed
-from cocojax.members import missing
 from cocojax.numerics.safe import safe_norm, unit
 from cocojax.protocols import Domain
-from cocojax.pytree import Array, Scalar, is_concrete, pytree_dataclass, static, working_dtype
-from cocojax.shape import Shape
-from cocojax.validation import checked_vector
 
 # An iterative projection is seldom finer than this share of the diameter.
 _TOLERANCE = 1e-5

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from cocojax.configuration import available_memory
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import PyTree, Scalar, is_concrete, pytree_dataclass, working_dtype
+from cocojax.core.validation import POSITIVE, checked_count, checked_number
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.lattices import Lattice, lattice_for
 from cocojax.geometry.points import Points
@@ -18,8 +19,7 @@ from cocojax.geometry.users_code import domain_methods
 from cocojax.identity.code import Code, code_of
 from cocojax.identity.structure import Constant
 from cocojax.protocols import Domain
-from cocojax.pytree import PyTree, Scalar, is_concrete, pytree_dataclass, working_dtype
-from cocojax.validation import POSITIVE, checked_count, checked_number
+from cocojax.runtime.configuration import available_memory
 
 # Arrays of one value a point that a run of CoverHedge holds at its peak, beside the coordinates.
 WORKING_ARRAYS = 8

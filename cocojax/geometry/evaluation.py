@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
-from cocojax.configuration import library_settings
 from cocojax.geometry.functions import Family, Several, is_opaque
 from cocojax.geometry.points import Averaged, Points
+from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr
+from cocojax.jax_internals.jaxprs import as_function, body_of, with_consts
 from cocojax.numerics.entrywise import Unwritable, at_entries
 from cocojax.numerics.safe import largest
 from cocojax.protocols import Function
+from cocojax.runtime.configuration import library_settings
 
 
 def evaluate(function: Function, points: Points) -> jax.Array:
@@ -27,7 +28,7 @@ def evaluate(function: Function, points: Points) -> jax.Array:
             values = largest(values)
         return jnp.broadcast_to(values, points.shape)
     worst = _traced(function, len(points.coordinates))
-    return _on_points(worst.jaxpr, worst.consts, points)
+    return _on_points(body_of(worst), worst.consts, points)
 
 
 def needs_columns(function: Function, dimension: int) -> bool:
@@ -57,7 +58,7 @@ def _traced(function: Function, dimension: int) -> ClosedJaxpr:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _on_points(function: Jaxpr, constants: list[jax.Array], points: Points) -> jax.Array:
     try:
-        values = at_entries(ClosedJaxpr(function, constants), points.coordinates)
+        values = at_entries(with_consts(function, constants), points.coordinates)
     except Unwritable:
         return _on_columns(function, constants, points)
     return jnp.broadcast_to(values, points.shape)
@@ -72,6 +73,6 @@ def _on_points_with_tangent(function: Jaxpr, primals: Any, tangents: Any) -> Any
 
 def _on_columns(function: Jaxpr, constants: list[jax.Array], points: Points) -> jax.Array:
     """Columns vectorise better than rows, and the barrier stops XLA from evaluating twice."""
-    at = jaxpr_as_fun(ClosedJaxpr(function, constants))
+    at = as_function(with_consts(function, constants))
     (values,) = jax.vmap(at, in_axes=1)(points.columns().astype(float))
     return jax.lax.optimization_barrier(values.reshape(points.shape))

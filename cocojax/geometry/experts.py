@@ -5,12 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array, Scalar, array_module, pytree_dataclass, static
 from cocojax.geometry.functions import Affine
 from cocojax.geometry.simplex import Simplex
 from cocojax.numerics.safe import largest
 from cocojax.protocols import Function, Problem
-from cocojax.pytree import Array, Scalar, array_module, pytree_dataclass, static
 
 
 @pytree_dataclass

@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import PyTree, pytree_dataclass, static
+from cocojax.core.shape import Shape
 from cocojax.geometry.convex_set import as_convex_set, shape_of_points
 from cocojax.geometry.functions import Custom, Family, Several
 from cocojax.identity.sealed import opened, sealed
 from cocojax.protocols import AdaptiveAdversary, Function, Problem
-from cocojax.pytree import PyTree, pytree_dataclass, static
-from cocojax.shape import Shape
 
 
 def flat_problem(problem: Problem) -> Problem:

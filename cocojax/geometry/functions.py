@@ -12,6 +12,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Array, PyTree, Scalar, array_module, pytree_dataclass, static
+from cocojax.core.validation import NON_NEGATIVE, limited
 from cocojax.geometry.constants import Constants, constants_of, has_exact_constants
 from cocojax.geometry.convex_set import ConvexSet, norm, over_rows
 from cocojax.geometry.points import Where, aligned, coordinate_sum
@@ -19,8 +21,6 @@ from cocojax.identity.sealed import Sealed
 from cocojax.numerics.linear_algebra import singular_values
 from cocojax.numerics.safe import largest, safe_norm
 from cocojax.protocols import Function
-from cocojax.pytree import Array, PyTree, Scalar, array_module, pytree_dataclass, static
-from cocojax.validation import NON_NEGATIVE, limited
 
 
 class Family:

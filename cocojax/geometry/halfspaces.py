@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.configuration import library_settings
 from cocojax.identity.arithmetic import arithmetic_eps
+from cocojax.runtime.configuration import library_settings
 
 _NONE = -1
 _ROUNDINGS = 8

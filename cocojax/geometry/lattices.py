@@ -7,13 +7,13 @@ from fractions import Fraction
 import jax
 import numpy as np
 
+from cocojax.core.pytree import working_dtype
 from cocojax.geometry.ball import Ball
 from cocojax.geometry.box import Box
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.points import Points
 from cocojax.geometry.simplex import Simplex
 from cocojax.identity.jit import jit
-from cocojax.pytree import working_dtype
 
 _BATCH = 2**16
 

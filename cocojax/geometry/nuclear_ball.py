@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.configuration import library_settings
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array, Arrays, Scalar, pytree_dataclass, static
+from cocojax.core.shape import Shape
+from cocojax.core.validation import POSITIVE, checked_count, checked_number, limited
 from cocojax.geometry.convex_set import ConvexSet, norm
 from cocojax.geometry.simplex import Simplex
 from cocojax.numerics.linear_algebra import singular_values, thin_svd
 from cocojax.numerics.safe import safe_divide
-from cocojax.pytree import Array, Arrays, Scalar, pytree_dataclass, static
-from cocojax.shape import Shape
-from cocojax.validation import POSITIVE, checked_count, checked_number, limited
+from cocojax.runtime.configuration import library_settings
 
 
 @pytree_dataclass

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.pytree import Array, Scalar
+from cocojax.core.pytree import Array, Scalar
 
 
 class Points(NamedTuple):

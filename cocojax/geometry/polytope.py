@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array, Scalar, is_concrete, pytree_dataclass
+from cocojax.core.validation import checked_array, limited
 from cocojax.geometry.box import Box
 from cocojax.geometry.convex_set import ConvexSet, each_point, norm
 from cocojax.geometry.halfspaces import project_on_halfspaces
 from cocojax.geometry.surveys import sliced, survey
 from cocojax.identity.jit import jit
-from cocojax.pytree import Array, Scalar, is_concrete, pytree_dataclass
-from cocojax.validation import checked_array, limited
 
 _MIXING_STEPS = 40
 

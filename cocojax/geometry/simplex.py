@@ -5,10 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Array, Arrays, Scalar, pytree_dataclass, static
+from cocojax.core.validation import checked_count
 from cocojax.geometry.convex_set import ConvexSet, each_point, norm
 from cocojax.numerics.summation import Total
-from cocojax.pytree import Array, Arrays, Scalar, pytree_dataclass, static
-from cocojax.validation import checked_count
 
 _GRID = 2.0**20
 # Only rounding can take so many, by moving an entry on and off the support.

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.geometry.box import Box
 
 # The number of vertices can grow exponentially. Beyond these sizes a bounding box stands in.

@@ -5,15 +5,15 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, subjaxprs
 
-from cocojax.configuration import LIBRARY_REDUCTION
+from cocojax.core.pytree import Arrays
 from cocojax.geometry.functions import Affine, Family, Several, SquaredHinge, worst_of
 from cocojax.geometry.points import Searched
 from cocojax.identity.structure import is_built_in
+from cocojax.jax_internals.jaxprs import operations
 from cocojax.numerics.safe import safe_sqrt
 from cocojax.protocols import Function
-from cocojax.pytree import Arrays
+from cocojax.runtime.configuration import LIBRARY_REDUCTION
 
 # XLA's library for sums is several times slower on rows this short.
 _SHORT_ROW = 32
@@ -102,9 +102,6 @@ def _is_built_in_family(function: Function) -> bool:
 
 def _has_forward_mode(g: Function, x: jax.Array) -> bool:
     """A `custom_vjp` has none, which JAX does not say until it compiles."""
-
-    def has_rule(jaxpr: Jaxpr) -> bool:
-        here = any(equation.primitive.name == "custom_vjp_call" for equation in jaxpr.eqns)
-        return here or any(map(has_rule, subjaxprs(jaxpr)))
-
-    return _is_built_in_family(g) or not has_rule(jax.make_jaxpr(lambda x: g(x))(x).jaxpr)
+    if _is_built_in_family(g):
+        return True
+    return "custom_vjp_call" not in operations(jax.make_jaxpr(lambda x: g(x))(x))

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import jax
 
+from cocojax.core.members import offers
+from cocojax.core.pytree import PyTree
 from cocojax.geometry.constants import HasLeast, constants_of, has_exact_constants
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.identity.sealed import class_of
 from cocojax.identity.structure import Structure, is_built_in
-from cocojax.members import offers
 from cocojax.protocols import Function
-from cocojax.pytree import PyTree
 
 
 def domain_methods(domain: ConvexSet, x: jax.Array) -> PyTree:

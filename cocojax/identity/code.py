@@ -8,13 +8,13 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
-from cocojax.identity.arithmetic import widened
 from cocojax.identity.digest import Digest, digest_of
-from cocojax.identity.numpy_copies import forget
 from cocojax.identity.sealed import Sealed, opened
+from cocojax.jax_internals.core import ClosedJaxpr
+from cocojax.jax_internals.numpy_copies import forget
+from cocojax.jax_internals.settings import trace_settings
 
 T = TypeVar("T")
 
@@ -62,11 +62,7 @@ class Call(Generic[T]):
         self._function, self._arguments = function, arguments
         structure: Any
         leaves, structure = jax.tree.flatten(arguments)
-        # Those of JAX's settings that the library itself changes.
-        config: Any = jax.config
-        mesh = jax.sharding.get_abstract_mesh()
-        settings = config.jax_enable_x64, config.jax_default_matmul_precision, mesh, widened.value
-        self.key = function, structure.node_data(), tuple(map(jax.typeof, leaves)), settings
+        self.key = function, structure.node_data(), tuple(map(jax.typeof, leaves)), trace_settings()
 
     def traced(self) -> tuple[ClosedJaxpr, T]:
         """Its trace, and the shapes of its results."""

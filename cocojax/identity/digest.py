@@ -12,11 +12,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from cocojax.identity.structure import SameObject, is_key, is_number
+from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Tracer, Var
+from cocojax.jax_internals.jaxprs import body_of, call, consts_of
 
 T = TypeVar("T")
 
@@ -56,10 +57,10 @@ class Digest:
         self._texts.clear()
 
     def _of_jaxpr(self, closed: Jaxpr | ClosedJaxpr) -> str:
-        jaxpr: Any = getattr(closed, "jaxpr", closed)
+        jaxpr: Any = body_of(closed)
         names = {v: str(i) for i, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
         lines = [v.aval.str_short() for v in names]
-        lines += map(self._of_constant, getattr(closed, "consts", ()))
+        lines += map(self._of_constant, consts_of(closed))
 
         def read(atoms: Sequence[Var | Literal]) -> list[str]:
             return [
@@ -120,7 +121,7 @@ class Digest:
         return type(value).__name__
 
     def _of_constant(self, value: object) -> str:
-        if isinstance(value, jax.core.Tracer):
+        if isinstance(value, Tracer):
             self.has_tracers = True
             return "traced"
         if not is_number(value):
@@ -170,7 +171,7 @@ def _under_its_rule(equation: JaxprEqn) -> ClosedJaxpr:
     name, parameters = equation.primitive.name, equation.params
     inputs: list[Any] = [Var(atom.aval) for atom in equation.invars]
     body = parameters.get("call_jaxpr") or parameters["call"]
-    alone = getattr(body, "jaxpr", body).replace(
+    alone = body_of(body).replace(
         constvars=[],
         invars=inputs,
         outvars=equation.outvars,
@@ -181,15 +182,15 @@ def _under_its_rule(equation: JaxprEqn) -> ClosedJaxpr:
     count = parameters["in_tree"].children()[0].num_leaves if is_map else parameters["num_consts"]
 
     def transformed(*values: jax.Array) -> object:
-        def call(*own: jax.Array) -> list[jax.Array]:
-            return jax.core.eval_jaxpr(alone, [], *values[:count], *own)
+        def apply(*own: jax.Array) -> list[jax.Array]:
+            return call(alone, [], *values[:count], *own)
 
         own = values[count:]
         if is_map:
-            return jax.vmap(call)(*(jax.lax.broadcast(value, [2]) for value in own))
+            return jax.vmap(apply)(*(jax.lax.broadcast(value, [2]) for value in own))
         if name == "custom_jvp_call":
-            return jax.jvp(call, own, tuple(map(_as_tangent, own)))
-        results, pull_back = jax.vjp(call, *own)
+            return jax.jvp(apply, own, tuple(map(_as_tangent, own)))
+        results, pull_back = jax.vjp(apply, *own)
         return results, pull_back(list(map(_as_tangent, results)))
 
     return jax.make_jaxpr(transformed)(*(variable.aval for variable in inputs))

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Generic, TypeVar, cast
 
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from cocojax.identity.code import Call, Code, Keywords, one_call
 from cocojax.identity.sealed import Sealed
 from cocojax.identity.structure import Structure
+from cocojax.jax_internals.core import ClosedJaxpr
+from cocojax.jax_internals.jaxprs import as_function
 
 T = TypeVar("T")
 
@@ -31,7 +32,7 @@ class Jitted(Generic[T]):
         self.plain = jax.jit(function, static_argnames=static, inline=inline)
 
         def evaluate(code: Code, *leaves: jax.Array) -> list[jax.Array]:
-            return jaxpr_as_fun(cast(ClosedJaxpr, code.jaxpr))(*leaves)
+            return as_function(cast(ClosedJaxpr, code.jaxpr))(*leaves)
 
         evaluate.__name__ = function.__name__
         self._evaluate = jax.jit(evaluate, static_argnums=0, inline=inline)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Scalar
 from cocojax.numerics.safe import safe_divide, safe_sqrt
 from cocojax.numerics.summation import Total
-from cocojax.pytree import Scalar
 
 
 class AdaptiveStep(NamedTuple):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Scalar
 from cocojax.numerics.fast_math import decay, least_non_negative
 from cocojax.numerics.safe import safe_sqrt
 from cocojax.numerics.summation import Remainder, Total, first_remainder
-from cocojax.pytree import Scalar
 
 
 class Hedge(NamedTuple):

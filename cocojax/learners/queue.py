@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Scalar
 from cocojax.numerics.fast_math import LN2, half_to_the
 from cocojax.numerics.summation import Total
-from cocojax.pytree import Scalar
 
 
 class Surrogate(NamedTuple):

@@ -7,9 +7,9 @@ docs/mathematics.md has the derivation.
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Scalar
 from cocojax.numerics.safe import safe_sqrt
 from cocojax.protocols import Bounds
-from cocojax.pytree import Scalar
 
 
 def lyapunov_rate(beta: Scalar, budget: Scalar, horizon: int, k: Scalar, c: Scalar) -> jax.Array:

@@ -12,13 +12,16 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from cocojax.numerics.jaxprs import ELEMENTWISE, Value, evaluate, shape_of
-from cocojax.pytree import Array, is_concrete
+from cocojax.core.pytree import Array, is_concrete
+from cocojax.jax_internals.core import ClosedJaxpr, JaxprEqn, Literal, ShapedArray, Var
+from cocojax.jax_internals.jaxprs import Value, bind, evaluate, shape_of
 
 # The program grows with the entries, so a function that has more is left as it is.
 _MOST_ENTRIES = 32
+ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
+ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "select_n"}
+ELEMENTWISE |= {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
 _UNARY = {"neg", "abs", "sign", "not", "square", "sqrt", "rsqrt", "integer_pow", "exp", "expm1"}
 _UNARY |= {"log", "log1p", "logistic", "tanh", "sin", "cos", "convert_element_type", "copy"}
 _UNARY |= {"is_finite", "stop_gradient", "ceil", "round", "bitcast_convert_type"}
@@ -52,14 +55,13 @@ def at_entries(function: ClosedJaxpr, entries: Sequence[Array]) -> jax.Array:
 
 
 def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    primitive, params = equation.primitive, equation.params
     if not any(operand.batched for operand in operands):
-        results = primitive.bind(*(operand.array for operand in operands), **params)
-        return [Value(r, False) for r in (results if primitive.multiple_results else [results])]
+        return [Value(each, False) for each in bind(equation, *(x.array for x in operands))]
     if max(math.prod(shape_of(v)) for v in (*equation.invars, *equation.outvars)) > _MOST_ENTRIES:
         raise Unwritable
     results = _rule(equation, *map(_table_of, operands))
-    return [Value(each, True) for each in (results if primitive.multiple_results else [results])]
+    results = results if equation.primitive.multiple_results else [results]
+    return [Value(each, True) for each in results]
 
 
 def _table_of(value: Value) -> np.ndarray:
@@ -136,7 +138,7 @@ def _is_narrow(equation: JaxprEqn) -> bool:
 
 
 def _dtype_of(variable: Var | Literal) -> np.dtype:
-    return cast(jax.core.ShapedArray, variable.aval).dtype
+    return cast(ShapedArray, variable.aval).dtype
 
 
 def _terms_last(terms: np.ndarray, axes: Sequence[int]) -> np.ndarray:

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr
 
-from cocojax.configuration import LIBRARY_REDUCTION
+from cocojax.jax_internals.core import ClosedJaxpr
+from cocojax.jax_internals.jaxprs import source_function
+from cocojax.runtime.configuration import LIBRARY_REDUCTION
 
 LN2 = math.log(2)
 _MANTISSA_BITS = 23
@@ -73,8 +74,7 @@ _half_to_the.defjvps(lambda tangent, result, _: tangent * -LN2 * result)
 
 def is_half_to_the(jaxpr: ClosedJaxpr) -> bool:
     """Whether this is the trace of the float32 2^(−x). A GPU has one instruction for that."""
-    origin = jaxpr.jaxpr.debug_info
-    return (origin.func_name, origin.func_filename) == (_half_to_the.fun.__name__, __file__)
+    return source_function(jaxpr) == (_half_to_the.fun.__name__, __file__)
 
 
 def _as_bits(x: jax.Array) -> jax.Array:

@@ -5,8 +5,8 @@ from typing import NoReturn
 import jax
 import jax.numpy as jnp
 
-from cocojax.errors import InputError
-from cocojax.numerics.linear_primitive import linear_primitive
+from cocojax.core.errors import InputError
+from cocojax.numerics.linear_primitive import linear_operation
 
 
 def first_order_only(tangent: jax.Array, result: jax.Array) -> jax.Array:
@@ -15,7 +15,7 @@ def first_order_only(tangent: jax.Array, result: jax.Array) -> jax.Array:
     `result` is anything that moves with those inputs. If it does, the refusal enters the program,
     and is raised when that is compiled. By then JAX has dropped what no output needs.
     """
-    return _marked.bind(tangent, jnp.broadcast_to(jnp.sum(result), tangent.shape))
+    return _marked(tangent, jnp.broadcast_to(jnp.sum(result), tangent.shape))
 
 
 def _refuse(*_: object) -> NoReturn:
@@ -26,7 +26,7 @@ def _refuse(*_: object) -> NoReturn:
     )
 
 
-_refusal = linear_primitive("refusal", _refuse)
-_marked = linear_primitive(
-    "first_order", lambda tangent, _: tangent, lambda change, *_: _refusal.bind(change)
+_refusal = linear_operation("refusal", _refuse)
+_marked = linear_operation(
+    "first_order", lambda tangent, _: tangent, lambda change, *_: _refusal(change)
 )

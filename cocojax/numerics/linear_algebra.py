@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from cocojax.configuration import default_platform, library_settings
-from cocojax.pytree import Array, Arrays, PyTree, T
+from cocojax.core.pytree import Array, Arrays, PyTree, T
+from cocojax.runtime.configuration import default_platform, library_settings
 
 # The most m·n·min(m, n) of a batch, well under where jaxlib starts to share one out.
 _SVD_WORK = 5_000

@@ -1,34 +1,47 @@
 """Operations on a tangent that JAX is to keep whole, through `vmap` and in reverse mode too."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from cocojax.jax_internals.primitives import Zero, bdim_at_front, define_rules, new_primitive
+
+Function = Callable[..., jax.Array]
 
 
-def linear_primitive(
-    name: str, function: Callable[..., jax.Array], *other_rules: Callable[..., jax.Array] | None
-) -> Primitive:
+def linear_operation(name: str, function: Function, *other_rules: Function | None) -> Function:
     """An elementwise function of arrays of one shape. In the first it is its own transpose.
 
-    `other_rules` give its derivatives in the others, as for `ad.defjvp`.
+    `other_rules` give its derivative with respect to each other argument, as
+    `rule(tangent, *arguments)`. None stands for zero.
     """
-    primitive = Primitive(f"cocojax_{name}")
+    primitive = new_primitive(
+        f"cocojax_{name}", lambda *arrays: [function(*arrays)], lambda first, *_: [first]
+    )
 
-    def transposed(cotangent: jax.Array, _: object, *others: jax.Array) -> list[jax.Array | None]:
-        is_zero = isinstance(cotangent, ad.Zero)
-        return [None if is_zero else primitive.bind(cotangent, *others), *[None] * len(others)]
+    def operation(*arrays: jax.Array) -> jax.Array:
+        return primitive.bind(*arrays)[0]
 
-    def mapped(arrays: Sequence[jax.Array], axes: Sequence[int | None]) -> tuple[jax.Array, int]:
+    def jvp(arrays: Sequence[jax.Array], tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        result = operation(*arrays)
+        rules = lambda tangent, _, *others: operation(tangent, *others), *other_rules
+        terms = [
+            rule(tangent, *arrays)
+            for rule, tangent in zip(rules, tangents, strict=False)
+            if rule and not isinstance(tangent, Zero)
+        ]
+        zero = Zero(jax.typeof(result).to_tangent_aval())
+        return [result], [sum(terms[1:], terms[0]) if terms else zero]
+
+    def transpose(cotangents: Sequence[Any], _: object, *others: jax.Array) -> list[Any]:
+        is_zero = isinstance(cotangents[0], Zero)
+        return [None if is_zero else operation(cotangents[0], *others), *[None] * len(others)]
+
+    def batched(arrays: Sequence[jax.Array], axes: Sequence[Any]) -> tuple[list[Any], list[int]]:
         pairs = list(zip(arrays, axes, strict=True))
         size = next(array.shape[axis] for array, axis in pairs if axis is not None)
-        return primitive.bind(*(batching.bdim_at_front(*pair, size) for pair in pairs)), 0
+        return primitive.bind(*(bdim_at_front(*pair, size) for pair in pairs)), [0]
 
-    primitive.def_impl(function)
-    primitive.def_abstract_eval(lambda first, *_: first)
-    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
-    ad.defjvp(primitive, lambda tangent, _, *others: primitive.bind(tangent, *others), *other_rules)
-    ad.primitive_transposes[primitive] = transposed
-    batching.primitive_batchers[primitive] = mapped
-    return primitive
+    define_rules(primitive, batching_rule=batched, jvp=jvp, transpose=transpose)
+    return operation

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Arrays
 from cocojax.identity.arithmetic import arithmetic_eps
-from cocojax.pytree import Arrays
 
 _MOST_TRIALS = 64
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from cocojax.pytree import Array, Arrays, Scalar
+from cocojax.core.pytree import Array, Arrays, Scalar
 
 _LEAST_SHARE = 1e-12
 

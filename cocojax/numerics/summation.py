@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.pytree import Scalar, working_dtype
+from cocojax.core.pytree import Scalar, working_dtype
 
 # What rounding has taken from a policy's running sum, or None in a run too short for that to tell.
 Remainder = jax.Array | None

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Scalar, is_concrete, pytree_dataclass, static
+from cocojax.core.validation import at_most
 from cocojax.protocols import Bounds, Problem
-from cocojax.pytree import Scalar, is_concrete, pytree_dataclass, static
-from cocojax.validation import at_most
 
 RESCALE_REMEDY = (
     "Pass rescale=True (--rescale on the command line) to map them there; "

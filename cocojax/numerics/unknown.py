@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from cocojax.numerics.linear_primitive import linear_primitive
+from cocojax.numerics.linear_primitive import linear_operation
 
 
 @jax.custom_jvp
@@ -17,7 +17,7 @@ def _with_tangent(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     result = nan_unless(*primals)
-    return result, _spoil.bind(tangents[1], jnp.isnan(result))
+    return result, _spoil(tangents[1], jnp.isnan(result))
 
 
 def _spoilt(change: jax.Array, unknown: jax.Array) -> jax.Array:
@@ -26,4 +26,4 @@ def _spoilt(change: jax.Array, unknown: jax.Array) -> jax.Array:
 
 
 # JAX could not work out its transpose from the comparison with zero.
-_spoil = linear_primitive("spoil", _spoilt, None)
+_spoil = linear_operation("spoil", _spoilt, None)

@@ -12,24 +12,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, primitives
-from jax.interpreters import ad, batching, mlir
 
+from cocojax.core.pytree import PyTree, T, working_dtype
 from cocojax.identity.arithmetic import widened
-from cocojax.numerics.jaxprs import Value, evaluate
-from cocojax.pytree import PyTree, T, working_dtype
+from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from cocojax.jax_internals.jaxprs import Value, as_function, bind, body_of, call, evaluate
+from cocojax.jax_internals.primitives import (
+    Zero,
+    define_rules,
+    is_undefined_primal,
+    lowering_of,
+    new_primitive,
+    public_primitives,
+    zeros_like_aval,
+)
 
 _NARROW, _WIDE = np.dtype(np.float32), np.dtype(np.float64)
 # JAX's own operations mean the same in either precision, but for these.
 _TIED_TO_FLOAT32 = {"bitcast_convert_type", "nextafter", "reduce_precision", "rng_uniform", "fft"}
 _TIED_TO_FLOAT32 |= {"custom_lin", "device_put", "get", "swap"}
-_WIDENED = {"custom_vmap_call"} | {
-    member.name
-    for module in (primitives, lax, lax.linalg)
-    for name, member in vars(module).items()
-    if name.endswith("_p") and member.name not in _TIED_TO_FLOAT32
-}
+_WIDENED = {"custom_vmap_call", *(each.name for each in public_primitives().values())}
+_WIDENED -= _TIED_TO_FLOAT32
 
 
 def in_float64(function: Callable[..., T], *arguments: PyTree) -> T:
@@ -40,7 +43,7 @@ def in_float64(function: Callable[..., T], *arguments: PyTree) -> T:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     # What it closes over may be traced, so it is passed in too.
     inputs = traced.consts, *jax.tree.leaves(arguments)
-    program = jax.make_jaxpr(partial(jax.core.eval_jaxpr, traced.jaxpr))(*inputs)
+    program = jax.make_jaxpr(partial(call, traced))(*inputs)
     results = _in_float64.bind(*jax.tree.leaves(inputs), program=program)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -51,30 +54,30 @@ def _run(*inputs: jax.Array, program: ClosedJaxpr) -> list[jax.Array]:
         return [_as(aval, result) for aval, result in zip(program.out_avals, results, strict=True)]
 
 
-def _lowering(context: mlir.LoweringRuleContext, *inputs: Any, program: ClosedJaxpr) -> Any:
+def _lowering(context: object, *inputs: Any, program: ClosedJaxpr) -> Any:
     with jax.enable_x64(True):
-        return mlir.lower_fun(_run)(context, *inputs, program=program)
+        return lowering_of(_run)(context, *inputs, program=program)
 
 
-def _mapped(
+def _batching_rule(
     inputs: Sequence[jax.Array], axes: Sequence[int | None], program: ClosedJaxpr
 ) -> tuple[list[jax.Array], list[int]]:
-    results = in_float64(jax.vmap(jaxpr_as_fun(program), tuple(axes)), *inputs)
+    results = in_float64(jax.vmap(as_function(program), tuple(axes)), *inputs)
     return results, [0] * len(results)
 
 
-def _with_tangents(
+def _jvp(
     inputs: Sequence[jax.Array], tangents: Sequence[Any], program: ClosedJaxpr
 ) -> tuple[list[jax.Array], list[Any]]:
-    moving = {i: each for i, each in enumerate(tangents) if not isinstance(each, ad.Zero)}
+    moving = {i: each for i, each in enumerate(tangents) if not isinstance(each, Zero)}
     function, point = _of_some(program, inputs), {i: inputs[i] for i in moving}
     changes = in_float64(lambda: jax.jvp(function, (point,), (moving,))[1])
     return _in_float64.bind(*inputs, program=program), changes
 
 
-def _transposed(cotangents: Sequence[Any], *inputs: Any, program: ClosedJaxpr) -> list[Any]:
-    linear = {i: each.aval for i, each in enumerate(inputs) if ad.is_undefined_primal(each)}
-    given = {i: each for i, each in enumerate(cotangents) if not isinstance(each, ad.Zero)}
+def _transpose(cotangents: Sequence[Any], *inputs: Any, program: ClosedJaxpr) -> list[Any]:
+    linear = {i: each.aval for i, each in enumerate(inputs) if is_undefined_primal(each)}
+    given = {i: each for i, each in enumerate(cotangents) if not isinstance(each, Zero)}
     if not given:
         return [None] * len(inputs)
 
@@ -82,41 +85,39 @@ def _transposed(cotangents: Sequence[Any], *inputs: Any, program: ClosedJaxpr) -
         return {i: each for i, each in enumerate(_of_some(program, inputs)(some)) if i in given}
 
     def pulled_back() -> dict[int, jax.Array]:
-        return jax.vjp(asked_about, jax.tree.map(ad.zeros_like_aval, linear))[1](given)[0]
+        return jax.vjp(asked_about, jax.tree.map(zeros_like_aval, linear))[1](given)[0]
 
     return list(map(in_float64(pulled_back).get, range(len(inputs))))
 
 
 def _of_some(program: ClosedJaxpr, inputs: Sequence[Any]) -> Callable[..., list[jax.Array]]:
     """As a function of a dictionary of some of its inputs, by their places."""
-    return lambda some: jaxpr_as_fun(program)(*(dict(enumerate(inputs)) | some).values())
+    return lambda some: as_function(program)(*(dict(enumerate(inputs)) | some).values())
 
 
-_in_float64 = Primitive("cocojax_in_float64")
-_in_float64.multiple_results = True
-_in_float64.def_impl(_run)
-_in_float64.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
-mlir.register_lowering(_in_float64, _lowering)
-batching.primitive_batchers[_in_float64] = _mapped
-ad.primitive_jvps[_in_float64] = _with_tangents
-ad.primitive_transposes[_in_float64] = _transposed
+_in_float64 = new_primitive(
+    "cocojax_in_float64",
+    impl=_run,
+    abstract_eval=lambda *_, program: program.out_avals,
+    lowering=_lowering,
+    effects=lambda program: program.effects,
+)
+define_rules(_in_float64, batching_rule=_batching_rule, jvp=_jvp, transpose=_transpose)
 
 
 def _widened(program: ClosedJaxpr, *inputs: jax.Array) -> list[jax.Array]:
     results = evaluate(program, [Value(each, False) for each in inputs], _apply)
-    outputs = getattr(program, "jaxpr", program).outvars
+    outputs = body_of(program).outvars
     return [_wide(atom.aval, result.array) for atom, result in zip(outputs, results, strict=True)]
 
 
 def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    primitive, params = equation.primitive, equation.params
+    params = equation.params
     avals = [atom.aval for atom in equation.invars]
     if widens := _can_widen(equation):
         params = {name: _wide_parameter(value) for name, value in params.items()}
     arrays = map(_wide if widens else _as, avals, (operand.array for operand in operands))
-    with equation.ctx.manager:
-        results = primitive.bind(*arrays, **primitive.get_bind_params(params))
-    return [Value(each, False) for each in (results if primitive.multiple_results else [results])]
+    return [Value(each, False) for each in bind(equation, *arrays, params=params)]
 
 
 def _can_widen(equation: JaxprEqn) -> bool:
@@ -129,10 +130,10 @@ def _can_widen(equation: JaxprEqn) -> bool:
 
 def _wide_parameter(value: Any) -> Any:
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        inputs = getattr(value, "jaxpr", value).invars
+        inputs = body_of(value).invars
         avals = [v.aval.update(dtype=_WIDE) if _is_narrow(v.aval) else v.aval for v in inputs]
         traced = jax.make_jaxpr(partial(_widened, value))(*avals)
-        return traced if isinstance(value, ClosedJaxpr) else traced.jaxpr
+        return traced if isinstance(value, ClosedJaxpr) else body_of(traced)
     if isinstance(value, tuple) and any(isinstance(each, ClosedJaxpr) for each in value):
         return getattr(value, "_make", tuple)(map(_wide_parameter, value))
     return _WIDE if isinstance(value, np.dtype) and value == _NARROW else value

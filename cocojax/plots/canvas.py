@@ -12,7 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.plots.figure import Figure
 
 Size: TypeAlias = Literal["one-column", "two-column", 1, 2] | tuple[float, float] | None

@@ -12,8 +12,8 @@ from matplotlib.typing import ColorType
 
 from cocojax.comparison.rows import METRICS
 from cocojax.comparison.statistics import mean_and_margin
+from cocojax.core.errors import InputError
 from cocojax.engine.outcome import SCORES, Outcome
-from cocojax.errors import InputError
 from cocojax.plots.canvas import AnyFigure, Canvas, GivenAxes, Size, drawing
 from cocojax.plots.shared import DASHES, literal, narrowed, regret_label, style, violation_label
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, NullLocator
 
 from cocojax.comparison.rows import METRICS, sampled_fields
 from cocojax.comparison.summary import means
-from cocojax.errors import InputError, suggest
+from cocojax.core.errors import InputError, suggest
 from cocojax.plots.canvas import AnyFigure, GivenAxes, Size, drawing
 from cocojax.plots.shared import (
     axis_label,

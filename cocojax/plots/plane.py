@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.patches import Patch
 
+from cocojax.core.errors import InputError
 from cocojax.engine.outcome import Outcome
-from cocojax.errors import InputError
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.evaluation import evaluate
 from cocojax.geometry.points import Points

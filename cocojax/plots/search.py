@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from cocojax.comparison.rows import METRICS
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.geometry.experts import PerExpert
 from cocojax.plots.canvas import AnyFigure, GivenAxes, Size, drawing
 from cocojax.plots.shared import COLOURS, style

@@ -15,7 +15,7 @@ from cocojax.comparison.rows import (
     sampled_fields,
     with_dims,
 )
-from cocojax.errors import InputError, suggest
+from cocojax.core.errors import InputError, suggest
 from cocojax.sweeps.grid.axes import SAMPLE
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from cocojax import policies
 from cocojax.comparison.rows import OWN_POLICIES
 from cocojax.comparison.summary import means
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.plots.canvas import AnyFigure, GivenAxes, Size, drawing
 from cocojax.plots.labels import Label, label_in_place
 from cocojax.plots.shared import (

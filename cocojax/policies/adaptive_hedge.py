@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.certificates.premises import Premises
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array, Scalar, array_module, is_concrete, pytree_dataclass
+from cocojax.core.validation import Limits, Validated, at_most, checked, checked_array, parameter
 from cocojax.geometry.experts import count_experts, expert_costs
 from cocojax.learners.hedge import Hedge, normalised, small_loss_bound
 from cocojax.numerics.units import RESCALE_REMEDY, Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.protocols.guarantees import PAPER, Assumption, Guarantee, Rate
-from cocojax.pytree import Array, Scalar, array_module, is_concrete, pytree_dataclass
-from cocojax.validation import Limits, Validated, at_most, checked, checked_array, parameter
 
 
 class State(NamedTuple):

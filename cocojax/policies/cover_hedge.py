@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.core.pytree import Array, Flag, Scalar, pytree_dataclass
+from cocojax.core.validation import NON_NEGATIVE, POSITIVE, UNIT, at_most, checked, count, parameter
 from cocojax.geometry.covers import Cover
 from cocojax.geometry.evaluation import average, evaluate
 from cocojax.geometry.points import weighted_mean
@@ -20,8 +22,6 @@ from cocojax.policies.on_experts import ExpertRound, LearnsWeights
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.protocols.capabilities import Split, checked_split
 from cocojax.protocols.guarantees import Guarantee, paper_guarantee
-from cocojax.pytree import Array, Flag, Scalar, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, at_most, checked, count, parameter
 
 
 class CoverState(NamedTuple):

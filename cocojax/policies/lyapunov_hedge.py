@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, parameter
 from cocojax.geometry.experts import count_experts
 from cocojax.learners.hedge import Hedge, normalised
 from cocojax.learners.queue import Queue
@@ -20,8 +22,6 @@ from cocojax.numerics.units import Units
 from cocojax.policies.on_experts import ExpertRound, check_experts, expert_premises, observe
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, paper_guarantee
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, parameter
 
 # The paper's c covers Theorem 1's constants, max(2γ, 7γ²), for γ up to 1.19.
 PAPER_C = 10.0

@@ -4,12 +4,12 @@ import dataclasses
 from typing import Any, Self
 
 from cocojax.certificates.premises import Premises
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Scalar, is_concrete
+from cocojax.core.validation import POSITIVE, Validated, checked_number
 from cocojax.geometry.covers import WORKING_ARRAYS, Cover, lattice_with_room
 from cocojax.numerics.units import Units
 from cocojax.protocols import Bounds, Problem
-from cocojax.pytree import Scalar, is_concrete
-from cocojax.validation import POSITIVE, Validated, checked_number
 
 MOST_POINTS = 2**62
 

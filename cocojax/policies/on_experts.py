@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.core.pytree import Scalar
 from cocojax.geometry.experts import count_experts, expert_costs, expert_violations
 from cocojax.numerics.units import Units, check_unit_range
 from cocojax.protocols import Function, Problem
-from cocojax.pytree import Scalar
 
 
 class ExpertRound(NamedTuple):

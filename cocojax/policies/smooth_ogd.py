@@ -8,7 +8,9 @@ import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
 from cocojax.certificates.verdict import foresee
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Scalar, is_concrete, pytree_dataclass
+from cocojax.core.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, parameter
 from cocojax.geometry.functions import violation
 from cocojax.learners.adaptive_step import AdaptiveStep
 from cocojax.learners.projected_step import projected_step
@@ -18,8 +20,6 @@ from cocojax.numerics.summation import Remainder, first_remainder
 from cocojax.numerics.units import Units, check_unit_range
 from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, paper_guarantee
-from cocojax.pytree import Scalar, is_concrete, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, parameter
 
 # The constant of adaptive gradient descent's small-loss bound.
 _PAPER_C = 4.0

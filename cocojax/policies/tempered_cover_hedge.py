@@ -7,6 +7,8 @@ import jax
 
 from cocojax.certificates.monitor import relative_tolerance
 from cocojax.certificates.premises import Premises
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import NON_NEGATIVE, OPEN_UNIT, checked, count, parameter
 from cocojax.geometry.covers import Cover
 from cocojax.numerics.units import Units, check_unit_range
 from cocojax.policies.cover_hedge import CoverState
@@ -15,8 +17,6 @@ from cocojax.policies.tempered_hedge import TemperedWeights, Tempering
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.protocols.capabilities import Split, checked_split
 from cocojax.protocols.guarantees import Guarantee, Rate, tempered_guarantee
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, OPEN_UNIT, checked, count, parameter
 
 
 @pytree_dataclass

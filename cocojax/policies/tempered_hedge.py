@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import NON_NEGATIVE, OPEN_UNIT, Validated, parameter
 from cocojax.geometry.experts import count_experts
 from cocojax.learners.hedge import normalised
 from cocojax.numerics.fast_math import decay, least_non_negative
@@ -19,8 +21,6 @@ from cocojax.numerics.units import Units
 from cocojax.policies.on_experts import ExpertRound, check_experts, expert_premises, observe
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, tempered_guarantee
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, OPEN_UNIT, Validated, parameter
 
 # With no feasible expert the heat grows exponentially. With one, it stays far below this.
 MOST_HEAT = 1e30

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import NON_NEGATIVE, OPEN_UNIT, Validated, parameter
 from cocojax.geometry.functions import worst_of
 from cocojax.learners.projected_step import projected_step
 from cocojax.numerics.safe import safe_divide, safe_sqrt
@@ -13,8 +15,6 @@ from cocojax.numerics.summation import Remainder, Total, first_remainder
 from cocojax.policies.tempered_hedge import MOST_HEAT
 from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Function, Problem
 from cocojax.protocols.guarantees import Guarantee, Rate, tempered_guarantee
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, OPEN_UNIT, Validated, parameter
 
 
 class State(NamedTuple):

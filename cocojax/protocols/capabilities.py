@@ -5,11 +5,11 @@ from typing import Any, Protocol
 
 import jax
 
-from cocojax.errors import InputError
-from cocojax.members import missing, offers
+from cocojax.core.errors import InputError
+from cocojax.core.members import missing, offers
+from cocojax.core.pytree import PyTree, Scalar
 from cocojax.protocols.guarantees import Guarantee
 from cocojax.protocols.players import AdaptiveAdversary, Adversary, Policy, Problem
-from cocojax.pytree import PyTree, Scalar
 
 
 class HasBeta(Protocol):

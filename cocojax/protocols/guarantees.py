@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.pytree import Flag, Scalar, floats
+from cocojax.core.pytree import Flag, Scalar, floats
 
 Metric = Literal["ccv", "signed_violation", "squared_violation"]
 

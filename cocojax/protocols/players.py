@@ -4,9 +4,9 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 
-from cocojax.errors import InputError
-from cocojax.pytree import Flag, PyTree, Scalar, pytree_dataclass, static
-from cocojax.shape import Shape
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Flag, PyTree, Scalar, pytree_dataclass, static
+from cocojax.core.shape import Shape
 
 State = TypeVar("State")
 Memory = TypeVar("Memory")

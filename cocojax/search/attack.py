@@ -11,16 +11,16 @@ import numpy as np
 import xarray as xr
 
 from cocojax.adversaries.replay import STATEMENTS
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array
 from cocojax.engine.options import Options
 from cocojax.engine.outcome import Outcome
 from cocojax.engine.record import Record
 from cocojax.engine.simulate import with_open_state
 from cocojax.engine.status import Status, warn_of_failures
-from cocojax.errors import InputError
 from cocojax.identity.code import one_call
 from cocojax.identity.jit import jit
 from cocojax.protocols import Adversary, Policy, State
-from cocojax.pytree import Array
 from cocojax.search.coordinates import Coordinates, MovingFields, parameters
 from cocojax.search.descent import Effort, Optimizer, Trial, descend
 from cocojax.search.scoring import Objective, Scoring, all_ok, history

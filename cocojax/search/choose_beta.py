@@ -9,17 +9,17 @@ import numpy as np
 from cocojax.certificates.premises import HasBounds, Premises
 from cocojax.certificates.verdict import Verdict, foresee
 from cocojax.certificates.withheld import Withheld
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array
+from cocojax.core.validation import NON_NEGATIVE, checked_number
 from cocojax.engine.options import Options
 from cocojax.engine.players import enter
 from cocojax.engine.simulate import play_run
 from cocojax.engine.status import Status
-from cocojax.errors import InputError
 from cocojax.geometry.convex_set import dimension_of
 from cocojax.identity.code import one_call
 from cocojax.identity.sealed import sealed
 from cocojax.protocols import Adversary, HasBeta, Policy, Problem, State
-from cocojax.pytree import Array
-from cocojax.validation import NON_NEGATIVE, checked_number
 
 # The trial run is kept to a few seconds: so many updates, and a comparator that is quick to find.
 _TRIAL_UPDATES = 2**27

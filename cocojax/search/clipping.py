@@ -5,9 +5,9 @@ import math
 import jax
 import jax.numpy as jnp
 
-from cocojax.pytree import T
+from cocojax.core.pytree import T
+from cocojax.core.validation import FINITE, Limits
 from cocojax.search.coordinates import parameters
-from cocojax.validation import FINITE, Limits
 
 # How far inside an open end a value is put: this share of a bounded range, or else this much.
 _MARGIN = 1e-3

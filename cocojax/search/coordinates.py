@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.errors import InputError, suggest
+from cocojax.core.errors import InputError, suggest
+from cocojax.core.pytree import PyTree, T, kind_of
+from cocojax.core.validation import FINITE, Limits
 from cocojax.identity.structure import Structure, is_key
-from cocojax.pytree import PyTree, T, kind_of
-from cocojax.validation import FINITE, Limits
 
 MovingFields = str | Iterable[str] | Mapping[str, tuple[float, float] | None] | None
 

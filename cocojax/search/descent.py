@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.configuration import library_settings
+from cocojax.core.errors import InputError
+from cocojax.core.members import missing
+from cocojax.core.pytree import PyTree, T, in_working_precision
+from cocojax.core.validation import NON_NEGATIVE, check_listable, checked_count, checked_number
 from cocojax.engine.keys import checked_key
-from cocojax.errors import InputError
 from cocojax.identity.jit import jit
 from cocojax.identity.sealed import opened, sealed_unless_built_in
-from cocojax.members import missing
-from cocojax.progress import progress_bar
-from cocojax.pytree import PyTree, T, in_working_precision
+from cocojax.runtime.configuration import library_settings
+from cocojax.runtime.progress import progress_bar
 from cocojax.search.coordinates import Coordinates
 from cocojax.search.threads import group_size, in_groups, on_all_cores
-from cocojax.validation import NON_NEGATIVE, check_listable, checked_count, checked_number
 
 _LEARNING_RATE = 0.2
 # After a search on fresh seeds, the restarts' results meet on so many more sets of seeds.

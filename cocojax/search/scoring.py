@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from cocojax.configuration import library_settings
+from cocojax.core.errors import InputError, suggest
+from cocojax.core.pytree import Array, is_concrete
 from cocojax.engine.options import Options
 from cocojax.engine.outcome import SCORES, Outcome
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy, enter
 from cocojax.engine.simulate import play_run
 from cocojax.engine.status import Status
-from cocojax.errors import InputError, suggest
 from cocojax.identity.structure import Constant
 from cocojax.protocols import Adversary, Policy, Problem, State
-from cocojax.pytree import Array, is_concrete
+from cocojax.runtime.configuration import library_settings
 
 Objective = str | Callable[[Outcome], Any]
 

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from cocojax.configuration import default_platform, thread_settings
-from cocojax.machine import available_cores
-from cocojax.pytree import PyTree, T
+from cocojax.core.machine import available_cores
+from cocojax.core.pytree import PyTree, T
+from cocojax.jax_internals.settings import thread_settings
+from cocojax.runtime.configuration import default_platform
 
 # Fewer restarts would leave a vector's lanes empty.
 _LEAST_GROUP = 8

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from cocojax.configuration import library_settings
+from cocojax.core.errors import InputError, RunWarning
+from cocojax.core.validation import POSITIVE, checked_number
 from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.engine.record import Record
-from cocojax.errors import InputError, RunWarning
 from cocojax.identity.code import one_call
 from cocojax.protocols import Policy, State
+from cocojax.runtime.configuration import library_settings
 from cocojax.search.coordinates import Coordinates, MovingFields, parameters
 from cocojax.search.descent import Effort, Optimizer, Trial, descend
 from cocojax.search.scoring import Objective, Scoring, all_ok, history
@@ -24,7 +25,6 @@ from cocojax.sweeps.grid.axes import checked_seeds
 from cocojax.sweeps.grid.families import Family
 from cocojax.sweeps.grid.players import Adversaries, by_name
 from cocojax.sweeps.grid.stacks import stacks
-from cocojax.validation import POSITIVE, checked_number
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from cocojax.core.pytree import Array, PyTree, T
 from cocojax.identity.structure import is_key
-from cocojax.pytree import Array, PyTree, T
 
 _HEADER = "header.json"
 

@@ -10,7 +10,7 @@ import stat
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 
 _UNFINISHED = ".unfinished"
 _FORMATS = (

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 
 Attributes = dict[Hashable, Any]
 

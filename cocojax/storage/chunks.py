@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from cocojax.errors import InputError
-from cocojax.machine import host_memory
+from cocojax.core.errors import InputError
+from cocojax.core.machine import host_memory
 
 Lazy = bool | Literal["auto"]
 

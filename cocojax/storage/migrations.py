@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cocojax.pytree import PyTree
+from cocojax.core.pytree import PyTree
 from cocojax.storage.archives import named_shapes
 
 Arrays = dict[str, np.ndarray]

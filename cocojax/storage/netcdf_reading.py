@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import xarray as xr
 
-from cocojax.errors import FormatTooNew, InputError
+from cocojax.core.errors import FormatTooNew, InputError
 from cocojax.storage.attributes import unpacked
 from cocojax.storage.chunks import BOX_BYTES, read_chunks, slabs
 

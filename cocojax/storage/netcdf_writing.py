@@ -11,7 +11,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.storage.attributes import packed
 from cocojax.storage.chunks import BOX_BYTES, slabs, stored_chunks
 from cocojax.storage.netcdf_reading import COORDINATES, FORMAT, VERSION, ResultFile, reading

@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from cocojax.errors import InputError
-from cocojax.paths import user_path
+from cocojax.core.errors import InputError
+from cocojax.runtime.paths import user_path
 from cocojax.storage.atomic import check_disk, check_suffix, replacing, set_aside
 from cocojax.storage.chunks import BOX_BYTES, Lazy, goes_lazy, slabs
 from cocojax.storage.netcdf_reading import ResultFile, dataset_in

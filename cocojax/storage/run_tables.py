@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.storage.chunks import slabs
 from cocojax.storage.netcdf_writing import narrowable
 from cocojax.storage.spreadsheets import csv_text

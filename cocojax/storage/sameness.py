@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 
-from cocojax.configuration import default_platform
 from cocojax.identity.code import Code
 from cocojax.identity.digest import digest_of
+from cocojax.runtime.configuration import default_platform
 from cocojax.storage.description import Description, Setting, described
 from cocojax.version import __version__
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import jax
 
-from cocojax.errors import FormatTooNew, InputError, RunWarning
-from cocojax.pytree import PyTree, T
+from cocojax.core.errors import FormatTooNew, InputError, RunWarning
+from cocojax.core.pytree import PyTree, T
 from cocojax.storage.archives import Archive, misfit, named_leaves, rebuilt
 from cocojax.storage.atomic import check_suffix, write_atomically
 from cocojax.storage.description import Setting

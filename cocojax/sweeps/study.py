@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 
 from cocojax.certificates.withheld import Withheld
-from cocojax.disk_cache import drop_damaged_entries
+from cocojax.core.errors import InputError
+from cocojax.core.machine import host_memory
+from cocojax.core.pytree import working_dtype
 from cocojax.engine.status import warn_of_failures
-from cocojax.errors import InputError
 from cocojax.identity.code import one_call
-from cocojax.machine import host_memory
-from cocojax.paths import user_path
-from cocojax.pytree import working_dtype
+from cocojax.runtime.disk_cache import drop_damaged_entries
+from cocojax.runtime.paths import user_path
 from cocojax.storage.chunks import BOX_BYTES, Lazy, goes_lazy
 from cocojax.storage.description import Setting, described
 from cocojax.storage.result_files import from_bytes, load, to_bytes

@@ -9,9 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cocojax.comparator.choice import Choice
+from cocojax.core.errors import InputError, suggest
 from cocojax.engine.options import FieldsByScore, Options
 from cocojax.engine.record import Record
-from cocojax.errors import InputError, suggest
 from cocojax.storage.chunks import Lazy
 from cocojax.sweeps.execution.devices import Devices
 from cocojax.sweeps.grid.axes import Samples, axis_values, checked_horizons

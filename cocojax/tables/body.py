@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.tables import cells
 from cocojax.tables.columns import Columns
 from cocojax.tables.layout import Layout

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cocojax.errors import InputError, suggest
+from cocojax.core.errors import InputError, suggest
 from cocojax.tables.cells import is_date, names_an_index
 from cocojax.tables.dates import YEAR_NAMES, run_backwards
 from cocojax.tables.options import Column, ReadingOptions, spelled

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cocojax.errors import InputError, suggest
+from cocojax.core.errors import InputError, suggest
 from cocojax.tables.cells import SPACES, is_label
 from cocojax.tables.files import check_size
 from cocojax.tables.options import ReadingOptions, spelled

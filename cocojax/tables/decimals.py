@@ -4,7 +4,7 @@ import collections
 import itertools
 import re
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.tables import cells
 from cocojax.tables.layout import Layout
 from cocojax.tables.options import spelled

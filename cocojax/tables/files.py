@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import chardet
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 
 MOST_BYTES = 2 * 10**9
 _GZIP, _READ_BYTES, _LARGE_BYTES = b"\x1f\x8b", 2**26, 2**22

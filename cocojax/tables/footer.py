@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.tables import cells
 from cocojax.tables.options import spelled
 from cocojax.tables.rows import Row, filled_end, split_rows

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cocojax.errors import InputError, RunWarning
+from cocojax.core.errors import InputError, RunWarning
 from cocojax.tables.cells import SPACES, are_labels, to_number
 from cocojax.tables.columns import Columns, counts_rows
 from cocojax.tables.footer import check_first_row, check_last_rows

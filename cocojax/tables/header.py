@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.tables import cells
 from cocojax.tables.options import ReadingOptions, spelled
 from cocojax.tables.rows import Row

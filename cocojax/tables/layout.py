@@ -8,7 +8,7 @@ import collections
 import itertools
 from typing import NamedTuple
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.tables import cells
 from cocojax.tables.header import has_numeric_names, names_among
 from cocojax.tables.options import WHITESPACE, ReadingOptions, spelled

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.tables.columns import counts_rows
 from cocojax.tables.dates import agreement
 from cocojax.tables.frames import column_names

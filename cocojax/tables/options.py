@@ -5,8 +5,8 @@ import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from cocojax.errors import InputError, suggest
-from cocojax.validation import checked_count
+from cocojax.core.errors import InputError, suggest
+from cocojax.core.validation import checked_count
 
 Column = str | int
 

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from cocojax.errors import InputError
-from cocojax.paths import user_path
+from cocojax.core.errors import InputError
+from cocojax.runtime.paths import user_path
 from cocojax.tables.columns import Columns, no_such_column
 from cocojax.tables.containers import unpacked
 from cocojax.tables.files import as_utf8, first_lines, read_bytes

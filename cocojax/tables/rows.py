@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.tables.cells import SPACES, is_note, is_number, is_value
 from cocojax.tables.options import WHITESPACE
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from cocojax.errors import InputError, RunWarning
+from cocojax.core.errors import InputError, RunWarning
 from cocojax.tables import cells
 from cocojax.tables.body import Block, Body
 from cocojax.tables.columns import Columns

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.core.pytree import Scalar, array_module, pytree_dataclass
+from cocojax.core.validation import POSITIVE, Validated, parameter
 from cocojax.geometry.box import Box
 from cocojax.geometry.functions import Affine
 from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import Scalar, array_module, pytree_dataclass
-from cocojax.validation import POSITIVE, Validated, parameter
 
 _MOST_BOUGHT = 100.0
 # The greatest draw, in means: the least uniform number is 2⁻²⁴.

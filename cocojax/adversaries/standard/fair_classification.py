@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import FINITE, NON_NEGATIVE, Validated, count, parameter
 from cocojax.geometry.ball import Ball
 from cocojax.geometry.functions import Affine, Logistic
 from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import FINITE, NON_NEGATIVE, Validated, count, parameter
 
 # Of the positive class, and then of the negative one. JAX would remember an array's precision.
 _MEANS = [[2.0, 2.0], [-2.0, -2.0]]

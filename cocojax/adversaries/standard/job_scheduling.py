@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.core.pytree import Scalar, array_module, pytree_dataclass
+from cocojax.core.validation import POSITIVE, UNIT, Validated, count, parameter
 from cocojax.geometry.box import Box
 from cocojax.geometry.functions import Affine, Custom
 from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import Scalar, array_module, pytree_dataclass
-from cocojax.validation import POSITIVE, UNIT, Validated, count, parameter
 
 _MOST_POWER = 1000.0
 _ROUNDS_A_DAY = 288

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.core.pytree import Scalar, pytree_dataclass
 from cocojax.geometry.box import Box
 from cocojax.geometry.functions import Affine, Custom
 from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import Scalar, pytree_dataclass
 
 
 @pytree_dataclass

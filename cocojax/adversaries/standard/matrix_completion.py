@@ -6,14 +6,14 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Arrays, pytree_dataclass
+from cocojax.core.validation import Validated, count
 from cocojax.geometry.functions import Affine, Custom
 from cocojax.geometry.nuclear_ball import NuclearBall
 from cocojax.numerics import noise
 from cocojax.numerics.linear_algebra import singular_values
 from cocojax.protocols import Problem
-from cocojax.pytree import Arrays, pytree_dataclass
-from cocojax.validation import Validated, count
 
 _RADIUS = 5.0
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.core.pytree import pytree_dataclass
+from cocojax.core.validation import Validated, count
 from cocojax.geometry.box import Box
 from cocojax.geometry.functions import Affine, LeastSquares
 from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import pytree_dataclass
-from cocojax.validation import Validated, count
 
 
 @pytree_dataclass

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.core.pytree import Scalar, array_module, pytree_dataclass
+from cocojax.core.validation import POSITIVE, UNIT, Validated, count, parameter
 from cocojax.geometry.functions import Affine
 from cocojax.geometry.polytope import Polytope
 from cocojax.identity.structure import Constant
 from cocojax.numerics import noise
 from cocojax.protocols import Problem
-from cocojax.pytree import Scalar, array_module, pytree_dataclass
-from cocojax.validation import POSITIVE, UNIT, Validated, count, parameter
 
 _MOTORWAY_DELAY, _LEAST_DELAY, _MOST_DELAY, _MOST_TOLL = 0.2, 0.3, 0.9, 0.9
 

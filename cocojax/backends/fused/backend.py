@@ -10,7 +10,8 @@ from cocojax.backends.interface import CHUNK_ROUNDS, Backend, Rounds, Workload
 from cocojax.compiler.scan.step import Step, Target
 from cocojax.compiler.scan.tangents import fused_scan
 from cocojax.compiler.scan.tracing import StepFunction, Traced
-from cocojax.pytree import PyTree, T
+from cocojax.core.pytree import PyTree, T
+from cocojax.jax_internals.settings import config
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,7 +55,7 @@ class Fused(Backend):
     def obstacle(self, work: Workload) -> str | None:
         if work.split:
             return "the policy is split over devices"
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined, unused-ignore]
+        if config.jax_disable_jit:
             return "jit is disabled"
         return None
 

@@ -18,8 +18,8 @@ from cocojax.compiler.graph.program import Program
 from cocojax.compiler.scan.step import Step
 from cocojax.compiler.scan.tangents import fused_scan
 from cocojax.compiler.scan.tracing import Traced
-from cocojax.numerics.jaxprs import equations
-from cocojax.pytree import PyTree, T
+from cocojax.core.pytree import PyTree, T
+from cocojax.jax_internals.jaxprs import equations
 
 _FEWEST_CHUNKS = 128
 
@@ -60,7 +60,7 @@ class FusedCpu(Fused, Lanes):
         if not self.whole_runs:
             return function(game)
         traced = Traced.of(lambda game, *_: ((), function(game)), game, (), np.zeros(1, bool))
-        inner = (each.params.get("step") for each in equations(traced.step.jaxpr.jaxpr))
+        inner = (each.params.get("step") for each in equations(traced.step.jaxpr))
         largest = max((step.largest for step in inner if isinstance(step, Step)), key=math.prod)
         traced = traced._replace(step=traced.step._replace(largest=largest, is_optional=True))
         return jax.tree.map(lambda rows: rows[0], fused_scan(traced, self.target)[1])

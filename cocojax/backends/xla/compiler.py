@@ -7,11 +7,11 @@ import gc
 from collections.abc import Iterator
 
 import jax
-from jax.extend.core import Jaxpr
 
 from cocojax.backends.interface import Backend, CompilerOptions, Workload
-from cocojax.configuration import default_platform, set_within
-from cocojax.numerics.jaxprs import has_loop
+from cocojax.jax_internals.core import Jaxpr
+from cocojax.jax_internals.jaxprs import has_loop
+from cocojax.runtime.configuration import default_platform, set_within
 
 # A CPU that has AVX-512 is otherwise held to half that width. Others are unaffected.
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)

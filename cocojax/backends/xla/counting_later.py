@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from cocojax.backends.interface import Backend, Rounds, Workload
 from cocojax.backends.xla.compiler import unroll_factor
 from cocojax.compiler.scan.tracing import StepFunction
-from cocojax.configuration import available_memory
+from cocojax.core.pytree import PyTree, T
+from cocojax.jax_internals.jaxprs import body_of
 from cocojax.numerics.summation import Total
-from cocojax.pytree import PyTree, T
+from cocojax.runtime.configuration import available_memory
 
 # A chunk's draws and actions may take one part in so many of the device's memory.
 _MEMORY_PARTS = 32
@@ -31,7 +32,7 @@ class CountingLater(Backend):
     def scan(
         self, step: StepFunction[T], parameters: PyTree, carry: T, xs: PyTree
     ) -> tuple[T, PyTree]:
-        jaxpr = jax.make_jaxpr(step)(parameters, carry, jax.tree.map(lambda x: x[0], xs)).jaxpr
+        jaxpr = body_of(jax.make_jaxpr(step)(parameters, carry, jax.tree.map(lambda x: x[0], xs)))
         return jax.lax.scan(partial(step, parameters), carry, xs, unroll=unroll_factor(jaxpr))
 
     def play(self, rounds: Rounds) -> tuple[Any, Any, Any]:

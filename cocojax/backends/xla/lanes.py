@@ -15,14 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import JaxprEqn
 
 from cocojax.backends.interface import Backend
 from cocojax.backends.xla.compiler import TunedForCpu
 from cocojax.compiler.scan.tracing import StepFunction
 from cocojax.compiler.varying import varying, varying_in_loop
-from cocojax.numerics.jaxprs import ELEMENTWISE, Value, evaluate, shape_of
-from cocojax.pytree import PyTree, T
+from cocojax.core.pytree import PyTree, T
+from cocojax.jax_internals.core import JaxprEqn
+from cocojax.jax_internals.jaxprs import Value, evaluate, shape_of
+from cocojax.numerics.entrywise import ELEMENTWISE
 
 
 @dataclasses.dataclass(frozen=True)

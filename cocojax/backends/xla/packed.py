@@ -9,14 +9,15 @@ from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
 
 from cocojax.backends.interface import Workload
 from cocojax.backends.xla.compiler import TunedForCpu, unroll_factor
 from cocojax.compiler.scan.tracing import StepFunction
-from cocojax.configuration import loops_are_fused
+from cocojax.core.pytree import PyTree, T
 from cocojax.identity.structure import is_key
-from cocojax.pytree import PyTree, T
+from cocojax.jax_internals.core import Jaxpr
+from cocojax.jax_internals.jaxprs import body_of
+from cocojax.runtime.configuration import loops_are_fused
 
 # XLA fuses a stack of up to eight.
 _MOST_STACKED = 8
@@ -49,7 +50,7 @@ def _packed_scan(
         carry, y = step(parameters, jax.tree.unflatten(structure, leaves), x)
         return jax.tree.leaves(carry), y
 
-    jaxpr = jax.make_jaxpr(flat_step)(leaves, jax.tree.map(lambda x: x[0], xs)).jaxpr
+    jaxpr = body_of(jax.make_jaxpr(flat_step)(leaves, jax.tree.map(lambda x: x[0], xs)))
     groups = _groups(leaves, jaxpr)
 
     def pack(leaves: Leaves) -> Leaves:

@@ -4,7 +4,7 @@ import jax
 
 from cocojax.backends.xla.compiler import TunedForCpu
 from cocojax.compiler.scan.tracing import StepFunction
-from cocojax.pytree import PyTree, T
+from cocojax.core.pytree import PyTree, T
 
 
 class Rematerialised(TunedForCpu):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 
 from cocojax.compiler.cpu import ffi
-from cocojax.configuration import set_within
+from cocojax.runtime.configuration import set_within
 
 _NOTHING = "define internal void @play(ptr, ptr, i64, i64) { ret void }"
 

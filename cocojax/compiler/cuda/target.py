@@ -17,6 +17,7 @@ from cocojax.compiler.cuda.waiting import FINISHED
 from cocojax.compiler.graph.nodes import SMALL
 from cocojax.compiler.graph.program import Program
 from cocojax.compiler.scan.step import Batch, Flags, Step, only, pruned
+from cocojax.jax_internals.jaxprs import body_of
 
 # This name is internal to XLA, so `probe.py` checks that it still works.
 _LAUNCHER = "__gpu$xla.gpu.ptx"
@@ -71,7 +72,7 @@ class OnGpu:
         everything = [(True,) * len(step.result_types)]
         if math.prod(batch.size for batch in batches) < _CROWDED_RUNS * self.gpu.multiprocessors:
             return everything
-        jaxpr = step.jaxpr.jaxpr
+        jaxpr = body_of(step.jaxpr)
         carries = zip(step.parted(jaxpr.invars)[1], jaxpr.outvars, strict=False)
         is_work = [old is not new and old.aval.size > SMALL for old, new in carries]
         for batch in sorted(batches, key=lambda batch: -batch.size):

@@ -8,8 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.nodes import Region
@@ -24,8 +22,9 @@ from cocojax.compiler.graph.rules import (
 from cocojax.compiler.graph.rules.random_numbers import Key, Operand
 from cocojax.compiler.graph.views import View, apply, constant, iota
 from cocojax.identity.structure import is_key
+from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Tracer, Var
+from cocojax.jax_internals.jaxprs import CALLS, body_of, consts_of, source_function, source_line
 from cocojax.numerics.fast_math import is_half_to_the
-from cocojax.numerics.jaxprs import CALLS
 
 RULES = arithmetic.RULES | shapes.RULES | reductions.RULES | indexing.RULES
 # They matter only to derivatives, or to XLA's scheduling.
@@ -58,8 +57,8 @@ class Scope:
 
     def call(self, closed: ClosedJaxpr | Jaxpr, inputs: Sequence[Operand]) -> list[Operand]:
         """A jaxpr's outputs. It raises `Declined` for what the kernel cannot play."""
-        jaxpr: Any = getattr(closed, "jaxpr", closed)
-        held = map(self._constant, getattr(closed, "consts", ()), jaxpr.constvars)
+        jaxpr = body_of(closed)
+        held = map(self._constant, consts_of(closed), jaxpr.constvars)
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *inputs], strict=True))
 
         def read(atoms: Sequence[Var | Literal]) -> list[Operand]:
@@ -133,7 +132,7 @@ class Scope:
 
     def _constant(self, value: Any, atom: Any) -> Operand:
         check_type(atom.aval)
-        if isinstance(value, jax.core.Tracer):
+        if isinstance(value, Tracer):
             raise Declined("on a traced value that a jitted function closes over")
         if not is_key(value):
             return constant(self.region.root, value, atom.aval.dtype)
@@ -163,10 +162,10 @@ def _parameters(rule: Callable[..., object]) -> set[str]:
 
 
 def _located(error: Declined, equation: JaxprEqn) -> Declined:
-    line = source_info_util.summarize(equation.source_info)
+    line = source_line(equation)
     if not isinstance(error, _Located):
         return _Located(f"the operation {equation.primitive.name} {error}".strip(), line)
     # JAX keeps the traces of its own functions, and with them the line of their first caller.
     called = equation.params.get("jaxpr") if equation.primitive.name == "jit" else None
-    origin = called and getattr(called, "jaxpr", called).debug_info.func_src_info
+    origin = called and source_function(called)[1]
     return _Located(error.operation, line) if origin and jax.__path__[0] in origin else error

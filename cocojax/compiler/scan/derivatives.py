@@ -5,16 +5,16 @@ the kernel's own memory, and then goes back through them.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr
-from jax.interpreters import ad
-from jax.interpreters import partial_eval as pe
 
 from cocojax.compiler.scan.step import Flags, Step, only
-from cocojax.pytree import PyTree
+from cocojax.core.pytree import PyTree
+from cocojax.jax_internals.core import ClosedJaxpr
+from cocojax.jax_internals.jaxprs import without_dead_code
+from cocojax.jax_internals.primitives import Zero, jvp_with_zeros
 
 
 class Derivative(NamedTuple):
@@ -52,22 +52,14 @@ def reverse(derivative: Derivative) -> Step:
     return _in_one_turn(closed, (True,) * sum(moving), step)
 
 
-def with_tangents(
-    function: Callable[..., PyTree], operands: Sequence[jax.Array], tangents: Sequence[Any]
-) -> tuple[list[jax.Array], list[Any]]:
-    """By the rule of `jit`. Unlike `jax.jvp`, it leaves out the tangents that are zero."""
-    (call,) = jax.make_jaxpr(jax.jit(function))(*operands).eqns
-    return ad.primitive_jvps[call.primitive](operands, tangents, **call.params)
-
-
 def replaced(items: Sequence[Any], flags: Sequence[bool], others: Sequence[Any]) -> list[Any]:
     """With the next of `others` in place of each item that is flagged."""
     rest = iter(others)
     return [next(rest) if flag else item for item, flag in zip(items, flags, strict=True)]
 
 
-def zero_tangents(arrays: Sequence[jax.Array]) -> list[ad.Zero]:
-    return [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in arrays]
+def zero_tangents(arrays: Sequence[jax.Array]) -> list[Zero]:
+    return [Zero(jax.typeof(x).to_tangent_aval()) for x in arrays]
 
 
 @functools.lru_cache(maxsize=64)
@@ -77,8 +69,8 @@ def _traced_with_tangents(step: Step, moving: Flags) -> tuple[ClosedJaxpr, Flags
 
     def pushed(operands: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> PyTree:
         given = replaced(zero_tangents(operands), moving, tangents)
-        results, found = with_tangents(step.scan, operands, given)
-        moved.extend(not isinstance(each, ad.Zero) for each in found)
+        results, found = jvp_with_zeros(step.scan, operands, given)
+        moved.extend(not isinstance(each, Zero) for each in found)
         return replaced(list(map(jax.numpy.zeros_like, results)), moved, only(moved, found))
 
     closed = jax.make_jaxpr(pushed)(step.operand_types, only(moving, step.operand_types))
@@ -86,6 +78,6 @@ def _traced_with_tangents(step: Step, moving: Flags) -> tuple[ClosedJaxpr, Flags
 
 
 def _in_one_turn(closed: ClosedJaxpr, wanted: Flags, model: Step) -> Step:
-    jaxpr, _ = pe.dce_jaxpr(closed.jaxpr, wanted, instantiate=True)
+    jaxpr, _ = without_dead_code(closed, wanted, kept_inputs=True)
     held = len(closed.in_avals)
-    return Step(ClosedJaxpr(jaxpr, closed.consts), held, 0, 1, model.largest, is_optional=True)
+    return Step(jaxpr, held, 0, 1, model.largest, is_optional=True)

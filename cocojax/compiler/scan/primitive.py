@@ -11,14 +11,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import batching, mlir
-from jax.interpreters import partial_eval as pe
 
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.scan.step import Batch, Step, Target, only, pruned
 from cocojax.compiler.varying import FUSED_SCAN
-from cocojax.errors import RunWarning
+from cocojax.core.errors import RunWarning
+from cocojax.jax_internals.core import JaxprEqn, Primitive, ShapedArray
+from cocojax.jax_internals.primitives import (
+    define_rules,
+    is_for_one_device,
+    lowering_of,
+    new_primitive,
+)
 
 # From arrays to a list of arrays.
 Function = Callable[..., list[jax.Array]]
@@ -45,9 +49,9 @@ def _axes(has_axis: Sequence[bool]) -> tuple[int | None, ...]:
     return tuple(0 if has else None for has in has_axis)
 
 
-def _types(
+def _abstract_eval(
     *operands: object, step: Step, batches: Sequence[Batch], target: Target
-) -> list[jax.core.ShapedArray]:
+) -> list[ShapedArray]:
     sizes, axes = [batch.size for batch in batches], [batch.of_results(step) for batch in batches]
     return [
         kind.update(shape=(*only([has[place] for has in axes], sizes), *kind.shape))
@@ -55,7 +59,7 @@ def _types(
     ]
 
 
-def _mapped(
+def _batching_rule(
     operands: Sequence[jax.Array], axes: Sequence[Any], *, batches: tuple[Batch, ...], **params: Any
 ) -> tuple[list[jax.Array], Sequence[int | None]]:
     pairs = list(zip(operands, axes, strict=True))
@@ -66,31 +70,34 @@ def _mapped(
     return results, _axes(batch.of_results(params["step"]))
 
 
-def _without_unused(wanted: Sequence[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
-    """So a gradient of the CCV, say, keeps no ledger. Every jax gives the equation last."""
-    equation = rest[-1]
+def _dead_code_rule(
+    wanted: Sequence[bool], equation: JaxprEqn
+) -> tuple[list[bool], JaxprEqn | None]:
+    """Drop the carries that no used result needs, such as the ledger in a gradient of the CCV."""
     if not any(wanted):
         return [False] * len(equation.invars), None
     step, used, kept = pruned(equation.params["step"], tuple(wanted))
     batches = (Batch(size, only(used, has)) for size, has in equation.params["batches"])
-    params = equation.params | {"step": step, "batches": tuple(b for b in batches if any(b[1]))}
+    params: Any = equation.params | {
+        "step": step,
+        "batches": tuple(b for b in batches if any(b[1])),
+    }
     results = list(only(kept, equation.outvars))
-    if [kind.shape for kind in _types(**params)] != [result.aval.shape for result in results]:
+    if [kind.shape for kind in _abstract_eval(**params)] != [
+        result.aval.shape for result in results
+    ]:
         return [True] * len(used), equation  # A result would lose an axis of runs.
     operands = list(only(used, equation.invars))
     return list(used), equation.replace(invars=operands, outvars=results, params=params)
 
 
-def _lowering(
-    platform: str, context: mlir.LoweringRuleContext, *operands: Any, **params: Any
-) -> Any:
-    """XLA cannot divide a kernel among devices, and another process would not have its code."""
-    module: Any = context.module_context
-    is_divided = getattr(module.axis_context, "num_devices", 1) > 1
+def _lowering(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
+    """XLA cannot partition a kernel among devices, and another process would not have its code."""
     is_empty = any(batch.size == 0 for batch in params["batches"])
-    is_plain = is_divided or is_empty or module.lowering_parameters.for_export
-    is_plain = is_plain or platform not in params["target"].platforms
-    return mlir.lower_fun(plain if is_plain else _compiled)(context, *operands, **params)
+    compiles = is_for_one_device(context) and platform in params["target"].platforms
+    return lowering_of(_compiled if compiles and not is_empty else plain)(
+        context, *operands, **params
+    )
 
 
 def _compiled(*operands: jax.Array, **params: Any) -> list[jax.Array]:
@@ -107,12 +114,15 @@ def _compiled(*operands: jax.Array, **params: Any) -> list[jax.Array]:
         return plain(*operands, **params)
 
 
-scan_p = Primitive(FUSED_SCAN)
-scan_p.multiple_results = True
-scan_p.def_impl(lambda *operands, **params: jax.jit(partial(scan_p.bind, **params))(*operands))
-scan_p.def_abstract_eval(_types)
-mlir.register_lowering(scan_p, mlir.lower_fun(plain))
-mlir.register_lowering(scan_p, partial(_lowering, "cpu"), platform="cpu")
-mlir.register_lowering(scan_p, partial(_lowering, "cuda"), platform="cuda")
-batching.primitive_batchers[scan_p] = _mapped
-pe.dce_rules[scan_p] = _without_unused
+scan_p: Primitive = new_primitive(
+    FUSED_SCAN,
+    impl=lambda *operands, **params: jax.jit(partial(scan_p.bind, **params))(*operands),
+    abstract_eval=_abstract_eval,
+    lowering=lowering_of(plain),
+)
+define_rules(
+    scan_p,
+    batching_rule=_batching_rule,
+    dead_code=_dead_code_rule,
+    lowerings={platform: partial(_lowering, platform) for platform in ("cpu", "cuda")},
+)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.interpreters import partial_eval as pe
 
 from cocojax.compiler.varying import varying_in_loop
+from cocojax.jax_internals.core import ShapedArray
+from cocojax.jax_internals.jaxprs import as_function, without_dead_code
 
 # One for each operand, or for each result.
 Flags = tuple[bool, ...]
@@ -42,11 +42,11 @@ class Step(NamedTuple):
         return varying_in_loop(self.jaxpr, *self.parted(inputs))
 
     @property
-    def operand_types(self) -> list[jax.core.ShapedArray]:
+    def operand_types(self) -> list[ShapedArray]:
         return self._with_rows(self.jaxpr.in_avals, self.held + self.carries)
 
     @property
-    def result_types(self) -> list[jax.core.ShapedArray]:
+    def result_types(self) -> list[ShapedArray]:
         return self._with_rows(self.jaxpr.out_avals, self.carries)
 
     def scan(self, *operands: jax.Array) -> list[jax.Array]:
@@ -55,15 +55,15 @@ class Step(NamedTuple):
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def body(carries: Any, row: Any) -> Any:
-            outputs = jaxpr_as_fun(self.jaxpr)(*held, *carries, *row)
+            outputs = as_function(self.jaxpr)(*held, *carries, *row)
             return tuple(outputs[: self.carries]), outputs[self.carries :]
 
         carries, ys = jax.lax.scan(body, carries, xs, self.length)
         return [*carries, *ys]
 
-    def _with_rows(self, kinds: Sequence[Any], first: int) -> list[jax.core.ShapedArray]:
+    def _with_rows(self, kinds: Sequence[Any], first: int) -> list[ShapedArray]:
         return [
-            jax.core.ShapedArray((self.length,) * (i >= first) + x.shape, x.dtype, x.weak_type)
+            ShapedArray((self.length,) * (i >= first) + x.shape, x.dtype, x.weak_type)
             for i, x in enumerate(kinds)
         ]
 
@@ -100,14 +100,13 @@ def pruned(step: Step, wanted: Flags) -> tuple[Step, Flags, Flags]:
     rows = len(step.jaxpr.in_avals) - step.held - step.carries
     while True:
         always = (False,) * step.held + carried + (False,) * rows
-        jaxpr, used = pe.dce_jaxpr(step.jaxpr.jaxpr, carried + emitted, instantiate=always)
+        jaxpr, used = without_dead_code(step.jaxpr, carried + emitted, always)
         held, needed, _ = step.parted(tuple(used))
         if needed == carried:
             break
         carried = needed
     if not all((*used, *emitted)):
-        closed = ClosedJaxpr(jaxpr, step.jaxpr.consts)
-        step = step._replace(jaxpr=closed, held=sum(held), carries=sum(carried))
+        step = step._replace(jaxpr=jaxpr, held=sum(held), carries=sum(carried))
     return step, tuple(used), carried + emitted
 
 

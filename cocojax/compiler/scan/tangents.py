@@ -10,16 +10,22 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir
-from jax.interpreters import partial_eval as pe
 
 from cocojax.compiler.scan import derivatives
-from cocojax.compiler.scan.derivatives import Derivative, replaced, with_tangents, zero_tangents
+from cocojax.compiler.scan.derivatives import Derivative, replaced, zero_tangents
 from cocojax.compiler.scan.primitive import over_all_runs, plain, scan_p
 from cocojax.compiler.scan.step import Batch, Step, Target, only, pruned
 from cocojax.compiler.scan.tracing import Traced
-from cocojax.pytree import PyTree
+from cocojax.core.pytree import PyTree
+from cocojax.jax_internals.core import JaxprEqn, ShapedArray
+from cocojax.jax_internals.primitives import (
+    Zero,
+    bdim_at_front,
+    define_rules,
+    is_undefined_primal,
+    jvp_with_zeros,
+    new_primitive,
+)
 
 # The kernel keeps a gradient for each run. XLA sums that of a shared matrix by matrix products.
 _LARGEST_SHARED = 512
@@ -30,13 +36,13 @@ def fused_scan(traced: Traced, target: Target) -> tuple[Any, PyTree]:
     return traced.rebuilt(results)
 
 
-def _scan_with_tangents(
+def _scan_jvp(
     operands: Sequence[jax.Array], tangents: Sequence[Any], **params: Any
 ) -> tuple[list[jax.Array], list[Any]]:
     step, batches = params["step"], params["batches"]
-    moving = tuple(not isinstance(each, ad.Zero) for each in tangents)
+    moving = tuple(not isinstance(each, Zero) for each in tangents)
     if step.is_optional or any(_shares_a_matrix(step, batch, moving) for batch in batches):
-        return with_tangents(partial(plain, **params), operands, tangents)
+        return jvp_with_zeros(partial(plain, **params), operands, tangents)
     derivative, results = Derivative.of(step, moving), scan_p.bind(*operands, **params)
     if not any(derivative.wanted):
         return results, zero_tangents(results)
@@ -76,8 +82,8 @@ def _reverse(
 ) -> list[jax.Array | None]:
     step, moving, wanted = derivative
     count, nothing = len(moving), [None] * len(operands)
-    sought = [ad.is_undefined_primal(each) for each in operands]
-    given = [not isinstance(each, ad.Zero) for each in cotangents]
+    sought = [is_undefined_primal(each) for each in operands]
+    given = [not isinstance(each, Zero) for each in cotangents]
     if not any(given):
         return list(nothing)
     moving = tuple(replaced(moving, moving, sought[count:]))
@@ -87,29 +93,30 @@ def _reverse(
     return replaced(nothing, sought, found)
 
 
-def _types(
+def _abstract_eval(
     *operands: object, derivative: Derivative, batches: Sequence[Batch], target: Target
-) -> list[jax.core.ShapedArray]:
+) -> list[ShapedArray]:
     kinds = only(derivative.wanted, derivative.step.result_types)
     return [kind.update(shape=(*(batch.size for batch in batches), *kind.shape)) for kind in kinds]
 
 
-def _mapped(
+def _batching_rule(
     operands: Sequence[jax.Array], axes: Sequence[Any], *, batches: tuple[Batch, ...], **params: Any
 ) -> tuple[list[jax.Array], list[int]]:
     pairs, count = list(zip(operands, axes, strict=True)), len(params["derivative"].moving)
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     batch = Batch(size, tuple(axis is not None or i >= count for i, axis in enumerate(axes)))
     moved = [
-        batching.bdim_at_front(x, axis, size) if has else x
+        bdim_at_front(x, axis, size) if has else x
         for (x, axis), has in zip(pairs, batch.has_axis, strict=True)
     ]
     results = _tangents_p.bind(*moved, batches=(batch, *batches), **params)
     return results, [0] * len(results)
 
 
-def _without_unused(needed: Sequence[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
-    equation = rest[-1]
+def _dead_code_rule(
+    needed: Sequence[bool], equation: JaxprEqn
+) -> tuple[list[bool], JaxprEqn | None]:
     if not any(needed):
         return [False] * len(equation.invars), None
     step, moving, wanted = equation.params["derivative"]
@@ -125,15 +132,18 @@ def _without_unused(needed: Sequence[bool], *rest: Any) -> tuple[list[bool], Jax
     )
 
 
-_tangents_p = Primitive("cocojax_fused_tangents")
-_tangents_p.multiple_results = True
-_tangents_p.def_impl(_forward)
-_tangents_p.def_abstract_eval(_types)
-mlir.register_lowering(_tangents_p, mlir.lower_fun(_forward))
-batching.primitive_batchers[_tangents_p] = _mapped
-pe.dce_rules[_tangents_p] = _without_unused
-ad.primitive_transposes[_tangents_p] = _reverse
-ad.primitive_jvps[_tangents_p] = lambda operands, tangents, **params: with_tangents(
-    partial(_forward, **params), operands, tangents
+def _second_derivative(
+    operands: Sequence[jax.Array], tangents: Sequence[Any], **params: Any
+) -> Any:
+    return jvp_with_zeros(partial(_forward, **params), operands, tangents)
+
+
+_tangents_p = new_primitive("cocojax_fused_tangents", _forward, _abstract_eval)
+define_rules(
+    _tangents_p,
+    batching_rule=_batching_rule,
+    jvp=_second_derivative,
+    transpose=_reverse,
+    dead_code=_dead_code_rule,
 )
-ad.primitive_jvps[scan_p] = _scan_with_tangents
+define_rules(scan_p, jvp=_scan_jvp)

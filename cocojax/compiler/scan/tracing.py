@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr
-from jax.interpreters import partial_eval as pe
 
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.scan.step import Step
+from cocojax.core.pytree import PyTree, T
 from cocojax.identity.structure import is_key
-from cocojax.pytree import PyTree, T
+from cocojax.jax_internals.jaxprs import call, without_dead_code
 
 # From the parameters, the carry and one turn's input to the next carry and that turn's output.
 StepFunction = Callable[[Any, T, Any], tuple[T, PyTree]]
@@ -52,14 +51,14 @@ class Traced(NamedTuple):
 
         def opened(*inputs: jax.Array) -> list[jax.Array]:
             consts = map(_like, inputs[:count], closed.consts)
-            return jax.core.eval_jaxpr(closed.jaxpr, list(consts), *inputs[count:])
+            return call(closed, list(consts), *inputs[count:])
 
         whole = jax.make_jaxpr(opened)(*held, *carries, *jax.tree.leaves(row)) if count else closed
-        needed, _ = pe.dce_jaxpr(whole.jaxpr, [True] * len(whole.out_avals), instantiate=True)
+        needed, _ = without_dead_code(whole, [True] * len(whole.out_avals), kept_inputs=True)
         rows = jax.tree.leaves(xs)
         largest = max(whole.in_avals[len(held) :], key=lambda kind: kind.size).shape
         return cls(
-            Step(ClosedJaxpr(needed, whole.consts), len(held), len(carries), len(rows[0]), largest),
+            Step(needed, len(held), len(carries), len(rows[0]), largest),
             operands=[*held, *carries, *rows],
             shapes=jax.tree.map(jax.typeof, shapes[0]),
         )

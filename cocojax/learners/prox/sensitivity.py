@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import is_concrete
 from cocojax.geometry.functions import Custom
 from cocojax.geometry.tangents import weighted_sum
 from cocojax.identity.arithmetic import arithmetic_eps
+from cocojax.jax_internals.jaxprs import body_of, call
 from cocojax.learners.prox.cuts import Cuts, ProxProblem
 from cocojax.numerics.safe import safe_divide, safe_norm, unit
 from cocojax.protocols import Function
-from cocojax.pytree import is_concrete
 
 
 class ActiveSet(NamedTuple):
@@ -120,10 +121,10 @@ def without_closure(rounds: Function, count: int, x: jax.Array) -> Function:
     traced = jax.make_jaxpr(lambda g, x: g(x))(one, x)
     if is_concrete(traced.consts):
         return rounds
-    jaxpr = traced.jaxpr
+    jaxpr = body_of(traced)
 
     def evaluate(x: jax.Array, data: Any) -> jax.Array:
-        return jax.core.eval_jaxpr(jaxpr, data[0], *data[1], x)[0]
+        return call(jaxpr, data[0], *data[1], x)[0]
 
     closed_over = [jnp.broadcast_to(value, (count, *jnp.shape(value))) for value in traced.consts]
     return Custom(evaluate, (closed_over, jax.tree.leaves(rounds)))

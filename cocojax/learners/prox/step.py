@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.configuration import library_settings
+from cocojax.core.pytree import PyTree
 from cocojax.geometry.tangents import (
     is_affine,
     stacked_tangents,
@@ -26,7 +26,7 @@ from cocojax.learners.prox.sensitivity import ActiveSet, without_closure
 from cocojax.numerics.first_order import first_order_only
 from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Domain, Function
-from cocojax.pytree import PyTree
+from cocojax.runtime.configuration import library_settings
 
 INNER_STEPS = 5000
 # The tolerance grows by its first value every so many steps, so rounding cannot cause a cycle.

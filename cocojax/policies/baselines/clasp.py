@@ -5,12 +5,12 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import POSITIVE, parameter
 from cocojax.learners.prox.step import one_round, project_on_constraints
 from cocojax.policies.baselines.descent import Iterate, Proximal
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Guarantee
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import POSITIVE, parameter
 
 
 class State(NamedTuple):

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Array, Scalar, pytree_dataclass
+from cocojax.core.validation import POSITIVE, Validated, checked, checked_vector, count, parameter
 from cocojax.geometry.convex_set import checked_point
 from cocojax.learners.projected_step import projected_step
 from cocojax.learners.prox.step import INNER_STEPS
 from cocojax.numerics.summation import Remainder, Total, first_remainder
 from cocojax.protocols import Bounds, Certificate, Domain, Evidence, Problem
-from cocojax.pytree import Array, Scalar, pytree_dataclass
-from cocojax.validation import POSITIVE, Validated, checked, checked_vector, count, parameter
 
 
 class Iterate(NamedTuple):

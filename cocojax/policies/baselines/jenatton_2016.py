@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Scalar, floats, pytree_dataclass
+from cocojax.core.validation import POSITIVE, UNIT, parameter
 from cocojax.geometry.functions import worst_of
 from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import GradientPolicy, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
-from cocojax.pytree import Scalar, floats, pytree_dataclass
-from cocojax.validation import POSITIVE, UNIT, parameter
 
 
 class State(NamedTuple):

@@ -6,13 +6,13 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import POSITIVE, parameter
 from cocojax.geometry.tangents import slopes, tangents, weighted_sum
 from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import GradientPolicy, Iterate, otherwise
 from cocojax.protocols import Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import POSITIVE, parameter
 
 
 class State(NamedTuple):

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import NON_NEGATIVE, POSITIVE, parameter
 from cocojax.learners.prox.step import hinge_prox
 from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import Iterate, Proximal
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, POSITIVE, parameter
 
 
 class State(NamedTuple):

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import POSITIVE, parameter
 from cocojax.geometry.functions import violation
 from cocojax.learners.adaptive_step import AdaptiveStep
 from cocojax.learners.queue import Queue
@@ -15,8 +17,6 @@ from cocojax.numerics.summation import Total
 from cocojax.policies.baselines.descent import GradientPolicy, Iterate, one_if_zero, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import POSITIVE, parameter
 
 
 class State(NamedTuple):

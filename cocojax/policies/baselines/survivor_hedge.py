@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import Scalar, is_concrete, pytree_dataclass
+from cocojax.core.validation import Limits, at_most, checked, count, parameter
 from cocojax.geometry.covers import Cover
 from cocojax.geometry.evaluation import evaluate
 from cocojax.geometry.experts import expert_costs, expert_violations
@@ -17,8 +19,6 @@ from cocojax.numerics.units import Units, check_unit_range
 from cocojax.policies.on_cover import MOST_POINTS, OnCover, checked_delta
 from cocojax.protocols import Bounds, Certificate, Evidence, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate
-from cocojax.pytree import Scalar, is_concrete, pytree_dataclass
-from cocojax.validation import Limits, at_most, checked, count, parameter
 
 # A loss that gives no weight. Infinity would give NaN gradients.
 _DROPPED = 1e30

@@ -6,14 +6,14 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import NON_NEGATIVE, parameter
 from cocojax.geometry.functions import violation
 from cocojax.numerics.summation import Total
 from cocojax.policies.baselines import sinha_vaze_2024, vaze_sinha_2025
 from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Guarantee, Rate
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, parameter
 
 
 class State(NamedTuple):

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import POSITIVE, parameter
 from cocojax.learners.prox.step import project_on_constraints
 from cocojax.policies.baselines.descent import Iterate, Proximal, one_if_zero, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Guarantee, Rate
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import POSITIVE, parameter
 
 
 class State(NamedTuple):

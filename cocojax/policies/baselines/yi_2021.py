@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.core.pytree import Scalar, floats, pytree_dataclass
+from cocojax.core.validation import POSITIVE, UNIT, parameter
 from cocojax.learners.prox.step import hinge_prox
 from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import Assumption, Guarantee, Rate, traded_regret
-from cocojax.pytree import Scalar, floats, pytree_dataclass
-from cocojax.validation import POSITIVE, UNIT, parameter
 
 
 class State(NamedTuple):

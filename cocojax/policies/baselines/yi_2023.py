@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.core.pytree import Scalar, floats, pytree_dataclass
+from cocojax.core.validation import NON_NEGATIVE, POSITIVE, UNIT, parameter
 from cocojax.geometry.tangents import tangents, weighted_sum
 from cocojax.policies.baselines.descent import GradientPolicy, Iterate, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import Guarantee, Rate, traded_regret
-from cocojax.pytree import Scalar, floats, pytree_dataclass
-from cocojax.validation import NON_NEGATIVE, POSITIVE, UNIT, parameter
 
 
 class State(NamedTuple):

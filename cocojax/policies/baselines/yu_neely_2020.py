@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.certificates.premises import Premises
+from cocojax.core.pytree import Scalar, pytree_dataclass
+from cocojax.core.validation import POSITIVE, parameter
 from cocojax.geometry.tangents import is_affine, tangents, weighted_sum
 from cocojax.learners.prox.step import weighted_prox
 from cocojax.numerics.summation import Remainder, added, first_remainder
 from cocojax.policies.baselines.descent import Iterate, Proximal, otherwise
 from cocojax.protocols import Bounds, Function, Problem
 from cocojax.protocols.guarantees import ROOT_T, Assumption, Guarantee, Rate
-from cocojax.pytree import Scalar, pytree_dataclass
-from cocojax.validation import POSITIVE, parameter
 
 
 class State(NamedTuple):

@@ -10,10 +10,10 @@ import numpy as np
 
 from cocojax.backends.interface import Backend
 from cocojax.backends.xla.compiler import is_brief
-from cocojax.configuration import available_memory
+from cocojax.core.pytree import working_dtype
 from cocojax.engine.planning import Plan
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
-from cocojax.pytree import working_dtype
+from cocojax.runtime.configuration import available_memory
 from cocojax.sweeps.execution import tiling
 from cocojax.sweeps.execution.comparators import Comparators
 from cocojax.sweeps.execution.devices import Placement

@@ -12,11 +12,11 @@ from cocojax.backends.interface import CompilerOptions
 from cocojax.backends.xla.compiler import cpu_options
 from cocojax.comparator.choice import Comparator
 from cocojax.comparator.hindsight import Hindsight
+from cocojax.core.pytree import PyTree, in_working_precision, working_dtype
 from cocojax.engine.ahead import STATIC_ARGUMENTS, comparator_ahead
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.engine.users_code import adversary_code
 from cocojax.protocols import Problem
-from cocojax.pytree import PyTree, in_working_precision, working_dtype
 from cocojax.sweeps.grid.stacks import Stack
 
 # Each takes a few kilobytes. Beyond so many, they are found again for each policy.

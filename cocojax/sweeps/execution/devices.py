@@ -9,12 +9,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cocojax.configuration import default_platform
+from cocojax.core.errors import HostLost, InputError
+from cocojax.core.machine import available_cores
+from cocojax.core.pytree import T
 from cocojax.engine.players import ResolvedPolicy
-from cocojax.errors import HostLost, InputError
-from cocojax.machine import available_cores
-from cocojax.pytree import T
-from cocojax.unseen_gpu import warn_of_unseen_gpu
+from cocojax.jax_internals.runtime import broadcast_from_first_host
+from cocojax.jax_internals.settings import config
+from cocojax.runtime.configuration import default_platform
+from cocojax.runtime.unseen_gpu import warn_of_unseen_gpu
 
 TILES = "tiles"
 
@@ -30,7 +32,7 @@ class Placement:
     @classmethod
     def of(cls, devices: Devices) -> "Placement":
         if devices is None:
-            chosen = jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
+            chosen = config.jax_default_device
             if isinstance(chosen, jax.Device):
                 return cls((chosen,))
             warn_of_unseen_gpu()
@@ -123,11 +125,13 @@ class Placement:
                 content = action() or b""
             except InputError as error:
                 content, failed = str(error).encode(), True
-        words = _broadcast(np.array([*divmod(len(content), 2**30), failed], np.int32)).tolist()
+        words = broadcast_from_first_host(
+            np.array([*divmod(len(content), 2**30), failed], np.int32)
+        ).tolist()
         if length := words[0] * 2**30 + words[1]:
             # Each new length compiles, so round it up.
             padded = np.frombuffer(content.ljust(1 << length.bit_length(), b"\0"), np.uint8)
-            content = _broadcast(padded)[:length].tobytes()
+            content = broadcast_from_first_host(padded)[:length].tobytes()
         if words[2]:
             raise InputError(content.decode())
         return content
@@ -174,9 +178,3 @@ def named_devices(name: str, everywhere: bool = False) -> list[Any]:
 
 def _identity(tree: T) -> T:
     return tree
-
-
-def _broadcast(array: np.ndarray) -> np.ndarray:
-    from jax.experimental import multihost_utils
-
-    return multihost_utils.broadcast_one_to_all(array)

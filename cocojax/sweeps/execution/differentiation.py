@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from cocojax.engine.checkpoints import full_chunks, has_traced_rounds
 from cocojax.engine.game import Game, Run
-from cocojax.numerics.jaxprs import operations
+from cocojax.jax_internals.jaxprs import operations
 from cocojax.sweeps.grid.gradients import Slope
 
 Variables = dict[str, jax.Array]
@@ -77,4 +77,4 @@ def _reverse(scores: _Scores, leaves: Sequence[jax.Array], slopes: Sequence[Slop
 def _allows_forward_mode(game: Game) -> bool:
     """A user's `custom_vjp` has no other derivative than its reverse one."""
     traces = [code.jaxpr for code in game.code if code]
-    return all(trace and "custom_vjp_call" not in operations(trace.jaxpr) for trace in traces)
+    return all(trace and "custom_vjp_call" not in operations(trace) for trace in traces)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from cocojax.comparator.hindsight import Hindsight
+from cocojax.core.pytree import PyTree, T
 from cocojax.engine.game import Game, Run
-from cocojax.pytree import PyTree, T
 from cocojax.sweeps.execution.block import Block
 from cocojax.sweeps.execution.programs import Arguments, Programs, TileLayout, programs
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from cocojax.backends.interface import CompilerOptions
-from cocojax.configuration import library_settings
+from cocojax.core.pytree import Arrays, PyTree, T, pytree_dataclass, static
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
 from cocojax.engine.record import named_traces
-from cocojax.pytree import Arrays, PyTree, T, pytree_dataclass, static
+from cocojax.runtime.configuration import library_settings
 from cocojax.sweeps.execution.devices import TILES
 from cocojax.sweeps.execution.differentiation import with_slopes
 from cocojax.sweeps.execution.tiling import ADVERSARY, POLICY, SEED

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cocojax.pytree import bytes_of
+from cocojax.core.pytree import bytes_of
 from cocojax.storage.archives import misfit, named_leaves, rebuilt
 from cocojax.storage.migrations import upgraded_run
 from cocojax.sweeps.execution.dispatch import Dispatcher

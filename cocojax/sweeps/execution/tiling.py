@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cocojax.configuration import loops_are_fused
+from cocojax.runtime.configuration import loops_are_fused
 
 POLICY, ADVERSARY, SEED = range(3)
 

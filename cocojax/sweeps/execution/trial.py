@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.sweeps.execution.block import Block
 from cocojax.sweeps.execution.dispatch import Dispatcher
 

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from cocojax.compiler.cpu import machine
-from cocojax.configuration import available_memory, thread_settings
-from cocojax.machine import available_cores
-from cocojax.progress import progress_bar
+from cocojax.core.machine import available_cores
+from cocojax.jax_internals.settings import thread_settings
+from cocojax.runtime.configuration import available_memory
+from cocojax.runtime.progress import progress_bar
 from cocojax.sweeps.execution.block import Block
 from cocojax.sweeps.execution.dispatch import Dispatcher
 from cocojax.sweeps.execution.segments import play_in_segments

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cocojax.errors import InputError, RunWarning, suggest
+from cocojax.core.errors import InputError, RunWarning, suggest
+from cocojax.core.validation import FINITE, check_listable, checked_count, checked_number, listed
 from cocojax.sweeps.grid.fields import Path, numeric_fields
-from cocojax.validation import FINITE, check_listable, checked_count, checked_number, listed
 
 MAIN_DIMS = ("policy", "adversary", "beta", "seed")
 SAMPLE = "sample"

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from cocojax.adversaries.replay import Replay
+from cocojax.core.pytree import is_concrete
 from cocojax.engine.players import Player, ResolvedAdversary
 from cocojax.identity.structure import same_values
 from cocojax.protocols import Problem
-from cocojax.pytree import is_concrete
 from cocojax.sweeps.grid.fields import Path, field_at, replace_field
 
 # So many are built one by one sooner than they are shown to be alike.

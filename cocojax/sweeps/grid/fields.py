@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import attributes
 from cocojax.identity.structure import is_built_in, same_values
-from cocojax.pytree import attributes
 
 Path = tuple[str, ...]
 

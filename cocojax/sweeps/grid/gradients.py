@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import kind_of
 from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
-from cocojax.errors import InputError
 from cocojax.identity.structure import Structure, numbers_in
 from cocojax.protocols import Prepares
-from cocojax.pytree import kind_of
 from cocojax.sweeps.grid.axes import ByRole, Lookup
 from cocojax.sweeps.grid.families import Family
 from cocojax.sweeps.grid.fields import Path, field_at, replace_field

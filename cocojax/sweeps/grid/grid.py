@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import is_concrete, working_dtype
+from cocojax.core.validation import UNIT, check_listable, checked_number
 from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
-from cocojax.errors import InputError
 from cocojax.identity.structure import is_built_in
 from cocojax.protocols import ChecksProblem, Prepares, Problem
-from cocojax.pytree import is_concrete, working_dtype
 from cocojax.sweeps.grid.axes import (
     SAMPLE,
     ByRole,
@@ -30,7 +31,6 @@ from cocojax.sweeps.grid.families import Family, families, problems_extremes
 from cocojax.sweeps.grid.gradients import Gradients
 from cocojax.sweeps.grid.layout import Layout, paths_of
 from cocojax.sweeps.grid.players import Adversaries, Policies, by_name, checked_names
-from cocojax.validation import UNIT, check_listable, checked_number
 
 # Two indices are kept for each combination, wherever the results go.
 _COMBINATION_BYTES = 16

@@ -5,9 +5,9 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+from cocojax.core.errors import InputError
+from cocojax.core.members import missing
 from cocojax.engine.players import Player
-from cocojax.errors import InputError
-from cocojax.members import missing
 from cocojax.protocols import Adversary, Policy
 
 # One, a list, or a dict by name.

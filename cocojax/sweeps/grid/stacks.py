@@ -8,10 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from cocojax.core.pytree import frozen_copy, in_working_precision, kind_of, working_dtype
 from cocojax.engine.players import Player, ResolvedAdversary, ResolvedPolicy
 from cocojax.identity.structure import Constant, is_built_in
 from cocojax.protocols import Prepares
-from cocojax.pytree import frozen_copy, in_working_precision, kind_of, working_dtype
 from cocojax.sweeps.grid.axes import SAMPLE
 from cocojax.sweeps.grid.families import Family
 from cocojax.sweeps.grid.grid import Grid

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from cocojax.adversaries.replay import Replay
 from cocojax.adversaries.sequences import rounds_at
 from cocojax.comparator.slater import has_slack
+from cocojax.core.validation import at_most
 from cocojax.geometry.convex_set import as_convex_set, shape_of_points
 from cocojax.geometry.flattening import on_vectors
 from cocojax.identity.jit import jit
 from cocojax.protocols import Adversary, Problem
 from cocojax.protocols.guarantees import Assumption
-from cocojax.validation import at_most
 
 # The search for a point with slack is only for a remark, so it must stay quick.
 _MOST_DIMENSIONS = 30

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cocojax.core.pytree import Scalar, floats
 from cocojax.engine.players import ResolvedPolicy
 from cocojax.protocols.guarantees import Assumption
-from cocojax.pytree import Scalar, floats
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.store.assumptions import Facts
 

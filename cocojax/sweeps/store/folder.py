@@ -8,7 +8,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from cocojax.errors import InputError, RunWarning
+from cocojax.core.errors import InputError, RunWarning
 from cocojax.storage.atomic import check_disk, leftovers, replacing, set_aside, write_atomically
 from cocojax.storage.description import Setting
 from cocojax.storage.netcdf_reading import Damaged, ResultFile, stamp_of

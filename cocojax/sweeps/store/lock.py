@@ -7,7 +7,7 @@ from pathlib import Path
 
 import filelock
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 
 
 def locked(folder: Path) -> filelock.AcquireReturnProxy:

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cocojax.errors import FormatTooNew, InputError
+from cocojax.core.errors import FormatTooNew, InputError
 from cocojax.storage.description import Setting
 from cocojax.storage.netcdf_reading import Stamp
 from cocojax.storage.netcdf_writing import Checksums

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pandas as pd
 
-from cocojax.pytree import working_dtype
+from cocojax.core.pytree import working_dtype
 from cocojax.sweeps.grid.axes import SAMPLE
 from cocojax.sweeps.grid.fields import field_at
 from cocojax.sweeps.grid.layout import Layout

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cocojax.errors import InputError
+from cocojax.core.errors import InputError
 from cocojax.storage.archives import Archive
 from cocojax.storage.atomic import set_aside, write_atomically
 from cocojax.storage.description import Setting

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from cocojax.certificates.withheld import Withheld
+from cocojax.core.errors import InputError
+from cocojax.core.pytree import working_dtype
 from cocojax.engine.outcome import SCORES, Outcome
 from cocojax.engine.planning import Plan
 from cocojax.engine.status import Status
-from cocojax.errors import InputError
 from cocojax.geometry.convex_set import dimension_of
 from cocojax.geometry.simplex import Simplex
-from cocojax.pytree import working_dtype
 from cocojax.sweeps.grid.axes import SAMPLE
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.layout import ROLES

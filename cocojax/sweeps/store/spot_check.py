@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from cocojax.pytree import working_dtype
+from cocojax.core.pytree import working_dtype
 from cocojax.sweeps.grid.layout import Layout
 from cocojax.sweeps.store.pieces import Piece
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cocojax.errors import RunWarning
+from cocojax.core.errors import RunWarning
 from cocojax.storage.description import Setting, described
 from cocojax.sweeps.grid.axes import SAMPLE, ByRole, Coordinates, sample_labels, targets
 from cocojax.sweeps.grid.layout import ROLES, Layout, Paths, paths_of

@@ -5,7 +5,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.loops import OpenLoop
@@ -13,7 +12,8 @@ from cocojax.compiler.graph.rules.random_numbers import Operand
 from cocojax.compiler.graph.views import INDEX, View, apply, constant, reduced, select
 from cocojax.compiler.scan.step import Step, Target
 from cocojax.compiler.varying import FUSED_SCAN, varying, varying_in_loop
-from cocojax.numerics.jaxprs import scan_counts, shape_of
+from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr
+from cocojax.jax_internals.jaxprs import body_of, inner_jaxprs, scan_counts, shape_of
 
 if TYPE_CHECKING:
     from cocojax.compiler.graph.translation import Scope
@@ -45,7 +45,7 @@ def scan(
     held, firsts, xs = inputs
     carried, emitted = varying_in_loop(body, _vary(held), carried or _vary(firsts), _vary(xs))
     # What the body only hands on is no carry, so that what depends on it leaves the loop.
-    jaxpr = body.jaxpr
+    jaxpr = body_of(body)
     moving = [i for i in range(len(firsts)) if jaxpr.outvars[i] is not jaxpr.invars[len(held) + i]]
     loop, rebuilt = _open(scope, [firsts[i] for i in moving], [carried[i] for i in moving])
 
@@ -107,7 +107,7 @@ def _while(
     """It goes on while any run does. One that has finished keeps its state."""
     tested, rest = operands[:cond_nconsts], operands[cond_nconsts:]
     held, firsts = rest[:body_nconsts], rest[body_nconsts:]
-    if shape_of(cond_jaxpr.jaxpr.outvars[0]):
+    if shape_of(body_of(cond_jaxpr).outvars[0]):
         raise Declined("under vmap")
     carried, _ = varying_in_loop(body_jaxpr, _vary(held), _vary(firsts))
     (diverges,) = varying(cond_jaxpr, [*_vary(tested), *carried])
@@ -139,7 +139,7 @@ def _cond(scope: "Scope", index: View, *operands: Operand, branches: Sequence[An
 
 def _branch(scope: "Scope", branch: ClosedJaxpr, operands: Operands, taken: View) -> list[Operand]:
     """Its results where it is taken. One that is costly is a loop of one turn, or of none."""
-    if _cost(branch.jaxpr) <= _CHEAP_BRANCH:
+    if _cost(body_of(branch)) <= _CHEAP_BRANCH:
         return scope.call(branch, operands)
     taken = taken & scope.active if scope.active else taken
     kinds: Any = branch.out_avals
@@ -160,7 +160,7 @@ def _cost(jaxpr: Jaxpr) -> float:
         if equation.primitive.name in ("while", "scan"):
             return float("inf")
         total += 16 + sum(getattr(each.aval, "size", 0) for each in equation.outvars)
-        total += sum(map(_cost, jaxprs_in_params(equation.params)))
+        total += sum(map(_cost, inner_jaxprs(equation)))
     return total
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import threefry_prng_impl as threefry
 
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.views import View, stacked
+from cocojax.jax_internals.core import threefry_prng_impl as threefry
 from cocojax.numerics.threefry import hashed
 
 # Traces a function at the shapes of some views, and translates it on them.

@@ -1,0 +1,1 @@
+"""The process: settings, the cache on disk, forks, paths and progress."""

@@ -1,0 +1,325 @@
+"""The fused kernels' compiler gives XLA's results, on any program that it does not decline."""
+
+import ctypes
+import itertools
+import mmap
+import platform
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose, assert_array_equal
+
+from cocojax.backends.fused.cpu import FusedCpu
+from cocojax.backends.interface import Backend
+from cocojax.compiler.cpu import ffi, machine
+from cocojax.compiler.errors import Declined
+from cocojax.compiler.graph.rules import arithmetic
+from cocojax.core.errors import RunWarning
+from tests import emulated_gpu, random_programs
+
+REAL = ["exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf_inv", "erf", "erfc"]
+REAL += ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh"]
+REAL += ["sqrt", "rsqrt", "cbrt", "floor", "ceil", "round", "is_finite", "sign", "abs", "neg"]
+COMPARISONS = ["eq", "ne", "lt", "le", "gt", "ge", "max", "min", "add", "sub", "mul", "div", "rem"]
+BITWISE = ["shift_left", "shift_right_logical", "shift_right_arithmetic"]
+EVERY_KERNEL = [FusedCpu(threads=3), *map(emulated_gpu.backend, emulated_gpu.TEAMS)]
+
+
+def by_kernel(function, *arguments, backend=FusedCpu()):  # noqa: B008
+    def once(*arguments):
+        step = lambda held, carry, _: (carry, function(*held))  # noqa: E731
+        return jax.tree.map(lambda y: y[0], backend.scan(step, arguments, (), jnp.zeros(1))[1])
+
+    return jax.jit(once)(*arguments)
+
+
+def both(function, *arguments, ours=FusedCpu()):  # noqa: B008
+    return (jax.tree.leaves(by_kernel(function, *arguments, backend=b)) for b in (ours, Backend()))
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def fused(request):
+    return FusedCpu(threads=3) if request.param == "cpu" else emulated_gpu.backend("part of a warp")
+
+
+def awkward(dtype):
+    if np.dtype(dtype).kind != "f":
+        limits = np.iinfo(dtype)
+        small = np.array([0, 1, 2, 7, 8, 31, 32, 33, 63, 64, 65, -1, -2, -7]).astype(dtype)
+        return np.concatenate([small, np.array([limits.min, limits.max, limits.max - 1], dtype)])
+    sizes = [0, 0.5, 1, 1.5, 2.5, 3, 127.9, 256, 2.0**31, 2.0**32, 1e19, 1e30, np.inf, np.nan]
+    return np.array([*sizes, *(-np.array(sizes[:-1]))], dtype)
+
+
+@pytest.mark.parametrize("seed", [*range(48), *range(1000, 1016)])
+@pytest.mark.slow
+@pytest.mark.sampled(*map(str, range(16)), "100[0-7]")
+def test_a_random_program(seed):
+    random_programs.check(seed, backends=EVERY_KERNEL)
+
+
+@pytest.mark.slow
+def test_the_derivatives_of_some():
+    assert sum(random_programs.check_derivatives(seed, EVERY_KERNEL) for seed in range(1, 5)) > 8
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="These run only on x86.")
+@pytest.mark.parametrize(
+    ("name", "features", "seed"), [("haswell", "+avx2,+fma", 103), ("x86-64", "", 108)]
+)
+@pytest.mark.slow
+def test_one_on_a_narrower_processor(name, features, seed, monkeypatch):
+    if features and "+avx2" not in machine.host().features:
+        pytest.skip("This processor lacks AVX2.")
+    narrower = machine.host()._replace(name=name, features=features)
+    monkeypatch.setattr(machine, "host", lambda: narrower)
+    random_programs.check(seed)
+    random_programs.check(seed + 1)
+
+
+@pytest.mark.parametrize(
+    ("processor", "instruction"),
+    [
+        (machine.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon"), ".4s"),
+        (machine.Processor("x86_64-unknown-linux-gnu", "znver4", "+avx512f"), "zmm"),
+    ],
+)
+@pytest.mark.slow
+def test_they_compile_for_other_processors(processor, instruction, monkeypatch):
+    from llvmlite import binding
+
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    assembly = []
+
+    def compiled(text, processor):
+        target = processor.target()
+        assembly.append(target.emit_assembly(machine.optimised(text, target)))
+        return "never_called"
+
+    monkeypatch.setattr(machine, "host", lambda: processor)
+    monkeypatch.setattr(machine, "loaded", compiled)
+    for seed in (7, 8, 10):
+        play, arguments = random_programs.program(seed)
+        jax.jit(partial(play, FusedCpu(threads=2))).lower(*arguments)
+    assert len(assembly) == 3
+    assert instruction in assembly[0]
+
+
+def guarded(array, at_end):
+    """A copy that has a forbidden page straight after it, or straight before it."""
+    page, room = mmap.PAGESIZE, -(-array.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
+    memory = np.frombuffer(mmap.mmap(-1, room + 2 * page), np.uint8)
+    for start in (0, page + room):
+        address = ctypes.c_void_p(memory.ctypes.data + start)
+        assert ctypes.CDLL(None).mprotect(address, ctypes.c_size_t(page), 0) == 0
+    start = page + at_end * (room - array.nbytes)
+    copy = memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
+@pytest.mark.skipif(platform.system() != "Linux", reason="It needs mprotect.")
+@pytest.mark.parametrize("seed", range(200, 216))
+@pytest.mark.slow
+@pytest.mark.sampled("20[4-7]")
+def test_none_touches_memory_beside_its_buffers(seed, monkeypatch):
+    """The kernel is called as XLA would call it, but a stray access ends the process."""
+    calls = []
+
+    def ffi_call(name, kinds, input_output_aliases):
+        handler = machine.address(name, "handler")
+        source = {result: argument for argument, result in input_output_aliases.items()}
+
+        def call(*arguments):
+            for at_end in (True, False):
+                given = [
+                    guarded(np.frombuffer(x, np.uint8), at_end) for x in map(np.array, arguments)
+                ]
+                blanks = (np.full(kind.size * kind.dtype.itemsize, 255, np.uint8) for kind in kinds)
+                results = [
+                    given[source[i]] if i in source else guarded(blank, at_end)
+                    for i, blank in enumerate(blanks)
+                ]
+                frame = ffi.Frame(given, results)
+                ctypes.CFUNCTYPE(None, ctypes.c_void_p)(handler)(frame.address)
+            calls.append(name)
+            return [
+                x.view(kind.dtype).reshape(kind.shape)
+                for x, kind in zip(results, kinds, strict=True)
+            ]
+
+        return partial(jax.pure_callback, call, kinds)
+
+    monkeypatch.setattr(jax.ffi, "ffi_call", ffi_call)
+    random_programs.check(seed, x64=False)
+    assert calls
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
+def test_each_function_of_a_real_number(dtype, x64, fused):
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    sizes = np.concatenate([10 ** rng.uniform(-30, 30, 300), rng.uniform(0, 4, 300)])
+    sizes = [*sizes, *rng.uniform(0, 80, 200), *(1 - 10 ** rng.uniform(-15, 0, 100)), 88.7, 709.7]
+    x = np.concatenate([awkward(dtype), sizes, np.negative(sizes)]).astype(dtype)
+    ours, xlas = both(lambda x: [getattr(lax, name)(x) for name in REAL], x, ours=fused)
+    for name, found, expected in zip(REAL, ours, xlas, strict=True):
+        if (name, dtype) == ("log1p", "float64"):  # In jax 0.10, XLA's is far less exact near −0.4.
+            with np.errstate(invalid="ignore", divide="ignore"):
+                expected = np.log1p(x)
+        # XLA's own error grows with the argument of an exponential, and near the poles of these.
+        growth = {"exp2": abs(x), "sinh": abs(x), "cosh": abs(x), "erfc": x.clip(0, 30) ** 2}
+        growth |= dict.fromkeys(["erf_inv", "atanh"], 1 / np.abs(1 - x.clip(-2, 2) ** 2).clip(eps))
+        allowed = 8 * eps * (1 + np.nan_to_num(growth.get(name, 0)).clip(0, 1e15))
+        close = np.isclose(found, expected, allowed, 4 * np.finfo(dtype).tiny, equal_nan=True)
+        assert close.all(), (name, x[~close], found[~close], expected[~close])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_those_that_are_written_out_are_right_to_a_few_bits(dtype, x64):
+    from scipy import special
+
+    rng = np.random.default_rng(1)
+    x = np.concatenate([rng.uniform(-1, 1, 3000), rng.uniform(-80, 80, 3000)])
+    x = np.concatenate([x, 10 ** rng.uniform(-30, 1, 3000)]).astype(dtype)
+    exact = {name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "tanh")}
+    exact |= {"asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh}
+    exact |= {"logistic": special.expit} | ({"erf_inv": special.erfinv} if x.itemsize == 8 else {})
+    found = by_kernel(lambda x: {name: getattr(lax, name)(x) for name in exact}, x)
+    for name, function in exact.items():
+        with np.errstate(invalid="ignore"):
+            expected = function(x.astype(float))
+        assert_allclose(found[name], expected, rtol=4 * np.finfo(dtype).eps, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    "dtype", ["float32", "float64", "int8", "int32", "uint32", "int64", "uint64"]
+)
+@pytest.mark.slow
+def test_each_operation_on_every_pair_of_awkward_numbers(dtype, x64, fused):
+    x, y = np.array(list(itertools.product(awkward(dtype), repeat=2)), dtype).T
+    is_real = x.dtype.kind == "f"
+    targets = ["bool", "int8", "uint8", "int32", "uint32", "int64", "uint64", "float32", "float64"]
+
+    def exact(x, y):
+        found = [getattr(lax, name)(x, y) for name in COMPARISONS + BITWISE * (not is_real)]
+        found += [lax.clamp(y, x, y + 2), jnp.maximum(x, 0), x**0, x**1, x**2, lax.sign(x)]
+        found += [
+            jnp.searchsorted(x[:1], y, side, method="compare_all") for side in ("left", "right")
+        ]
+        pairs = jnp.stack([x, y, x])
+        found += [f(pairs, axis=0) for f in (jnp.argmax, jnp.argmin, jnp.max, jnp.min)]
+        return found + [x.astype(target) for target in targets]
+
+    for place, (found, expected) in enumerate(zip(*both(exact, x, y, ours=fused), strict=True)):
+        assert_array_equal(found, expected, strict=True, err_msg=str(place))
+    if is_real:
+        signs = both(
+            lambda x, y: [1 / lax.max(x, y), 1 / lax.min(x, y), 1 / jnp.maximum(x, 0)],
+            x,
+            y,
+            ours=fused,
+        )
+        inexact = both(lambda x, y: [lax.pow(x, y), lax.atan2(x, y), x**-3, x**5], x, y, ours=fused)
+        for found, expected in (signs, inexact):
+            if not isinstance(fused, FusedCpu):  # A GPU keeps the denormals that a CPU flushes.
+                found = np.where(np.abs(found) < np.finfo(dtype).tiny, 0, found)
+            assert_allclose(found, expected, rtol=4 * np.finfo(dtype).eps)
+
+
+def test_no_elementwise_rule_is_left_untested():
+    in_programs = {
+        "and",
+        "or",
+        "xor",
+        "not",
+        "select_n",
+        "square",
+        "add_any",
+        "bitcast_convert_type",
+    }
+    above = {"clamp", "integer_pow", "pow", "atan2", "convert_element_type", "lt_to", "le_to"}
+    assert arithmetic.RULES.keys() == {*REAL, *COMPARISONS, *BITWISE, *above, *in_programs}
+
+
+@pytest.mark.parametrize("partitionable", [True, False])
+@pytest.mark.slow
+def test_jaxs_distributions_draw_the_same(partitionable):
+    def draws(key, p):
+        keys = jax.random.split(key, (2, 3))
+        return [
+            jax.random.uniform(keys[0, 0], (5,)),
+            jax.random.normal(keys[0, 1], (3, 7)),
+            jax.random.randint(keys[0, 2], (4,), -3, 9),
+            jax.random.categorical(keys[1, 0], jnp.log(p), shape=(9,)),
+            jax.random.choice(keys[1, 1], 3, p=p),
+            jax.vmap(jax.random.bernoulli)(keys[1], p),
+        ]
+
+    with jax.threefry_partitionable(partitionable):
+        for found, expected in zip(
+            *both(draws, jax.random.key(5), np.float32([0.2, 0.5, 0.3])), strict=True
+        ):
+            assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(10**6 + 3,), (1001, 999), (30_001, 3), (2, 300_007)])
+def test_a_long_sum_keeps_its_digits_and_no_bit_depends_on_the_threads(shape):
+    def sums(x):
+        return [jnp.sum(x * 1.1), *(jnp.sum(x, axis) for axis in range(x.ndim))]
+
+    x = np.full(shape, 0.1, np.float32)  # Rounding errors do not average out here.
+    alone, shared = (by_kernel(sums, x, backend=FusedCpu(threads=threads)) for threads in (1, 5))
+    for one, other, terms in zip(alone, shared, [1.1 * x.size, *shape], strict=True):
+        assert_array_equal(one, other)
+        assert_allclose(one, 0.1 * terms, rtol=1e-5)
+
+
+def test_a_loop_in_a_branch_is_not_entered_by_a_run_that_takes_the_other():
+    def halvings(n):  # It would never end for 0.
+        return lax.while_loop(lambda s: s[0] % 2 == 0, lambda s: (s[0] // 2, s[1] + 1), (n, 0))[1]
+
+    play = partial(by_kernel, lambda n: lax.cond(n == 0, lambda n: -1, halvings, n))
+    assert_array_equal(jax.vmap(play)(np.int32([8, 0, 3, 12, 0])), [3, -1, 0, 2, -1])
+
+
+@pytest.mark.parametrize(
+    ("function", "named"),
+    [
+        (jnp.sort, "operation sort"),
+        (lambda x: x.astype(jnp.float16), "convert_element_type on float16"),
+        (lambda x: lax.reduce_precision(x, 5, 10), "operation reduce_precision"),
+        (lambda x: lax.exp(x, accuracy=lax.AccuracyMode.HIGHEST), "exp with accuracy"),
+        (lambda x: lax.dot(x, x, precision="BF16_BF16_F32"), "an algorithm of its own"),
+        (lambda x: lax.bitcast_convert_type(x, jnp.int8), "from float32 to int8"),
+        (lambda x: x.at[1].apply(jnp.sin), "a function of its own"),
+        (lambda x: jax.random.uniform(jax.random.key(0, impl="rbg")), "on key<rbg>"),
+        (lambda x: (jax.debug.print("{}", x), x)[1], "with a side effect"),
+    ],
+)
+def test_what_has_no_rule_is_declined_by_name(function, named):
+    with pytest.raises(Declined, match=named):
+        by_kernel(function, jnp.ones(3), backend=FusedCpu(eager=True))
+
+
+def test_xla_plays_what_is_declined_only_when_it_is_compiled():
+    with pytest.warns(RunWarning, match="ordinary kernel plays in place.*operation sort"):
+        assert_array_equal(by_kernel(jnp.sort, np.float32([2, 3, 1])), [1, 2, 3])
+
+
+def test_another_layout_of_the_interface_is_not_taken_for_ours():
+    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
+    assert ffi.version_in(header) >= 3
+    for old, new in (
+        ("XLA_FFI_DataType dtype;\n  void* data;", "void* data;\n  XLA_FFI_DataType dtype;"),
+        ("XLA_FFI_Args args;", "int64_t more;\n  XLA_FFI_Args args;"),
+        ("XLA_FFI_API_MAJOR 0", "XLA_FFI_API_MAJOR 1"),
+    ):
+        assert old in header
+        assert ffi.version_in(header.replace(old, new)) is None
