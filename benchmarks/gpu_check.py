@@ -14,7 +14,7 @@ import cocojax as cj
 from benchmarks import gpus, launches
 from benchmarks.contenders import library, with_cuda
 from benchmarks.workloads import GPU_WORKLOADS, WORKLOADS
-from cocojax.backends.fused.gpu import FusedGpu
+from cocojax.backends.fused import Fused
 from cocojax.compiler.cuda.probe import SMALL_ARGUMENTS, small_scan
 from cocojax.compiler.cuda.target import OnGpu
 from cocojax.compiler.cuda.teams import Gpu
@@ -137,7 +137,7 @@ def waiting() -> Findings:
         with gpus.kernels_made() as kernels:
             probed = gpus.compiled(jax.jit(functools.partial(small_scan, target)), *SMALL_ARGUMENTS)
             grid = library.arguments(WORKLOADS["cover"])
-            block = gpus.block_of(*grid, comparator=False, kernel=FusedGpu(target))
+            block = gpus.block_of(*grid, comparator=False, kernel=Fused(target))
             waits = gpus.demand(probed).waits, gpus.demand_of_sweep(block).waits
         registers = [gpus.resources(kernel, 90).registers for kernel in kernels]
         line = f"{'resident' if resident else 'relaunched'} blocks: {registers} registers"

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cocojax.backends.fused.cpu import FusedCpu
-from cocojax.backends.interface import Backend
+from cocojax.backends.fused import Fused
+from cocojax.backends.xla import Xla
+from cocojax.compiler.cpu.target import OnCores
 from cocojax.core.errors import RunWarning
 from tests import emulated_gpu
 
@@ -308,7 +309,7 @@ def program(seed, finite=False):
     return play, arguments
 
 
-def check(seed, x64=True, backends=(FusedCpu(threads=3),)):  # noqa: B008
+def check(seed, x64=True, backends=(Fused(OnCores(3)),)):  # noqa: B008
     with jax.enable_x64(x64 and seed % 3 == 0), jax.threefry_partitionable(seed % 5 != 0):
         play, arguments = program(seed)
         for found, right, backend in _results(play, arguments, backends):
@@ -318,13 +319,13 @@ def check(seed, x64=True, backends=(FusedCpu(threads=3),)):  # noqa: B008
 def _results(function, arguments, backends):
     """Each result on each back end, beside that of the plain scan on a CPU."""
     with jax.default_device(jax.devices("cpu")[0]):
-        expected = jax.tree.leaves(jax.jit(partial(function, Backend()))(*arguments))
+        expected = jax.tree.leaves(jax.jit(partial(function, Xla()))(*arguments))
     for backend in backends:
         ours = jax.tree.leaves(jax.jit(partial(function, backend))(*arguments))
         yield from ((*pair, backend) for pair in zip(ours, expected, strict=True))
 
 
-def check_derivatives(seed, backends=(FusedCpu(threads=3),)):  # noqa: B008
+def check_derivatives(seed, backends=(Fused(OnCores(3)),)):  # noqa: B008
     """In both modes, or only forwards through a while loop. Returns how many are not zero."""
     with jax.enable_x64(True):
         play, arguments = program(seed, finite=True)

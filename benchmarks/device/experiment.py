@@ -101,8 +101,8 @@ def break_even(report: dict) -> dict:
 def _chosen(name: str) -> Any:
     """The first device of that name. One of the CPU's stands for all its cores."""
     cj.configure()
-    # Or the row of the fused kernel could have the ordinary one's time.
-    warnings.filterwarnings("error", "The ordinary kernel plays", cj.RunWarning)
+    # Or the row of the fused kernel could have XLA's time.
+    warnings.filterwarnings("error", "XLA plays in place", cj.RunWarning)
     jax.config.update("jax_default_device", device := Placement.of(name).devices[0])
     return device
 

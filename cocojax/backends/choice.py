@@ -1,97 +1,99 @@
-"""The one place that chooses a back end."""
+"""The one function that chooses a back end."""
 
-import warnings
-
-from cocojax.backends.fused.cpu import FusedCpu
-from cocojax.backends.fused.gpu import FusedGpu
+from cocojax.backends.fused import Fused
 from cocojax.backends.interface import Backend, Workload
-from cocojax.backends.xla.counting_later import CountingLater
-from cocojax.backends.xla.lanes import Lanes
-from cocojax.backends.xla.packed import Packed
-from cocojax.backends.xla.rematerialised import Rematerialised
+from cocojax.backends.xla import Xla
+from cocojax.compiler.cpu import machine
+from cocojax.compiler.cpu.target import OnCores
 from cocojax.compiler.cuda.probe import working_target
-from cocojax.compiler.cuda.target import OnGpu
 from cocojax.compiler.errors import Declined
+from cocojax.compiler.fallback import report_fallback
 from cocojax.compiler.graph.nodes import LARGE
-from cocojax.core.errors import InputError, RunWarning, suggest
+from cocojax.core.errors import InputError, suggest
 from cocojax.core.machine import available_cores
 
-KERNELS = ("auto", "ordinary", "fused")
+# "ordinary" is another name for "xla".
+KERNELS = ("auto", "xla", "ordinary", "fused")
+# The plain scan, which defines every result.
+REFERENCE: Backend = Xla()
+# From this many runs to a stream of draws, it is cheaper to draw a chunk at a time.
 _MANY_RUNS = 16
 
-# One of those names. A back end itself may be given, to test it.
+# One of `KERNELS`. A test may give a back end itself.
 Kernel = str | Backend
-
-
-def choose_backend(kernel: Kernel, work: Workload) -> Backend:
-    """The fastest one of that kind for the workload. Its `obstacle` is still to be asked."""
-    if isinstance(kernel, Backend):
-        return kernel
-    if kernel == "ordinary" or (kernel == "auto" and not work.on_cpu):
-        return _ordinary(work)
-    if work.on_cpu:
-        fused = _fused_on_cpu(work, only_if_faster=kernel == "auto")
-        return _ordinary(work) if kernel == "auto" and fused.obstacle(work) else fused
-    if "cuda" not in work.device.client.platform_version.lower():
-        raise InputError(
-            f"The fused kernel needs a CPU or an NVIDIA GPU, and this is a "
-            f"{work.device.device_kind}. Use the ordinary kernel."
-        )
-    try:
-        return _fused_on_gpu(work, working_target(work.device))
-    except Declined as error:
-        message = f"The ordinary kernel plays in place of the fused one, since {error}."
-        warnings.warn(message, RunWarning, stacklevel=2)
-        return _ordinary(work)
-
-
-def _fused_on_cpu(work: Workload, only_if_faster: bool) -> FusedCpu:
-    is_large = work.state_values >= LARGE
-    threads = max(1, available_cores() // work.tiles) if is_large else 1
-    whole = work.in_sweep and not (is_large or work.records or work.transformed)
-    drawing = FusedCpu(threads=threads, only_if_faster=True, draws_in_rounds=True, whole_runs=whole)
-    if _draws_best_in_rounds(work) and not drawing.obstacle(work):
-        return drawing
-    whole = whole and (work.streams == 1 or work.brief)
-    return FusedCpu(work.by_seed and not whole, threads, only_if_faster, whole_runs=whole)
-
-
-def _draws_best_in_rounds(work: Workload) -> bool:
-    if work.draws_loop:  # The rounds of a chunk could share it.
-        return False
-    if work.draws_from_table:  # A table in each lane is slow to read, and so is its gradient.
-        return work.streams == 1 and not work.transformed
-    # Draws that many runs share are cheaper a chunk at a time, and so they are to compile.
-    return work.transformed or not (work.brief or _many_share_draws(work))
-
-
-def _fused_on_gpu(work: Workload, target: OnGpu) -> FusedGpu:
-    """Rounds draw for themselves, but not what many teams would repeat or a table's gradient."""
-    drawing = FusedGpu(target, draws_in_rounds=True)
-    if work.draws_from_table:
-        is_better = not work.transformed
-    else:
-        is_better = work.transformed or not _many_share_draws(work)
-    return drawing if is_better and not drawing.obstacle(work) else FusedGpu(target)
-
-
-def _many_share_draws(work: Workload) -> bool:
-    return work.runs >= _MANY_RUNS * work.streams
-
-
-def _ordinary(work: Workload) -> Backend:
-    if not work.on_cpu:
-        return CountingLater() if work.in_sweep and not work.transformed else Rematerialised()
-    if work.transformed or (work.in_sweep and work.split):
-        return Rematerialised()
-    if work.runs == 1 and Packed.pays_for(work):
-        return Packed()
-    if work.in_sweep:
-        return Lanes(draws_in_lanes=work.by_seed and not work.brief)
-    return Rematerialised()
 
 
 def checked_kernel(kernel: object) -> Kernel:
     if isinstance(kernel, Backend) or (isinstance(kernel, str) and kernel in KERNELS):
-        return kernel
+        return "xla" if kernel == "ordinary" else kernel
     raise InputError(f"There is no kernel {kernel!r}. {suggest(str(kernel), KERNELS)}")
+
+
+def choose_backend(kernel: Kernel, work: Workload) -> Backend:
+    """The fastest back end of that kind for the workload.
+
+    Raises:
+        Declined: If the kernel is not "auto", and cannot play the workload.
+    """
+    xla = Xla(counts_later=not work.on_cpu and work.in_sweep and not work.transformed)
+    if isinstance(kernel, Backend):
+        return _first_that_plays([kernel], work)
+    if kernel == "xla" or (kernel == "auto" and not work.on_cpu):
+        return xla
+    if kernel == "auto":
+        try:
+            return _first_that_plays([*_fused_on_cpu(work, only_if_faster=True), xla], work)
+        except Exception as error:
+            work.trace(xla)  # This raises the error again if it comes from the players' own code.
+            report_fallback(error)
+            return xla
+    if work.on_cpu:
+        return _first_that_plays(_fused_on_cpu(work, only_if_faster=False), work)
+    if "cuda" not in work.device.client.platform_version.lower():
+        raise Declined(f"it needs a CPU or an NVIDIA GPU, and this is a {work.device.device_kind}")
+    try:
+        candidates = _fused_on_gpu(work)
+    except Declined as error:  # This GPU can launch none of our kernels.
+        report_fallback(error)
+        return xla
+    return _first_that_plays(candidates, work)
+
+
+def compiler_on_cpu() -> Backend | None:
+    """A fused back end whose `scan` raises `Declined` at once, or None if LLVM cannot be used."""
+    return None if machine.obstacle() else Fused(eager=True)
+
+
+def _first_that_plays(candidates: list[Backend], work: Workload) -> Backend:
+    for backend in candidates:
+        if not (obstacle := backend.obstacle(work)):
+            return backend
+    raise Declined(obstacle)
+
+
+def _fused_on_cpu(work: Workload, only_if_faster: bool) -> list[Backend]:
+    """The ways to fuse the rounds on a CPU, the fastest first."""
+    is_large = work.state_values >= LARGE
+    target = OnCores(threads=max(1, available_cores() // work.tiles) if is_large else 1)
+    whole = work.in_sweep and not (is_large or work.kept_bytes or work.transformed)
+    drawing = Fused(target, draws_in_rounds=True, whole_runs=whole, only_if_faster=True)
+    ahead = Fused(target, whole_runs=whole and work.streams == 1, only_if_faster=only_if_faster)
+    if work.draws_loop:  # A chunk's rounds can share the loop if they are drawn together.
+        return [ahead]
+    if work.draws_from_table:  # A table in each lane is slow to read, and so is its gradient.
+        return [drawing, ahead] if work.streams == 1 and not work.transformed else [ahead]
+    return [drawing, ahead] if work.transformed or not _many_share_draws(work) else [ahead]
+
+
+def _fused_on_gpu(work: Workload) -> list[Backend]:
+    """Rounds draw for themselves, unless many teams would repeat it or a gradient reads a table."""
+    target = working_target(work.device)
+    if work.draws_from_table:
+        draws_in_rounds = not work.transformed
+    else:
+        draws_in_rounds = work.transformed or not _many_share_draws(work)
+    return [*[Fused(target, draws_in_rounds=True)] * draws_in_rounds, Fused(target)]
+
+
+def _many_share_draws(work: Workload) -> bool:
+    return work.runs >= _MANY_RUNS * work.streams

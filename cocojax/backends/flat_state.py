@@ -11,9 +11,11 @@ import numpy as np
 
 from cocojax.compiler.cpu.direct import DirectKernel
 from cocojax.compiler.errors import Declined
+from cocojax.compiler.fallback import report_fallback
 from cocojax.core.pytree import PyTree, working_dtype
+from cocojax.jax_internals.settings import trace_settings
 
-# From a state, what is held fixed and some rows to the next state and a vector.
+# `(state, held, rows) -> (next state, a vector)`, where `held` is the same in every round.
 Update = Callable[[Any, Any, Any], tuple[PyTree, jax.Array]]
 
 _MOST_NUMBERS = 2**13
@@ -38,7 +40,7 @@ class _Layout(NamedTuple):
 
 
 class FlatState(NamedTuple):
-    """For trees of built-in classes only, whose treedefs tell them from any other."""
+    """A state, flattened. Only for built-in classes, since kernels are cached by treedef."""
 
     vector: np.ndarray
     held: np.ndarray
@@ -47,12 +49,12 @@ class FlatState(NamedTuple):
 
     @classmethod
     def of(cls, update: Update, state: PyTree, held: PyTree, rows: PyTree) -> "FlatState | None":
-        """None if they are large, if floats could not hold them, or if the kernel declines."""
+        """None if the arrays are large or have integers, or if the compiler declines `update`."""
         whole = _Layout.of((state, held, rows))
         is_exact = all(kind.dtype in (working_dtype(), bool) for kind in whole.leaves)
         if not is_exact or sum(kind.size for kind in whole.leaves) > _MOST_NUMBERS:
             return None
-        if (kernel := _kernel(update, whole)) is None:
+        if (kernel := _kernel(update, whole, trace_settings())) is None:
             return None
         return cls(_flat(state, np), _flat(held, np), _Layout.of(state), kernel.caller())
 
@@ -70,8 +72,10 @@ def _flat(tree: PyTree, xp: ModuleType) -> np.ndarray:
     return xp.concatenate(leaves)
 
 
-@functools.cache
-def _kernel(update: Update, layout: _Layout) -> DirectKernel | None:
+@functools.lru_cache(maxsize=64)
+def _kernel(update: Update, layout: _Layout, settings: object) -> DirectKernel | None:
+    """`settings` is not read: it is part of the cache's key."""
+
     def on_vector(vector: jax.Array) -> jax.Array:
         state, *others = layout.tree(vector)
         found = update(state, *others)
@@ -84,4 +88,7 @@ def _kernel(update: Update, layout: _Layout) -> DirectKernel | None:
             on_vector, np.zeros(sum(x.size for x in layout.leaves), working_dtype())
         )
     except Declined:
+        return None
+    except Exception as error:
+        report_fallback(error)
         return None

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import xarray as xr
 
-from cocojax.backends.choice import KERNELS
+from cocojax.backends import KERNELS
 from cocojax.core.errors import InputError, suggest
 from cocojax.experiments.names import POLICIES, known_name
 from cocojax.runtime.paths import user_path

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 import cocojax as cj
-from cocojax.backends.xla.compiler import played_once
 from cocojax.cli.options import add_format, add_kernel
 from cocojax.cli.output import make_writable, save_figure
 from cocojax.cli.text import columns
@@ -37,15 +36,14 @@ def execute(arguments: argparse.Namespace) -> None:
     seeds = checked_count("--seeds", arguments.seeds, least=2)
     make_writable(arguments.out)
     adversary = cj.adversaries.PaperExperts()
-    with played_once():
-        results = cj.sweep(
-            {**_HEDGES, _BASELINE: cj.policies.SinhaVaze2024()},
-            adversary,
-            seeds=seeds,
-            beta=_BETAS,
-            record=cj.Record(rounds=np.linspace(50, adversary.horizon, 100), mean_action=True),
-            kernel=arguments.kernel,
-        )
+    results = cj.sweep(
+        {**_HEDGES, _BASELINE: cj.policies.SinhaVaze2024()},
+        adversary,
+        seeds=seeds,
+        beta=_BETAS,
+        record=cj.Record(rounds=np.linspace(50, adversary.horizon, 100), mean_action=True),
+        kernel=arguments.kernel,
+    )
     print(
         f"The paper's experiment: {adversary.experts} experts, {adversary.horizon} rounds, "
         f"{seeds} seeds (mean +/- 95% interval).\n"

@@ -13,7 +13,6 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cocojax.backends.xla.compiler import played_once
 from cocojax.comparator.choice import Choice
 from cocojax.comparison.report import Report
 from cocojax.comparison.rivals import COVER_POINTS, field, scalable_problem
@@ -110,9 +109,8 @@ def compare(
             Grid, *players, seeds=seeds, beta=beta, axes=None, options=settings
         )
         folder = None if out is None else Path(out, _folder_name(str(name)))
-        with played_once():
-            study = Study(grid_at, [horizon], None, repeated=True)
-            results[name] = study.run(folder, progress, extend=out is not None, **notes)
+        study = Study(grid_at, [horizon], None, repeated=True)
+        results[name] = study.run(folder, progress, extend=out is not None, **notes)
         results[name].attrs.update(notes)
     report = summary(results)
     cells = report.cells

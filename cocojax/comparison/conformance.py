@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.adversaries import PaperExperts, PlantedSmooth
-from cocojax.backends.fused.cpu import FusedCpu
-from cocojax.backends.interface import Backend
+from cocojax.backends import REFERENCE, Backend, compiler_on_cpu
 from cocojax.comparison.rivals import scalable_problem
-from cocojax.compiler.cpu import machine
 from cocojax.compiler.errors import Declined
 from cocojax.core.errors import ConformanceError, InputError
 from cocojax.core.pytree import PyTree, in_working_precision, working_dtype
@@ -27,7 +25,6 @@ from cocojax.identity.structure import Structure
 from cocojax.protocols import Adversary, Policy, Problem, State
 from cocojax.runtime.configuration import default_platform, library_settings
 
-_REFERENCE = Backend()
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -98,7 +95,7 @@ class _Rounds:
         return play_round(policy, self.adversary.responder, at, drawn)[:2]
 
     def scan(
-        self, policy: ResolvedPolicy, drawn: PyTree, backend: Backend = _REFERENCE
+        self, policy: ResolvedPolicy, drawn: PyTree, backend: Backend = REFERENCE
     ) -> jax.Array:
         """Every action."""
 
@@ -209,9 +206,9 @@ def _fault_in_play(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
         "a scan": [jax.jit(rounds.scan)(policy, drawn) for drawn in rounds.drawn],
         "a vmap": jax.jit(library_settings()(jax.vmap(rounds.scan)))(*batch),
     }
-    if default_platform() == "cpu" and not policy.split and machine.obstacle() is None:
+    if default_platform() == "cpu" and not policy.split and (fused := compiler_on_cpu()):
         with contextlib.suppress(Declined):
-            others |= _on_fused_kernel(policy, rounds, batch)
+            others |= _on_fused_kernel(fused, policy, rounds, batch)
     # Programs round differently, and a policy's kinks and inner solvers enlarge that.
     tolerance = np.finfo(looped.dtype).eps ** (1 / 3) * float(domain.diameter)
     for name, actions in others.items():
@@ -223,9 +220,11 @@ def _fault_in_play(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     return None
 
 
-def _on_fused_kernel(policy: ResolvedPolicy, rounds: _Rounds, batch: PyTree) -> dict[str, Any]:
+def _on_fused_kernel(
+    fused: Backend, policy: ResolvedPolicy, rounds: _Rounds, batch: PyTree
+) -> dict[str, Any]:
     """One run at a time, as `simulate` plays, and enough side by side to fill lanes, as a sweep."""
-    scan = library_settings()(functools.partial(rounds.scan, backend=FusedCpu(eager=True)))
+    scan = library_settings()(functools.partial(rounds.scan, backend=fused))
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x]), batch)
     return {
         "the fused kernel": [jax.jit(scan)(policy, drawn) for drawn in rounds.drawn],

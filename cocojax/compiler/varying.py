@@ -10,11 +10,11 @@ from cocojax.jax_internals.jaxprs import Value, evaluate, scan_counts
 FUSED_SCAN = "cocojax_fused_scan"
 
 
-def varying(jaxpr: ClosedJaxpr, inputs: Sequence[bool], into_scans: bool = True) -> list[bool]:
+def varying(jaxpr: ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
     """For each output. An operation's results depend on all its operands, unless it is a scan."""
     if not any(inputs):
         return [False] * len(jaxpr.out_avals)
-    return list(_varying(jaxpr, tuple(inputs), into_scans))
+    return list(_varying(jaxpr, tuple(inputs)))
 
 
 def varying_in_loop(
@@ -22,24 +22,23 @@ def varying_in_loop(
     held: Sequence[bool],
     carries: Sequence[bool],
     rows: Sequence[bool] = (),
-    into_scans: bool = True,
 ) -> tuple[list[bool], list[bool]]:
     """For each carry, in any turn, and for each further output of the body."""
     carries = list(carries)
     while True:
-        outputs = varying(body, [*held, *carries, *rows], into_scans)
+        outputs = varying(body, [*held, *carries, *rows])
         if (wider := list(map(operator.or_, carries, outputs))) == carries:
             return carries, outputs[len(carries) :]
         carries = wider
 
 
 @functools.lru_cache(maxsize=256)
-def _varying(jaxpr: ClosedJaxpr, inputs: tuple[bool, ...], into_scans: bool) -> list[bool]:
+def _varying(jaxpr: ClosedJaxpr, inputs: tuple[bool, ...]) -> list[bool]:
     def apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         name, params, flags = equation.primitive.name, equation.params, [x[1] for x in operands]
-        if into_scans and name == FUSED_SCAN and not params["batches"]:
+        if name == FUSED_SCAN and not params["batches"]:
             carried, emitted = params["step"].varying(flags)
-        elif into_scans and name == "scan":
+        elif name == "scan":
             held, count = scan_counts(params)
             parts = flags[:held], flags[held : held + count], flags[held + count :]
             carried, emitted = varying_in_loop(params["jaxpr"], *parts)

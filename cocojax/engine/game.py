@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cocojax.backends.interface import Backend, Rounds
+from cocojax.backends import REFERENCE, Backend, Rounds
 from cocojax.certificates.monitor import Monitor
 from cocojax.comparator.best_expert import ExpertLedger
 from cocojax.comparator.hindsight import Hindsight
@@ -76,7 +76,7 @@ class Game:
     key: jax.Array
     schedule: Schedule
     code: tuple[Code | None, Code | None] = static(default=(None, None))
-    backend: Backend = static(default=Backend())
+    backend: Backend = static(default=REFERENCE)
     hindsight: Hindsight | None = None
 
     @property
@@ -159,7 +159,9 @@ class Game:
             draw_at = self.adversary.draw_at(self.key, self.schedule.horizon)
             drawn = first + jnp.arange(length, dtype=jnp.int32)
         elif drawn is None:
-            drawn = self._draws(first, length)
+            drawn = _draws(
+                self.adversary, self.key, first, horizon=self.schedule.horizon, length=length
+            )
         rounds = self._rounds(run, drawn, length, draw_at)
         position, tally, (snapshots, moves) = self.backend.play(rounds)
         if recorder is not None:
@@ -203,15 +205,6 @@ class Game:
         costs = tally.ledger.costs if tally.ledger and record.keeps("regret") else None
         signed = tally.signed if record.keeps("signed_violations") else None
         return Snapshot(tally.score, costs, action, signed, played.trace)
-
-    def _draws(self, first: jax.Array, length: int) -> PyTree:
-        leaves, structure = jax.tree.flatten(self.adversary)
-
-        def draw(leaves: list[jax.Array], key: jax.Array, first: jax.Array) -> PyTree:
-            adversary = jax.tree.unflatten(structure, leaves)
-            return _draws(adversary, key, first, horizon=self.schedule.horizon, length=length)
-
-        return self.backend.draw(draw, leaves, self.key, first)
 
 
 @jit("horizon", "length", inline=True)

@@ -7,13 +7,13 @@ import time
 import jax
 import numpy as np
 
-from cocojax.backends.interface import Backend, Workload
-from cocojax.core.pytree import is_concrete, pytree_dataclass, static
+from cocojax.backends import REFERENCE, Workload
+from cocojax.core.pytree import is_concrete, pytree_dataclass, static, working_dtype
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
 from cocojax.engine.outcome import Outcome
 from cocojax.jax_internals.jaxprs import AnyJaxpr, body_of, inner_jaxprs
-from cocojax.runtime.configuration import library_settings, loops_are_fused
+from cocojax.runtime.configuration import library_settings
 
 # A run with no more rounds than this, and no more values in all of them, is plainly short.
 _FEW_ROUNDS, _FEW_VALUES = 10**4, 2**26
@@ -64,10 +64,11 @@ def _typed_like(leaf: jax.Array, later: jax.ShapeDtypeStruct) -> jax.Array:
 def _is_long(game: Game, work: Workload) -> bool:
     """A round is traced only if the answer is not plain from what is known."""
     users = sum(_operations(code.jaxpr) for code in game.code if code and code.jaxpr)
-    values = work.horizon * (work.state_values + work.move_values + users)
+    moves = work.move_bytes // working_dtype().itemsize
+    values = work.horizon * (work.state_values + moves + users)
     if work.horizon <= _FEW_ROUNDS and values <= _FEW_VALUES:
         return False
-    is_fused = game.backend.kernel == "fused" or (work.on_cpu and loops_are_fused())
+    is_fused = game.backend.kernel == "fused"
     each = _round_of.eval_shape(game).operations * (1 if is_fused else _UNFUSED_SLOWDOWN)
     return work.horizon * each >= _LONG_OPERATIONS
 
@@ -82,7 +83,7 @@ class _Round:
 def _round_of(game: Game) -> _Round:
     """It is jitted so that the answer is remembered."""
     schedule = dataclasses.replace(game.schedule, recorder=None)
-    plain = dataclasses.replace(game, schedule=schedule, backend=Backend())
+    plain = dataclasses.replace(game, schedule=schedule, backend=REFERENCE)
     traced = jax.make_jaxpr(lambda run: plain.play_chunk(run._replace(moves=None), 0, 1))
     return _Round(_operations(traced(jax.eval_shape(plain.start))))
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cocojax.backends.choice import Kernel, checked_kernel
+from cocojax.backends import Kernel, checked_kernel
 from cocojax.comparator.choice import Choice, Comparator
 from cocojax.core.errors import InputError, suggest
 from cocojax.core.pytree import Scalar, is_concrete, pytree_dataclass, static, working_dtype

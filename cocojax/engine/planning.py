@@ -7,8 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from cocojax.backends.choice import choose_backend
-from cocojax.backends.interface import Backend, Workload
+from cocojax.backends import Backend, Workload, choose_backend
 from cocojax.compiler.errors import Declined
 from cocojax.core.errors import InputError
 from cocojax.core.pytree import bytes_of, is_concrete, pytree_dataclass, static, working_dtype
@@ -24,7 +23,6 @@ from cocojax.geometry.evaluation import needs_columns
 from cocojax.geometry.functions import is_opaque
 from cocojax.jax_internals.jaxprs import has_loop
 from cocojax.protocols import Problem
-from cocojax.protocols.capabilities import Splits
 from cocojax.runtime.configuration import default_device, library_settings
 
 # The entries of an array that a draw may read, and still be no table.
@@ -107,7 +105,6 @@ class Plan(NamedTuple):
             device=default_device(),
             horizon=schedule.horizon,
             state_values=max([1, *(leaf.size for leaf in jax.tree.leaves(run.position.state))]),
-            move_values=sum(leaf.size for leaf in jax.tree.leaves(move)),
             move_bytes=bytes_of(move),
             action_bytes=dimension * working_dtype().itemsize,
             draw_bytes=draw.size_in_bytes,
@@ -117,10 +114,8 @@ class Plan(NamedTuple):
             adaptive=adversary.responder is not None,
             draws_loop=draw.has_loop,
             draws_from_table=draw.largest_read > max(_SMALL_ARRAY, dimension),
-            records=run.snapshots is not None or run.moves is not None,
             split=bool(policy.split),
-            on_cover=Splits in policy.capabilities,
-            opaque=is_opaque(move) and any(needs_columns(h, dimension) for h in move),
+            maps_users_function=is_opaque(move) and any(needs_columns(h, dimension) for h in move),
             transformed=not is_concrete(game),
             trace=trace,
         )
@@ -139,12 +134,13 @@ class Plan(NamedTuple):
 
     def game_for(self, work: Workload) -> Game:
         """The game with the back end, and the chunks, that suit that workload."""
-        game, kernel = self.game, self.game.options.kernel
-        backend = choose_backend(kernel, work)
-        if obstacle := backend.obstacle(work):
+        game = self.game
+        try:
+            backend = choose_backend(game.options.kernel, work)
+        except Declined as error:
             raise InputError(
-                f"The {backend.kernel} kernel cannot play {game.policy.name} against "
-                f"{game.adversary.name}: {obstacle}. Use the ordinary kernel."
-            )
+                f"The fused kernel cannot play {game.policy.name} against {game.adversary.name}: "
+                f'{error}. Use the kernel "xla".'
+            ) from None
         schedule = game.schedule.in_chunks(backend.longest_chunk(work))
         return dataclasses.replace(game, schedule=schedule, backend=backend)

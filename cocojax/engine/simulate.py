@@ -58,9 +58,9 @@ def simulate(
             With False, regret and the bounds are NaN, but a convex problem runs much faster.
         budget: The total violation allowed to the comparator; by default the policy's `budget`, or
             0. It does not change how the policy plays.
-        kernel: What compiles the rounds. "ordinary" is XLA. "fused" is cocojax's own compiler, and
-            raises if it cannot play a round; on a GPU it is experimental. "auto" is fused on a CPU
-            wherever it can be and is faster. Results differ only by rounding.
+        kernel: What compiles the rounds. "xla", or "ordinary", is XLA. "fused" is cocojax's own
+            compiler, and raises if it cannot play a round; on a GPU it is experimental. "auto" is
+            fused on a CPU wherever it can be and is faster. Results differ only by rounding.
 
     Returns:
         The scores, the comparator, any bounds, the status and what was recorded.

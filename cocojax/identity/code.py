@@ -81,6 +81,7 @@ class Traces:
         self._shapes: dict[Hashable, Any] = {}
         self._codes: dict[Hashable, tuple[Code, PyTreeDef]] = {}
         self._constants: list[Any] = []
+        self.has_fallen_back = False
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator["Traces"]:

@@ -19,9 +19,9 @@ from cocojax.jax_internals.jaxprs import Value, bind, evaluate, shape_of
 
 # The program grows with the entries, so a function that has more is left as it is.
 _MOST_ENTRIES = 32
-ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
-ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "select_n"}
-ELEMENTWISE |= {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
+_ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
+_ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "select_n"}
+_ELEMENTWISE |= {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
 _UNARY = {"neg", "abs", "sign", "not", "square", "sqrt", "rsqrt", "integer_pow", "exp", "expm1"}
 _UNARY |= {"log", "log1p", "logistic", "tanh", "sin", "cos", "convert_element_type", "copy"}
 _UNARY |= {"is_finite", "stop_gradient", "ceil", "round", "bitcast_convert_type"}
@@ -75,12 +75,12 @@ def _rule(equation: JaxprEqn, *tables: np.ndarray) -> Any:
     name, params = equation.primitive.name, equation.params
     if not (tables and equation.outvars):
         raise Unwritable
-    if name not in ELEMENTWISE | _UNARY:  # Those are bound again, with all their parameters.
+    if name not in _ELEMENTWISE | _UNARY:  # Those are bound again, with all their parameters.
         for parameter, value in params.items():
             if value is not None and parameter not in _HANDLED.get(name, ()):
                 raise Unwritable
     first, shape = tables[0], shape_of(equation.outvars[0])
-    if name in ELEMENTWISE | _UNARY:
+    if name in _ELEMENTWISE | _UNARY:
         spread = np.broadcast_arrays(*tables)
         bind = functools.partial(equation.primitive.bind, **params)
         return _table(shape, lambda i: bind(*jnp.broadcast_arrays(*(t[i] for t in spread))))

@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import os
-import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -18,10 +17,6 @@ from cocojax.runtime.batched_keys import keys_alone
 from cocojax.runtime.disk_cache import use_cache
 from cocojax.runtime.forks import check_not_forked
 
-_EXTRA_OPTIONS = "--xla_backend_extra_options="
-# Loops that touch fewer bytes than this compile to one kernel, with no dispatch between steps.
-_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
-_LOOP_BYTES = 1_000_000_000
 _ASSUMED_BYTES = 8 * 2**30
 # From this many values, XLA hands a floating reduction on a CPU to a vectorised library.
 LIBRARY_REDUCTION = 4096
@@ -30,10 +25,10 @@ _memories = contextvars.ContextVar("memories", default=1)
 
 
 def configure(*, cache: bool | str | os.PathLike[str] | None = None) -> None:
-    """Tune JAX for long scans on a CPU. Call it before JAX's first computation.
+    """Make each core a JAX device, and optionally keep compiled programs on disk.
 
-    It makes each core a JAX device, and has XLA compile a whole loop as one kernel. Flags in
-    `XLA_FLAGS`, and a device count that is already set, are kept. Too late a call only warns.
+    Call it before JAX's first computation: too late a call only warns. A device count that is
+    already set is kept. The devices serve a split cover or your own `shard_map`.
 
     Args:
         cache: Keep compiled programs for later processes, in JAX's persistent cache: a folder that
@@ -48,23 +43,18 @@ def configure(*, cache: bool | str | os.PathLike[str] | None = None) -> None:
     """
     if cache is not None:
         use_cache(cache)
-    flags = os.environ.get("XLA_FLAGS", "")
-    tuned = _with_loop_option(flags)
-    count_is_set = (
-        jax.config.jax_num_cpu_devices > 0 or "xla_force_host_platform_device_count" in flags
-    )
-    if jax_has_started():
-        if tuned != flags or not count_is_set:
-            warnings.warn(
-                "cocojax.configure() came after JAX started, and cannot tune it. Results are "
-                "the same, but slower. Call it before the first use of JAX.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+    is_forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if config.jax_num_cpu_devices > 0 or is_forced:
         return
-    os.environ["XLA_FLAGS"] = tuned
-    if not count_is_set:
-        jax.config.update("jax_num_cpu_devices", available_cores())
+    if jax_has_started():
+        warnings.warn(
+            "cocojax.configure() came after JAX started, and cannot make each core a device. "
+            "Results are the same. Call it before the first use of JAX.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    else:
+        config.update("jax_num_cpu_devices", available_cores())
 
 
 @contextlib.contextmanager
@@ -75,11 +65,6 @@ def library_settings() -> Iterator[None]:
     """
     with jax.default_matmul_precision("highest"), keys_alone(True):
         yield
-
-
-def loops_are_fused() -> bool:
-    """Whether XLA compiles a whole loop on a CPU as one kernel, as it does by default from 0.12."""
-    return jax.__version_info__ >= (0, 12) or _LOOP_OPTION in os.environ.get("XLA_FLAGS", "")
 
 
 def available_memory() -> int:
@@ -115,14 +100,3 @@ def default_device() -> Any:
     """The device that computations go to."""
     device = config.jax_default_device
     return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
-
-
-def _with_loop_option(flags: str) -> str:
-    # XLA_FLAGS may also be the name of a file of flags, which is the user's to write.
-    if _LOOP_OPTION in flags or (flags.strip() and not flags.lstrip().startswith("-")):
-        return flags
-    option = f"{_LOOP_OPTION}={_LOOP_BYTES}"
-    if _EXTRA_OPTIONS not in flags:
-        return f"{flags} {_EXTRA_OPTIONS}{option}".strip()
-    # A second occurrence of the flag would replace the user's, so join the one that is there.
-    return re.sub(f"({_EXTRA_OPTIONS}['\"]?)", rf"\g<1>{option},", flags)

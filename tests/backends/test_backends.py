@@ -13,15 +13,9 @@ from numpy.testing import assert_array_equal
 
 import cocojax as cj
 from cocojax.adversaries import CutOff, PaperExperts, ReactiveExperts
-from cocojax.backends.choice import choose_backend
-from cocojax.backends.fused.cpu import FusedCpu
-from cocojax.backends.fused.gpu import FusedGpu
-from cocojax.backends.interface import Backend
-from cocojax.backends.xla import packed
-from cocojax.backends.xla.counting_later import CountingLater
-from cocojax.backends.xla.lanes import Lanes
-from cocojax.backends.xla.packed import Packed
-from cocojax.backends.xla.rematerialised import Rematerialised
+from cocojax.backends import choose_backend
+from cocojax.backends.fused import Fused
+from cocojax.backends.xla import Xla
 from cocojax.compiler.cpu import target as cpu_target
 from cocojax.core.pytree import in_working_precision
 from cocojax.engine.options import Options
@@ -35,14 +29,7 @@ from tests import emulated_gpu
 from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD, random_table
 
 ROUNDS, CHUNK = 12, 6
-BACKENDS = [
-    Rematerialised(),
-    Lanes(),
-    Packed(),
-    CountingLater(),
-    FusedCpu(),
-    emulated_gpu.backend(),
-]
+BACKENDS = {"counting later": Xla(counts_later=True), "cpu": Fused(), "gpu": emulated_gpu.backend()}
 DISC = cj.domains.Ball([0, 0], 1)
 RECORD = cj.Record(rounds=[1, 7, 12], actions=True, mean_action=True)
 
@@ -92,26 +79,12 @@ def played(name, backend):
     )
 
 
-def test_no_back_end_is_left_out():
-    def subclasses(kind):
-        return {kind}.union(*map(subclasses, kind.__subclasses__()))
-
-    ours = {kind.__name__ for kind in subclasses(Backend) if kind.__module__.startswith("cocojax")}
-    tested = {type(backend).__name__ for backend in BACKENDS}
-    assert ours - tested == {"Backend", "TunedForCpu", "Fused"}
-
-
-@pytest.mark.parametrize("backend", BACKENDS, ids=lambda backend: type(backend).__name__)
+@pytest.mark.parametrize("backend", BACKENDS.values(), ids=BACKENDS)
 @pytest.mark.parametrize("name", [*cj.policies.__all__, "a user's"])
 @pytest.mark.slow
-@pytest.mark.sampled(
-    # Only the two compilers look inside a round. The others rearrange its state, of whatever shape.
-    *("*-FusedCpu", "*-FusedGpu", "*-CountingLater"),
-    *("LyapunovHedge-*", "SmoothOGD-*", "TemperedCoverHedge-*", "Recoo-*", "a user's-*"),
-)
 def test_each_back_end_plays_each_policy_as_the_reference_does(name, backend):
-    expected = played(name, Backend())
-    strict = FusedCpu(only_if_faster=True) if isinstance(backend, FusedCpu) else backend
+    expected = played(name, Xla())
+    strict = Fused(only_if_faster=True) if backend == Fused() else backend
     assert strict.obstacle(plan_of(name).work) is None
     assert len(set(expected.tally.score.ccv)) == 3
     # An inner solver stops within 10⁻⁷ of the domain's size on a curved constraint, in each round.
@@ -131,12 +104,12 @@ GRIDS = {
 @pytest.mark.slow
 @pytest.mark.sampled("adaptive experts")
 def test_so_does_a_whole_sweep_with_a_short_last_chunk(name, x64, monkeypatch):
-    for kind in (Backend, CountingLater, FusedGpu):
+    for kind in (Xla, Fused):
         monkeypatch.setattr(kind, "longest_chunk", lambda *_: 16)
     *players, record = GRIDS[name]
     expected, *others = (
         cj.sweep(*players, 53, 3, [0.6, 1], record=record, kernel=kernel)
-        for kernel in (Backend(), "ordinary", "fused", Packed(), CountingLater(), BACKENDS[-1])
+        for kernel in ("xla", "fused", BACKENDS["counting later"], BACKENDS["gpu"])
     )
     for ours in others:
         xr.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-9)
@@ -155,7 +128,7 @@ def test_so_does_a_kernel_that_takes_the_start_and_the_finish_too(name, x64, mon
 
     monkeypatch.setattr(cpu_target, "call_kernel", counted)
     grid = policy_named(name), instance(name, 0), None, 1, [0.5, 0.6, 0.75, 0.9, 1]
-    ours, expected = (cj.sweep(*grid, kernel=kernel) for kernel in ("auto", Backend()))
+    ours, expected = (cj.sweep(*grid, kernel=kernel) for kernel in ("auto", Xla()))
     assert calls == [True]
     tolerance = ROUNDS * 1e-7 if hasattr(grid[0], "inner_steps") else 1e-9
     xr.testing.assert_allclose(ours, expected, rtol=tolerance, atol=tolerance)
@@ -169,7 +142,7 @@ def test_counting_later_still_sees_one_round_that_breaks_a_premise():
         constraints = cj.functions.SquaredDistance(np.zeros((40, 1)), np.full(40, 0.1))
         return cj.adversaries.Replay(cj.domains.Box(0, 1), costs, constraints, smoothness=0.2)
 
-    ds = cj.sweep(SmoothOGD(), [adversary(0.1), adversary(0.9)], kernel=CountingLater())
+    ds = cj.sweep(SmoothOGD(), [adversary(0.1), adversary(0.9)], kernel=Xla(counts_later=True))
     assert_array_equal(np.isfinite(ds.regret_bound).values.ravel(), [True, False])
 
 
@@ -218,7 +191,7 @@ def test_a_kernel_that_draws_for_itself_makes_the_same_draws(name, wide):
     with jax.enable_x64(wide):
         assert backend_for(*players).draws_in_rounds
         ours, expected = (
-            cj.sweep(*players, 23, 5, kernel=kernel, **options) for kernel in ("auto", Backend())
+            cj.sweep(*players, 23, 5, kernel=kernel, **options) for kernel in ("auto", Xla())
         )
     xr.testing.assert_allclose(ours, expected, rtol=tolerance, atol=tolerance)
 
@@ -226,7 +199,7 @@ def test_a_kernel_that_draws_for_itself_makes_the_same_draws(name, wide):
 def test_tables_and_draws_that_have_a_loop_are_left_to_xla():
     on_simplex = cj.adversaries.PlantedSmooth(cj.domains.Simplex(3))
     for players in (LyapunovHedge(), random_table(300, 5)), (SmoothOGD(), on_simplex):
-        assert backend_for(*players, streams=2) == FusedCpu(only_if_faster=True)
+        assert backend_for(*players, streams=2) == Fused(only_if_faster=True)
     assert not backend_for(SmoothOGD(), on_simplex).draws_in_rounds
 
 
@@ -237,7 +210,7 @@ SMALL_GRID = (LyapunovHedge(), random_table(4, 3), 4, 1, [0.6, 1])
 def test_a_new_back_end_is_one_class():
     rounds = []
 
-    class InPython(Backend):
+    class InPython(Xla):
         def scan(self, step, parameters, carry, xs):
             for index in range(len(jax.tree.leaves(xs)[0])):
                 carry, y = step(parameters, carry, jax.tree.map(lambda x: x[index], xs))  # noqa: B023
@@ -252,20 +225,20 @@ def test_a_new_back_end_is_one_class():
 
 @pytest.mark.slow
 def test_an_experimental_one_that_differs_stops_the_sweep(tmp_path):
-    class Right(Backend):
-        checked_against = CountingLater()
+    class Right(Xla):
+        is_experimental = True
 
     class Backwards(Right):
         def scan(self, step, parameters, carry, xs):
             return super().scan(step, parameters, carry, jax.tree.map(lambda x: x[::-1], xs))
 
     assert np.isfinite(cj.sweep(*SMALL_GRID, kernel=Right()).ccv).all()
-    with pytest.raises(cj.InputError, match="where the ordinary one gives"):
+    with pytest.raises(cj.InputError, match="where XLA gives"):
         cj.sweep(*SMALL_GRID, kernel=Backwards(), out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 
-DRAWING = FusedCpu(only_if_faster=True, draws_in_rounds=True)
+DRAWING = Fused(only_if_faster=True, draws_in_rounds=True)
 
 
 class Gpu:
@@ -275,28 +248,22 @@ class Gpu:
 @pytest.mark.parametrize(
     ("kernel", "facts", "expected"),
     [
-        ("ordinary", {}, Rematerialised()),
-        ("ordinary", {"horizon": 10**6}, Packed()),
-        ("ordinary", {"horizon": 10**6, "transformed": True}, Rematerialised()),
-        ("ordinary", {"horizon": 10**6, "in_sweep": True, "runs": 64}, Lanes()),
-        ("ordinary", {"in_sweep": True, "runs": 64, "by_seed": True}, Lanes(draws_in_lanes=True)),
-        ("ordinary", {"in_sweep": True, "split": True}, Rematerialised()),
-        ("ordinary", {"device": Gpu, "horizon": 10**6}, Rematerialised()),
-        ("ordinary", {"device": Gpu, "in_sweep": True}, CountingLater()),
-        ("fused", {"in_sweep": True, "streams": 4, "draws_from_table": True}, FusedCpu()),
+        ("xla", {}, Xla()),
+        ("xla", {"in_sweep": True, "runs": 64}, Xla()),
+        ("xla", {"device": Gpu}, Xla()),
+        ("xla", {"device": Gpu, "in_sweep": True}, Xla(counts_later=True)),
+        ("xla", {"device": Gpu, "in_sweep": True, "transformed": True}, Xla()),
+        ("fused", {"in_sweep": True, "streams": 4, "draws_from_table": True}, Fused()),
         ("auto", {"in_sweep": True}, DRAWING),
         (
             "auto",
-            {"in_sweep": True, "records": False},
+            {"in_sweep": True, "kept_bytes": 0},
             dataclasses.replace(DRAWING, whole_runs=True),
         ),
-        ("auto", {"transformed": True, "draws_from_table": True}, FusedCpu(only_if_faster=True)),
-        ("auto", {"split": True}, Rematerialised()),
-        ("auto", {"device": Gpu, "in_sweep": True}, CountingLater()),
+        ("auto", {"transformed": True, "draws_from_table": True}, Fused(only_if_faster=True)),
+        ("auto", {"split": True}, Xla()),
+        ("auto", {"device": Gpu, "in_sweep": True}, Xla(counts_later=True)),
     ],
 )
-def test_what_may_be_differentiated_or_is_on_a_gpu_gets_a_back_end_for_it(
-    kernel, facts, expected, monkeypatch
-):
-    monkeypatch.setattr(packed, "loops_are_fused", lambda: False)
+def test_what_may_be_differentiated_or_is_on_a_gpu_gets_a_back_end_for_it(kernel, facts, expected):
     assert choose_backend(kernel, plan_of("LyapunovHedge").work._replace(**facts)) == expected

@@ -1,16 +1,12 @@
 """Each faster route gives what the plain one does."""
 
-import gc
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
-from cocojax.backends.xla.compiler import played_once
 from cocojax.functions import Custom, SquaredHinge
 from cocojax.geometry.evaluation import evaluate, needs_columns
 from cocojax.geometry.functions import Several
@@ -87,21 +83,6 @@ def test_seeds_in_lanes_draw_what_a_lone_run_does(adversary, x64):
     for seed in (0, 31):
         alone = cj.simulate(policy, adversary, 30, jax.random.key(seed), comparator=False)
         assert_allclose([swept.cost[seed], swept.ccv[seed]], [alone.cost, alone.ccv], rtol=1e-10)
-
-
-@pytest.mark.slow
-def test_a_sweep_that_is_played_once(x64):
-    policies = [cj.policies.SmoothOGD(), cj.policies.CoverHedge(points=300)]
-    grid = policies, cj.adversaries.PlantedSmooth(2), 30, 3, [0.6, 0.9]
-    before = gc.get_threshold()
-    try:
-        gc.set_threshold(700)
-        with played_once():
-            once = cj.sweep(*grid, rescale=True)
-        assert gc.get_threshold()[0] == 700
-    finally:
-        gc.set_threshold(*before)
-    xr.testing.assert_allclose(once, cj.sweep(*grid, rescale=True), rtol=1e-10, atol=1e-10)
 
 
 def product(kind, result, scale=100):

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, PlantedSmooth
-from cocojax.backends.fused.cpu import FusedCpu
+from cocojax.backends.fused import Fused
 from cocojax.cli.main import main
 from cocojax.compiler.cpu import ffi, machine
 from cocojax.compiler.errors import Declined
@@ -78,7 +78,7 @@ def test_auto_fuses_what_it_can_play_faster_and_the_dataset_says_so():
 def test_fused_names_the_operation_that_it_lacks_and_the_users_line(play):
     line = inspect.getsourcelines(Sorting.update)[1] + 1
     jnp.median(jnp.ones(5))  # JAX now has a trace of it that comes from another line.
-    with pytest.raises(cj.InputError, match=rf"sort, at .*test_fused_on_cpu.py:{line}\b.*ordinary"):
+    with pytest.raises(cj.InputError, match=rf"sort, at .*test_fused_on_cpu.py:{line}\b.*xla"):
         play(Sorting(), TABLE, kernel="fused")
 
 
@@ -197,7 +197,7 @@ def test_conformance_would_see_a_kernel_that_plays_otherwise(monkeypatch):
 
 def test_a_state_that_changes_its_type_is_left_to_the_plain_scan():
     with pytest.raises(Declined, match="shapes or dtypes change"):
-        FusedCpu().scan(lambda _, c, x: (c + x, ()), (), jnp.int32(0), jnp.ones(3))
+        Fused().scan(lambda _, c, x: (c + x, ()), (), jnp.int32(0), jnp.ones(3))
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, PiecewiseExperts, PlantedSmooth
 from cocojax.backends import choice
-from cocojax.backends.fused.gpu import FusedGpu
+from cocojax.backends.fused import Fused
 from cocojax.compiler.cuda.probe import working_target
 from cocojax.numerics.fast_math import half_to_the
 from cocojax.policies import CoverHedge, LyapunovHedge, TemperedCoverHedge
@@ -57,7 +57,7 @@ def in_team(target, name, **options):
     model = emulated_gpu.TEAMS[name]
     team = model.team._replace(threads=256) if model.team.size > 32 else model.team
     gpu = target.gpu._replace(keeps_blocks_resident=False) if name == "relaunched" else target.gpu
-    return FusedGpu(dataclasses.replace(target, gpu=gpu, team=team), **options)
+    return Fused(dataclasses.replace(target, gpu=gpu, team=team), **options)
 
 
 @contextlib.contextmanager
@@ -178,7 +178,7 @@ def test_a_random_program_in_each_shape_of_team(seed, target):
 def test_a_whole_power_of_two_is_exact(target):
     """The queue's unit relies on that. Between whole powers it is right to a few last bits."""
     x = np.float32([np.arange(120), np.linspace(0, 30, 120)])
-    _, found = FusedGpu(target).scan(lambda _, carry, x: (carry, half_to_the(x)), (), (), x)
+    _, found = Fused(target).scan(lambda _, carry, x: (carry, half_to_the(x)), (), (), x)
     assert_array_equal(found[0], 2.0 ** -np.arange(120))
     assert_allclose(found[1], 2.0 ** -x[1].astype(float), rtol=1e-6)
 
@@ -239,7 +239,7 @@ def test_a_folder_resumes_in_the_middle_of_its_runs(
     kernel, tmp_path, monkeypatch, interrupted_pauses
 ):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 1)
-    monkeypatch.setattr(FusedGpu, "chunk_rounds", 256)
+    monkeypatch.setattr("cocojax.backends.fused._GPU_CHUNK_ROUNDS", 256)
     grid = LyapunovHedge(), PaperExperts(), 1024
     with pytest.raises(KeyboardInterrupt):
         cj.sweep(*grid, out=tmp_path, kernel=kernel)

@@ -1,4 +1,4 @@
-"""The GPU's kernel, executed on the CPU. test_on_gpu.py and test_compiler.py have more."""
+"""The GPU's kernel, executed on the CPU. test_rules.py and test_on_gpu.py have more."""
 
 import dataclasses
 import functools
@@ -19,13 +19,13 @@ import cocojax as cj
 from benchmarks import gpus
 from cocojax.adversaries import PaperExperts, PlantedSmooth, Replay
 from cocojax.backends.choice import choose_backend
-from cocojax.backends.fused.gpu import FusedGpu
-from cocojax.backends.interface import Backend
-from cocojax.backends.xla.counting_later import CountingLater
+from cocojax.backends.fused import Fused
+from cocojax.backends.xla import Xla
 from cocojax.compiler.cuda import layout, probe, waiting
 from cocojax.compiler.cuda.ptx import ptx_of
 from cocojax.compiler.cuda.target import OnGpu
 from cocojax.compiler.cuda.teams import Gpu, Team
+from cocojax.compiler.errors import Declined
 from cocojax.engine.options import Options
 from cocojax.policies import CoverHedge, LyapunovHedge
 from cocojax.runtime import unseen_gpu
@@ -56,7 +56,7 @@ def test_each_policy_in_each_shape_of_team(name, x64):
         out = cj.simulate(policy, adversary, 6, kernel=backend, **options)
         return out.actions, out.cost, out.ccv
 
-    expected, tolerance = played(Backend()), max(1e-9, solver_error(name, 6))
+    expected, tolerance = played(Xla()), max(1e-9, solver_error(name, 6))
     for team in TEAMS:
         ours = played(emulated_gpu.backend(team))
         chex.assert_trees_all_close(ours, expected, rtol=tolerance, atol=tolerance)
@@ -64,7 +64,7 @@ def test_each_policy_in_each_shape_of_team(name, x64):
 
 @pytest.mark.slow
 def test_in_float32_with_a_short_last_chunk_and_tile(monkeypatch):
-    monkeypatch.setattr(FusedGpu, "chunk_rounds", 300)  # 307 is prime.
+    monkeypatch.setattr("cocojax.backends.fused._GPU_CHUNK_ROUNDS", 300)  # 307 is prime.
     monkeypatch.setattr(tiling, "_LANES", 32)  # So is 37.
     grid = (LyapunovHedge(), PaperExperts(), 307, 37, [0.6, 1])
     ours, expected = (cj.sweep(*grid, kernel=each) for each in (emulated_gpu.backend(), "ordinary"))
@@ -91,7 +91,7 @@ def test_it_takes_other_problems_and_records_them(name):
     grid = {"beta": [0.6, 1], "record": cj.Record(rounds=[1, 45, 90], actions=True)}
     ours, expected = (
         cj.sweep(*PROBLEMS[name], 90, **grid, comparator=False, kernel=kernel)
-        for kernel in (emulated_gpu.backend(), Backend())
+        for kernel in (emulated_gpu.backend(), Xla())
     )
     xr.testing.assert_allclose(ours, expected, rtol=2e-5, atol=2e-5)
 
@@ -110,9 +110,7 @@ def rolled(backend, size=300):
 @pytest.mark.parametrize("team", ["thread", "part of a warp", "block"])
 def test_teams_take_turns_where_their_scratch_would_be_too_large(team, monkeypatch):
     monkeypatch.setattr(layout, "SCRATCH_BYTES", 9000 * 4 * 9)
-    jax.tree.map(
-        assert_array_equal, rolled(emulated_gpu.backend(team), 9000), rolled(Backend(), 9000)
-    )
+    jax.tree.map(assert_array_equal, rolled(emulated_gpu.backend(team), 9000), rolled(Xla(), 9000))
 
 
 # Each kind of wait, and what skips it.
@@ -153,27 +151,27 @@ def test_leaving_out_any_one_barrier_changes_the_results(step, team):
         rows = np.arange(3 * 400, dtype=np.float32).reshape(3, 400) ** 2 % 13
         return jax.jit(lambda: backend.scan(STEPS[step], (), jnp.arange(400.0), rows)[0])()
 
-    target, expected = TEAMS[team], played(Backend())
+    target, expected = TEAMS[team], played(Xla())
     with mock.patch.object(Emulated, "edited", autospec=True, side_effect=Emulated.edited) as spy:
-        assert_array_equal(played(FusedGpu(target)), expected)
+        assert_array_equal(played(Fused(target)), expected)
     text = spy.call_args.args[1].text
     waits = [(x.span(), new) for old, new in _WAITS.items() for x in re.finditer(old, text)]
     assert waits
     for wait in waits:
         damaged = (Damaged(target.gpu, target.team, order, None, *wait) for order in (False, True))
-        assert any(not np.array_equal(played(FusedGpu(x)), expected) for x in damaged), wait
+        assert any(not np.array_equal(played(Fused(x)), expected) for x in damaged), wait
 
 
 def test_a_block_that_is_not_resident_fails_the_launch_and_does_not_hang_it(monkeypatch):
     monkeypatch.setattr(waiting, "MOST_LOOKS", 100)
-    crowded = FusedGpu(dataclasses.replace(TEAMS["device"], resident_blocks=2))
+    crowded = Fused(dataclasses.replace(TEAMS["device"], resident_blocks=2))
     jax.block_until_ready(rolled(crowded))
     assert emulated_gpu.failures() == Failure.TRAPPED
 
 
 def test_blocks_that_are_not_sure_to_be_resident_never_wait_for_each_other():
     too_many = Emulated(team=Team(32, 2), resident_blocks=1)  # 70 blocks, on 3 multiprocessors.
-    jax.tree.map(assert_array_equal, rolled(FusedGpu(too_many)), rolled(Backend()))
+    jax.tree.map(assert_array_equal, rolled(Fused(too_many)), rolled(Xla()))
 
 
 def test_that_is_sure_only_of_a_known_device_that_is_not_shared(tmp_path, monkeypatch):
@@ -220,7 +218,7 @@ def test_the_rewrites_for_large_passes_change_no_value(team):
 
     given = [np.random.default_rng(n).integers(-3, 4, n).astype(np.float32) for n in (44, 36, 3)]
     ours, expected = (
-        by_kernel(function, *given, backend=x) for x in (emulated_gpu.backend(team), Backend())
+        by_kernel(function, *given, backend=x) for x in (emulated_gpu.backend(team), Xla())
     )
     assert np.isposinf(expected[-1])
     jax.tree.map(assert_array_equal, ours, expected)
@@ -235,7 +233,7 @@ def test_an_array_that_is_updated_in_place_may_also_be_read_as_it_was():
 
     x = np.arange(70_000, dtype=np.float32) % 5
     ours, expected = (
-        jax.jit(functools.partial(play, b))(x) for b in (emulated_gpu.backend(), Backend())
+        jax.jit(functools.partial(play, b))(x) for b in (emulated_gpu.backend(), Xla())
     )
     assert_array_equal(ours, expected)
 
@@ -258,7 +256,7 @@ def test_what_cannot_be_fused_is_named(policy, costs, obstacle):
     constraints = cj.functions.Affine(np.zeros((3, 2)))
     f = cj.functions.Custom(costs, np.zeros((3, 1))) if costs else constraints
     adversary = Replay(SQUARE, f, constraints, lipschitz=1)
-    with pytest.raises(cj.InputError, match=f"{obstacle}.*Use the ordinary kernel"):
+    with pytest.raises(cj.InputError, match=f'{obstacle}.*Use the kernel "xla"'):
         cj.sweep(policy, adversary, comparator=False, kernel=emulated_gpu.backend())
 
 
@@ -268,17 +266,15 @@ def on_a_gpu(capability="9.0", maker="cuda 13000"):
     return plan_of("LyapunovHedge").work._replace(device=device, in_sweep=True)
 
 
-def test_the_ordinary_kernel_plays_if_xla_cannot_launch_ours_or_the_gpu_is_too_old(monkeypatch):
+def test_xla_plays_if_it_cannot_launch_ours_or_the_gpu_is_too_old(monkeypatch):
     """A CPU's XLA does not know the name of the launch, as a later GPU's may not."""
     failure_of, cpu = probe.failure_of, jax.devices()[0]
     monkeypatch.setattr(probe, "failure_of", lambda target, _: failure_of(target, cpu))
-    with pytest.warns(
-        cj.RunWarning, match=r"ordinary kernel plays.*could not launch.*xla\.gpu\.ptx"
-    ):
-        assert choose_backend("fused", on_a_gpu()) == CountingLater()
-    with pytest.warns(cj.RunWarning, match="ordinary kernel plays.*a T4 or a later"):
-        assert choose_backend("fused", on_a_gpu("7.0")) == CountingLater()
-    with pytest.raises(cj.InputError, match="needs a CPU or an NVIDIA GPU"):
+    with pytest.warns(cj.RunWarning, match=r"XLA plays.*could not launch.*xla\.gpu\.ptx"):
+        assert choose_backend("fused", on_a_gpu()) == Xla(counts_later=True)
+    with pytest.warns(cj.RunWarning, match="XLA plays.*a T4 or a later"):
+        assert choose_backend("fused", on_a_gpu("7.0")) == Xla(counts_later=True)
+    with pytest.raises(Declined, match="needs a CPU or an NVIDIA GPU"):
         choose_backend("fused", on_a_gpu(maker="rocm"))
 
 
@@ -291,13 +287,13 @@ def test_the_probe_passes_only_a_launch_that_gives_the_right_results(monkeypatch
     assert probe.failure_of(Emulated(), jax.devices()[0]) is None
     monkeypatch.setattr(probe, "failure_of", lambda *_: None)
     assert choose_backend("fused", on_a_gpu()).target.gpu[:2] == (90, 3)
-    assert choose_backend("auto", on_a_gpu()) == CountingLater()
+    assert choose_backend("auto", on_a_gpu()) == Xla(counts_later=True)
 
 
 def kernels_for(gpu, *grid, draws_in_rounds=True):
     """Those of a sweep in one tile."""
     options = Options.of(
-        comparator=False, kernel=FusedGpu(OnGpu(gpu), draws_in_rounds=draws_in_rounds)
+        comparator=False, kernel=Fused(OnGpu(gpu), draws_in_rounds=draws_in_rounds)
     )
     with (
         mock.patch.object(
@@ -357,7 +353,7 @@ def test_a_random_program_assembles(seed):
     with jax.enable_x64(seed % 3 == 0), gpus.kernels_made() as made:
         play, arguments = random_programs.program(seed)
         for target in TEAMS.values():
-            program = jax.jit(functools.partial(play, FusedGpu(OnGpu(target.gpu, target.team))))
+            program = jax.jit(functools.partial(play, Fused(OnGpu(target.gpu, target.team))))
             program.trace(*arguments).lower(lowering_platforms=("cuda",))
     assert len(made) == len(TEAMS)
     for kernel in made:

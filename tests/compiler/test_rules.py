@@ -14,9 +14,10 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cocojax.backends.fused.cpu import FusedCpu
-from cocojax.backends.interface import Backend
+from cocojax.backends.fused import Fused
+from cocojax.backends.xla import Xla
 from cocojax.compiler.cpu import ffi, machine
+from cocojax.compiler.cpu.target import OnCores
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.rules import arithmetic
 from cocojax.core.errors import RunWarning
@@ -27,10 +28,10 @@ REAL += ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "
 REAL += ["sqrt", "rsqrt", "cbrt", "floor", "ceil", "round", "is_finite", "sign", "abs", "neg"]
 COMPARISONS = ["eq", "ne", "lt", "le", "gt", "ge", "max", "min", "add", "sub", "mul", "div", "rem"]
 BITWISE = ["shift_left", "shift_right_logical", "shift_right_arithmetic"]
-EVERY_KERNEL = [FusedCpu(threads=3), *map(emulated_gpu.backend, emulated_gpu.TEAMS)]
+EVERY_KERNEL = [Fused(OnCores(3)), *map(emulated_gpu.backend, emulated_gpu.TEAMS)]
 
 
-def by_kernel(function, *arguments, backend=FusedCpu()):  # noqa: B008
+def by_kernel(function, *arguments, backend=Fused()):  # noqa: B008
     def once(*arguments):
         step = lambda held, carry, _: (carry, function(*held))  # noqa: E731
         return jax.tree.map(lambda y: y[0], backend.scan(step, arguments, (), jnp.zeros(1))[1])
@@ -38,13 +39,13 @@ def by_kernel(function, *arguments, backend=FusedCpu()):  # noqa: B008
     return jax.jit(once)(*arguments)
 
 
-def both(function, *arguments, ours=FusedCpu()):  # noqa: B008
-    return (jax.tree.leaves(by_kernel(function, *arguments, backend=b)) for b in (ours, Backend()))
+def both(function, *arguments, ours=Fused()):  # noqa: B008
+    return (jax.tree.leaves(by_kernel(function, *arguments, backend=b)) for b in (ours, Xla()))
 
 
 @pytest.fixture(params=["cpu", "gpu"])
 def fused(request):
-    return FusedCpu(threads=3) if request.param == "cpu" else emulated_gpu.backend("part of a warp")
+    return Fused(OnCores(3)) if request.param == "cpu" else emulated_gpu.backend("part of a warp")
 
 
 def awkward(dtype):
@@ -106,7 +107,7 @@ def test_they_compile_for_other_processors(processor, instruction, monkeypatch):
     monkeypatch.setattr(machine, "loaded", compiled)
     for seed in (7, 8, 10):
         play, arguments = random_programs.program(seed)
-        jax.jit(partial(play, FusedCpu(threads=2))).lower(*arguments)
+        jax.jit(partial(play, Fused(OnCores(2)))).lower(*arguments)
     assert len(assembly) == 3
     assert instruction in assembly[0]
 
@@ -228,7 +229,7 @@ def test_each_operation_on_every_pair_of_awkward_numbers(dtype, x64, fused):
         )
         inexact = both(lambda x, y: [lax.pow(x, y), lax.atan2(x, y), x**-3, x**5], x, y, ours=fused)
         for found, expected in (signs, inexact):
-            if not isinstance(fused, FusedCpu):  # A GPU keeps the denormals that a CPU flushes.
+            if fused.on_gpu:  # A GPU keeps the denormals that a CPU flushes.
                 found = np.where(np.abs(found) < np.finfo(dtype).tiny, 0, found)
             assert_allclose(found, expected, rtol=4 * np.finfo(dtype).eps)
 
@@ -275,7 +276,7 @@ def test_a_long_sum_keeps_its_digits_and_no_bit_depends_on_the_threads(shape):
         return [jnp.sum(x * 1.1), *(jnp.sum(x, axis) for axis in range(x.ndim))]
 
     x = np.full(shape, 0.1, np.float32)  # Rounding errors do not average out here.
-    alone, shared = (by_kernel(sums, x, backend=FusedCpu(threads=threads)) for threads in (1, 5))
+    alone, shared = (by_kernel(sums, x, backend=Fused(OnCores(threads))) for threads in (1, 5))
     for one, other, terms in zip(alone, shared, [1.1 * x.size, *shape], strict=True):
         assert_array_equal(one, other)
         assert_allclose(one, 0.1 * terms, rtol=1e-5)
@@ -305,11 +306,11 @@ def test_a_loop_in_a_branch_is_not_entered_by_a_run_that_takes_the_other():
 )
 def test_what_has_no_rule_is_declined_by_name(function, named):
     with pytest.raises(Declined, match=named):
-        by_kernel(function, jnp.ones(3), backend=FusedCpu(eager=True))
+        by_kernel(function, jnp.ones(3), backend=Fused(eager=True))
 
 
 def test_xla_plays_what_is_declined_only_when_it_is_compiled():
-    with pytest.warns(RunWarning, match="ordinary kernel plays in place.*operation sort"):
+    with pytest.warns(RunWarning, match="XLA plays in place.*operation sort"):
         assert_array_equal(by_kernel(jnp.sort, np.float32([2, 3, 1])), [1, 2, 3])
 
 

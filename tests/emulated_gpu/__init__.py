@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from llvmlite import binding
 
-from cocojax.backends.fused.gpu import FusedGpu
+from cocojax.backends.fused import Fused
 from cocojax.compiler.cpu import ffi, machine
 from cocojax.compiler.cuda.target import OnGpu
 from cocojax.compiler.cuda.teams import Gpu, Team
@@ -125,4 +125,4 @@ TEAMS = {
 
 def backend(team=None, **options):
     """The GPU's back end, with a team of that name, or else with the one that it chooses."""
-    return FusedGpu(TEAMS[team] if team else Emulated(), **options)
+    return Fused(TEAMS[team] if team else Emulated(), **options)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, Replay, Table
-from cocojax.backends.xla.counting_later import CountingLater
+from cocojax.backends.xla import Xla
 from cocojax.functions import Affine, Custom
 from cocojax.policies import LyapunovHedge, NeelyYu2017, TemperedHedge, YuNeely2020
 
@@ -101,7 +101,7 @@ def test_a_trace_is_the_state_after_each_recorded_round(x64):
     assert queues.any()
 
 
-@pytest.mark.parametrize("kernel", ["ordinary", CountingLater()], ids=str)
+@pytest.mark.parametrize("kernel", ["ordinary", Xla(counts_later=True)], ids=str)
 @pytest.mark.slow
 def test_a_sweep_keeps_traces_and_sums_of_any_size(kernel, tmp_path, x64):
     record = cj.Record(rounds=[7, T], trace=lambda state: getattr(state, "queues", None))

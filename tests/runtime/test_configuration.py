@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose
 import cocojax as cj
 from cocojax.core.machine import available_cores
 
-OPTION = "xla_cpu_small_while_loop_byte_threshold"
-
 
 def python(code, **variables):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
@@ -32,36 +30,21 @@ def test_importing_changes_and_starts_nothing():
 
 
 @pytest.mark.parametrize(
-    ("flags", "tuned", "devices"),
-    [
-        ("", f"--xla_backend_extra_options={OPTION}=1000000000", available_cores()),
-        (
-            "--xla_force_host_platform_device_count=3 --xla_backend_extra_options=mine=1",
-            "--xla_force_host_platform_device_count=3 "
-            f"--xla_backend_extra_options={OPTION}=1000000000,mine=1",
-            3,
-        ),
-        (
-            f"--xla_backend_extra_options={OPTION}=5",
-            f"--xla_backend_extra_options={OPTION}=5",
-            available_cores(),
-        ),
-    ],
+    ("flags", "devices"), [("", available_cores()), ("--xla_force_host_platform_device_count=3", 3)]
 )
 @pytest.mark.slow
-@pytest.mark.sampled("--xla_force*")
-def test_configure_keeps_the_users_flags_and_can_be_repeated(flags, tuned, devices):
+def test_configure_keeps_the_users_flags_and_can_be_repeated(flags, devices):
     result = python(
         "cj.configure(); count = len(jax.devices('cpu')); cj.configure()\n"
         "print(count, os.environ['XLA_FLAGS'])",
         XLA_FLAGS=flags,
     )
-    assert result.stdout.strip() == f"{devices} {tuned}"
+    assert result.stdout == f"{devices} {flags}\n"
     assert "configure" not in result.stderr
 
 
 def test_a_late_configure_warns_and_changes_nothing():
-    result = python("jax.devices(); cj.configure(); assert 'XLA_FLAGS' not in os.environ")
+    result = python("jax.devices(); cj.configure(); assert len(jax.devices()) == 1")
     assert "came after JAX started" in result.stderr
 
 

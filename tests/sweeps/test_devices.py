@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import cocojax as cj
 from cocojax.adversaries import CutOff, PaperExperts, PlantedSmooth
-from cocojax.backends.xla.counting_later import CountingLater
+from cocojax.backends.xla import Xla
 from cocojax.engine.options import Options
 from cocojax.policies import CoverHedge, LyapunovHedge, SmoothOGD
 from cocojax.sweeps.execution import block
@@ -150,7 +150,9 @@ def test_an_absent_device_is_a_clear_error(devices, message):
 
 def lowered_for_cuda(policy, adversary):
     """The text of the program that a sweep on a GPU would compile."""
-    options = Options.of(comparator=isinstance(adversary, PaperExperts), kernel=CountingLater())
+    options = Options.of(
+        comparator=isinstance(adversary, PaperExperts), kernel=Xla(counts_later=True)
+    )
     grid = Grid(policy, adversary, 16, 2, None, None, options)
     (only,) = map(Dispatcher, block.blocks_of(grid, Placement.of(None)))
     return jax.export.export(only.programs.play, platforms=["cuda"])(*only.example).mlir_module()

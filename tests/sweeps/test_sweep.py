@@ -2,9 +2,7 @@
 
 import dataclasses
 
-import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,8 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
 from cocojax.adversaries import ConstraintSatisfaction, PaperExperts, PunishFavourite, Table
-from cocojax.backends.interface import Backend
-from cocojax.backends.xla.lanes import Lanes
 from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024
 from cocojax.runtime import progress
 from cocojax.sweeps.execution import block
@@ -186,27 +182,6 @@ def test_tiles_cover_the_grid_once(counts, state_values, cores, on_cpu):
         positions = zip(tiling.positions(tile), counts, strict=True)
         visits[np.ix_(*(along[along < count] for along, count in positions))] += 1
     assert (visits == 1).all()
-
-
-@pytest.mark.slow
-def test_lanes_agree_with_vmap_on_whatever_a_policy_might_do(x64):
-    def step(matrix, carry, row):
-        x, count = carry
-        x = jnp.tanh(matrix @ x + jnp.sort(row * x)) + jnp.cumsum(x)[::-1] / 9
-        x = jax.lax.cond(x[0] > 0, jnp.sin, jax.checkpoint(jax.nn.softplus), x)
-        x = x.at[count % 3].add(jnp.outer(x, row).reshape(-1)[jnp.argmax(x)])
-        x += jax.random.normal(jax.random.fold_in(jax.random.key(0), jnp.argmin(x)), (3,))
-        return (jnp.clip(x, -1, row.sum()), count + 1), (jnp.linalg.norm(x), row)
-
-    def run(scan):
-        def one(matrix, rows):
-            return scan(step, matrix, (jnp.ones(3), 0), rows)
-
-        rng = np.random.default_rng(0)
-        grid = jax.vmap(jax.vmap(one, (0, None)), (None, 0))
-        return jax.jit(grid)(rng.normal(size=(4, 3, 3)), rng.random((2, 6, 3)))
-
-    chex.assert_trees_all_close(run(Lanes().scan), run(Backend().scan), rtol=1e-7)
 
 
 def test_betas_from_a_float32_array_can_be_selected():

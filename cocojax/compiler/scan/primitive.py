@@ -4,7 +4,6 @@
 `tangents.py` gives it its derivative.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -13,9 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.compiler.errors import Declined
+from cocojax.compiler.fallback import report_fallback
 from cocojax.compiler.scan.step import Batch, Step, Target, only, pruned
 from cocojax.compiler.varying import FUSED_SCAN
-from cocojax.core.errors import RunWarning
 from cocojax.jax_internals.core import JaxprEqn, Primitive, ShapedArray
 from cocojax.jax_internals.primitives import (
     define_rules,
@@ -101,17 +100,19 @@ def _lowering(platform: str, context: Any, *operands: Any, **params: Any) -> Any
 
 
 def _compiled(*operands: jax.Array, **params: Any) -> list[jax.Array]:
-    """A transformation may have added to the round since it was found fit for the kernel."""
+    """The kernel's results, or XLA's if the compiler declines the step or fails on it.
+
+    The round was accepted when it was first traced, but a transformation may have added to it.
+    """
+    step = params["step"]
     try:
-        return params["target"].call(*operands, step=params["step"], batches=params["batches"])
+        return params["target"].call(*operands, step=step, batches=params["batches"])
     except Declined as error:
-        if not params["step"].is_optional:
-            warnings.warn(
-                f"The ordinary kernel plays in place of the fused one, since a round has {error}.",
-                RunWarning,
-                stacklevel=1,
-            )
-        return plain(*operands, **params)
+        if not step.is_optional:
+            report_fallback(Declined(f"a round has {error}"))
+    except Exception as error:
+        report_fallback(error, of_rounds=not step.is_optional)
+    return plain(*operands, **params)
 
 
 scan_p: Primitive = new_primitive(

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cocojax.backends.interface import Backend
-from cocojax.backends.xla.compiler import is_brief
+from cocojax.backends import REFERENCE
 from cocojax.core.pytree import working_dtype
 from cocojax.engine.planning import Plan
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
@@ -119,25 +118,20 @@ class Block:
             counts = (counts[POLICY], counts[ADVERSARY], _SEEDS_ALIKE.start)
         own_bytes = self.plan.run_bytes + self._gradient_bytes()
         run_bytes = own_bytes + policies.bytes_per_variant + adversaries.bytes_per_variant
-        rounds = math.prod(counts) * (work.horizon + tiling.SET_UP_ROUNDS)
-        brief = is_brief(rounds * max(work.state_values, tiling.LEAST_ROUND_UPDATES))
-        unbatched = brief and placement.on_cpu and tiling.is_small(rounds, work.state_values)
         chosen = Tiling(counts, (1, 1, 1), ())
-        if not (self.splits_runs or unbatched):
+        if not self.splits_runs:
             room = (placement.workers, placement.on_cpu, available_memory())
             chosen = tiling.choose_tiling(counts, work.state_values, run_bytes, *room)
         self.tiling = chosen._replace(counts=members.counts)
 
-        shape, axes = self.tiling.shape, self.tiling.axes
+        shape = self.tiling.shape
         self.work = work._replace(
             device=placement.devices[0],
             in_sweep=True,
             tiles=chosen.size,
             runs=math.prod(shape),
             streams=shape[ADVERSARY] * shape[SEED],
-            by_seed=axes[:1] == (SEED,) and ADVERSARY not in axes and not self._differentiates,
             transformed=self._differentiates,
-            brief=brief,
         )
         self.game = self.plan.game_for(self.work)
         ahead = self.game.searches_ahead and not self._moves_the_comparator()
@@ -175,7 +169,7 @@ class Block:
     def _gradient_bytes(self) -> int:
         """About what a run's derivatives take, with its checkpoints and one chunk's states."""
         work = self.plan.work
-        states = math.isqrt(work.horizon) + Backend().longest_chunk(work)
+        states = math.isqrt(work.horizon) + REFERENCE.longest_chunk(work)
         values = sum(math.prod(slope.shape) for slope in self.slopes)
         return (
             values + self._differentiates * states * work.state_values

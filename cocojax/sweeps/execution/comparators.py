@@ -8,8 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cocojax.backends.interface import CompilerOptions
-from cocojax.backends.xla.compiler import cpu_options
+from cocojax.backends import CompilerOptions, cpu_options
 from cocojax.comparator.choice import Comparator
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.core.pytree import PyTree, in_working_precision, working_dtype

@@ -8,6 +8,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from cocojax.backends import options_for
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.core.pytree import PyTree, T
 from cocojax.engine.game import Game, Run
@@ -24,7 +25,7 @@ class Dispatcher:
         self._layout = TileLayout(
             block.tiling.axes, *batched, block.members.policy_axis, block.mesh, block.slopes
         )
-        self._compiler_options = block.game.backend.compiler_options(block.work)
+        self._compiler_options = options_for(block.work)
 
     @property
     def programs(self) -> Programs:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from cocojax.backends.interface import CompilerOptions
+from cocojax.backends import REFERENCE, CompilerOptions
 from cocojax.core.pytree import Arrays, PyTree, T, pytree_dataclass, static
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
@@ -133,8 +133,7 @@ def _trial(game: Game, _: None) -> dict[str, jax.Array]:
     rounds = game.schedule.chunk
     chunk = next(n for n in range(min(rounds, _TRUSTED_CHUNK), 0, -1) if rounds % n == 0)
     schedule = dataclasses.replace(game.schedule, recorder=None, chunk=chunk)
-    backend = game.backend.checked_against or game.backend
-    trusted = dataclasses.replace(game, backend=backend, schedule=schedule)
+    trusted = dataclasses.replace(game, backend=REFERENCE, schedule=schedule)
     return {"own": scores(game, 1), "trusted": scores(trusted, rounds // chunk)}
 
 

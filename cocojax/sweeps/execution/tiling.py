@@ -5,16 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cocojax.runtime.configuration import loops_are_fused
-
 POLICY, ADVERSARY, SEED = range(3)
 
 # On a CPU, LLVM vectorises a loop over lanes only from about 32 of them, and a tile is fastest
 # while the few arrays that a round touches stay in the L1 and L2 caches.
 _LEAST_VECTORISED = 32
 _LANES = 64
-# Where each operation is dispatched by itself, a wider tile spreads that cost.
-_UNFUSED_LANES = 256
 _CPU_STATE_VALUES = 2**17
 _ACCELERATOR_STATE_VALUES = 2**22
 _CPU_TILE_BYTES = 2**28
@@ -24,10 +20,6 @@ PEAK_OVER_RESIDENT = 8
 _CALL_UPDATES, _CALL_BYTES, _CALL_TILES, _CALLS_A_WORKER = 2**27, 2**25, 512, 8
 # A round costs at least what so many updates of a state's entry do.
 LEAST_ROUND_UPDATES = 256
-# Handing a run to the device by itself costs what so many rounds do.
-SET_UP_ROUNDS = 1000
-# Batching doubles the time to trace and compile. That is as long as so many unbatched rounds take.
-_UNBATCHED_ROUNDS = 2**21
 
 
 class Tiling(NamedTuple):
@@ -83,7 +75,7 @@ def choose_tiling(
         per_worker = max(per_worker, _LEAST_VECTORISED)  # Any narrower takes just as long.
     room = min(room, tile_bytes // run_bytes, per_worker)
     if on_cpu:
-        room = min(room, _LANES if loops_are_fused() else _UNFUSED_LANES)
+        room = min(room, _LANES)
     if on_cpu and state_values * _LEAST_VECTORISED > _CPU_STATE_VALUES:
         room = 1  # Too few would fit to fill the lanes, and one such run fills them by itself.
     room = max(room, 1)
@@ -98,11 +90,6 @@ def choose_tiling(
     for axis in (POLICY, contiguous, SEED, ADVERSARY):
         shape[axis] = _even_share(counts[axis], room * shape[axis] // math.prod(shape))
     return Tiling(counts, tuple(shape), tuple(axis for axis in order if shape[axis] > 1))
-
-
-def is_small(rounds: int, state_values: int) -> bool:
-    """Whether a CPU plays so many rounds one run at a time sooner than it compiles a batch."""
-    return rounds <= _UNBATCHED_ROUNDS and state_values <= LEAST_ROUND_UPDATES and loops_are_fused()
 
 
 def tiles_per_call(tiles: int, tile_updates: int, tile_bytes: int, workers: int) -> int:

@@ -17,7 +17,7 @@ _passed: set[Hashable] = set()
 def check_backends(blocks: Sequence[Block]) -> None:
     """Play the first chunk both ways, where a back end asks for that."""
     for block in blocks:
-        if block.game.backend.checked_against is not None:
+        if block.game.backend.is_experimental:
             _check_first_chunk(Dispatcher(block))
 
 
@@ -30,9 +30,9 @@ def _check_first_chunk(dispatcher: Dispatcher) -> None:
     close = np.isclose(ours, expected, rtol=0, atol=allowed, equal_nan=True).all(-1)
     if not close.all():
         raise InputError(
-            f"On {block.placement}, the {block.game.options.kernel} kernel gave "
+            f"On {block.placement}, the fused kernel gave "
             f"{block.game.policy.name} a cost and CCV of {ours[~close][0]} after "
-            f"{block.game.schedule.chunk} rounds, where the ordinary one gives "
-            f"{expected[~close][0]}. Nothing was saved. Use the ordinary kernel."
+            f"{block.game.schedule.chunk} rounds, where XLA gives "
+            f'{expected[~close][0]}. Nothing was saved. Use the kernel "xla".'
         )
     _passed.add(dispatcher.signature)

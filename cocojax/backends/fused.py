@@ -1,0 +1,128 @@
+"""The back end that has cocojax's compiler make one kernel of a chunk's rounds and their tally."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from cocojax.backends.interface import (
+    CHUNK_ROUNDS,
+    Backend,
+    Rounds,
+    Workload,
+    chunk_for_cache,
+    chunk_for_memory,
+)
+from cocojax.compiler.cpu import machine
+from cocojax.compiler.cpu.target import OnCores
+from cocojax.compiler.cuda.layout import SCRATCH_BYTES
+from cocojax.compiler.cuda.target import OnGpu
+from cocojax.compiler.errors import Declined
+from cocojax.compiler.graph.program import Program
+from cocojax.compiler.scan.step import Step
+from cocojax.compiler.scan.tangents import fused_scan
+from cocojax.compiler.scan.tracing import StepFunction, Traced
+from cocojax.core.pytree import PyTree, T
+from cocojax.jax_internals.jaxprs import equations
+from cocojax.jax_internals.settings import config
+
+_CPU_CHUNK_ROUNDS, _GPU_CHUNK_ROUNDS = 4096, 8192
+# On a CPU a chunk grows beyond `CHUNK_ROUNDS` only while the run still has this many chunks.
+_FEWEST_CHUNKS = 128
+# The most entries of states that one launch updates, which should take a fraction of a second.
+# A GPU that also drives a display ends a kernel that runs for several.
+_LAUNCH_UPDATES = 2**35
+# On a GPU, XLA may hold a chunk's draws and recordings in two layouts at once.
+_COPIES = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Fused(Backend):
+    """Plays rounds in a kernel from `cocojax.compiler`, and composes with every transformation.
+
+    Attributes:
+        target: The CPU or the GPU to compile for.
+        draws_in_rounds: Whether each round makes its own draw. Otherwise a chunk's come first.
+        whole_runs: Whether a sweep's kernel includes each run's start and finish, if it can.
+        only_if_faster: Whether to decline a round that XLA would play faster.
+        eager: Whether to translate a round as soon as it is traced, and raise `Declined` then.
+    """
+
+    target: OnCores | OnGpu = dataclasses.field(default_factory=lambda: OnCores(threads=1))
+    draws_in_rounds: bool = False
+    whole_runs: bool = False
+    only_if_faster: bool = False
+    eager: bool = False
+
+    kernel = "fused"
+
+    @property
+    def on_gpu(self) -> bool:
+        return isinstance(self.target, OnGpu)
+
+    @property
+    def is_experimental(self) -> bool:
+        """No GPU has run the compiler's kernels yet."""
+        return self.on_gpu
+
+    def scan(
+        self, step: StepFunction[T], parameters: PyTree, carry: T, xs: PyTree
+    ) -> tuple[T, PyTree]:
+        traced = Traced.of(step, parameters, carry, xs)
+        if self.eager:
+            unbatched = [False] * len(traced.operands)
+            program = Program.of(traced.step, unbatched, lanes=1, on_gpu=self.on_gpu)
+            if self.only_if_faster and program.root.slow:
+                raise Declined(program.root.slow[0])
+        return fused_scan(traced, self.target)
+
+    def play(self, rounds: Rounds) -> tuple[Any, Any, Any]:
+        """A chunk of over `CHUNK_ROUNDS` rounds settles the tally in every round."""
+        if len(jax.tree.leaves(rounds.drawn)[0]) <= CHUNK_ROUNDS:
+            return super().play(rounds)
+        return super().play(rounds._replace(add=lambda *given: rounds.settle(rounds.add(*given))))
+
+    def whole(self, function: Callable[[Any], T], game: PyTree) -> T:
+        """XLA takes several times as long to compile a run's start and finish as we do."""
+        if not self.whole_runs:
+            return function(game)
+        traced = Traced.of(lambda game, *_: ((), function(game)), game, (), np.zeros(1, bool))
+        inner = (each.params.get("step") for each in equations(traced.step.jaxpr))
+        largest = max((step.largest for step in inner if isinstance(step, Step)), key=math.prod)
+        traced = traced._replace(step=traced.step._replace(largest=largest, is_optional=True))
+        return jax.tree.map(lambda rows: rows[0], fused_scan(traced, self.target)[1])
+
+    def obstacle(self, work: Workload) -> str | None:
+        if work.split:
+            return "the policy is split over devices"
+        if config.jax_disable_jit:
+            return "jit is disabled"
+        if not self.on_gpu and (obstacle := machine.obstacle()):
+            return obstacle
+        # Neither threads nor whole runs change the answer, so such back ends share one trace.
+        target = self.target if self.on_gpu else OnCores(threads=1)
+        return work.trace(dataclasses.replace(self, target=target, whole_runs=False, eager=True))
+
+    def longest_chunk(self, work: Workload) -> int:
+        # A gradient keeps each state of one chunk, and one state for each chunk.
+        for_gradients = max(CHUNK_ROUNDS, min(2 * math.isqrt(work.horizon), 2 * CHUNK_ROUNDS))
+        if self.on_gpu:
+            most = min(_GPU_CHUNK_ROUNDS, _LAUNCH_UPDATES // (work.runs * work.state_values))
+            if work.transformed:
+                most = chunk_for_cache(work, min(most, for_gradients), stores_draws=False)
+            return chunk_for_memory(self._gpu_round_bytes(work), most)
+        most = min(_CPU_CHUNK_ROUNDS, max(CHUNK_ROUNDS, work.horizon // _FEWEST_CHUNKS))
+        stores_draws = not self.draws_in_rounds or work.kept_bytes > 0
+        return chunk_for_cache(work, for_gradients if work.transformed else most, stores_draws)
+
+    def working_bytes(self, work: Workload, chunk: int) -> int:
+        if self.on_gpu:
+            return chunk * self._gpu_round_bytes(work) + SCRATCH_BYTES
+        return chunk * work.streams * work.draw_bytes
+
+    def _gpu_round_bytes(self, work: Workload) -> int:
+        drawn = 0 if self.draws_in_rounds else work.streams * work.draw_bytes
+        return _COPIES * (drawn + work.runs * work.kept_bytes)

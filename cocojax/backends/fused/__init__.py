@@ -1,1 +1,0 @@
-"""The back ends that have the compiler make one kernel of a chunk's rounds."""

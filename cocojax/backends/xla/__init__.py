@@ -1,1 +1,0 @@
-"""Back ends that leave the round to XLA, in the form that XLA runs fastest."""
