@@ -4,20 +4,23 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from cocojax import policies
 from cocojax.core.errors import InputError
 from cocojax.core.members import offers
-from cocojax.core.validation import checked_count
+from cocojax.core.validation import at_most, checked_count
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.geometry.covers import estimate
 from cocojax.identity.code import one_call
+from cocojax.identity.jit import jit
 from cocojax.policies.on_cover import OnCover
 from cocojax.protocols import Adversary, HasBudget, HasStrongConvexity, Policy, Problem
 from cocojax.sweeps.grid.fields import replace_field
 
 COVER_POINTS = 4096
 _MOST_COVER_DIMENSIONS = 3
+_SAMPLED_ROUNDS = 64
 
 
 @one_call()
@@ -28,7 +31,8 @@ def rivals(
 
     Those that need values in [0, 1] are among them: sweep with `rescale=True`. The strongly convex
     forms are included if the costs are known to be strongly convex, and the policies on a cover in
-    up to three dimensions.
+    up to three dimensions. If the adversary states no range, nothing can be rescaled, so those on a
+    cover are left out if the costs of its first rounds leave [0, 1].
 
     Args:
         adversary: The adversary that they are to play.
@@ -65,6 +69,8 @@ def field(
             if offers(policy, HasBudget) and kind is not policies.SurvivorHedge:
                 policy = replace_field(policy, ("budget",), budget)
             (resolved := ResolvedPolicy.of(policy)).check(problem)
+            if _plays_a_cover(kind, problem) and problem.cost_range is None:
+                _check_first_costs(name, adversary, problem)
             jax.eval_shape(lambda ready: ready.init(problem), resolved.prepare(problem))
         except InputError as error:
             reasons[name] = str(error)
@@ -75,8 +81,43 @@ def field(
     return able, reasons
 
 
+def _plays_a_cover(kind: Any, problem: Problem) -> bool:
+    return issubclass(kind, OnCover) and not (kind is policies.SurvivorHedge and problem.on_experts)
+
+
+def _check_first_costs(policy: str, adversary: ResolvedAdversary, problem: Problem) -> None:
+    """Raise if a sample of the costs leaves [0, 1]. A run's status reports what this misses."""
+    costs = _first_costs(adversary.facing(problem), dataclasses.replace(problem, key=None))
+    low, high = float(jnp.nanmin(costs)), float(jnp.nanmax(costs))
+    if low <= high and not (at_most(1 - low, 1) and at_most(high, 1)):
+        raise InputError(
+            f"{policy} needs values in [0, 1], but the first rounds have costs from {low:.4g} to "
+            f"{high:.4g}. Give the adversary cost_range and max_violation, to have them rescaled."
+        )
+
+
+@jit()
+def _first_costs(adversary: ResolvedAdversary, problem: Problem) -> jax.Array:
+    """The first rounds' costs, at the domain's centre and at its edge along each axis."""
+    domain, horizon, responder = problem.domain, problem.known_horizon, adversary.responder
+    center = jnp.asarray(domain.center, dtype=float)
+    steps = domain.diameter * jnp.eye(center.size)
+    edges = jax.vmap(domain.project)(center[None] + jnp.concatenate([steps, -steps]))
+    points, memory = jnp.concatenate([center[None], edges]), adversary.first_memory(problem)
+    draw = adversary.draw_at(jax.random.key(0), horizon)
+
+    def costs_at(index: jax.Array) -> jax.Array:
+        drawn: Any = draw(index)
+        cost = drawn[0] if responder is None else responder.respond(memory, drawn, center)[1]
+        return jax.vmap(cost)(points)
+
+    # An adaptive adversary's later rounds depend on the play.
+    rounds = min(horizon, _SAMPLED_ROUNDS) if responder is None else 1
+    return jax.lax.map(costs_at, jnp.arange(rounds, dtype=jnp.int32))
+
+
 def _instance(kind: Any, problem: Problem, points: int) -> Any:
-    if not issubclass(kind, OnCover) or (kind is policies.SurvivorHedge and problem.on_experts):
+    if not _plays_a_cover(kind, problem):
         return kind()
     if (dimension := problem.domain.center.size) > _MOST_COVER_DIMENSIONS:
         raise InputError(f"A cover in {dimension} dimensions would be too coarse or too large.")

@@ -49,7 +49,8 @@ _EXPLANATIONS = {
     ),
     Status.OUT_OF_RANGE: (
         "Values left the range that the policy assumes{where}, so no bound is certified. "
-        "Check the adversary's stated range, and any loss_bounds; or pass rescale=True."
+        "State the adversary's true cost_range and max_violation, and pass rescale=True; or "
+        "correct any loss_bounds."
     ),
     Status.NOT_CONVERGED: (
         "The search for the best action did not converge{where}, so regret is NaN; cost and CCV "

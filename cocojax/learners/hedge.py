@@ -11,6 +11,7 @@ from cocojax.core.pytree import Scalar
 from cocojax.numerics.fast_math import decay, least_non_negative
 from cocojax.numerics.safe import safe_sqrt
 from cocojax.numerics.summation import Remainder, Total, first_remainder
+from cocojax.runtime.configuration import LIBRARY_REDUCTION
 
 
 class Hedge(NamedTuple):
@@ -35,12 +36,13 @@ class Hedge(NamedTuple):
 
     def learning_rate(self, gamma: Scalar) -> jax.Array:
         """η = √(ln N / (G·(L̃ + γG))), arranged so that G is never squared."""
-        rounds = self.own_loss.value / self.loss_bound + gamma
+        # L̃ is negative only if the losses are out of range. |L̃| keeps η real then too.
+        rounds = jnp.abs(self.own_loss.value) / self.loss_bound + gamma
         return math.sqrt(math.log(self.losses.size)) / (jnp.sqrt(rounds) * self.loss_bound)
 
     def masses(self, eta: jax.Array) -> jax.Array:
         """exp(−η·L(i)) for each expert, scaled so that the largest is 1."""
-        return decay(eta, self.losses, least_non_negative(self.losses))
+        return decay(eta, self.losses, least(self.losses))
 
     def update(
         self, losses: jax.Array, own_loss: jax.Array, loss_bound: Scalar, shrink: Scalar = 1.0
@@ -49,13 +51,13 @@ class Hedge(NamedTuple):
 
         If the unit of the losses has changed, `shrink` converts the totals to the new one.
         """
-        least, remainder = least_non_negative(self.losses), self.remainder
+        lowest, remainder = least(self.losses), self.remainder
         if remainder is None:
-            totals = (self.losses - least) * shrink + losses
+            totals = (self.losses - lowest) * shrink + losses
         else:
             # The remainder is too small to need converting, and in this order a round is faster.
             totals, remainder = Total(self.losses * shrink, losses + remainder).plus(
-                -least * shrink
+                -lowest * shrink
             )
         own_total = self.own_loss.times(shrink).plus(own_loss)
         return Hedge(totals, own_total, jnp.asarray(loss_bound, dtype=float), remainder)
@@ -64,6 +66,20 @@ class Hedge(NamedTuple):
         """With `function` applied to the arrays that have an entry for each expert."""
         losses, remainder = jax.tree.map(function, (self.losses, self.remainder))
         return self._replace(losses=losses, remainder=remainder)
+
+
+def least(values: jax.Array) -> jax.Array:
+    """The minimum of values of either sign. It has no gradient.
+
+    Two integer reductions are cheaper than one of floats. Read as unsigned integers, negative
+    floats lie above all others, and the most negative is the greatest.
+    """
+    values = jax.lax.stop_gradient(values)
+    if values.dtype != jnp.float32 or values.size >= LIBRARY_REDUCTION:
+        return jnp.min(values)
+    greatest_bits = jnp.max(jax.lax.bitcast_convert_type(values, jnp.uint32))
+    most_negative = jax.lax.bitcast_convert_type(greatest_bits, jnp.float32)
+    return jnp.where(most_negative < 0, most_negative, least_non_negative(values))
 
 
 def normalised(masses: jax.Array) -> jax.Array:

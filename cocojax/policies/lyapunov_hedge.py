@@ -1,7 +1,33 @@
 """Algorithm 1 of the paper. The comments give the numbers of the lines in its box.
 
 `ConstrainedHedge` is the algorithm on arrays of the experts' values, which Algorithm 2 runs too.
-`LyapunovHedge` is the policy that feeds it.
+`LyapunovHedge` is the policy that feeds it. They guard against overflow and rounding, and otherwise
+compute this loop:
+
+>>> import numpy as np
+>>> T, N, beta, c = 400, 5, 0.9, 1.0
+>>> costs, violations = np.random.default_rng(0).random((2, T, N)) * np.linspace(1, 0.5, N)
+>>> violations[:, 0] = 0  # The dearest expert is the feasible one.
+
+>>> lam = T ** (beta - 1) / (2 * c * np.log(N))
+>>> gamma = max(1.08, np.exp(lam))
+>>> Q, L, L_own, G, played = 0, np.zeros(N), 0, 1 + lam, []
+>>> for f, g in zip(costs, violations):
+...     eta = np.sqrt(np.log(N) / (G * (L_own + gamma * G)))
+...     played.append(p := np.exp(-eta * L) / np.exp(-eta * L).sum())
+...     Q += g @ p
+...     G = 1 + lam * np.exp(lam * Q)
+...     surrogate = f + lam * np.exp(lam * Q) * g
+...     L_own, L = L_own + surrogate @ p, L + surrogate
+
+`simulate` plays the same weights in every round:
+
+>>> import cocojax as cj
+>>> policy, table = cj.policies.LyapunovHedge(beta, c=c), cj.adversaries.Table(costs, violations)
+>>> out = cj.simulate(policy, table, record=cj.Record(rounds=range(1, T + 1), actions=True))
+>>> np.testing.assert_allclose(out.actions, played, rtol=1e-4)
+>>> print(f"CCV {out.ccv:.2f}, and Q = {Q:.2f}")
+CCV 22.50, and Q = 22.50
 """
 
 import math
@@ -11,6 +37,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cocojax.certificates.monitor import relative_tolerance
 from cocojax.certificates.premises import Premises
 from cocojax.core.pytree import Scalar, pytree_dataclass
 from cocojax.core.validation import NON_NEGATIVE, POSITIVE, UNIT, Validated, parameter
@@ -162,7 +189,10 @@ class LyapunovHedge(Validated):
         return Units.of(problem).restore(self._parameters(problem).bounds())
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
-        return Certificate(self.bounds(problem))
+        # η is not defined for negative costs, whether or not the adversary states a range.
+        lowest, _ = evidence.cost_range or (0.0, 1.0)
+        negative = Units.of(problem).cost(jnp.asarray(lowest)) < -relative_tolerance()
+        return Certificate(self.bounds(problem), in_range=~negative)
 
     def _parameters(self, problem: Problem) -> Parameters:
         experts = count_experts(problem, type(self).__name__)
