@@ -158,6 +158,7 @@ def test_one_bad_run_does_not_end_a_sweep():
 
 
 def test_progress_goes_to_standard_error_on_long_work_only(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     monkeypatch.setattr(progress, "DELAY_SECONDS", 1e6)
     cj.sweep(LyapunovHedge(), random_table(3))
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
