@@ -23,7 +23,7 @@ nav:
       - certificates.md
       - command-line.md
       - file-formats.md
-      - upgrading.md
+      - CHANGELOG.md
       - table1.md
       - worst-cases.md
       - benchmarks.md

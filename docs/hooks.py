@@ -1,4 +1,4 @@
-"""What the site takes from outside docs/: the README, constructors and the policies' claims."""
+"""What the site takes from outside docs/: the README, the changelog, constructors and claims."""
 
 import inspect
 import re
@@ -15,12 +15,16 @@ _INNER_PATH = r"\b(cocojax|typing|jaxlib)[\w.]*\."
 
 
 def on_files(files, config):
-    """The README is the first page."""
-    readme = (_ROOT / "README.md").read_text("utf-8")
-    files.append(File.generated(config, "index.md", content=re.sub(r"]\(docs/", "](", readme)))
-    for name in ("LICENSE", "CITATION.cff"):
-        files.append(File.generated(config, name, abs_src_path=str(_ROOT / name)))
+    """Add the files at the root. The README is the first page."""
+    for name in ("README.md", "CHANGELOG.md", "LICENSE", "CITATION.cff"):
+        page = "index.md" if name == "README.md" else name
+        files.append(File.generated(config, page, abs_src_path=str(_ROOT / name)))
     return files
+
+
+def on_page_markdown(markdown, **_):
+    """On the site, the files at the root lie beside the pages of docs/."""
+    return re.sub(r"]\((docs/|\.\./(?=CHANGELOG))", "](", markdown)
 
 
 class FromTheClasses(griffe.Extension):
