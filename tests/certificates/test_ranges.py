@@ -79,7 +79,7 @@ def test_values_out_of_range_on_a_cover_are_not_called_non_finite(name, stated, 
     assert np.asarray(out.cost)[0] < -0.4 * T
 
 
-@pytest.mark.parametrize("kernel", ["fused", "ordinary"])
+@pytest.mark.parametrize("kernel", ["fused", "xla"])
 @pytest.mark.slow
 def test_a_sweep_with_negative_costs_has_its_regret_and_the_remedy(kernel):
     with pytest.warns(cj.RunWarning, match="left the range.* in 2 of 2 runs.*true cost_range"):
