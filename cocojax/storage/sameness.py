@@ -18,11 +18,23 @@ from cocojax.version import __version__
 # Keys that a description has beside the experiment's arguments.
 DETAILS, TRACES = "(details)", "(traces)"
 
-_RANDOM_SETTINGS = {
+# JAX's settings that change a run's numbers, with their defaults. A description records only the
+# settings that differ from these, so adding a line leaves existing descriptions as they are.
+NUMERIC_SETTINGS = {
+    # Random draws.
     "jax_default_prng_impl": "threefry2x32",
     "jax_threefry_partitionable": True,
     "jax_random_seed_offset": 0,
     "jax_high_dynamic_range_gumbel": False,
+    "jax_random_normal_mode": "low",
+    "jax_legacy_random_uniform": True,
+    # Arithmetic, and the lowering of special functions.
+    "jax_accurate_erf_inv": True,
+    "jax_accurate_default_erfc": True,
+    "jax_accurate_logistic": False,
+    "jax_use_hlo_logistic_lowering": None,
+    "jax_tanh_sech_jvp": False,
+    "jax_cpu_flush_subnormals": True,
 }
 # Their classes' source is part of a description.
 _NETWORK_LIBRARIES = ("equinox", "flax")
@@ -58,8 +70,10 @@ class Sameness(NamedTuple):
 
 def identity(setting: Mapping[str, object]) -> Setting:
     """A description with digests, and with JAX's settings that change its random numbers."""
-    values = {name: getattr(jax.config, name, usual) for name, usual in _RANDOM_SETTINGS.items()}
-    unusual = {name: value for name, value in values.items() if value != _RANDOM_SETTINGS[name]}
+    values = jax.config.values
+    unusual = {
+        n: values[n] for n, usual in NUMERIC_SETTINGS.items() if values.get(n, usual) != usual
+    }
     return described(setting, digests=True) | {DETAILS: unusual}
 
 
@@ -126,9 +140,9 @@ def _doubt(names: Iterable[str], reason: str) -> Sameness:
     return Sameness(doubt=f"whether {' or '.join(names)} has changed: {reason}")
 
 
-def _compared(description: Description, random_settings: bool, sources: bool) -> Description:
+def _compared(description: Description, jax_settings: bool, sources: bool) -> Description:
     """Without its traces, and without those of the other two parts that are not asked for."""
-    inner = functools.partial(_compared, random_settings=random_settings, sources=sources)
+    inner = functools.partial(_compared, jax_settings=jax_settings, sources=sources)
     if not isinstance(description, dict):
         return list(map(inner, description)) if isinstance(description, list) else description
     kept = {key: inner(item) for key, item in description.items() if key not in (DETAILS, TRACES)}
@@ -137,8 +151,8 @@ def _compared(description: Description, random_settings: bool, sources: bool) ->
     if kept.keys() - {"code"} == {"class", "function"} and kept["class"] in _WRAPPERS:
         return kept["function"]
     # Version 2 kept more under this key, which a trace now covers.
-    details = description.get(DETAILS, {}) if random_settings else {}
-    return kept | {name: value for name, value in details.items() if name in _RANDOM_SETTINGS}
+    details = description.get(DETAILS, {}) if jax_settings else {}
+    return kept | {name: value for name, value in details.items() if name in NUMERIC_SETTINGS}
 
 
 def _difference(stored: Description, ours: Description) -> list[str] | None:

@@ -40,7 +40,7 @@ def load_state(path: Path, setting: Setting, shapes: Sequence[T]) -> tuple[int, 
     if fault := f"{change} differs" if change else misfit(like, arrays):
         raise InputError(
             f"{path} was saved by another learner: {fault}. Make this one with the same policy, "
-            "problem, precision and random settings."
+            "problem, precision and JAX settings."
         )
     if doubt:
         warnings.warn(
