@@ -11,6 +11,8 @@ from cocojax.core.errors import InputError
 
 Attributes = dict[Hashable, Any]
 
+# The attribute that names all the coordinates. netCDF's own list cannot hold a name with a space.
+COORDINATES = "(coordinates)"
 # The attribute that holds, as JSON, those that netCDF would change or act upon.
 _OTHERS = "json_attributes"
 _TYPE = "(type)"

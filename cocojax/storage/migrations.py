@@ -1,15 +1,29 @@
-"""Bringing the arrays of a saved `Learner` or a paused run up to today's layout.
+"""Upgrading what earlier releases stored, so that readers see only the current form.
 
-Arrays are stored by their paths in a pytree, so renaming a field needs a line here.
+Each kind of file has one function, which its reader calls once:
+
+    a result file                   upgraded_result
+    a Learner's state               upgraded_learner
+    a folder's experiment.json      upgraded_manifest
+    a folder's pieces/done-*        upgraded_piece
+    a folder's pieces/paused-*      upgraded_run
+
+Experiment files have had only one version. States and paused runs store each array under its
+path in a pytree, so renaming a field needs a line in `_RENAMED`.
 """
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from cocojax.core.pytree import PyTree
-from cocojax.storage.archives import named_shapes
+from cocojax.storage.archives import Archive, named_shapes
+from cocojax.storage.attributes import COORDINATES, packed, unpacked
+from cocojax.storage.description import Setting
+from cocojax.storage.sameness import DETAILS, TRACES
 
 Arrays = dict[str, np.ndarray]
 
@@ -29,23 +43,79 @@ _RENAMED = {
 }
 # Earlier releases kept no remainders of a policy's sums.
 _REMAINDERS = r"\.remainder$"
+# Up to this version of its format, a folder is from cocojax 0.1.0.
+_LAST_FOLDER_OF_0_1_0 = 2
 
 
-def upgraded_run(like: PyTree, arrays: Mapping[str, np.ndarray]) -> Arrays:
-    """A paused run's. Whatever an earlier release did not measure is NaN, which means unknown."""
-    unknown = _filled(like, r"^tree\.tally\.(maxima|minorants)\.", np.nan)
-    return unknown | _filled(like, _REMAINDERS, 0) | _renamed(arrays)
+def upgraded_result(stored: xr.Dataset) -> xr.Dataset:
+    """Upgrade the attributes of a result file's Dataset in place, before xarray decodes it."""
+    if COORDINATES in unpacked(stored.attrs):
+        return stored
+    listed = (each.attrs.get("coordinates", "") for each in stored.variables.values())
+    labels = {*stored.dims, *" ".join(listed).split()}
+    for name, variable in stored.variables.items():
+        # A user's attributes of these names were written as notes, and must not be applied.
+        notes = variable.attrs.keys() & {"scale_factor", "add_offset", "missing_value"}
+        variable.attrs.update(packed({each: variable.attrs.pop(each) for each in notes}))
+        if variable.dtype == np.float32 and name not in labels:  # To be read as float64.
+            variable.attrs.pop("_FillValue", None)
+            variable.attrs["scale_factor"] = np.float64(1)
+    # A sampled field with a space in its name was stored as a data variable.
+    spaced = [name for name, x in stored.items() if " " in str(name) and x.dims == ("sample",)]
+    stored.attrs[COORDINATES] = spaced
+    return stored
 
 
-def upgraded_learner(like: PyTree, arrays: Mapping[str, np.ndarray], version: int) -> Arrays:
-    """A `Learner`'s, from that version of its format."""
-    found = (_filled(like, _REMAINDERS, 0) if version < 5 else {}) | dict(arrays)
+def upgraded_learner(like: PyTree, archive: Archive) -> Arrays:
+    """The arrays of a saved `Learner`, named as the leaves of the pytree `like` are."""
+    version = archive.header["version"]
+    found = (_filled(like, _REMAINDERS, 0) if version < 5 else {}) | archive.arrays
     if version >= 6:
         return found
     if (valid := found.pop("tree.witness.valid", None)) is not None:
         found |= _filled(like, r"^tree\.tally\.maxima\.invalid$", float(not valid))
         found |= _filled(like, r"^tree\.tally\.maxima\.overstep$", np.nan)
     return _renamed(found)
+
+
+def upgraded_manifest(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The contents of a folder's experiment.json, with every field of a `Manifest`."""
+    absent: dict[str, Any] = {"earlier": [], "layout": None, "outgrown": False, "written": None}
+    # Versions 3 to 5 marked a folder that came from 0.1.0 as "suspect".
+    is_marked = stored.get("is_unchecked") or stored.get("suspect")
+    is_unchecked = bool(is_marked or stored["version"] <= _LAST_FOLDER_OF_0_1_0)
+    return {**absent, **stored, "is_unchecked": is_unchecked}
+
+
+def upgraded_piece(archive: Archive) -> Archive:
+    """A folder's archive of finished runs, with every field of the current header."""
+    return archive._replace(header={"kernel": "unrecorded"} | archive.header)
+
+
+def upgraded_run(like: PyTree, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    """The arrays of a paused run, named as the leaves of the pytree `like` are.
+
+    Whatever an earlier release did not measure is NaN, which means unknown.
+    """
+    unknown = _filled(like, r"^tree\.tally\.(maxima|minorants)\.", np.nan)
+    return unknown | _filled(like, _REMAINDERS, 0) | _renamed(arrays)
+
+
+def earlier_descriptions(description: Setting) -> list[Setting]:
+    """An experiment's description as versions 2 and 1 of the formats wrote it.
+
+    A piece holds only a hash of the description, which cannot be upgraded, so the hashes of these
+    forms are accepted too. Where version 2 recorded more about a class, its hash will not match.
+    """
+    second = {key: item for key, item in description.items() if key != TRACES}
+    parts = second.get("horizons", [second])
+    bare = [{key: item for key, item in part.items() if key != DETAILS} for part in parts]
+    return [second, {"horizons": bare} if "horizons" in second else bare[0]]
+
+
+def is_from_0_1_0(maker: Mapping[str, Any]) -> bool:
+    """Whether a piece's `maker`, or a result's attributes, name the release with wrong runs."""
+    return "cocojax 0.1.0" in maker.get("versions", "")
 
 
 def _renamed(arrays: Mapping[str, np.ndarray]) -> Arrays:

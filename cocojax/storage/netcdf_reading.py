@@ -16,12 +16,11 @@ import numpy as np
 import xarray as xr
 
 from cocojax.core.errors import FormatTooNew, InputError
-from cocojax.storage.attributes import unpacked
+from cocojax.storage.attributes import COORDINATES, unpacked
 from cocojax.storage.chunks import BOX_BYTES, read_chunks, slabs
+from cocojax.storage.migrations import upgraded_result
 
 FORMAT, VERSION = "cocojax result", 1
-# The attribute that names all the coordinates. netCDF's own list cannot hold a name with a space.
-COORDINATES = "(coordinates)"
 
 # What tells a file from another that was written in its place.
 Stamp = list[int]
@@ -155,35 +154,14 @@ def dataset_in(file: BinaryIO, path: Path) -> xr.Dataset:
             )
         if version > VERSION:
             raise FormatTooNew(path, version, VERSION)
-        coordinates = unpacked(stored.attrs).get(COORDINATES)
-        conventions = _earlier_conventions(stored) if coordinates is None else {}
-        results = xr.decode_cf(stored)
-        for name, attrs in conventions.items():
-            results.variables[name].attrs.update(attrs)
+        results = xr.decode_cf(upgraded_result(stored))
         holders: list[Any] = [results, *results.variables.values()]
         for each in holders:
             each.attrs = unpacked(each.attrs)
-        if results.attrs.pop(COORDINATES, None) is None:
-            coordinates = [n for n, x in results.items() if " " in str(n) and x.dims == ("sample",)]
-        results = results.set_coords([name for name in coordinates or () if name in results])
+        coordinates = results.attrs.pop(COORDINATES)
+        results = results.set_coords([name for name in coordinates if name in results])
         results.set_close(on_error.pop_all().close)
     return results
-
-
-def _earlier_conventions(stored: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
-    """Take out a user's attributes, which an earlier release wrote without applying them.
-
-    Its float32 variables are marked as today's are, so that they are read as float64.
-    """
-    listed = (each.attrs.get("coordinates", "") for each in stored.variables.values())
-    taken, labels = {}, {*stored.dims, *" ".join(listed).split()}
-    for name, variable in stored.variables.items():
-        names = variable.attrs.keys() & {"scale_factor", "add_offset", "missing_value"}
-        taken[name] = {each: variable.attrs.pop(each) for each in names}
-        if variable.dtype == np.float32 and name not in labels:
-            variable.attrs.pop("_FillValue", None)
-            variable.attrs["scale_factor"] = np.float64(1)
-    return taken
 
 
 def _is_being_written(path: Path) -> bool:

@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from cocojax.core.errors import InputError
-from cocojax.storage.attributes import packed
+from cocojax.storage.attributes import COORDINATES, packed
 from cocojax.storage.chunks import BOX_BYTES, slabs, stored_chunks
-from cocojax.storage.netcdf_reading import COORDINATES, FORMAT, VERSION, ResultFile, reading
+from cocojax.storage.netcdf_reading import FORMAT, VERSION, ResultFile, reading
 
 Box = tuple[slice, ...]
 # For each numeric variable, each block's first index, the index after its last, and its checksum.

@@ -96,14 +96,6 @@ def version_of(package: str) -> str:
     return importlib.metadata.version(package)
 
 
-def earlier_forms(description: Setting) -> list[Setting]:
-    """As versions 2 and 1 of the formats gave it, unless version 2 had more to say of a class."""
-    second = {key: item for key, item in description.items() if key != TRACES}
-    parts = second.get("horizons", [second])
-    bare = [{key: item for key, item in part.items() if key != DETAILS} for part in parts]
-    return [second, {"horizons": bare} if "horizons" in second else bare[0]]
-
-
 def sameness(stored: Setting, ours: Setting) -> Sameness:
     """Values are compared as they are, and a user's code by its trace.
 

@@ -35,7 +35,7 @@ def load_state(path: Path, setting: Setting, shapes: Sequence[T]) -> tuple[int, 
     if archive.header["version"] > _VERSION:
         raise FormatTooNew(path, archive.header["version"], _VERSION)
     change, doubt = sameness(archive.header["setting"], setting)
-    arrays = upgraded_learner(shapes[0], archive.arrays, archive.header["version"])
+    arrays = upgraded_learner(shapes[0], archive)
     like = next((like for like in shapes if not misfit(like, arrays)), shapes[0])
     if fault := f"{change} differs" if change else misfit(like, arrays):
         raise InputError(

@@ -11,9 +11,10 @@ import xarray as xr
 from cocojax.core.errors import InputError, RunWarning
 from cocojax.storage.atomic import check_disk, leftovers, replacing, set_aside, write_atomically
 from cocojax.storage.description import Setting
+from cocojax.storage.migrations import earlier_descriptions, is_from_0_1_0
 from cocojax.storage.netcdf_reading import Damaged, ResultFile, stamp_of
 from cocojax.storage.netcdf_writing import write_netcdf
-from cocojax.storage.sameness import TRACES, earlier_forms, sameness
+from cocojax.storage.sameness import TRACES, sameness
 from cocojax.sweeps.store import spot_check
 from cocojax.sweeps.store.extension import Extension, Request
 from cocojax.sweeps.store.lock import locked
@@ -175,7 +176,9 @@ class Folder:
 
     def _inferred(self) -> Manifest | None:
         """What a folder without a manifest holds, by its result and pieces. None if it is new."""
-        forms = {fingerprint(x): x for x in (self._experiment, *earlier_forms(self._experiment))}
+        forms = {
+            fingerprint(x): x for x in (self._experiment, *earlier_descriptions(self._experiment))
+        }
         found, makers = [], []
         if self.result.exists():
             attrs = self._results_attributes() or {}
@@ -192,7 +195,7 @@ class Folder:
             found.append(forms[header["fingerprint"]])
             makers.append(header.get("maker", {}))
         earlier = [each for each in found if each != self._experiment]
-        is_unchecked = any("cocojax 0.1.0" in maker.get("versions", "") for maker in makers)
+        is_unchecked = any(map(is_from_0_1_0, makers))
         return Manifest((earlier or found)[0], [], is_unchecked) if found else None
 
     def _stored_runs(self, held: Manifest, extension: Extension) -> Iterator[Piece]:

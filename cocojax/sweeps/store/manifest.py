@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 
 from cocojax.core.errors import FormatTooNew, InputError
 from cocojax.storage.description import Setting
+from cocojax.storage.migrations import earlier_descriptions, upgraded_manifest
 from cocojax.storage.netcdf_reading import Stamp
 from cocojax.storage.netcdf_writing import Checksums
-from cocojax.storage.sameness import earlier_forms
 
 _FORMAT, VERSION = "cocojax sweep", 6
-# Up to this version, a folder is from cocojax 0.1.0.
-_LAST_OF_0_1_0 = 2
 
 
 class Manifest(NamedTuple):
@@ -40,13 +38,12 @@ class Manifest(NamedTuple):
     def read(cls, path: Path) -> "Manifest":
         try:
             held = json.loads(path.read_bytes())
-            if held["format"] == _FORMAT and held["version"] <= VERSION:
-                optional = {name: held[name] for name in cls._field_defaults if name in held}
-                if held["version"] <= _LAST_OF_0_1_0 or held.get("suspect"):  # Of versions 3 to 5.
-                    optional["is_unchecked"] = True
-                return cls(dict(held["experiment"].items()), [*held.get("earlier", ())], **optional)
             if held["format"] == _FORMAT:
-                raise FormatTooNew(path, held["version"], VERSION)
+                if held["version"] > VERSION:
+                    raise FormatTooNew(path, held["version"], VERSION)
+                held = upgraded_manifest(held)
+                others = {name: held[name] for name in cls._field_defaults}
+                return cls(dict(held["experiment"].items()), [*held["earlier"]], **others)
         except (json.JSONDecodeError, UnicodeDecodeError, AttributeError, KeyError, TypeError):
             pass
         raise InputError(
@@ -65,7 +62,7 @@ class Manifest(NamedTuple):
     @property
     def fingerprints(self) -> list[str]:
         """Those of the pieces that count. New pieces get the first."""
-        forms = (self.experiment, *earlier_forms(self.experiment))
+        forms = (self.experiment, *earlier_descriptions(self.experiment))
         return list(dict.fromkeys((*map(fingerprint, forms), *self.earlier)))
 
 

@@ -12,6 +12,7 @@ from cocojax.core.errors import InputError
 from cocojax.storage.archives import Archive
 from cocojax.storage.atomic import set_aside, write_atomically
 from cocojax.storage.description import Setting
+from cocojax.storage.migrations import upgraded_piece
 from cocojax.sweeps.store.manifest import VERSION
 
 # The software and the device that played some runs.
@@ -35,9 +36,9 @@ class Piece(NamedTuple):
 
     @classmethod
     def of(cls, name: str, archive: Archive) -> "Piece":
-        variables = dict(archive.arrays)
-        kernel = archive.header.get("kernel", "unrecorded")
-        return cls(name, variables.pop("runs"), variables, kernel, archive.header["maker"])
+        header, arrays = upgraded_piece(archive)
+        variables = {name: array for name, array in arrays.items() if name != "runs"}
+        return cls(name, arrays["runs"], variables, header["kernel"], header["maker"])
 
     @property
     def archive(self) -> Archive:
