@@ -14,12 +14,12 @@ Attributes = dict[Hashable, Any]
 # The attribute that names all the coordinates. netCDF's own list cannot hold a name with a space.
 COORDINATES = "(coordinates)"
 # The attribute that holds, as JSON, those that netCDF would change or act upon.
-_OTHERS = "json_attributes"
+JSON_ATTRIBUTES = "json_attributes"
 _TYPE = "(type)"
 # Names that netCDF's conventions, HDF5 or cocojax read for themselves.
 _RESERVED = {"scale_factor", "add_offset", "missing_value", "calendar", "coordinates", "bounds"}
-_RESERVED |= {"dtype", "format", "format_version", "CLASS", "NAME", "DIMENSION_LIST", _OTHERS}
-_RESERVED |= {"REFERENCE_LIST", "DIMENSION_LABELS", "DIMENSION_SCALE"}
+_RESERVED |= {"dtype", "format", "format_version", "CLASS", "NAME", "DIMENSION_LIST"}
+_RESERVED |= {"REFERENCE_LIST", "DIMENSION_LABELS", "DIMENSION_SCALE", JSON_ATTRIBUTES}
 _TIME_UNITS = re.compile(r".*since.*|\s*(day|hour|minute|(milli|micro|nano)?second)s?\s*")
 _CONTAINERS = {"tuple": tuple, "set": set, "frozenset": frozenset, "bytes": bytes, "dict": dict}
 
@@ -30,7 +30,7 @@ def packed(attrs: Mapping[Hashable, Any]) -> Attributes:
     exact = (str, np.number, np.ndarray)
     others = {n: x for n, x in attrs.items() if not (n in native and isinstance(x, exact))}
     try:
-        return native | ({_OTHERS: json.dumps(_tagged(others))} if others else {})
+        return native | ({JSON_ATTRIBUTES: json.dumps(_tagged(others))} if others else {})
     except (TypeError, RecursionError):
         raise InputError(
             f"Not all of the attributes {', '.join(map(repr, others))} can be stored. Make each "
@@ -39,8 +39,8 @@ def packed(attrs: Mapping[Hashable, Any]) -> Attributes:
 
 
 def unpacked(attrs: Mapping[Hashable, Any]) -> Attributes:
-    native = {name: value for name, value in attrs.items() if name != _OTHERS}
-    return native | json.loads(attrs.get(_OTHERS, "{}"), object_hook=_untagged)
+    native = {name: value for name, value in attrs.items() if name != JSON_ATTRIBUTES}
+    return native | json.loads(attrs.get(JSON_ATTRIBUTES, "{}"), object_hook=_untagged)
 
 
 def _is_native(name: Hashable, value: Any) -> bool:

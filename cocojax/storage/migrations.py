@@ -21,7 +21,7 @@ import xarray as xr
 
 from cocojax.core.pytree import PyTree
 from cocojax.storage.archives import Archive, named_shapes
-from cocojax.storage.attributes import COORDINATES, packed, unpacked
+from cocojax.storage.attributes import COORDINATES, JSON_ATTRIBUTES, packed, unpacked
 from cocojax.storage.description import Setting
 from cocojax.storage.sameness import DETAILS, TRACES
 
@@ -55,8 +55,10 @@ def upgraded_result(stored: xr.Dataset) -> xr.Dataset:
     labels = {*stored.dims, *" ".join(listed).split()}
     for name, variable in stored.variables.items():
         # A user's attributes of these names were written as notes, and must not be applied.
-        notes = variable.attrs.keys() & {"scale_factor", "add_offset", "missing_value"}
-        variable.attrs.update(packed({each: variable.attrs.pop(each) for each in notes}))
+        if notes := variable.attrs.keys() & {"scale_factor", "add_offset", "missing_value"}:
+            notes |= variable.attrs.keys() & {JSON_ATTRIBUTES}
+            taken = {each: variable.attrs.pop(each) for each in notes}
+            variable.attrs.update(packed(unpacked(taken)))
         if variable.dtype == np.float32 and name not in labels:  # To be read as float64.
             variable.attrs.pop("_FillValue", None)
             variable.attrs["scale_factor"] = np.float64(1)

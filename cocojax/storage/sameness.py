@@ -70,10 +70,8 @@ class Sameness(NamedTuple):
 
 def identity(setting: Mapping[str, object]) -> Setting:
     """A description with digests, and with JAX's settings that change its random numbers."""
-    values = jax.config.values
-    unusual = {
-        n: values[n] for n, usual in NUMERIC_SETTINGS.items() if values.get(n, usual) != usual
-    }
+    values = NUMERIC_SETTINGS | jax.config.values
+    unusual = {name: values[name] for name, x in NUMERIC_SETTINGS.items() if values[name] != x}
     return described(setting, digests=True) | {DETAILS: unusual}
 
 

@@ -176,9 +176,8 @@ class Folder:
 
     def _inferred(self) -> Manifest | None:
         """What a folder without a manifest holds, by its result and pieces. None if it is new."""
-        forms = {
-            fingerprint(x): x for x in (self._experiment, *earlier_descriptions(self._experiment))
-        }
+        descriptions = self._experiment, *earlier_descriptions(self._experiment)
+        forms = {fingerprint(each): each for each in descriptions}
         found, makers = [], []
         if self.result.exists():
             attrs = self._results_attributes() or {}
