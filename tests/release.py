@@ -1,4 +1,4 @@
-"""What a release offers, and work that it can leave half done.
+"""What the manual promises of a release, and work that it can leave half done.
 
 `python -m tests.release FOLDER`, with that release first on the path, writes its fixtures.
 Users' source is part of what they hold, so `Leaning` and `loss` must stay as they are.
@@ -6,6 +6,7 @@ Users' source is part of what they hold, so `Leaning` and `loss` must stay as th
 
 import contextlib
 import dataclasses
+import functools
 import importlib
 import inspect
 import io
@@ -35,6 +36,9 @@ MODULES = [
     ".plots",
 ]
 COMMANDS = ["paper", "run", "sweep", "plot", "export", "attack", "list"]
+# Classes that cocojax builds and a user only reads.
+RETURNED = {"Attack", "Comparison", "Curves", "Evidence", "Outcome", "Report", "Tuning"}
+ROOT = Path(__file__).parents[1]
 SQUARE = cj.domains.Box([0, 0], [1, 1])
 POINTS = np.linspace(0.2, 0.9, 24).reshape(12, 2)
 STEP = 0.25
@@ -87,16 +91,54 @@ def members(kind):
     return sorted(name for name in names | set(getattr(kind, "__members__", ())) if name[0] != "_")
 
 
+@functools.cache
+def public():
+    """Every name that a public module exports, by its dotted path."""
+    modules = [importlib.import_module(f"cocojax{name}") for name in MODULES]
+    return {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+
+
+@functools.cache
+def manual():
+    """The text of the users' pages and notebooks, and the examples in public docstrings."""
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    texts = [page.read_text("utf-8") for page in pages if page.name != "architecture.md"]
+    docstrings = "\n".join(item.__doc__ or "" for item in public().values())
+    return "\n".join([*texts, *re.findall(r"(?:>>>|\.\.\.) .*", docstrings)])
+
+
+def is_shown(kind, member):
+    """Whether the manual uses or names a member, or its class's docstring lists it."""
+    listed = "\n".join(base.__doc__ or "" for base in getattr(kind, "__mro__", ()))
+    in_manual = re.search(rf"(\.|def ){member}\b|`{member}[`(]", manual())
+    return bool(in_manual or re.search(rf"^ +{member}: |`{member}`", listed, re.MULTILINE))
+
+
+def promised(found):
+    """The part of an interface that the manual shows.
+
+    That is every exported name and flag, and the members that are shown. The constructors of
+    `RETURNED` are left out.
+    """
+    kept = {}
+    for path, signature in found.items():
+        owner, _, name = path.rpartition(".")
+        if owner in public() and owner.removeprefix("cocojax") not in MODULES:
+            if is_shown(public()[owner], name):
+                kept[path] = signature
+        else:
+            kept[path] = None if name in RETURNED else signature
+    return kept
+
+
 def interface():
-    """Every public name, every member of a public class, and every flag."""
+    """Every public name, member of a public class and flag, with its parameters."""
     found = {}
-    for module in map(importlib.import_module, (f"cocojax{name}" for name in MODULES)):
-        for name in module.__all__:
-            item, path = getattr(module, name), f"{module.__name__}.{name}"
-            found[path] = parameters(item)
-            for member in members(item) if inspect.isclass(item) else ():
-                held = getattr(item, member, None)
-                found[f"{path}.{member}"] = parameters(held) if inspect.isroutine(held) else None
+    for path, item in public().items():
+        found[path] = parameters(item)
+        for member in members(item) if inspect.isclass(item) else ():
+            held = getattr(item, member, None)
+            found[f"{path}.{member}"] = parameters(held) if inspect.isroutine(held) else None
     for command in COMMANDS:
         with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
             main([command, "--help"])
@@ -155,5 +197,6 @@ if __name__ == "__main__":
                 piece.unlink()
         for name in LEARNERS:
             played(learner(name), 6).save(folder / f"{name}.npz")
-    lines = (f" {json.dumps(name)}: {json.dumps(item)}" for name, item in interface().items())
+    shown = promised(interface())
+    lines = (f" {json.dumps(name)}: {json.dumps(item)}" for name, item in shown.items())
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

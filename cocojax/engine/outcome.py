@@ -23,11 +23,11 @@ class Curves:
     ccv: jax.Array
     signed_violation: jax.Array
     squared_violation: jax.Array
-    signed_violations: Any = dataclasses.field(default=None, kw_only=True)
+    signed_violations: jax.Array
 
 
 # The scores that are a single number for each run.
-SCORES = tuple(field.name for field in dataclasses.fields(Curves) if not field.kw_only)
+SCORES = tuple(x.name for x in dataclasses.fields(Curves) if x.name != "signed_violations")
 
 
 @pytree_dataclass
@@ -51,6 +51,8 @@ class Outcome(Curves):
         regret_bound: The certified bound on regret. NaN if it is withheld, or the theorem has none.
         ccv_bound: The certified bound on CCV, or NaN for the same reasons.
         status: A `Status`.
+        withheld: A `Withheld`, which says why there are no bounds.
+        comparator: The comparator's kind: "fixed", "average", "dynamic", "given" or "none".
         rounds: The recorded rounds, counted from 1.
         curves: The scores after those rounds.
         actions: The actions in those rounds.
@@ -59,8 +61,6 @@ class Outcome(Curves):
         costs: All T costs, as one function whose arrays have a leading axis of rounds.
         constraints: All T constraints, in the same form.
         state: The policy's state after the last round.
-        withheld: A `Withheld`, which says why there are no bounds.
-        comparator: Its kind: "fixed", "average", "dynamic", "given" or "none".
         comparator_violation: The CCV of an average, dynamic or given comparator.
         path_length: Σ |u_t − u_{t−1}| of such a comparator.
         trace: What `Record(trace=...)` returned, with a leading axis of those rounds.
@@ -75,6 +75,8 @@ class Outcome(Curves):
     regret_bound: jax.Array
     ccv_bound: jax.Array
     status: jax.Array
+    withheld: jax.Array
+    comparator: str = static()
     rounds: jax.Array | None = None
     curves: Curves | None = None
     actions: jax.Array | None = None
@@ -83,8 +85,6 @@ class Outcome(Curves):
     costs: Any = None
     constraints: Any = None
     state: Any = None
-    withheld: jax.Array | Withheld = Withheld.UNRECORDED
-    comparator: str = static(default="fixed")
     comparator_violation: jax.Array | None = None
     path_length: jax.Array | None = None
     trace: Any = None

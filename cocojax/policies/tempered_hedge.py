@@ -45,7 +45,7 @@ class Tempering(NamedTuple):
         return self.theta * -jnp.expm1(-self.mu) / self.k
 
     def bounds(self, rounds: Scalar) -> Bounds:
-        """The bounds after so many rounds."""
+        """The bounds after that number of rounds."""
         rounds = 1.0 * rounds
         regret = self.k + jnp.sqrt(self.k * rounds)
         most_heat = self.theta * (rounds + regret) / ((1 - self.theta) * self.k)
@@ -148,7 +148,6 @@ class TemperedHedge(Validated):
     budget: Scalar = parameter(0.0, NON_NEGATIVE)
     theta: Scalar = parameter(0.9, OPEN_UNIT)
 
-    anytime: ClassVar[bool] = True
     guarantee: ClassVar[Guarantee] = tempered_guarantee(
         "O(√(T ln N))", Rate("O((B + ln N) ln T)", 0.0), Assumption.EXPERTS
     )
@@ -168,17 +167,11 @@ class TemperedHedge(Validated):
         check_experts(problem, type(self).__name__)
 
     def premises(self, problem: Problem) -> Premises:
-        return expert_premises(problem, self.budget, self.anytime)
-
-    def bounds(self, problem: Problem) -> Bounds:
-        """The bounds on any run that meets the premises and has a feasible expert."""
-        return self._bounds_after(problem, problem.known_horizon)
+        return expert_premises(problem, self.budget, anytime=True)
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
-        return Certificate(self._bounds_after(problem, evidence.rounds))
-
-    def _bounds_after(self, problem: Problem, rounds: Scalar) -> Bounds:
-        return Units.of(problem).restore(self._tempering(problem).bounds(rounds))
+        bounds = self._tempering(problem).bounds(evidence.rounds)
+        return Certificate(Units.of(problem).restore(bounds))
 
     def _tempering(self, problem: Problem) -> Tempering:
         experts = count_experts(problem, type(self).__name__)

@@ -115,7 +115,7 @@ class Evidence(NamedTuple):
     cost_range: tuple[Scalar, Scalar] | None
     max_violation: Scalar | None
     on_experts: bool
-    rounds: Scalar = math.nan
+    rounds: Scalar
 
 
 class Certificate(NamedTuple):

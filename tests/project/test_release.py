@@ -28,15 +28,23 @@ def breaks(old, new):
 
 
 @pytest.mark.parametrize("commit", RELEASES)
-def test_every_name_signature_and_flag_is_kept(commit):
+def test_every_name_signature_and_flag_in_the_manual_is_kept(commit):
     text = (FIXTURES / commit / "interface.json").read_text()
     # The one default that has changed. It chooses only what compiles a sweep.
-    released = json.loads(
-        text.replace("kernel KEYWORD_ONLY 'ordinary'", "kernel KEYWORD_ONLY 'auto'")
-    )
+    text = text.replace("kernel KEYWORD_ONLY 'ordinary'", "kernel KEYWORD_ONLY 'auto'")
+    released = release.promised(json.loads(text))
     today = release.interface()
     assert not released.keys() - today.keys()
     assert not [name for name, old in released.items() if breaks(old, today[name])]
+
+
+def test_only_what_the_manual_shows_is_promised():
+    promised = release.promised(release.interface())
+    for name in ("sweep", "Record", "Learner.update", "policies.LyapunovHedge", "domains.Box"):
+        assert promised[f"cocojax.{name}"]
+    assert {"cocojax.Outcome.ccv", "cocojax.policies.Recoo.alpha"} <= promised.keys()
+    assert promised["cocojax.Outcome"] is None
+    assert "cocojax.Record.chosen_rounds" not in promised
 
 
 @pytest.mark.parametrize(

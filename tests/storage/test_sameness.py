@@ -50,7 +50,8 @@ def test_another_setting_is_refused_by_name(name, stored):
     folder, learner = stored
     with changed(name), pytest.raises(cj.InputError, match=f"{name} differs"):
         learner.restore(folder / "state.npz")
-    with changed(name), pytest.raises(cj.InputError, match=f"{name} has changed"):
+    named = "generator" if name == "jax_default_prng_impl" else name
+    with changed(name), pytest.raises(cj.InputError, match=f"{named} has changed"):
         sweep(folder / "out")
 
 

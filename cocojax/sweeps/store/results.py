@@ -37,7 +37,7 @@ _EXTRA_DIMS = {
 # Every run has these: a byte for each flag, and one number for each of the others.
 _FLAGS = ("feasible", "status", "withheld")
 _REQUIRED = [field.name for field in fields(Outcome) if field.default is MISSING]
-_NUMBERS = [name for name in _REQUIRED if name not in (*_FLAGS, *_EXTRA_DIMS)]
+_NUMBERS = [name for name in _REQUIRED if name not in (*_FLAGS, *_EXTRA_DIMS, "comparator")]
 _NUMBERS_OF_ALTERNATIVES = ("comparator_violation", "path_length")
 _OF_ALTERNATIVES = {"comparator", *_NUMBERS_OF_ALTERNATIVES}
 _CODES: dict[str, list[Any]] = {"status": sorted(Status), "withheld": sorted(Withheld)}
