@@ -45,12 +45,12 @@ from cocojax.storage.sameness import Traced, identity, with_traces
 from cocojax.storage.state_files import load_state, save_state
 
 _ROUNDING = 1e-5
-# A learner keeps its traces for so many kinds of a user's functions, the latest that it has met.
+# A Learner caches traces for the 16 most recently used kinds of users' functions.
 _KINDS_OF_ROUND = 16
 
 
 class _Setup(NamedTuple):
-    """What the rounds do not change. `monitor` is None if the policy has no theorem."""
+    """The values that stay fixed between rounds. `monitor` is None if the policy has no theorem."""
 
     policy: ResolvedPolicy
     problem: Problem
@@ -58,7 +58,7 @@ class _Setup(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """What is saved. The tally has no maxima if there are to be no bounds."""
+    """The state that `Learner.save` writes. The tally has no maxima if there will be no bounds."""
 
     action: jax.Array
     state: Any
@@ -216,7 +216,7 @@ class Learner(Generic[State]):
         """Resume from a file that a learner with the same policy, problem and precision saved."""
         with jax.enable_x64(self._x64):
             fresh = _start.eval_shape(self._setup.policy, self._setup.problem)[1]
-            # A round that is not on experts ends the ledger, and early releases kept no maxima.
+            # A round that is not on experts drops the ledger, and an old file may have no maxima.
             tallies = fresh.tally, fresh.tally._replace(ledger=None), Tally(fresh.tally.score)
             shapes = [fresh._replace(tally=tally) for tally in tallies]
             file = user_path(path)
@@ -246,7 +246,7 @@ class Learner(Generic[State]):
         return with_traces(identity(self._setting), self._traced)
 
     def _call(self, function: Jitted[T], code: Code | None, *arguments: PyTree) -> T:
-        """Call it. It is traced only once for all the rounds whose functions have that `code`."""
+        """Call `function`, tracing it once for all the rounds whose functions have this `code`."""
         check_not_forked()
         if code is None and not self._traced:
             return function.plain(*arguments)
@@ -321,7 +321,7 @@ def _begun(policy: ResolvedPolicy, problem: Problem) -> tuple[_Setup, _Progress]
 
 
 def _traced_players(policy: ResolvedPolicy, problem: Problem) -> dict[str, Traced]:
-    """What a saved state knows the problem and the policy by, if they have a user's code."""
+    """Digests of any user's code in the problem and the policy, for a saved state to record."""
     traced = {}
     if not Structure(problem).is_built_in:
         traced["problem"] = Traced.of(code_of(_problem_methods, problem, 0.0), None)
@@ -337,7 +337,7 @@ def _problem_methods(problem: Problem, unknown: jax.Array) -> PyTree:
 
 
 def _policy_methods(policy: ResolvedPolicy, problem: Problem, unknown: jax.Array) -> PyTree:
-    """The rounds' functions are not known yet, so affine ones stand for them."""
+    """Call the policy's methods, with affine functions standing in for the unknown rounds."""
     slopes = jnp.full(problem.domain.center.shape, unknown)
     f = PerExpert(slopes) if problem.on_experts else Affine(slopes, unknown)
     return round_methods(policy, problem, (f, problem.constraint or f))
@@ -349,7 +349,7 @@ def _move_methods(move: Move, domain: Domain, unknown: jax.Array) -> PyTree:
 
 
 def _strongly_typed(progress: _Progress) -> _Progress:
-    """Weak types would compile a second time."""
+    """Remove weak types, which would cause a second compilation."""
     return jax.tree.map(lambda x: x if is_key(x) else jnp.asarray(x, jnp.result_type(x)), progress)
 
 

@@ -75,7 +75,7 @@ class Outcome(Curves):
     regret_bound: jax.Array
     ccv_bound: jax.Array
     status: jax.Array
-    withheld: jax.Array
+    withheld: jax.Array | Withheld
     comparator: str = static()
     rounds: jax.Array | None = None
     curves: Curves | None = None

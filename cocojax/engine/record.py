@@ -114,7 +114,7 @@ def _checked_curves(curves: object) -> tuple[str, ...]:
 
 
 def count_recorded(record: Record, horizon: int) -> int:
-    """How many rounds it records at this horizon."""
+    """The number of rounds that `record` keeps at this horizon."""
     if record.rounds is None:
         return horizon * bool(record.actions or record.samples or record.trace or record.curves)
     return horizon if isinstance(record.rounds, str) else len(record.rounds)

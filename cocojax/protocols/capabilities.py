@@ -20,7 +20,7 @@ class HasBeta(Protocol):
 
 
 class HasBudget(Protocol):
-    """A policy that allows its comparator so much total violation. Other policies allow none."""
+    """A policy that allows its comparator a total violation of `budget`. The default is 0."""
 
     @property
     def budget(self) -> Scalar: ...
@@ -99,7 +99,7 @@ class KnowsBestAction(Protocol):
 
 
 class AlwaysFeasible(Protocol):
-    """An adversary that, if so, is feasible for any parameters. A search need not check that."""
+    """An adversary that says if it is feasible for all parameters, to spare a search the check."""
 
     @property
     def always_feasible(self) -> bool: ...

@@ -151,9 +151,9 @@ class AdaptiveAdversary(Adversary, Protocol[Memory]):
     """An adversary that sees the action first. Its `draw` may return any pytree."""
 
     def init(self, problem: Problem, /) -> Memory:
-        """Its memory before the first round."""
+        """The adversary's memory before the first round."""
 
     def respond(
         self, memory: Memory, drawn: Any, x: jax.Array, /
     ) -> tuple[Memory, Function, Function]:
-        """Its next memory, f and g."""
+        """The adversary's next memory, and this round's f and g."""

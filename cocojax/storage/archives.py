@@ -1,4 +1,4 @@
-"""Named arrays under a header, as a .npz file. Nothing is pickled, and damage is noticed."""
+"""Named arrays and a JSON header in a .npz file. Nothing is pickled, and damage is detected."""
 
 import io
 import json
@@ -30,7 +30,10 @@ class Archive(NamedTuple):
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Archive | None":
-        """None if it is damaged. Each member is read to its end, which checks its CRC."""
+        """Parse an archive, or return None if it is damaged.
+
+        Each member of the zip file is read to its end, which checks its CRC.
+        """
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as bundle:
                 header = json.loads(bundle.read(_HEADER))
@@ -41,7 +44,7 @@ class Archive(NamedTuple):
 
 
 def named_leaves(tree: PyTree) -> dict[str, jax.Array]:
-    """A pytree's leaves by their paths, with random keys as their numbers."""
+    """A pytree's leaves, keyed by their paths. PRNG keys are replaced by their key data."""
     return {
         "tree" + jax.tree_util.keystr(path): jax.random.key_data(leaf) if is_key(leaf) else leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
@@ -49,12 +52,12 @@ def named_leaves(tree: PyTree) -> dict[str, jax.Array]:
 
 
 def named_shapes(tree: PyTree) -> dict[str, jax.Array]:
-    """`named_leaves` for a tree of shapes."""
-    return jax.eval_shape(lambda tree: named_leaves(tree), tree)  # A lambda is never cached.
+    """`named_leaves` for a pytree of `ShapeDtypeStruct`s."""
+    return jax.eval_shape(lambda tree: named_leaves(tree), tree)  # JAX caches no new lambda.
 
 
 def misfit(like: PyTree, arrays: Mapping[str, np.ndarray]) -> str | None:
-    """The first way in which `arrays` are not the named leaves of a tree like that one."""
+    """Describe the first name, shape or dtype in `arrays` that does not match the pytree `like`."""
     wanted, found = (
         {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in leaves.items()}
         for leaves in (named_shapes(like), arrays)
@@ -66,7 +69,7 @@ def misfit(like: PyTree, arrays: Mapping[str, np.ndarray]) -> str | None:
 
 
 def rebuilt(like: T, arrays: Mapping[str, Array]) -> T:
-    """The inverse of `named_leaves`, for arrays that fit."""
+    """The inverse of `named_leaves`: a pytree like `like`, from arrays that have no `misfit`."""
 
     def leaf(path: jax.tree_util.KeyPath, example: Any) -> Array:
         array: Any = arrays["tree" + jax.tree_util.keystr(path)]

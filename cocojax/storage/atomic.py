@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all, and keeping one that must not be overwritten."""
+"""Atomic writes, and renaming files that must not be overwritten."""
 
 import contextlib
 import glob
@@ -20,19 +20,20 @@ _FORMATS += " .jpeg .xls .xlsx .xlsm .ods .docx .nc .npy .npz .mat .pkl .pickle 
 _FORMATS += " .arrow .zarr .rds .dta .db .sqlite .zip .tar .gz .bz2 .xz .zst"
 
 
-def check_suffix(path: Path, own: Collection[str]) -> None:
-    """Raise if the path's suffix names a format, and not one of those that can be written."""
-    if path.suffix.lower() in {*_FORMATS.split()}.difference(own):
+def check_suffix(path: Path, allowed: Collection[str]) -> None:
+    """Raise if the path's suffix names a known format that is not among the `allowed` suffixes."""
+    if path.suffix.lower() in {*_FORMATS.split()}.difference(allowed):
         raise InputError(
-            f"{path} names a format that cannot be written here. End it in {' or '.join(own)}."
+            f"{path} names a format that cannot be written here. End it in {' or '.join(allowed)}."
         )
 
 
 @contextlib.contextmanager
 def replacing(path: Path, remedy: str) -> Iterator[Path]:
-    """A new file to write and check, which replaces `path` only once all of it is on the disk.
+    """Yield a temporary file to write and check, then sync it and rename it over `path`.
 
-    It has the permissions of the file that it replaces. A link is followed, and stays a link.
+    The new file gets the permissions of the one that it replaces. If `path` is a symbolic link, its
+    target is replaced. `remedy` ends the error message if writing fails.
     """
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}{_UNFINISHED}")
@@ -45,7 +46,7 @@ def replacing(path: Path, remedy: str) -> Iterator[Path]:
         with scratch.open("r+b") as file:
             os.fsync(file.fileno())
         if earlier:
-            with contextlib.suppress(OSError, AttributeError):  # Not everyone may, on every system.
+            with contextlib.suppress(OSError, AttributeError):  # May be denied, or not exist.
                 os.chown(scratch, -1, earlier.st_gid)
             scratch.chmod(stat.S_IMODE(earlier.st_mode))
         scratch.replace(target)
@@ -64,18 +65,18 @@ def write_atomically(path: Path, content: bytes, remedy: str) -> None:
 
 
 def leftovers(folder: Path, name: str = "") -> list[Path]:
-    """The unfinished files that killed writers left there, for one name or for any."""
+    """The temporary files that killed writers left in `folder`, for the file `name` or for any."""
     return list(folder.glob(f".{glob.escape(name)}*{_UNFINISHED}"))
 
 
 def set_aside(path: Path) -> Path:
-    """Rename a file to a name that is free, such as result.set-aside-1.nc, and return that."""
+    """Rename a file to an unused name, such as result.set-aside-1.nc, and return the new path."""
     names = (path.with_stem(f"{path.stem}.set-aside-{number}") for number in itertools.count(1))
     return path.rename(next(name for name in names if not os.path.lexists(name)))
 
 
 def check_disk(path: Path, needed: int, what: str, remedy: str) -> None:
-    """Raise unless so many bytes are free where `path` is, or would be."""
+    """Raise unless `needed` bytes are free on the disk that holds `path`, or would hold it."""
     there = next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())
     if needed > (free := shutil.disk_usage(there).free):
         raise InputError(

@@ -1,4 +1,4 @@
-"""Attributes as netCDF can hold them, so that each comes back with its own value and type."""
+"""Encoding a Dataset's attributes for netCDF, so that each keeps its value and its type."""
 
 import json
 import re
@@ -13,10 +13,10 @@ Attributes = dict[Hashable, Any]
 
 # The attribute that names all the coordinates. netCDF's own list cannot hold a name with a space.
 COORDINATES = "(coordinates)"
-# The attribute that holds, as JSON, those that netCDF would change or act upon.
+# The attribute that holds, as JSON, the attributes that netCDF would alter or interpret.
 JSON_ATTRIBUTES = "json_attributes"
 _TYPE = "(type)"
-# Names that netCDF's conventions, HDF5 or cocojax read for themselves.
+# Attribute names that have a meaning to netCDF's conventions, HDF5 or cocojax.
 _RESERVED = {"scale_factor", "add_offset", "missing_value", "calendar", "coordinates", "bounds"}
 _RESERVED |= {"dtype", "format", "format_version", "CLASS", "NAME", "DIMENSION_LIST"}
 _RESERVED |= {"REFERENCE_LIST", "DIMENSION_LABELS", "DIMENSION_SCALE", JSON_ATTRIBUTES}
@@ -25,7 +25,11 @@ _CONTAINERS = {"tuple": tuple, "set": set, "frozenset": frozenset, "bytes": byte
 
 
 def packed(attrs: Mapping[Hashable, Any]) -> Attributes:
-    """A plain number or list is there twice: for other programs, and in the JSON with its type."""
+    """Encode attributes, moving any that netCDF would alter into one JSON attribute.
+
+    A Python number or list is stored twice: natively for other programs, and in the JSON, which
+    keeps its type.
+    """
     native = {name: value for name, value in attrs.items() if _is_native(name, value)}
     exact = (str, np.number, np.ndarray)
     others = {n: x for n, x in attrs.items() if not (n in native and isinstance(x, exact))}
@@ -39,11 +43,13 @@ def packed(attrs: Mapping[Hashable, Any]) -> Attributes:
 
 
 def unpacked(attrs: Mapping[Hashable, Any]) -> Attributes:
+    """The inverse of `packed`."""
     native = {name: value for name, value in attrs.items() if name != JSON_ATTRIBUTES}
     return native | json.loads(attrs.get(JSON_ATTRIBUTES, "{}"), object_hook=_untagged)
 
 
 def _is_native(name: Hashable, value: Any) -> bool:
+    """Whether netCDF can store this attribute without altering or interpreting it."""
     if not (isinstance(name, str) and re.fullmatch(r"[^\W_][\w .-]*", name)) or name in _RESERVED:
         return False
     if isinstance(value, str):
@@ -58,7 +64,7 @@ def _is_native(name: Hashable, value: Any) -> bool:
 
 
 def _tagged(value: Any) -> Any:
-    """What JSON has no type for is an object that names its type."""
+    """Make `value` fit for JSON. A type that JSON lacks becomes an object that names the type."""
     if isinstance(value, np.ndarray | np.generic):
         array = np.asarray(value)
         items = array.astype(np.int64) if array.dtype.kind in "mM" else array

@@ -1,4 +1,4 @@
-"""An experiment as JSON, by which a result says what it is and a folder knows its own."""
+"""Describing an experiment as JSON. Results record the description, and folders compare it."""
 
 import ast
 import dataclasses
@@ -14,24 +14,28 @@ import numpy as np
 
 from cocojax.identity.structure import is_key
 
+# A larger array is described by its shape and dtype, and optionally a digest.
 _MOST_LISTED = 1024
 _LIBRARIES = ("builtins", "cocojax", "functools", "jax", "jaxlib", "numpy")
 
-# In JSON's types, so that it can be stored and compared.
+# A value converted to JSON's types, so that it can be stored and compared.
 Description: TypeAlias = object
-# That of a whole experiment, or of a learner's setting.
+# The description of a whole experiment, or of a Learner's policy, problem and precision.
 Setting: TypeAlias = dict[str, Any]
 
 
 def is_library(owner: object) -> bool:
-    """Whether a class or a function is known by its name alone."""
+    """Whether a class or function is from one of `_LIBRARIES`, so that its name identifies it."""
     return (getattr(owner, "__module__", None) or "builtins").partition(".")[0] in _LIBRARIES
 
 
 def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
-    """`value` in JSON's types. Large arrays and users' source appear as `digests`, if at all.
+    """Convert `value` to JSON's types.
 
-    A built-in class's fields are left out at their defaults, so that a later release may add some.
+    With `digests`, arrays of over 1024 entries and users' source code are included as SHA-256
+    digests. Without, their contents are left out. A built-in class's fields are omitted at their
+    defaults, so that a later release can add fields. `within` has the ids of the enclosing objects,
+    to detect cycles.
     """
     if value is None or isinstance(value, str | bool | int):
         return value
@@ -58,6 +62,7 @@ def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
 
 
 def _parts(value: Any) -> Iterator[tuple[str, object]]:
+    """The named parts that describe an object: its fields, a closure's variables, or its leaves."""
     if isinstance(value, functools.partial):
         yield from {"function": value.func, "args": value.args, **value.keywords}.items()
     elif hasattr(value, "__wrapped__"):
@@ -73,7 +78,7 @@ def _parts(value: Any) -> Iterator[tuple[str, object]]:
         for field in dataclasses.fields(value):
             held = getattr(value, field.name)
             is_default = type(held) is type(field.default) and held == field.default
-            # `split` says where a cover lies, which does not change the experiment.
+            # `split` only chooses a cover's devices, which does not change the experiment.
             left_out = (is_default or field.name == "split") and is_library(type(value))
             if field.init and not left_out:
                 yield field.name, held
@@ -84,7 +89,10 @@ def _parts(value: Any) -> Iterator[tuple[str, object]]:
 
 
 def _code_digest(owner: Any) -> str:
-    """Of a function, or of a class's methods, where the source is known. Comments do not count."""
+    """A digest of the source of a function, or of a class's methods, ignoring comments.
+
+    A function whose source is unavailable contributes only its name.
+    """
     functions = [owner]
     if inspect.isclass(owner):
         bases = [base for base in owner.__mro__ if not is_library(base)]

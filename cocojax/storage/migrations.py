@@ -27,7 +27,7 @@ from cocojax.storage.sameness import DETAILS, TRACES
 
 Arrays = dict[str, np.ndarray]
 
-# Before version 6 of a learner's state, and version 4 of a sweep's folder. They apply in order.
+# Arrays' names before version 6 of a learner's state and version 4 of a folder. Applied in order.
 _RENAMED = {
     r"^tree\.(position\.)?(score|ledger|action_sum|signed)\.": r"tree.tally.\2.",
     r"^tree\.witness\.ledger\.": "tree.tally.ledger.",
@@ -121,16 +121,16 @@ def is_from_0_1_0(maker: Mapping[str, Any]) -> bool:
 
 
 def _renamed(arrays: Mapping[str, np.ndarray]) -> Arrays:
-    def today(name: str) -> str:
+    def current(name: str) -> str:
         for old, new in _RENAMED.items():
             name = re.sub(old, new, name)
         return name
 
-    return {today(name): array for name, array in arrays.items()}
+    return {current(name): array for name, array in arrays.items()}
 
 
 def _filled(like: PyTree, pattern: str, value: float) -> Arrays:
-    """The arrays of `like` whose names match, with that value in every entry."""
+    """Arrays filled with `value`, for the leaves of `like` whose names match `pattern`."""
     leaves = named_shapes(like).items()
     return {
         name: np.full(x.shape, value, x.dtype) for name, x in leaves if re.search(pattern, name)

@@ -1,7 +1,7 @@
-"""Opening a result file, and telling damage from a file that is absent, locked or another's.
+"""Reading result files, and telling a damaged file from a missing, locked or foreign one.
 
-HDF5 is given an open file of Python's. With a path, it and xarray would share an earlier handle of
-that path, and would ask for a lock that some file systems do not grant.
+HDF5 is given a Python file object. Given a path, HDF5 and xarray would reuse an earlier handle for
+that path, and would request a lock that some file systems do not grant.
 """
 
 import contextlib
@@ -17,21 +17,24 @@ import xarray as xr
 
 from cocojax.core.errors import FormatTooNew, InputError
 from cocojax.storage.attributes import COORDINATES, unpacked
-from cocojax.storage.chunks import BOX_BYTES, read_chunks, slabs
+from cocojax.storage.chunks import BOX_BYTES, boxes_of, read_chunks
 from cocojax.storage.migrations import upgraded_result
 
 FORMAT, VERSION = "cocojax result", 1
 
-# What tells a file from another that was written in its place.
+# A file's inode, size and modification time, which change if the file is replaced.
 Stamp = list[int]
 
 
 class Damaged(InputError):
-    """A file's bytes can be read, and are not those of a result."""
+    """The file is readable, but its bytes are not a valid result file."""
 
 
 class ResultFile:
-    """A result file as it is now. Its Dataset refuses to be read once the file has changed."""
+    """A result file, opened on first use.
+
+    Reading raises if the file has changed since `__init__`.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
@@ -39,7 +42,7 @@ class ResultFile:
             self.stamp = stamp_of(self.path)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker of Dask's opens the file for itself."""
+        """Leave out the open handle, so that each Dask worker opens the file itself."""
         return {"path": self.path, "stamp": self.stamp}
 
     def __enter__(self) -> "ResultFile":
@@ -54,7 +57,7 @@ class ResultFile:
 
     @property
     def dataset(self) -> xr.Dataset:
-        """Only its labels have been read. Read the rest within `reading`."""
+        """The Dataset, with only its indexes loaded. Read its values inside `reading`."""
         return self._opened[0]
 
     def loaded(self) -> xr.Dataset:
@@ -64,7 +67,7 @@ class ResultFile:
         return results
 
     def in_chunks(self) -> xr.Dataset:
-        """With its coordinates in memory, and its numeric variables as Dask arrays."""
+        """The Dataset, with coordinates in memory and numeric variables as Dask arrays."""
         import dask.array
 
         chunked = self.dataset.drop_encoding().copy()
@@ -81,9 +84,9 @@ class ResultFile:
         return chunked
 
     def verify(self) -> None:
-        """Read all of it, which checks HDF5's checksums."""
+        """Read every variable, which makes HDF5 verify its checksums."""
         for name, variable in self.dataset.variables.items():
-            for box in slabs(variable.shape, BOX_BYTES // variable.dtype.itemsize):
+            for box in boxes_of(variable.shape, BOX_BYTES // variable.dtype.itemsize):
                 self.read(name, box)
 
     def read(self, name: Hashable, index: tuple[slice | int, ...]) -> np.ndarray:
@@ -105,7 +108,7 @@ class ResultFile:
 
 
 class _OnDisk:
-    """A variable of a file, for Dask to read from."""
+    """One variable of a result file, as an array-like object for `dask.array.from_array`."""
 
     def __init__(self, file: ResultFile, name: Hashable) -> None:
         self._file, self._name, variable = file, name, file.dataset.variables[name]
@@ -122,12 +125,12 @@ def stamp_of(path: Path) -> Stamp:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Raises an `InputError` that says why the file cannot be read."""
+    """Convert any error in reading `path` to an `InputError` that says why it cannot be read."""
     try:
         yield
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # HDF5 reports damage in many ways, and gives those no number.
+    except Exception as error:  # HDF5 reports damage with many types of error, all without errno.
         if isinstance(error, OSError) and error.errno:
             is_absent = isinstance(error, FileNotFoundError | NotADirectoryError)
             remedy = "the path, and that the sweep finished" if is_absent else "its permissions"
@@ -143,7 +146,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def dataset_in(file: BinaryIO, path: Path) -> xr.Dataset:
-    """The Dataset of an open file, which is to be closed before the file is."""
+    """Open the Dataset in `file`. Close the Dataset before the file. `path` is for messages."""
     stored = xr.open_dataset(file, engine="h5netcdf", decode_cf=False, cache=False)
     with contextlib.ExitStack() as on_error:
         on_error.enter_context(stored)
@@ -165,7 +168,7 @@ def dataset_in(file: BinaryIO, path: Path) -> xr.Dataset:
 
 
 def _is_being_written(path: Path) -> bool:
-    """Whether it has the lock that HDF5 takes to write a file."""
+    """Whether another program holds the lock that HDF5 takes to write a file."""
     if os.name != "posix":
         return False
     import fcntl

@@ -1,4 +1,4 @@
-"""Writing a Dataset as netCDF, a block at a time, and reading it back."""
+"""Writing a Dataset as netCDF, one box of each array at a time, and verifying the file."""
 
 import io
 import itertools
@@ -13,25 +13,28 @@ import xarray as xr
 
 from cocojax.core.errors import InputError
 from cocojax.storage.attributes import COORDINATES, packed
-from cocojax.storage.chunks import BOX_BYTES, slabs, stored_chunks
+from cocojax.storage.chunks import BOX_BYTES, boxes_of, stored_chunks
 from cocojax.storage.netcdf_reading import FORMAT, VERSION, ResultFile, reading
 
 Box = tuple[slice, ...]
-# For each numeric variable, each block's first index, the index after its last, and its checksum.
+# For each numeric variable, each box's start indices, stop indices and checksum.
 Checksums = dict[str, list[list[Any]]]
 
 
 class _NotFloat32(Exception):
-    """The variable that it names has values that float32 cannot hold."""
+    """A variable has values that float32 cannot hold exactly. The argument is its name."""
 
 
 def write_netcdf(results: xr.Dataset, path: Path, scheduler: str | None = None) -> Checksums:
-    """Raises unless the file reads back as the Dataset. A lazy one is computed by `scheduler`."""
+    """Write `results`, read the file back, and raise if it differs.
+
+    `scheduler` is the Dask scheduler that computes a lazy Dataset.
+    """
     narrowed = set(narrowable(results))
     while True:
         try:
             with path.open("w+b", buffering=0) as file:
-                checksums = write_blocks(results, file, narrowed, scheduler)
+                checksums = write_boxes(results, file, narrowed, scheduler)
             break
         except _NotFloat32 as error:
             narrowed.remove(error.args[0])
@@ -50,17 +53,17 @@ def write_netcdf(results: xr.Dataset, path: Path, scheduler: str | None = None) 
 
 
 def narrowable(results: xr.Dataset) -> list[Hashable]:
-    """The variables that may have been computed in float32, and can then be stored so."""
+    """The float64 variables of a float32 sweep, which can probably be stored as float32 exactly."""
     is_float32 = str(results.attrs.get("precision")) == "float32"
     return [name for name, x in results.items() if is_float32 and x.dtype == np.float64 and x.size]
 
 
 def first_changed(results: xr.Dataset, checksums: Checksums) -> str | None:
-    """The name of a variable that does not have the values for which those were taken."""
-    for name, blocks in checksums.items():
-        if name not in results.variables or list(results[name].shape) != blocks[-1][1]:
+    """The name of the first variable that is missing or does not match its checksums, if any."""
+    for name, boxes in checksums.items():
+        if name not in results.variables or list(results[name].shape) != boxes[-1][1]:
             return name
-        for starts, stops, expected in blocks:
+        for starts, stops, expected in boxes:
             if _checksum(results.variables[name][*map(slice, starts, stops)].values) != expected:
                 return name
     return None
@@ -70,17 +73,18 @@ def _checksum(values: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(values).data)
 
 
-def write_blocks(
+def write_boxes(
     results: xr.Dataset, file: BinaryIO, narrowed: Collection[Hashable], scheduler: str | None
 ) -> Checksums:
+    """Write `results` to an open file, with the variables in `narrowed` as float32."""
     for name in (*results.variables, *results.dims):
         if not isinstance(name, str) or "/" in name or not (name and name.isprintable()):
             raise InputError(f"netCDF cannot hold the name {name!r}. Use printable text with no /.")
     large = {str(n): x.variable for n, x in results.items() if x.dtype.kind in "biuf" and x.size}
     checksums: Checksums = {name: [] for name in large}
-    with _NeverFailing(file) as sink, h5netcdf.File(sink, "w") as netcdf:
+    with _DeferringErrors(file) as sink, h5netcdf.File(sink, "w") as netcdf:
         _write_all_but(large, results, netcdf, narrowed)
-        for name, box, values in _blocks(large, scheduler):
+        for name, box, values in _boxes(large, scheduler):
             with np.errstate(over="ignore"):
                 stored = values.astype(netcdf[name].dtype, copy=False)
             if name in narrowed and (stored.astype(float).view("u8") != values.view("u8")).any():
@@ -95,7 +99,10 @@ def write_blocks(
 def _write_all_but(
     left_blank: Collection[str], results: xr.Dataset, netcdf: Any, narrowed: Collection[Hashable]
 ) -> None:
-    """xarray lays the file out, so that it can open it. It is given no scheduler's lock."""
+    """Create every variable, and write the values of all except those in `left_blank`.
+
+    xarray lays out the file, so that xarray can open it. It is given no Dask scheduler's lock.
+    """
     spaced = [n for n in results.coords if len(str(n).split()) != 1 and n not in results.dims]
     marked = (
         results.drop_encoding().drop_indexes(spaced, errors="ignore").reset_coords(spaced).copy()
@@ -107,7 +114,7 @@ def _write_all_but(
     marked.attrs |= {"format": FORMAT, "format_version": VERSION}
     encoding: dict[Hashable, dict[str, Any]] = {name: {} for name in marked.variables}
     for name, variable in marked.variables.items():
-        if name in narrowed:  # By netCDF's conventions, this makes any reader widen it again.
+        if name in narrowed:  # By netCDF's conventions, any reader then converts it to float64.
             variable.attrs["scale_factor"] = np.float64(1)
             encoding[name] = {"_FillValue": None}
         dtype = np.dtype(np.float32) if name in narrowed else variable.dtype
@@ -129,20 +136,20 @@ def _write_all_but(
     try:
         store = xr.backends.H5NetCDFStore(netcdf, mode="w", lock=False)
         marked.dump_to_store(store, writer=Writer(), encoding=encoding)
-    except Exception as error:  # xarray and HDF5 object in many ways.
+    except Exception as error:  # xarray and HDF5 raise many types of error.
         raise InputError(
             f"netCDF cannot hold these results: {error}. Labels must be all text or all numbers."
         ) from None
 
 
-def _blocks(
+def _boxes(
     variables: dict[str, xr.Variable], scheduler: str | None
 ) -> Iterator[tuple[str, Box, np.ndarray]]:
-    """Each variable's blocks in order. Those of lazy variables are computed a few at a time."""
+    """Yield each variable's boxes in order. Lazy variables are computed a few boxes at a time."""
     lazy = []
     for name, variable in variables.items():
         if variable.chunks is None:
-            for box in slabs(variable.shape, BOX_BYTES // variable.dtype.itemsize):
+            for box in boxes_of(variable.shape, BOX_BYTES // variable.dtype.itemsize):
                 yield name, box, variable[box].values
             continue
         edges = (itertools.pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in variable.chunks)
@@ -154,11 +161,11 @@ def _blocks(
             for i, each in enumerate(zip(boxes, tasks, strict=True))
         ]
 
-    # Blocks at the same place in their variables often come from one task, so they go together.
-    lazy.sort(key=lambda block: block[0])
+    # Boxes at one position in different variables often share a task, so compute them together.
+    lazy.sort(key=lambda entry: entry[0])
     batch: list[Any] = []
-    for block, following in itertools.pairwise([*lazy, None]):
-        batch.append(block)
+    for entry, following in itertools.pairwise([*lazy, None]):
+        batch.append(entry)
         is_full = sum(size for *_, size in batch) >= BOX_BYTES / 2
         if following is None or (is_full and following[0] != batch[-1][0]):
             from dask.base import compute
@@ -170,10 +177,10 @@ def _blocks(
             batch = []
 
 
-class _NeverFailing(io.RawIOBase):
-    """A file that keeps an error in writing for `check` to raise. HDF5 would crash after one.
+class _DeferringErrors(io.RawIOBase):
+    """A file wrapper that defers write errors until `check`, since HDF5 crashes after one.
 
-    Until then it holds what it could not write, since HDF5 may read that back.
+    Bytes that could not be written are kept in memory, because HDF5 may read them back.
     """
 
     def __init__(self, file: Any) -> None:

@@ -1,4 +1,4 @@
-"""A sweep's Dataset as a netCDF file, or as CSV."""
+"""Saving a sweep's Dataset as netCDF or CSV, and loading it."""
 
 import contextlib
 import io
@@ -11,9 +11,9 @@ import xarray as xr
 from cocojax.core.errors import InputError
 from cocojax.runtime.paths import user_path
 from cocojax.storage.atomic import check_disk, check_suffix, replacing, set_aside
-from cocojax.storage.chunks import BOX_BYTES, Lazy, goes_lazy, slabs
+from cocojax.storage.chunks import BOX_BYTES, Lazy, boxes_of, stays_on_disk
 from cocojax.storage.netcdf_reading import ResultFile, dataset_in
-from cocojax.storage.netcdf_writing import narrowable, write_blocks, write_netcdf
+from cocojax.storage.netcdf_writing import narrowable, write_boxes, write_netcdf
 from cocojax.storage.run_tables import csv_parts
 
 _REMEDY = "Check the folder and its free space. Any earlier file there is unchanged."
@@ -26,8 +26,8 @@ def save(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
     and has runs that `results` lacks, it is kept beside the new one, as result.set-aside-1.nc.
 
     A path that ends in .csv gets a row for each run, with its labels and its scores at the
-    horizon. That is for other programs: it has no curves, actions or gradients by arrays, and
-    `load` does not read it.
+    horizon. CSV is for other programs: it has no curves, actions or gradients with respect to
+    arrays, and `load` does not read it.
 
     Args:
         results: The Dataset of a sweep, or a part of it. A lazy one is written a part at a time.
@@ -65,15 +65,15 @@ def save(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def _holds_all_of(new: Path, old: Path) -> bool:
-    """Whether one file has each value of the other, under the same labels."""
+    """Whether the file `new` has every value of the file `old`, under the same labels."""
     failures = InputError, KeyError, ValueError, pd.errors.InvalidIndexError
-    with contextlib.suppress(*failures), ResultFile(new) as ours, ResultFile(old) as theirs:
-        aligned = ours.dataset.sel(theirs.dataset.indexes)
-        pairs = ((aligned[name].transpose(*x.dims), x) for name, x in theirs.dataset.items())
+    with contextlib.suppress(*failures), ResultFile(new) as written, ResultFile(old) as earlier:
+        aligned = written.dataset.sel(earlier.dataset.indexes)
+        pairs = ((aligned[name].transpose(*x.dims), x) for name, x in earlier.dataset.items())
         return all(
             one.variable[box].equals(other.variable[box])
             for one, other in pairs
-            for box in slabs(other.shape, BOX_BYTES // other.dtype.itemsize)
+            for box in boxes_of(other.shape, BOX_BYTES // other.dtype.itemsize)
         )
     return False
 
@@ -98,11 +98,12 @@ def load(path: str | os.PathLike[str], *, lazy: Lazy = False) -> xr.Dataset:
     """
     path = user_path(path)
     with ResultFile(path / "result.nc" if path.is_dir() else path) as file:
-        return file.in_chunks() if goes_lazy(lazy, file.dataset.nbytes) else file.loaded()
+        return file.in_chunks() if stays_on_disk(lazy, file.dataset.nbytes) else file.loaded()
 
 
 def to_bytes(results: xr.Dataset) -> bytes:
-    write_blocks(results, file := io.BytesIO(), narrowed=(), scheduler=None)
+    """The contents of a result file for `results`, built in memory."""
+    write_boxes(results, file := io.BytesIO(), narrowed=(), scheduler=None)
     return file.getvalue()
 
 

@@ -8,16 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from cocojax.core.errors import InputError
-from cocojax.storage.chunks import slabs
+from cocojax.storage.chunks import boxes_of
 from cocojax.storage.netcdf_writing import narrowable
 from cocojax.storage.spreadsheets import csv_text
 
-# So many rows are read from the disk at once, and so many turned into text.
+# The most rows that are read from disk at once, and the most that are converted to text at once.
 _ROWS_READ, _ROWS_WRITTEN = 2**20, 2**15
 
 
 def csv_parts(results: xr.Dataset) -> Iterator[str]:
-    """The text, a few rows at a time."""
+    """Yield the CSV text, at most 32,768 rows at a time."""
     scores = _scores(results)
     dims = list(dict.fromkeys(dim for values in scores.values() for dim in values.dims))
     scores = scores.drop_dims([dim for dim in scores.dims if dim not in dims])
@@ -40,7 +40,7 @@ def csv_parts(results: xr.Dataset) -> Iterator[str]:
     )
     for number, part in enumerate(parts):
         frame = part.to_dataframe(dims).reset_index()
-        for name in narrowable(part):  # So that a float32 is written with only its own digits.
+        for name in narrowable(part):  # Print a float32 without float64's spurious digits.
             with np.errstate(over="ignore"):
                 narrow = frame[name].astype(np.float32)
             frame[name] = narrow if narrow.astype(float).equals(frame[name]) else frame[name]
@@ -57,7 +57,7 @@ def csv_parts(results: xr.Dataset) -> Iterator[str]:
 
 
 def _boxes(scores: xr.Dataset, dims: list[Hashable], most: int) -> Iterator[xr.Dataset]:
-    for box in slabs([scores.sizes[dim] for dim in dims], most):
+    for box in boxes_of([scores.sizes[dim] for dim in dims], most):
         yield scores.isel(dict(zip(dims, box, strict=True)))
 
 

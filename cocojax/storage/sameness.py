@@ -1,4 +1,4 @@
-"""Whether a stored description and today's are of the same experiment."""
+"""Deciding whether a stored description and the current one are of the same experiment."""
 
 import functools
 import importlib.metadata
@@ -15,7 +15,7 @@ from cocojax.runtime.configuration import default_platform
 from cocojax.storage.description import Description, Setting, described
 from cocojax.version import __version__
 
-# Keys that a description has beside the experiment's arguments.
+# A description's keys for JAX's settings, and for the traces of users' code.
 DETAILS, TRACES = "(details)", "(traces)"
 
 # JAX's settings that change a run's numbers, with their defaults. A description records only the
@@ -36,32 +36,36 @@ NUMERIC_SETTINGS = {
     "jax_tanh_sech_jvp": False,
     "jax_cpu_flush_subnormals": True,
 }
-# Their classes' source is part of a description.
+# These libraries' classes count as users' code, so their source is part of a description.
 _NETWORK_LIBRARIES = ("equinox", "flax")
-# Which of these JAX puts around one of its functions differs between its versions.
+# Versions of JAX wrap the same function in different ones of these, so comparisons ignore them.
 _WRAPPERS = ("PjitFunction", "custom_jvp", "custom_vjp")
 _NO_TRACES: Setting = {"software": {}, "digests": {}, "incomplete": []}
 
 
 class Traced(NamedTuple):
-    """What a player with a user's code computes: in all its runs, and with all its numbers."""
+    """A digest of what a player with a user's code computes, over all its runs and parameters.
+
+    Attributes:
+        is_complete: False if part of the code, such as a callback, could not be traced.
+    """
 
     digest: str
     is_complete: bool
 
     @classmethod
     def of(cls, code: Code, player: object) -> "Traced":
-        """From its code, and the player as a pytree of numbers."""
+        """Combine the digest of `code` with digests of the leaves of the pytree `player`."""
         leaves = map(digest_of, jax.tree.leaves(player))
         return cls(digest_of(digest_of(code.digest, *leaves)), code.is_complete)
 
 
 class Sameness(NamedTuple):
-    """How two descriptions compare. If they are of the same experiment, both fields are None.
+    """The result of comparing two descriptions. Both fields are None if they are the same.
 
     Attributes:
-        change: The first thing that differs.
-        doubt: If nothing is known to differ, why they cannot be shown to be the same.
+        change: The first difference, in words.
+        doubt: If no difference was found, why they still cannot be shown to be the same.
     """
 
     change: str | None = None
@@ -69,14 +73,17 @@ class Sameness(NamedTuple):
 
 
 def identity(setting: Mapping[str, object]) -> Setting:
-    """A description with digests, and with JAX's settings that change its random numbers."""
+    """Describe `setting` with digests, and add the `NUMERIC_SETTINGS` that are not at defaults."""
     values = NUMERIC_SETTINGS | jax.config.values
     unusual = {name: values[name] for name, x in NUMERIC_SETTINGS.items() if values[name] != x}
     return described(setting, digests=True) | {DETAILS: unusual}
 
 
 def with_traces(description: Setting, players: Mapping[str, Traced]) -> Setting:
-    """With what its users' players compute, by their places in it, and what traced them."""
+    """Add the traces of users' players to a description, with the versions that traced them.
+
+    `players` is keyed by each player's path in the description, such as "policies › mine".
+    """
     if not players:
         return description
     libraries = ["jax", "numpy", *(name for name in _NETWORK_LIBRARIES if name in sys.modules)]
@@ -94,34 +101,35 @@ def version_of(package: str) -> str:
     return importlib.metadata.version(package)
 
 
-def sameness(stored: Setting, ours: Setting) -> Sameness:
-    """Values are compared as they are, and a user's code by its trace.
+def sameness(stored: Setting, current: Setting) -> Sameness:
+    """Compare two descriptions: values directly, and users' code by the digests of its traces.
 
-    Other software may trace the same code differently. A change in the source then still counts.
+    Other versions of the software may trace the same code differently. Unequal traces are then only
+    a doubt, though a change in the source is still a change.
     """
-    then, now = (each.get(TRACES, _NO_TRACES) for each in (stored, ours))
+    then, now = (each.get(TRACES, _NO_TRACES) for each in (stored, current))
     upgrades = {
         name: f"{name} {then['software'][name]} (now {version})"
         for name, version in now["software"].items()
         if then["software"].get(name, version) != version
     }
     players = now["digests"] | then["digests"]
-    unlike = [name for name in players if then["digests"].get(name) != now["digests"].get(name)]
-    is_shown = players and not unlike and not now["incomplete"]
-    sources = not is_shown and upgrades.keys().isdisjoint(_NETWORK_LIBRARIES)
+    differing = [name for name in players if then["digests"].get(name) != now["digests"].get(name)]
+    traces_match = players and not differing and not now["incomplete"]
+    sources = not traces_match and upgrades.keys().isdisjoint(_NETWORK_LIBRARIES)
     settings = DETAILS in stored.get("horizons", [stored])[0]
-    path = _difference(_compared(stored, settings, sources), _compared(ours, settings, sources))
+    path = _difference(_compared(stored, settings, sources), _compared(current, settings, sources))
     if path is not None:
         return Sameness(change=_in_words(path))
-    if unlike and upgrades:
-        return _doubt(unlike, f"it was written with {', '.join(upgrades.values())}")
-    if unlike and TRACES in stored:
-        return Sameness(change=f"a value or a helper that is read by {unlike[0]}")
-    if unlike:
-        return _doubt(unlike, "it is from cocojax 0.1.0, which kept no trace of your code")
+    if differing and upgrades:
+        return _doubt(differing, f"it was written with {', '.join(upgrades.values())}")
+    if differing and TRACES in stored:
+        return Sameness(change=f"a value or a helper that is read by {differing[0]}")
+    if differing:
+        return _doubt(differing, "it is from cocojax 0.1.0, which kept no trace of your code")
     if now["incomplete"]:
         return _doubt(now["incomplete"], "part of its code, such as a callback, cannot be traced")
-    if not settings and (unusual := ours.get("horizons", [ours])[0].get(DETAILS)):
+    if not settings and (unusual := current.get("horizons", [current])[0].get(DETAILS)):
         return _doubt(unusual, "it is from a release that did not record JAX's random settings")
     return Sameness()
 
@@ -131,7 +139,11 @@ def _doubt(names: Iterable[str], reason: str) -> Sameness:
 
 
 def _compared(description: Description, jax_settings: bool, sources: bool) -> Description:
-    """Without its traces, and without those of the other two parts that are not asked for."""
+    """The part of a description to compare.
+
+    Traces are always dropped. JAX's settings are kept if `jax_settings`, and digests of source code
+    if `sources`.
+    """
     inner = functools.partial(_compared, jax_settings=jax_settings, sources=sources)
     if not isinstance(description, dict):
         return list(map(inner, description)) if isinstance(description, list) else description
@@ -145,17 +157,17 @@ def _compared(description: Description, jax_settings: bool, sources: bool) -> De
     return kept | {name: value for name, value in details.items() if name in NUMERIC_SETTINGS}
 
 
-def _difference(stored: Description, ours: Description) -> list[str] | None:
-    """The path to the first place where two descriptions differ."""
-    if isinstance(stored, list) and isinstance(ours, list) and len(stored) == len(ours):
-        paths = (_difference(*pair) for pair in zip(stored, ours, strict=True))
+def _difference(stored: Description, current: Description) -> list[str] | None:
+    """The keys that lead to the first difference between two descriptions, or None if equal."""
+    if isinstance(stored, list) and isinstance(current, list) and len(stored) == len(current):
+        paths = (_difference(*pair) for pair in zip(stored, current, strict=True))
         return next((path for path in paths if path is not None), None)
-    if not (isinstance(stored, dict) and isinstance(ours, dict)):
-        return None if stored == ours else []
-    for key in stored | ours:
-        if (path := _difference(stored.get(key), ours.get(key))) is not None:
+    if not (isinstance(stored, dict) and isinstance(current, dict)):
+        return None if stored == current else []
+    for key in stored | current:
+        if (path := _difference(stored.get(key), current.get(key))) is not None:
             return [key, *path]
-    return None if list(stored) == list(ours) else ["their order"]
+    return None if list(stored) == list(current) else ["their order"]
 
 
 def _in_words(path: list[str]) -> str:

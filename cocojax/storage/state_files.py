@@ -1,4 +1,4 @@
-"""A live learner's state, as an archive."""
+"""Saving and loading a `Learner`'s state as an archive."""
 
 import warnings
 from collections.abc import Sequence
@@ -25,7 +25,11 @@ def save_state(path: Path, setting: Setting, rounds: int, tree: PyTree) -> None:
 
 
 def load_state(path: Path, setting: Setting, shapes: Sequence[T]) -> tuple[int, T]:
-    """The rounds played and the tree, if they were saved in that setting, like one of `shapes`."""
+    """Return the number of rounds played, and the saved pytree.
+
+    Raises unless the file was saved under the same `setting`, and its arrays match one of the
+    pytrees in `shapes`.
+    """
     try:
         archive = Archive.from_bytes(path.read_bytes())
     except OSError as error:

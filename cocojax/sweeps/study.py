@@ -1,4 +1,4 @@
-"""From the grids at one or several horizons to one Dataset, through a folder if there is one."""
+"""Running the grids at one or more horizons into one Dataset, through a folder if one is given."""
 
 import contextlib
 import functools
@@ -19,7 +19,7 @@ from cocojax.engine.status import warn_of_failures
 from cocojax.identity.code import one_call
 from cocojax.runtime.disk_cache import drop_damaged_entries
 from cocojax.runtime.paths import user_path
-from cocojax.storage.chunks import BOX_BYTES, Lazy, goes_lazy
+from cocojax.storage.chunks import BOX_BYTES, Lazy, stays_on_disk
 from cocojax.storage.description import Setting, described
 from cocojax.storage.result_files import from_bytes, load, to_bytes
 from cocojax.storage.sameness import identity, with_traces
@@ -42,14 +42,14 @@ from cocojax.sweeps.store.results import Results
 
 Out = str | os.PathLike[str] | None
 
-# Python, JAX and a few compiled programs.
+# The memory that Python, JAX and a few compiled programs take.
 _PROCESS_BYTES = 500 * 10**6
 _LAZY_BYTES = 6 * BOX_BYTES
 _INDEX_BYTES = 8
 
 
 class Estimate(NamedTuple):
-    """The runs that a sweep plays, and about how many bytes of memory and of disk it needs."""
+    """A sweep's number of runs, and about how many bytes of memory and of disk it needs."""
 
     runs: int
     memory: int
@@ -57,11 +57,12 @@ class Estimate(NamedTuple):
 
 
 class Study:
-    """A sweep that is checked and cut into blocks, but not yet compiled. It is run once.
+    """A sweep that is checked and cut into blocks, but not yet compiled. Call `run` only once.
 
-    With several `horizons`, the Dataset has a last dimension `horizon`. A study that is `repeated`
-    is run again after edits: its programs serve for more seeds, and in its folder a policy that has
-    changed is played again.
+    With several `horizons`, the Dataset has a last dimension `horizon`. `repeated` marks a study
+    that the user will run again after edits, as in `compare`: its compiled programs can be reused
+    for more seeds, and a policy that has changed is played again, where a folder would otherwise
+    refuse it.
     """
 
     def __init__(
@@ -88,25 +89,27 @@ class Study:
     def estimate(self, lazy: Lazy = False) -> Estimate:
         with self._placement.in_use():
             tiles = max(count_threads(each) * b.batch_bytes for each in self.blocks for b in each)
-        held = _LAZY_BYTES if goes_lazy(lazy, self._bytes, needs_dask=False) else 2 * self._bytes
+        held = (
+            _LAZY_BYTES if stays_on_disk(lazy, self._bytes, needs_dask=False) else 2 * self._bytes
+        )
         return Estimate(sum(self._runs), _PROCESS_BYTES + tiles + held, self._disk_bytes)
 
     def run(
         self, out: Out, progress: bool, *, extend: bool = False, lazy: Lazy = False, **notes: str
     ) -> xr.Dataset:
-        """Play it. `notes` join the Dataset's attributes."""
+        """Play the sweep and return its Dataset. `notes` are added to the Dataset's attributes."""
         options, placement = self._results[0].grid.options, self._placement
         if out is None and (extend or lazy is True):
             option = "extend" if extend else "lazy"
             raise InputError(f"{option}=True needs a folder for the results. Pass it as out.")
         lazy = out is not None and bool(
-            placement.from_leader(lambda: b"lazy" * goes_lazy(lazy, self._bytes))
+            placement.from_leader(lambda: b"lazy" * stays_on_disk(lazy, self._bytes))
         )
         if not lazy and 2 * self._bytes > host_memory():
             raise InputError(
                 f"The results would take {self._bytes / 1e9:.3g} GB, and twice that must "
                 f"fit in the {host_memory() / 1e9:.3g} GB here. Record less, "
-                + "take gradients by smaller fields, " * bool(options.gradients)
+                + "take gradients with respect to smaller fields, " * bool(options.gradients)
                 + "or keep them on the disk, with out=folder and lazy=True."
             )
         describe = functools.partial(described, digests=False) if out is None else identity
@@ -137,12 +140,12 @@ class Study:
 
     @property
     def _runs(self) -> list[int]:
-        """At each horizon."""
+        """The number of runs at each horizon."""
         return [sum(math.prod(block.members.counts) for block in part) for part in self.blocks]
 
     @property
     def _bytes(self) -> int:
-        """Of the Dataset, which holds its numbers in float64."""
+        """The size of the Dataset in memory, where its floats are float64."""
         return self._file_bytes * 8 // working_dtype().itemsize
 
     @property
@@ -151,7 +154,7 @@ class Study:
 
     @property
     def _disk_bytes(self) -> int:
-        """The pieces and the result are both there for a moment."""
+        """The peak use of disk, when the pieces and result.nc both exist."""
         pairs = zip(self._runs, self._results, strict=True)
         return self._file_bytes + sum(
             runs * (part.run_bytes + _INDEX_BYTES) for runs, part in pairs
@@ -168,7 +171,7 @@ class Study:
         )
 
     def _violation_ranges(self) -> dict[str, str]:
-        """The attribute by which a summary tells a violation from a rounding."""
+        """The attribute `max_violations`, which lets a summary tell violations from rounding."""
         least: dict[str, float] = {}
         for grid in (part.grid for part in self._results):
             for family, problem in zip(grid.adversaries, grid.problems, strict=True):
@@ -181,9 +184,13 @@ class Study:
     def _resumed(
         self, folder: Folder, lazy: bool, progress: bool, attrs: dict[str, str]
     ) -> xr.Dataset:
+        """Return the folder's finished result, or play the runs that it lacks and store the result.
+
+        Only the leading process touches the folder. The others get its answers by `from_leader`.
+        """
         placement, earlier = self._placement, []
 
-        def look() -> bytes:
+        def open_folder() -> bytes:
             folder.open()
             if (found := folder.finished(lazy)) is None:
                 return b""
@@ -191,13 +198,13 @@ class Study:
             return to_bytes(found) if placement.spans_hosts and not lazy else b"done"
 
         for part in self._results:
-            to_bytes(part.labels)  # What cannot be stored is refused before there are runs to lose.
+            to_bytes(part.labels)  # Refuse labels that netCDF cannot store before playing any run.
         if in_doubt := json.loads(
             placement.from_leader(lambda: json.dumps(folder.lock()).encode())
         ):
             replayed = self._replayed(in_doubt)
             placement.from_leader(lambda: folder.confirm(replayed))
-        if not (finished := placement.from_leader(look)):
+        if not (finished := placement.from_leader(open_folder)):
             counted = placement.from_leader(json.dumps(folder.pieces.fingerprints).encode)
             folder.pieces.fingerprints = json.loads(counted)
             dataset = self._played(folder, lazy, progress, attrs)
@@ -209,7 +216,7 @@ class Study:
         return xr.Dataset(attrs=attrs) if lazy else from_bytes(finished)
 
     def _replayed(self, runs: Sequence[Sequence[int]]) -> spot_check.Runs:
-        """Those runs, by horizon and number, as this sweep plays them."""
+        """Play the given runs, each a pair (horizon's index, run number), without storing them."""
         pieces: list[Piece] = []
         for number, (blocks, results) in enumerate(zip(self.blocks, self._results, strict=True)):
             own = [run for part, run in runs if part == number]
@@ -221,6 +228,7 @@ class Study:
     def _played(
         self, folder: Folder | None, lazy: bool, progress: bool, attrs: dict[str, str]
     ) -> xr.Dataset:
+        """Play every run that the folder lacks, and gather all the runs into a Dataset."""
         provenance, parts = Provenance(str(self._placement)), []
         for number, (blocks, results) in enumerate(zip(self.blocks, self._results, strict=True)):
             layout = results.grid.layout
@@ -243,7 +251,7 @@ class Study:
             part.drop_vars("horizon").expand_dims(horizon=[horizon], axis=-1)
             for part, horizon in zip(parts, self._horizons, strict=True)
         ]
-        # An earlier release may have played a whole horizon.
+        # A horizon that an earlier release played in full has no variable `withheld`.
         options: Any = {"join": "outer", "fill_value": {"withheld": np.int8(Withheld.UNRECORDED)}}
         joined = xr.concat(along, "horizon", "all", "different", "equals", **options)
         return joined.assign_attrs(attrs)

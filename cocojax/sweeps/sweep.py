@@ -48,7 +48,7 @@ def sweep(
 
     Args:
         policies: One, a list, or a dict by name.
-        adversaries: One, a list, or a dict by name. Those of one shape share a compilation.
+        adversaries: One, a list, or a dict by name. Adversaries of one shape share a compilation.
         horizon: The number of rounds; by default each adversary's own.
         seeds: A count n, for seeds 0 to n − 1, or the seeds themselves.
         beta: Values that replace each policy's β. A policy that has none is played once, and
@@ -66,10 +66,10 @@ def sweep(
         devices: A name such as "gpu", "gpu:1" or "cpu", or JAX devices, which may be those of all
             hosts. By default, this process's accelerators, or else its cores.
         kernel: As in `simulate`. The Dataset's attribute `kernels` says which played each policy.
-        gradients: For each score, the fields to differentiate it by, named as in `axes`. So
-            `{"ccv": ["beta"]}` adds the variable `d_ccv_d_beta`. A field may be an array, and
-            then adds its own dimensions. A player that lacks it has 0.
-        samples: Values to take together, for fields named as in `axes`, or β: lists of one length,
+        gradients: For each score, the fields to differentiate with respect to, named as in `axes`.
+            So `{"ccv": ["beta"]}` adds the variable `d_ccv_d_beta`. A field may be an array, and
+            then adds its own dimensions. The derivative is 0 for a player that lacks the field.
+        samples: Paired values, for β or for fields named as in `axes`: lists of one length,
             or a DataFrame. They add a last dimension `sample`, with each field as a coordinate.
         extend: Let the call have more seeds, values, samples, horizons or players than the study
             in `out`. Only the runs that are missing are played.
@@ -147,7 +147,18 @@ def sweep_horizons(
 
     def grid_at(horizon: int) -> Grid:
         given: Any = policies, adversaries, record
-        ours, theirs, kept = (x(horizon) if callable(x) and not is_player(x) else x for x in given)
-        return Grid(ours, theirs, horizon, seeds, beta, axes, shared.recording(kept), samples)
+        own_policies, own_adversaries, own_record = (
+            x(horizon) if callable(x) and not is_player(x) else x for x in given
+        )
+        return Grid(
+            own_policies,
+            own_adversaries,
+            horizon,
+            seeds,
+            beta,
+            axes,
+            shared.recording(own_record),
+            samples,
+        )
 
     return Study(grid_at, lengths, devices).run(out, progress, **storing)

@@ -91,10 +91,10 @@ def test_what_would_not_read_back_replaces_nothing(results, tmp_path, monkeypatc
     before = file.read_bytes()
     with pytest.raises(cj.InputError, match="'remark' does not read back"):
         cj.save(results.assign(remark=("seed", np.array(["a", None, "c"], object))), file)
-    write = netcdf_writing.write_blocks
+    write = netcdf_writing.write_boxes
     monkeypatch.setattr(
         netcdf_writing,
-        "write_blocks",
+        "write_boxes",
         lambda ds, *rest: write(ds, *rest) | {"ccv": [[[0] * 4, list(ds.ccv.shape), 0]]},
     )
     with pytest.raises(cj.InputError, match="'ccv' does not read back"):

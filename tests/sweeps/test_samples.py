@@ -136,7 +136,7 @@ def test_columns_hold_the_variants_that_would_be_built_singly(case, monkeypatch)
 
     together = grid()
     assert len(together.policies) + len(together.adversaries) == count
-    monkeypatch.setattr(families, "_FEW", 10**6)
+    monkeypatch.setattr(families, "_MOST_BUILT_SINGLY", 10**6)
     singly = grid()
     for side in ("policies", "adversaries"):
         ours = [f.member(row) for f in getattr(together, side) for row in range(len(f.indices))]
@@ -155,6 +155,6 @@ def test_and_they_give_the_same_bits(monkeypatch):
         return cj.sweep(policies, adversary, 6, samples=samples | {"rate": RANDOM[2]})
 
     together = sweep()
-    monkeypatch.setattr(families, "_FEW", 10**6)
+    monkeypatch.setattr(families, "_MOST_BUILT_SINGLY", 10**6)
     xr.testing.assert_identical(together, sweep())
     assert len(np.unique(together.cost)) > 550

@@ -1,1 +1,1 @@
-"""What to run: the players, their axes, and stacks of those that have one shape."""
+"""What a sweep runs: the players, their axes, and stacks of variants that have one shape."""

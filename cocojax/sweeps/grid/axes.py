@@ -1,4 +1,4 @@
-"""Axes and samples: their values, and the field that a name sets in each player."""
+"""Checking the values of axes and samples, and finding the field that each one sets."""
 
 import collections
 import warnings
@@ -15,7 +15,7 @@ from cocojax.sweeps.grid.fields import Path, numeric_fields
 
 MAIN_DIMS = ("policy", "adversary", "beta", "seed")
 SAMPLE = "sample"
-# Each horizon has its own compiled programs, which take at least this much.
+# Each horizon has its own compiled programs, which take at least 4 MB of memory.
 _HORIZON_BYTES = 2**22
 
 # The labels along each dimension.
@@ -23,24 +23,24 @@ Coordinates = dict[str, Any]
 Samples = Mapping[str, ArrayLike] | pd.DataFrame | None
 # The players by role, "policy" or "adversary", and then by name.
 ByRole = Mapping[str, Mapping[Any, Any]]
-# The field that an axis sets, by the role and the name of each player that it moves.
+# The path of the field that an axis sets, keyed by the role and name of each player that has it.
 Targets = dict[tuple[str, Any], Path]
 
 
 class Lookup(NamedTuple):
-    """Finds the field that a name stands for, in each player that has it.
+    """Resolves a name, such as "c" or "mine.eta", to a field of each player that has it.
 
     Attributes:
-        noun: What messages call the name.
-        arrays: Whether a field may be an array.
+        noun: What error messages call the name, such as "axis".
+        arrays: Whether the field may be an array.
     """
 
     noun: str
     arrays: bool
 
     def of(self, name: str, players: ByRole) -> Targets:
-        """Raise unless it is a field of some policies, or else of some adversaries."""
-        readings = (self.matches(field, among) for among, field in _readings(name, players))
+        """The fields that `name` means. Raises if there are none, or if both roles have one."""
+        readings = (self.matches(field, among) for among, field in _interpretations(name, players))
         if (moved := next(filter(None, readings), None)) is None:
             named = [each for side in players.values() for each in side.items()]
             known = [(n, path[-1]) for n, one in named for path in numeric_fields(one, self.arrays)]
@@ -58,6 +58,7 @@ class Lookup(NamedTuple):
         return moved
 
     def matches(self, field: str, players: ByRole) -> Targets:
+        """The path that ends in the dotted name `field`, in each player that has one."""
         return {
             (role, name): path
             for role, side in players.items()
@@ -114,7 +115,7 @@ def sample_labels(samples: Mapping[str, np.ndarray]) -> Coordinates:
 
 
 def checked_seeds(seeds: int | Sequence[int]) -> np.ndarray:
-    """The seeds that a count or a list stands for."""
+    """The seeds as an array. A count n stands for 0 to n − 1."""
     if (given := listed("seeds", seeds)).ndim == 0:
         check_listable(checked_count("seeds", seeds, most=2**63), "seeds")
         return np.arange(checked_count("seeds", seeds))
@@ -126,13 +127,13 @@ def checked_seeds(seeds: int | Sequence[int]) -> np.ndarray:
 
 
 def checked_horizons(horizons: Sequence[float]) -> list[int]:
-    """The different ones, in order."""
+    """The distinct horizons, sorted."""
     check_listable(len(distinct := set(horizons)), "horizons", _HORIZON_BYTES)
     return sorted(checked_count("A horizon", horizon) for horizon in distinct)
 
 
 def targets(players: ByRole, names: list[str], sweeps_beta: bool) -> dict[str, Targets]:
-    """Those of each axis or sampled name, β's first."""
+    """The fields that each axis or sampled name sets, with β first if it is swept."""
     found = {"beta": _AXES.matches("beta", {"policy": players["policy"]})} if sweeps_beta else {}
     found |= {name: _targets(name, players) for name in names}
     setters = collections.defaultdict(list)
@@ -164,8 +165,11 @@ def _targets(axis: str, players: ByRole) -> Targets:
     return moved
 
 
-def _readings(axis: str, players: ByRole) -> Iterator[tuple[ByRole, str]]:
-    """The players that the name may address, and the field. A field outranks a player's name."""
+def _interpretations(axis: str, players: ByRole) -> Iterator[tuple[ByRole, str]]:
+    """Yield each way to read an axis's name, as the players that it addresses and the field.
+
+    "a.b" is read as a nested field first, and then as the field b of the player named a.
+    """
     role, _, rest = axis.partition(".")
     if role in players and rest:
         players, axis = {role: players[role]}, rest

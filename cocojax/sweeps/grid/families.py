@@ -1,4 +1,8 @@
-"""A player's variants, held as columns of values where that is known to be the same thing."""
+"""Families: many variants of a player, stored as one player and a column for each swept leaf.
+
+A variant is a player with one value of each axis filled in. Variants are grouped only after
+checking that columns give the same players as building each through its constructor would.
+"""
 
 import contextlib
 import dataclasses
@@ -15,22 +19,24 @@ from cocojax.identity.structure import same_values
 from cocojax.protocols import Problem
 from cocojax.sweeps.grid.fields import Path, field_at, replace_field
 
-# So many are built one by one sooner than they are shown to be alike.
-_FEW = 256
-# These constants of a problem decide only whether a policy accepts it, and the extremes show that.
+# Up to 256 variants, building each is faster than checking that they batch.
+_MOST_BUILT_SINGLY = 256
+# The constants of a problem that may vary within a family. Before a run they decide only whether a
+# policy accepts the problem, so it is enough to check their least and greatest values.
 _MAY_VARY = ["cost_range", "max_violation", "lipschitz", "lipschitz_parts"]
 _MAY_VARY += ["smoothness", "smoothness_parts"]
 
 
 class Family(NamedTuple, Generic[Player]):
-    """Consecutive variants of a named player, which differ only in some single numbers.
+    """Consecutive variants of a named player, which differ only in some scalar leaves.
 
     Attributes:
-        player: The first of them.
-        indices: Their places among all the variants of their side.
-        swept: The leaves that axes set, as `jax.tree_util.keystr` gives their paths.
-        columns: If there are several, each variant's value of those leaves.
-        extremes: If there are several, those at which something is least or greatest.
+        player: The first variant.
+        indices: The variants' positions among all the variants of policies, or of adversaries.
+        swept: The paths of the leaves that axes set, in the form of `jax.tree_util.keystr`.
+        columns: Each variant's value of each swept leaf. Empty for a family of one.
+        extremes: Row 0, and the rows at which a swept value or a constant of the problem is least
+            or greatest. Empty for a family of one.
     """
 
     player: Player
@@ -44,7 +50,10 @@ class Family(NamedTuple, Generic[Player]):
         return self.holding({path: column[row].item() for path, column in self.columns.items()})
 
     def holding(self, values: Mapping[str, object]) -> Player:
-        """The player with those leaves, which its constructor is known only to store."""
+        """The player with the given leaves replaced.
+
+        This skips the constructor, which `_columns` has shown only to store them.
+        """
 
         def value(path: jax.tree_util.KeyPath, leaf: object) -> object:
             return values.get(jax.tree_util.keystr(path), leaf)
@@ -52,13 +61,17 @@ class Family(NamedTuple, Generic[Player]):
         return jax.tree.map_with_path(value, self.player) if values else self.player
 
     def representatives(self) -> list[Player]:
-        """The variants on which a check must be made."""
+        """The variants to check on behalf of the whole family."""
         return list(map(self.member, self.extremes or [0]))
 
     def measured(self, measure: Callable[[Player], tuple[Any, ...]]) -> list[np.ndarray]:
-        """Each of its results for every variant: all at once, if it takes arrays."""
+        """Apply `measure` to every variant, and return one array for each of its outputs.
+
+        `measure` is called once on whole columns if that works and agrees with the representatives.
+        Otherwise it is called on each variant.
+        """
         if self.columns:
-            with contextlib.suppress(Exception):  # A user's code may object in any way.
+            with contextlib.suppress(Exception):  # A user's code may raise anything on arrays.
                 together = measure(self.holding(self.columns))
                 found = [np.broadcast_to(x, len(self.indices)) for x in together]
                 for row in self.extremes:
@@ -73,24 +86,25 @@ def families(
     name: str,
     indices: range,
     values: Mapping[Path, np.ndarray],
-    telling_rows: Callable[[Family[Player]], Iterable[int] | None],
+    extra_rows: Callable[[Family[Player]], Iterable[int] | None],
 ) -> Iterator[Family[Player]]:
-    """The variants that have those values: as one family if they can be, and else one each.
+    """Yield the variants that have `values`: as one family if they batch, or else one family each.
 
-    `telling_rows` gives further variants to check, or None if each must be checked.
+    `extra_rows` returns further rows to use as representatives, or None if every variant needs its
+    own checks.
     """
     swept = tuple(".".join((".held", *path)) for path in values)
 
     def built(row: int) -> Player:
-        return _with(player, {path: column[row].item() for path, column in values.items()})
+        return _with_fields(player, {path: column[row].item() for path, column in values.items()})
 
-    if len(indices) > _FEW:
+    if len(indices) > _MOST_BUILT_SINGLY:
         rows = _extremes(values.values())
         first = Family(built(0), name, indices, swept, extremes=rows)
         together = None
-        with contextlib.suppress(Exception):  # A constructor may object to arrays in any way.
+        with contextlib.suppress(Exception):  # A constructor may raise anything on arrays.
             family = first._replace(columns=_columns(player, values, {r: built(r) for r in rows}))
-            if family.columns and (more := telling_rows(family)) is not None:
+            if family.columns and (more := extra_rows(family)) is not None:
                 together = family._replace(extremes=tuple(sorted({*rows, *more})))
         if together:
             yield together
@@ -102,8 +116,11 @@ def families(
 def problems_extremes(
     family: Family[ResolvedAdversary], horizon: int | None, rescale: bool
 ) -> tuple[int, ...] | None:
-    """The variants whose problems have the extreme constants, or None if more than those differ."""
-    if isinstance(family.player.given, Replay):  # Each has its own search for slack.
+    """The rows at which the problem's constants in `_MAY_VARY` are least or greatest.
+
+    Returns None if the variants' problems differ in anything else.
+    """
+    if isinstance(family.player.given, Replay):  # Slater's condition is tested for each variant.
         return None
 
     def rest(problem: Problem) -> Problem:
@@ -122,7 +139,7 @@ def problems_extremes(
     return None if found is None else _extremes(map(np.asarray, found))
 
 
-def _with(player: Any, values: Mapping[Path, object]) -> Any:
+def _with_fields(player: Any, values: Mapping[Path, object]) -> Any:
     variant = player.given
     for path, value in values.items():
         variant = replace_field(variant, path, value)
@@ -130,6 +147,7 @@ def _with(player: Any, values: Mapping[Path, object]) -> Any:
 
 
 def _extremes(columns: Iterable[np.ndarray]) -> tuple[int, ...]:
+    """Row 0, and the rows of each column's minimum and maximum."""
     return tuple(sorted({0, *(int(row) for x in columns for row in (x.argmin(), x.argmax()))}))
 
 
@@ -138,25 +156,26 @@ def _columns(
     values: Mapping[Path, np.ndarray],
     built: Mapping[int, Any],
 ) -> dict[str, np.ndarray]:
-    """The values by their leaves, if the constructor accepts them all at once and only stores them.
+    """The swept columns keyed by leaf path, or an empty dict if the variants do not batch.
 
-    It is held to the variants that were `built` singly.
+    They batch if the constructor accepts whole columns and only stores them. That is checked
+    against `built`, which has some rows' variants, each built by itself.
     """
     given = {
         path: column.astype(type(field_at(built[0].given, path))) for path, column in values.items()
     }
-    leaves, structure = jax.tree.flatten_with_path(_with(player, given))
+    leaves, structure = jax.tree.flatten_with_path(_with_fields(player, given))
     singles: dict[int, Any] = {row: jax.tree.flatten(variant) for row, variant in built.items()}
-    if any(theirs != structure for _, theirs in singles.values()):
+    if any(single != structure for _, single in singles.values()):
         return {}
     columns = {}
     for place, (path, leaf) in enumerate(leaves):
-        theirs = {row: own[place] for row, (own, _) in singles.items()}
-        if all(x is leaf or np.array_equal(x, leaf) for x in theirs.values()):
+        single = {row: own[place] for row, (own, _) in singles.items()}
+        if all(x is leaf or np.array_equal(x, leaf) for x in single.values()):
             continue
         is_given = any(np.array_equal(leaf, column) for column in given.values())
         if not (
-            is_given and all(type(x) in (int, float) and x == leaf[r] for r, x in theirs.items())
+            is_given and all(type(x) in (int, float) and x == leaf[r] for r, x in single.items())
         ):
             return {}
         columns[jax.tree_util.keystr(path)] = np.asarray(leaf)

@@ -19,7 +19,7 @@ Path = tuple[str, ...]
 
 
 def numeric_fields(player: object, arrays: bool = False, prefix: Path = ()) -> Iterator[Path]:
-    """The paths of the fields that hold one number or None, and with `arrays` an array too."""
+    """Yield the path of each field that holds a scalar or None, or with `arrays` any array."""
     for name in _field_names(player):
         value = getattr(player, name)
         is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
@@ -34,7 +34,11 @@ def field_at(player: object, path: Path) -> Any:
 
 
 def replace_field(player: Any, path: Path, value: Any) -> Any:
-    """A copy of `player`, built through its constructor, which may validate and derive."""
+    """A copy of `player` with one field replaced.
+
+    The copy is built through the constructor, which may validate the value and derive other fields
+    from it.
+    """
     name, rest = path[0], path[1:]
     old = getattr(player, name)
     if rest:
@@ -57,7 +61,10 @@ def replace_field(player: Any, path: Path, value: Any) -> Any:
 
 
 def _constructors_parameters(player: object) -> Path:
-    """A metaclass, such as flax's, may hide them behind its own `**kwargs`."""
+    """The names of the constructor's parameters.
+
+    A metaclass, such as flax's, may hide them behind its own `**kwargs`.
+    """
     for constructor in (type(player), player.__init__):  # type: ignore[misc]
         parameters = inspect.signature(constructor).parameters
         if all(each.kind is not each.VAR_KEYWORD for each in parameters.values()):
@@ -66,6 +73,7 @@ def _constructors_parameters(player: object) -> Path:
 
 
 def _rebuilds(player: object, arguments: dict[str, object]) -> bool:
+    """Whether passing `arguments` to the player's class gives an equal player."""
     try:
         return same_values(type(player)(**arguments), player)
     except TypeError:

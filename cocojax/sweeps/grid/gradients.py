@@ -1,4 +1,4 @@
-"""The derivatives that a sweep is asked for, and the leaf of a player that each is taken by."""
+"""The derivatives that a sweep is asked for, and the leaf that each is taken with respect to."""
 
 import contextlib
 import math
@@ -18,15 +18,17 @@ from cocojax.sweeps.grid.axes import ByRole, Lookup
 from cocojax.sweeps.grid.families import Family
 from cocojax.sweeps.grid.fields import Path, field_at, replace_field
 
-_NUDGE = 2**-10
+# The relative change in a field that is used to find which leaves depend on it.
+_PERTURBATION = 2**-10
 
 
 class Slope(NamedTuple):
-    """One score's derivative by one field, in one block.
+    """The derivative of one score with respect to one field, in one block.
 
     Attributes:
-        leaf: The field's place among the policy's leaves and then the adversary's. It is None if
-            neither has the field.
+        variable: The derivative's name in the Dataset.
+        leaf: The field's index among the leaves of (policy, adversary), or None if neither player
+            has the field.
     """
 
     variable: str
@@ -37,11 +39,11 @@ class Slope(NamedTuple):
 
 
 class Gradients:
-    """Those of a whole grid.
+    """All the derivatives that a grid is asked for.
 
     Attributes:
-        variables: The score and the field of each, by its name in the Dataset.
-        shapes: For each field, a shape that holds every player's.
+        variables: The score and the field of each derivative, keyed by its name in the Dataset.
+        shapes: For each field, the smallest shape that holds that field of every player.
     """
 
     def __init__(self, options: Options, players: ByRole) -> None:
@@ -50,7 +52,9 @@ class Gradients:
         for score, field in options.gradients:
             name = f"d_{score}_d_{field.replace('.', '_')}"
             if (other := self.variables.setdefault(name, (score, field))[1]) != field:
-                raise InputError(f"The gradients by {other!r} and {field!r} would both be {name}.")
+                raise InputError(
+                    f"The gradients with respect to {other!r} and {field!r} would both be {name}."
+                )
         self._targets, self.shapes = {}, {}
         for _, field in options.gradients:
             among = {"policy": players["policy"]} if field == "beta" else players
@@ -65,16 +69,16 @@ class Gradients:
 
     @property
     def values(self) -> int:
-        """How many numbers they add to a run."""
+        """The number of scalars that the derivatives add to each run's results."""
         return sum(math.prod(self.shapes[field]) for _, field in self.variables.values())
 
     def dims(self, variable: str) -> tuple[str, ...]:
-        """The dimensions that its field adds."""
+        """The dimensions that a derivative has in the Dataset because its field is an array."""
         field = self.variables[variable][1]
         return tuple(f"{field.replace('.', '_')}_axis{i}" for i in range(len(self.shapes[field])))
 
     def paths(self, role: str, name: str) -> tuple[Path | None, ...]:
-        """Each field's path in that player. Players can share a program only if theirs agree."""
+        """The path of each field in one player. Players can share a program only if these agree."""
         return tuple(moved.get((role, name)) for moved in self._targets.values())
 
     def slopes(
@@ -84,13 +88,16 @@ class Gradients:
         prepared: ResolvedPolicy,
         horizon: int,
     ) -> tuple[Slope, ...]:
-        """For a block of those families. `prepared` is its first policy, as that is played."""
+        """The derivatives for a block of these families.
+
+        `prepared` is the block's first policy after its `prepare`, as it will be played.
+        """
         pair = _Pair(policies[0].player, adversaries[0].player, horizon, self._rescale)
         leaves, places = jax.tree.leaves((prepared, pair.adversary)), {}
         for field, moved in self._targets.items():
             for role, variants in ("policy", policies), ("adversary", adversaries):
                 if path := moved.get((role, variants[0].name)):
-                    places[field] = _place(field, role, path, variants, pair, prepared)
+                    places[field] = _leaf_index(field, role, path, variants, pair, prepared)
         return tuple(
             Slope(name, score, field, places[field], np.shape(leaves[places[field]]))
             if field in places
@@ -106,22 +113,23 @@ class _Pair(NamedTuple):
     rescale: bool
 
     def as_played(self) -> tuple[Structure, list[Any]]:
+        """The structure and the numeric leaves of both players, after the policy's `prepare`."""
         problem = self.adversary.problem(self.horizon, self.rescale)
         players = self.policy.prepare(problem), self.adversary
         return (structure := Structure(players)), numbers_in(players, structure)
 
-    def nudged(self, role: str, path: Path) -> Iterator["_Pair"]:
-        """With that field a little lower, or a little higher, if a constructor allows it."""
+    def perturbed(self, role: str, path: Path) -> Iterator["_Pair"]:
+        """Yield the pair with one field slightly lower, then higher, if constructors allow it."""
         player = getattr(self, role)
         value = field_at(player.given, path)
         for sign in (-1, 1):
             with contextlib.suppress(AssertionError, ValueError):
-                moved = value + sign * _NUDGE * (abs(value) + (value == 0))
+                moved = value + sign * _PERTURBATION * (abs(value) + (value == 0))
                 changes: Any = {role: player.holding(replace_field(player.given, path, moved))}
                 yield self._replace(**changes)
 
 
-def _place(
+def _leaf_index(
     field: str,
     role: str,
     path: Path,
@@ -129,10 +137,12 @@ def _place(
     pair: _Pair,
     prepared: ResolvedPolicy,
 ) -> int:
-    """The one leaf that the field is, in all those variants."""
+    """The index of the leaf that holds the field. Raises unless all variants have exactly one."""
 
     def refusal(reason: str) -> InputError:
-        return InputError(f"A sweep has no gradient by {field!r} of {variants[0].name}: {reason}")
+        return InputError(
+            f"Cannot differentiate with respect to {field!r} of {variants[0].name}: {reason}"
+        )
 
     player = variants[0].player
     if (value := field_at(player.given, path)) is None:
@@ -146,7 +156,7 @@ def _place(
         wanted = f"[{int(role == 'adversary')}].held.{'.'.join(path)}"
         found = {(i,) for i, (keys, _) in enumerate(own) if jax.tree_util.keystr(keys) == wanted}
     else:
-        found = {_changed(pair._replace(**{role: v.player}), role, path) for v in variants}
+        found = {_changed_leaves(pair._replace(**{role: v.player}), role, path) for v in variants}
     if found <= {None}:
         raise refusal("it is static. To see what it does, make it an axis.")
     (places, *others) = found
@@ -158,13 +168,14 @@ def _place(
     return places[0]
 
 
-def _changed(pair: _Pair, role: str, path: Path) -> tuple[int, ...] | None:
-    """The leaves that change with the field, or None if something static does.
+def _changed_leaves(pair: _Pair, role: str, path: Path) -> tuple[int, ...] | None:
+    """The indices of the leaves that change with the field, or None if static data changes.
 
-    A user's constructor or `prepare` may derive one leaf from another. The derivative by a single
-    leaf would then be only a part of the whole.
+    A user's constructor or `prepare` may derive one leaf from another, and the derivative with
+    respect to a single leaf would then be incomplete. The result is empty if a changed leaf does
+    not equal the field, or if the field cannot be perturbed.
     """
-    if (other := next(pair.nudged(role, path), None)) is None:
+    if (other := next(pair.perturbed(role, path), None)) is None:
         return ()
     (structure, before), (moved_structure, after) = pair.as_played(), other.as_played()
     if structure != moved_structure:

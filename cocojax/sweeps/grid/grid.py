@@ -32,19 +32,20 @@ from cocojax.sweeps.grid.gradients import Gradients
 from cocojax.sweeps.grid.layout import Layout, paths_of
 from cocojax.sweeps.grid.players import Adversaries, Policies, by_name, checked_names
 
-# Two indices are kept for each combination, wherever the results go.
+# Each combination of players and values takes two indices in memory, even with lazy results.
 _COMBINATION_BYTES = 16
 
 
 class Grid:
-    """The arguments are those of `sweep`.
+    """The variants of every player at one horizon. The arguments are those of `sweep`.
 
     Attributes:
-        given: The players as they were given, by role and name.
-        policies: Their variants, in order. One that lacks an axis's field is not repeated along it.
-        adversaries: The same.
-        problems: That of each family of adversaries.
-        arguments: Those that decide the results, in a standard form.
+        given: The players as the user gave them, by role and name.
+        policies: The families of the policies' variants, in order. A policy that lacks an axis's
+            field is not repeated along that axis.
+        adversaries: The families of the adversaries' variants, likewise.
+        problems: The problem of the first variant of each family of adversaries.
+        arguments: The arguments that determine the results, in a canonical form.
     """
 
     def __init__(
@@ -66,15 +67,17 @@ class Grid:
             raise InputError(
                 "A Dataset cannot hold functions or a state. Record them with simulate."
             )
-        ours = {name: ResolvedPolicy.of(policy) for name, policy in policies.items()}
-        theirs = {name: ResolvedAdversary.of(adversary) for name, adversary in adversaries.items()}
+        resolved_policies = {name: ResolvedPolicy.of(policy) for name, policy in policies.items()}
+        resolved_adversaries = {
+            name: ResolvedAdversary.of(adversary) for name, adversary in adversaries.items()
+        }
 
         self.given: ByRole = {"policy": policies, "adversary": adversaries}
         labels: Coordinates = {r: checked_names(r, list(side)) for r, side in self.given.items()}
         further = {name: axis_values(name, values) for name, values in (axes or {}).items()}
         sampled = _sampled(samples, [*further, *["beta"] * (beta is not None)])
         if "beta" not in sampled:
-            labels["beta"] = _betas(beta, list(ours.values()))
+            labels["beta"] = _betas(beta, list(resolved_policies.values()))
         self.seeds = checked_seeds(seeds)
         others = [*further, *(name for name in sampled if name != "beta")]
         moved = targets(self.given, others, sweeps_beta=beta is not None or "beta" in sampled)
@@ -85,16 +88,18 @@ class Grid:
         check_listable(settings, "combinations of players and values", _COMBINATION_BYTES)
         self.gradients = Gradients(options, self.given)
 
-        self._checks_each_problem = any(map(_has_own_checks, ours.values()))
-        self.policies: list[Family[ResolvedPolicy]] = self._side("policy", ours, self._policy_rows)
-        unfaced = self._side("adversary", theirs, self._adversary_rows)
-        self.problems = self._checked_problems(unfaced)
+        self._checks_each_problem = any(map(_has_own_checks, resolved_policies.values()))
+        self.policies: list[Family[ResolvedPolicy]] = self._families(
+            "policy", resolved_policies, self._policy_rows
+        )
+        unbound = self._families("adversary", resolved_adversaries, self._adversary_rows)
+        self.problems = self._checked_problems(unbound)
         self.adversaries: list[Family[ResolvedAdversary]] = [
             family._replace(player=family.player.facing(problem))
-            for family, problem in zip(unfaced, self.problems, strict=True)
+            for family, problem in zip(unbound, self.problems, strict=True)
         ]
         self._policies = {family.indices: family for family in self.policies}
-        self._problems = dict(zip((each.indices for each in unfaced), self.problems, strict=True))
+        self._problems = dict(zip((each.indices for each in unbound), self.problems, strict=True))
 
         counted = np.array_equal(self.seeds, np.arange(len(self.seeds)))
         self.arguments = {
@@ -115,13 +120,14 @@ class Grid:
 
     @functools.cached_property
     def budgets(self) -> np.ndarray:
-        """The comparator's, for each variant of a policy."""
+        """The comparator's budget for each variant of a policy."""
         each = (f.measured(lambda one: (self.options.budget_for(one),)) for f in self.policies)
         return np.concatenate([budgets for (budgets,) in each]).astype(float)
 
-    def _side(
+    def _families(
         self, role: str, players: Mapping[str, Any], rows: Callable[[Any], Iterable[int] | None]
     ) -> list[Family[Any]]:
+        """The families of all the players in one role. `rows` is `extra_rows` in `families`."""
         layout = self.layout
         found: list[Family[Any]] = []
         for name, player in players.items():
@@ -147,9 +153,9 @@ class Grid:
         return problems_extremes(family, self._horizon, self.options.rescale)
 
     def _checked_problems(self, adversaries: list[Family[ResolvedAdversary]]) -> list[Problem]:
-        """Each family's problem, once every policy is known to be able to play it."""
+        """Each family's problem. Raises if any policy cannot play one of them."""
         every = [(each.name, one) for each in self.policies for one in each.representatives()]
-        # A built-in policy's objections to a problem do not depend on its numbers.
+        # Whether a built-in policy accepts a problem does not depend on the policy's parameters.
         distinct = {
             name if is_built_in(type(policy.given)) else (name, index): policy
             for index, (name, policy) in enumerate(every)
@@ -171,7 +177,7 @@ class Grid:
 
 
 def _has_own_checks(policy: ResolvedPolicy) -> bool:
-    """Whether a user's code is to see each variant, and each problem, before they are played."""
+    """Whether a user's `check` or `prepare` must be called for every variant and every problem."""
     return not policy.is_built_in and bool({ChecksProblem, Prepares} & policy.capabilities)
 
 
@@ -188,16 +194,19 @@ def _sampled(samples: Samples, axes: list[str]) -> dict[str, np.ndarray]:
 
 
 def _betas(given: ArrayLike | None, policies: list[ResolvedPolicy]) -> np.ndarray:
-    """An unswept β is labelled by the policies' own if they agree, and else by NaN."""
+    """The labels of the dimension `beta`.
+
+    If β is not swept, the one label is the policies' own β if they agree, and otherwise NaN.
+    """
     if given is not None:
         values = axis_values("beta", given)
         checked = checked_number("beta", values, UNIT)
-        return values if values.dtype == np.float32 else checked  # Widened, 0.7 would be 0.69999.
+        return values if values.dtype == np.float32 else checked  # float64 would show 0.69999.
     own = {_as_typed(float(policy.beta)) for policy in policies if policy.beta is not None}
     return np.array([own.pop() if len(own) == 1 else np.nan])
 
 
 def _as_typed(number: float) -> float:
-    """0.7 for 0.699999988, if the sweep's precision cannot tell them apart."""
+    """Undo float32's rounding for a label: 0.699999988 becomes 0.7 in a float32 sweep."""
     rounded = working_dtype().type(number)
     return float(str(rounded)) if float(rounded) == number else number

@@ -1,7 +1,8 @@
-"""How the runs of a sweep lie in the cells of its Dataset.
+"""The mapping between a sweep's runs and the cells of its Dataset.
 
-A run is a variant of a policy, a variant of an adversary and a seed, numbered in that order. It
-fills one cell, and is repeated along each dimension that moves neither of its players.
+A run is a variant of a policy, a variant of an adversary and a seed, and runs are numbered in that
+row-major order. A dimension moves a player if it sets one of the player's fields. A run fills one
+cell, and is broadcast along each dimension that moves neither of its players.
 """
 
 import dataclasses
@@ -16,9 +17,9 @@ from cocojax.sweeps.grid.fields import Path
 
 ROLES = ("policy", "adversary")
 
-# The field that each axis or sampled name sets: by role, by the player's name as text, and by that.
+# The field that each axis or sampled name sets, as paths[role][str(player's name)][axis].
 Paths = dict[str, dict[str, dict[str, Path]]]
-# Positions along some of the dimensions, with one entry for each of several runs.
+# For some of the dimensions, the index of each of several runs or variants along that dimension.
 Place = dict[str, np.ndarray]
 
 
@@ -34,11 +35,14 @@ def paths_of(labels: Coordinates, moved: Mapping[str, Targets]) -> Paths:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """It holds no players, so that of a stored sweep can be made again.
+    """A grid's dimensions, and the numbering of its runs.
+
+    A Layout holds no players, so one can be rebuilt for a stored sweep.
 
     Attributes:
-        labels: Those along each dimension, in the Dataset's order.
+        labels: The labels along each dimension, in the Dataset's order.
         samples: The values of each field that varies along the dimension `sample`.
+        paths: The field that each axis sets in each player.
     """
 
     labels: Coordinates
@@ -51,7 +55,7 @@ class Layout:
 
     @functools.cached_property
     def counts(self) -> tuple[int, int, int]:
-        """How many variants of policies, variants of adversaries and seeds there are."""
+        """The numbers of variants of policies, of variants of adversaries, and of seeds."""
         policies, adversaries = (int(self._firsts[role][-1]) for role in ROLES)
         return policies, adversaries, self.sizes["seed"]
 
@@ -62,7 +66,7 @@ class Layout:
         return self.samples[axis] if axis in self.samples else self.labels[axis]
 
     def moving(self, role: str, name: str) -> dict[str, int]:
-        """The dimensions that move that player, with their sizes."""
+        """The dimensions that set a field of this player, with their sizes."""
         dims = set(map(self.dim_of, self.paths[role][name]))
         return {dim: size for dim, size in self.sizes.items() if dim in dims}
 
@@ -71,13 +75,13 @@ class Layout:
         return range(*self._firsts[role][position : position + 2])
 
     def place_of_variants(self, role: str, name: str) -> Place:
-        """Where each variant of that player lies along the dimensions that move it."""
+        """The index of each of a player's variants along each dimension that moves the player."""
         moving = self.moving(role, name)
         positions = np.indices(tuple(moving.values()))
         return {dim: along.ravel() for dim, along in zip(moving, positions, strict=True)}
 
     def variants(self, role: str) -> np.ndarray:
-        """The variant in each cell, as an array that broadcasts to the grid's shape."""
+        """The variant's number in each cell, as an array that broadcasts to the grid's shape."""
         each = []
         for name in self.paths[role]:
             moving, own = self.moving(role, name), self.variants_of(role, name)
@@ -88,16 +92,22 @@ class Layout:
         return np.concatenate([np.broadcast_to(own, shape) for own in each], ROLES.index(role))
 
     def names_in(self, runs: np.ndarray) -> list[str]:
-        """Those of the policies that play them."""
+        """The names of the policies that play the given runs."""
         positions = self._players("policy", runs // math.prod(self.counts[1:]))
         return [self.labels["policy"][position] for position in np.unique(positions)]
 
     def places(self, runs: np.ndarray) -> Iterator[tuple[np.ndarray, Place]]:
-        """Groups of runs that the same dimensions move: their rows in `runs`, and their places."""
+        """Group `runs` by which dimensions move their players.
+
+        Yields each group's indices into `runs`, and its runs' indices along the dimensions that
+        they are not broadcast over.
+        """
         *variants, seeds = np.unravel_index(runs, self.counts)
         players = list(map(self._players, ROLES, variants))
-        ours, theirs = (self._kinds[role][own] for role, own in zip(ROLES, players, strict=True))
-        kinds = ours * self.sizes["adversary"] + theirs
+        policy_kind, adversary_kind = (
+            self._kinds[role][own] for role, own in zip(ROLES, players, strict=True)
+        )
+        kinds = policy_kind * self.sizes["adversary"] + adversary_kind
         for kind in np.unique(kinds):
             rows = np.flatnonzero(kinds == kind)
             place = {"seed": seeds[rows]}
@@ -125,7 +135,7 @@ class Layout:
 
     @functools.cached_property
     def _firsts(self) -> dict[str, np.ndarray]:
-        """Each player's first variant, and then the number of all."""
+        """For each role, the number of each player's first variant, followed by the total count."""
         return {
             role: np.cumsum([0, *(math.prod(self.moving(role, n).values()) for n in names)])
             for role, names in self.paths.items()
@@ -133,7 +143,7 @@ class Layout:
 
     @functools.cached_property
     def _kinds(self) -> dict[str, np.ndarray]:
-        """For each player, the position of the first that the same dimensions move."""
+        """For each player, the index of the first player that is moved by the same dimensions."""
         kinds = {}
         for role, names in self.paths.items():
             firsts: dict[tuple[str, ...], int] = {}

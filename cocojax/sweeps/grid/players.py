@@ -1,4 +1,4 @@
-"""The players of a grid, by name."""
+"""Naming the players of a grid."""
 
 import collections
 import numbers
@@ -10,7 +10,7 @@ from cocojax.core.members import missing
 from cocojax.engine.players import Player
 from cocojax.protocols import Adversary, Policy
 
-# One, a list, or a dict by name.
+# One player, a list of players, or a dict of them by name.
 Players: TypeAlias = Player | Sequence[Player] | Mapping[Any, Player]
 Policies = Players[Policy[Any]]
 Adversaries = Players[Adversary]
@@ -21,7 +21,10 @@ def is_player(value: object) -> bool:
 
 
 def by_name(players: Players[Player], argument: str) -> dict[str, Player]:
-    """Label players by their class, with a position where a class repeats."""
+    """The players as a dict.
+
+    Unnamed players are named by their class, plus an index if it repeats.
+    """
     # A chex dataclass is a mapping, and a NamedTuple a tuple.
     single = is_player(players) or not isinstance(players, Mapping | list | tuple)
     several: Any = [players] if single else players

@@ -21,13 +21,14 @@ from cocojax.sweeps.grid.layout import ROLES, Layout
 class Stack(Generic[Player]):
     """Variants with one tree structure and equal shapes, which share a compiled program.
 
-    A leaf is batched if its values differ, or might: then new values do not recompile. The other
-    leaves, a large table say, are placed on the device once.
+    A leaf is batched if its values differ between members. It is also batched if it is swept or the
+    stack has several named players, so that new values do not recompile. The other leaves, such as
+    a large table, are put on the device once.
 
     Attributes:
-        player: The first of its members.
-        indices: Its members' places among all the variants of their side.
-        batched: For each leaf, whether it is taken from each member.
+        player: The first member.
+        indices: The members' positions among all the variants of policies, or of adversaries.
+        batched: For each leaf, whether it has a batch axis.
     """
 
     def __init__(self, families: list[Family[Player]]) -> None:
@@ -46,7 +47,7 @@ class Stack(Generic[Player]):
             or not all(leaf is column[0] or np.array_equal(column[0], leaf) for leaf in column[1:])
             for path, column in zip(paths, columns, strict=True)
         )
-        self._columns = list(map(self._held, paths, columns, self.batched))
+        self._columns = list(map(self._stored, paths, columns, self.batched))
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -57,16 +58,16 @@ class Stack(Generic[Player]):
         return sum(column[0].nbytes for column, batched in pairs if batched)
 
     def take(self, members: np.ndarray | int) -> Player:
-        """One player whose batched leaves have the leading axes of `members`."""
+        """One player whose batched leaves have the shape of `members` as their leading axes."""
         pairs = zip(self._columns, self.batched, strict=True)
         leaves = [self._rows(column, members) if batched else column for column, batched in pairs]
         return jax.tree.unflatten(self._structure, leaves)
 
-    def _held(self, path: str, column: Sequence[np.ndarray], batched: bool) -> Any:
-        """`column` has the leaf of each family's first member."""
+    def _stored(self, path: str, column: Sequence[np.ndarray], batched: bool) -> Any:
+        """Store one leaf for all members. `column` has that leaf of each family's first variant."""
         if not batched:
             return jax.device_put(in_working_precision(column[0]))
-        if np.ndim(column[0]):  # Many large tables are never copied at once.
+        if np.ndim(column[0]):  # Keep a list, since stacking would copy every large table at once.
             return [np.asarray(leaf) for leaf in column]
         values = np.array(column)[self._family]
         for number, family in enumerate(self.families):
@@ -97,34 +98,37 @@ def stacks(families: Sequence[Family[Player]], keys: Iterable[Hashable]) -> list
 def pairings(
     grid: Grid, policies: list[Family[ResolvedPolicy]]
 ) -> Iterator[tuple[list[Stack[ResolvedPolicy]], Stack[ResolvedAdversary]]]:
-    """Each stack of the grid's adversaries, after the stacks of `policies` prepared for it."""
+    """Yield each stack of adversaries, paired with the stacks of `policies` prepared for it."""
     builders = [policy.given for policy, *_ in policies if Prepares in policy.capabilities]
-    # Adversaries in a stack share a prepared policy. A built-in one needs only the domain.
+    # A stack's adversaries share a prepared policy, and a built-in `prepare` reads only the domain.
     by_domain = all(is_built_in(type(policy)) for policy in builders)
     kinds = ((p.horizon, p.on_experts, p.fixed_constraints is True) for p in grid.problems)
     shared = (Constant(p.domain if by_domain else p) for p in grid.problems)
     names = [family.name for family in grid.adversaries]
     fields = (grid.gradients.paths("adversary", name) for name in names)
     sampled = (SAMPLE in grid.layout.moving("adversary", str(name)) for name in names)
-    ours: list[Stack[ResolvedPolicy]] = []
-    for theirs in stacks(grid.adversaries, zip(kinds, shared, fields, sampled, strict=True)):
-        if builders or not ours:
-            problem = grid.problem_of(theirs.families[0])
+    policy_stacks: list[Stack[ResolvedPolicy]] = []
+    for adversaries in stacks(grid.adversaries, zip(kinds, shared, fields, sampled, strict=True)):
+        if builders or not policy_stacks:
+            problem = grid.problem_of(adversaries.families[0])
             ready = [each._replace(player=each.player.prepare(problem)) for each in policies]
-            ours = stacks(ready, (family.name for family in ready))
-        yield ours, theirs
+            policy_stacks = stacks(ready, (family.name for family in ready))
+        yield policy_stacks, adversaries
 
 
 def sampled_pairs(
     layout: Layout, policies: Stack[ResolvedPolicy], adversaries: Stack[ResolvedAdversary]
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """If samples move both stacks, the members of each that meet: those of one sample."""
+    """The indices of the policies and adversaries that share a sample, as two arrays.
+
+    Returns None unless the samples set a field in both stacks.
+    """
     frames = []
     sides: list[Stack[Any]] = [policies, adversaries]
     for role, stack in zip(ROLES, sides, strict=True):
         if SAMPLE not in layout.moving(role, str(stack.families[0].name)):
             return None
-        # A player's variants run through the samples fastest.
+        # `sample` is the last dimension, so it varies fastest among a player's variants.
         firsts = [layout.variants_of(role, str(family.name)).start for family in stack.families]
         within = stack.indices - np.repeat(firsts, [len(each.indices) for each in stack.families])
         frames.append(

@@ -1,1 +1,1 @@
-"""What is kept: the folder, its pieces and the Dataset."""
+"""What a sweep stores: the folder, its pieces and the Dataset."""

@@ -16,19 +16,22 @@ from cocojax.identity.jit import jit
 from cocojax.protocols import Adversary, Problem
 from cocojax.protocols.guarantees import Assumption
 
-# The search for a point with slack is only for a remark, so it must stay quick.
+# Testing Slater's condition only affects a remark in a summary, so skip it above 30 dimensions.
 _MOST_DIMENSIONS = 30
 _NON_NEGATIVE = "non-negative functions"
 
 
 class Facts:
-    """What is known of one adversary's problem."""
+    """What is known about one adversary's problem, for checking policies' assumptions."""
 
     def __init__(self, adversary: Adversary, problem: Problem) -> None:
         self._adversary, self._problem = adversary, problem
 
     def unmet(self, needed: tuple[Assumption, ...], mu: float | None) -> list[str]:
-        """Of those that a policy needs, which may claim a strong convexity `mu`."""
+        """The assumptions in `needed` that are not known to hold.
+
+        `mu` is the strong convexity that the policy assumes, if it states one.
+        """
         problem, known = self._problem, self._problem.strong_convexity
         curved = known is not None and (known > 0 if mu is None else at_most(mu, known))
         holds = {
@@ -38,7 +41,7 @@ class Facts:
             Assumption.STRONGLY_CONVEX: curved,
             Assumption.EXPERTS: problem.on_experts,
         }
-        # An affine function is smooth, but is negative somewhere.
+        # SMOOTH also needs non-negativity, which is all that a smooth affine function lacks.
         is_smooth = problem.smoothness is not None and problem.smoothness < math.inf
         lacking: dict[Assumption, str] = {Assumption.SMOOTH: _NON_NEGATIVE} if is_smooth else {}
         return [lacking.get(each, each) for each in needed if not holds[each]]

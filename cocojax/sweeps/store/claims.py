@@ -15,14 +15,14 @@ from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.store.assumptions import Facts
 
 CLAIMS = ("policy_beta", "bounded_metric", "claimed_regret", "claimed_violation", "unmet")
-# The comparator's. A Dataset has it only if it is not always 0.
+# The coordinate for the comparator's budget. A Dataset has it only if some budget is not 0.
 BUDGET = "comparator_budget"
 # The attribute that has, as JSON, the greatest violation of each convex adversary that states it.
 MAX_VIOLATIONS = "max_violations"
 
 
 def claims(grid: Grid) -> dict[str, xr.Variable]:
-    """The coordinates `CLAIMS` and `BUDGET`, each over the dimensions along which it can change."""
+    """The coordinates `CLAIMS` and `BUDGET`, each over the dimensions along which it varies."""
     measured = [family.measured(_claims_of) for family in grid.policies]
     *columns, needs, mus = map(np.concatenate, zip(*measured, strict=True))
     of_policies = dict(zip(CLAIMS, columns, strict=False))
@@ -30,7 +30,7 @@ def claims(grid: Grid) -> dict[str, xr.Variable]:
     dims, cells = tuple(grid.layout.labels), grid.layout.variants("policy")
     found = {name: _over(dims, cells, values, ["policy"]) for name, values in of_policies.items()}
 
-    # Variants that differ only in β, say, need the same things.
+    # Check each distinct set of assumptions once. Variants that differ only in β, say, share one.
     frame = pd.DataFrame({"needs": needs, "mu": mus})
     kinds = frame.groupby(["needs", "mu"], sort=False, dropna=False).ngroup().to_numpy()
     distinct = [
@@ -44,13 +44,13 @@ def claims(grid: Grid) -> dict[str, xr.Variable]:
 
 
 def family_cells(grid: Grid) -> np.ndarray:
-    """The number of the adversary's family in each cell. It broadcasts to the grid's shape."""
+    """The index of the adversary's family in each cell, as an array that broadcasts to the grid."""
     firsts = [each.indices.start for each in grid.adversaries]
     return np.searchsorted(firsts, grid.layout.variants("adversary"), "right") - 1
 
 
 def _claims_of(policy: ResolvedPolicy) -> tuple[Any, ...]:
-    """The first four of `CLAIMS`, then its assumptions, and μ."""
+    """The values of the first four `CLAIMS`, then the assumptions joined by |, and then μ."""
     claim = policy.guarantee
     return (
         _number(policy.beta),
@@ -65,14 +65,14 @@ def _claims_of(policy: ResolvedPolicy) -> tuple[Any, ...]:
 def _over(
     dims: Sequence[str], cells: np.ndarray, values: np.ndarray, keep: Sequence[str]
 ) -> xr.Variable:
-    """`values[cells]`, reduced. Text is not repeated on the way."""
+    """`reduced(values[cells])`. It is computed on integer codes, to avoid broadcasting strings."""
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     chosen = reduced(xr.Variable(dims, codes[cells]), keep)
     return chosen.copy(data=distinct.astype(values.dtype)[chosen.values])
 
 
 def reduced(values: xr.Variable, keep: Sequence[str]) -> xr.Variable:
-    """`values` without the dimensions, other than those to keep, along which it is constant."""
+    """Drop each dimension along which `values` is constant, unless it is in `keep`."""
     for dim in values.dims:
         table, axis = values.values, values.dims.index(dim)
         first = table.take([0], axis)

@@ -1,4 +1,4 @@
-"""Extending a study: checking that a sweep keeps every stored run, and finding each its place."""
+"""Extending a study: checking that a sweep includes every stored run, and renumbering the runs."""
 
 import contextlib
 import json
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from cocojax.storage.chunks import BOX_BYTES, slabs
+from cocojax.storage.chunks import BOX_BYTES, boxes_of
 from cocojax.storage.description import Setting
 from cocojax.storage.netcdf_reading import ResultFile, reading
 from cocojax.storage.sameness import TRACES, Sameness, Traced, sameness, with_traces
@@ -19,10 +19,11 @@ from cocojax.sweeps.store.matching import Matcher, NoExtension
 from cocojax.sweeps.store.pieces import Piece, carried_name
 from cocojax.sweeps.store.results import Results
 from cocojax.sweeps.store.stored_layout import SIDES, stored_layout
-from cocojax.sweeps.store.stored_result import as_swept, horizons_of
+from cocojax.sweeps.store.stored_result import horizons_of, in_sweep_order
 
-# By a horizon's position, some variants of its policies and some of its adversaries.
+# For each horizon's index, the numbers of some variants of policies and of adversaries.
 Selection = Mapping[int, Sequence[np.ndarray]]
+# The keys of a description that an extension may change, and that are checked separately.
 _MAY_GROW = ("horizon", "seeds", "beta", "axes", "samples", TRACES)
 
 
@@ -30,9 +31,13 @@ class Request(NamedTuple):
     """What a sweep asks of a folder.
 
     Attributes:
+        experiment: The sweep's description.
         parts: The results that are wanted at each horizon.
-        traced: What the users' players compute, in only those variants.
-        replaces_policies: Whether a stored policy that is gone, or may have changed, is dropped.
+        traced: Returns the digests of users' players, restricted to the selected variants.
+        extends: Whether the sweep may extend a smaller study.
+        replaces_policies: Whether to drop the runs of a stored policy that is now absent or may
+            have changed, rather than refuse the folder.
+        disk_bytes: The sweep's peak use of disk.
     """
 
     experiment: Setting
@@ -47,12 +52,14 @@ class Request(NamedTuple):
         return [part.grid.layout for part in self.parts]
 
 
-class _Move(NamedTuple):
-    """Where the runs of one stored horizon go.
+class _Renumbering(NamedTuple):
+    """The mapping from one stored horizon's runs to their numbers in the new sweep.
 
     Attributes:
-        places: The new number of each variant of a policy, each of an adversary, and each seed. It
-            is −1 for a policy that is dropped.
+        stored: The stored layout.
+        part: The horizon's index in the new sweep.
+        places: Three arrays, with the new number of each variant of a policy, each variant of an
+            adversary, and each seed. A dropped policy has −1.
     """
 
     stored: Layout
@@ -60,19 +67,21 @@ class _Move(NamedTuple):
     places: list[np.ndarray]
 
     def runs(self, old: Sequence[np.ndarray], layout: Layout) -> np.ndarray:
-        """Their new numbers, which are negative if they are dropped."""
+        """The new numbers of runs given as (policy, adversary, seed); negative if dropped."""
         policy, adversary, seed = (new[x] for new, x in zip(self.places, old, strict=True))
         return (policy * layout.counts[1] + adversary) * layout.counts[2] + seed
 
 
 class Extension:
-    """From a stored study, with its `result` if it is finished, to the one that is requested.
+    """Carries the runs of a stored study over to the requested one.
+
+    `held` is the stored manifest, and `result` is the path of result.nc if that study is finished.
 
     Attributes:
-        doubt: Why the stored players cannot be shown to be today's, if they cannot.
+        doubt: Why the stored players cannot be shown to equal the current ones, or None.
 
     Raises:
-        NoExtension: If a stored run has no place in it, or would now be another.
+        NoExtension: If the request lacks a stored run, or would play it differently.
     """
 
     def __init__(self, held: Manifest, result: Path | None, request: Request) -> None:
@@ -86,55 +95,59 @@ class Extension:
                 raise NoExtension(f"it lacks the {role} {gone[0]!r}")
         self._targets = list(map(self._horizon_of, self._stored))
         policies = list(self._stored[0]["policies"])
-        self._moves = list(map(self._move, range(len(self._stored))))
-        self._traced = request.traced({move.part: move.places[:2] for move in self._moves})
+        self._renumberings = list(map(self._renumbering, range(len(self._stored))))
+        self._traced = request.traced(
+            {mapping.part: mapping.places[:2] for mapping in self._renumberings}
+        )
         if request.replaces_policies:
             policies = [name for name in policies if self._is_unchanged(name)]
-            for move in self._moves:
-                for name in move.stored.paths["policy"].keys() - policies:
-                    move.places[0][move.stored.variants_of("policy", name)] = -1
+            for mapping in self._renumberings:
+                for name in mapping.stored.paths["policy"].keys() - policies:
+                    mapping.places[0][mapping.stored.variants_of("policy", name)] = -1
         change, self.doubt = self._compared(policies)
         if change:
             raise NoExtension(f"{change.replace('horizons › ', '')} has changed")
 
     def pieces(self, stored: Iterable[Piece], fingerprint: str) -> Iterator[Piece]:
-        """The runs that are kept, renumbered: from the result, or else from the `stored` pieces."""
+        """Yield the kept runs, renumbered. They come from result.nc, or else from `stored`."""
         for piece in stored if self._result is None else self._of_result(self._result):
-            move = self._moves[piece.part]
-            results = self._request.parts[move.part]
-            runs = move.runs(np.unravel_index(piece.runs, move.stored.counts), results.grid.layout)
+            mapping = self._renumberings[piece.part]
+            results = self._request.parts[mapping.part]
+            runs = mapping.runs(
+                np.unravel_index(piece.runs, mapping.stored.counts), results.grid.layout
+            )
             if (kept := runs >= 0).any():
-                variables = results.fitted({n: x[kept] for n, x in piece.variables.items()})
-                name = carried_name(move.part, runs[kept], fingerprint)
+                variables = results.trimmed({n: x[kept] for n, x in piece.variables.items()})
+                name = carried_name(mapping.part, runs[kept], fingerprint)
                 yield piece._replace(name=name, runs=runs[kept], variables=variables)
 
     def _of_result(self, path: Path) -> Iterator[Piece]:
         with ResultFile(path) as file:
-            parts = [self._request.parts[move.part] for move in self._moves]
-            stored = self._moves[0].stored, horizons_of(self._held.experiment), parts
-            whole = as_swept(file.dataset, *stored, self._held.checksums_for(file.stamp))
+            parts = [self._request.parts[mapping.part] for mapping in self._renumberings]
+            stored = self._renumberings[0].stored, horizons_of(self._held.experiment), parts
+            whole = in_sweep_order(file.dataset, *stored, self._held.checksums_for(file.stamp))
             whole = whole.drop_vars([name for name in whole if not parts[0].has(name)])
             maker = {key: whole.attrs.get(key, "unrecorded") for key in ("versions", "device")}
             kernels = json.loads(whole.attrs.get("kernels", "{}"))
-            for number, move in enumerate(self._moves):
+            for number, mapping in enumerate(self._renumberings):
                 part = whole.isel(horizon=number) if "horizon" in whole.dims else whole
-                part = self._request.parts[move.part].at_its_rounds(part)
-                for name, runs, variables in _runs_in(part, move.stored, path):
+                part = self._request.parts[mapping.part].at_own_rounds(part)
+                for name, runs, variables in _runs_in(part, mapping.stored, path):
                     kernel = kernels.get(name, "unrecorded")
                     yield Piece(f"done-{number}", runs, variables, kernel, maker)
 
     def _horizon_of(self, stored: Setting) -> int:
-        """The position of that horizon among the requested ones."""
-        for number, ours in enumerate(_parts(self._request.experiment)):
+        """The index of the requested horizon that matches a stored horizon's description."""
+        for number, current in enumerate(_parts(self._request.experiment)):
             given = self._request.parts[number].grid.given["adversary"]
-            theirs = [one for name, one in given.items() if str(name) in stored["adversaries"]]
-            own = [getattr(adversary, "horizon", None) for adversary in theirs]
-            if all((stored["horizon"] or T) == (ours["horizon"] or T) for T in own):
+            adversaries = [one for name, one in given.items() if str(name) in stored["adversaries"]]
+            own = [getattr(adversary, "horizon", None) for adversary in adversaries]
+            if all((stored["horizon"] or T) == (current["horizon"] or T) for T in own):
                 return number
         horizon = stored["horizon"] or "that its adversaries have"
         raise NoExtension(f"it lacks the horizon {horizon}")
 
-    def _move(self, number: int) -> _Move:
+    def _renumbering(self, number: int) -> _Renumbering:
         grid, record = self._request.parts[self._targets[number]].grid, self._held.layout
         with contextlib.ExitStack() as files:
             lists = [record["lists"] if record else {}, grid.layout.labels]
@@ -155,16 +168,17 @@ class Extension:
                     lenient = role == "policy" and self._request.replaces_policies
                     variants = matcher.variants(role, str(name), player, lenient)
                     places[-1][stored.variants_of(role, str(name))] = variants
-        return _Move(stored, self._targets[number], [*places, matcher.positions("seed")])
+        return _Renumbering(stored, self._targets[number], [*places, matcher.positions("seed")])
 
     def _is_unchanged(self, policy: str) -> bool:
         firsts = (
-            move.places[0][move.stored.variants_of("policy", policy).start] for move in self._moves
+            mapping.places[0][mapping.stored.variants_of("policy", policy).start]
+            for mapping in self._renumberings
         )
         return min(firsts) >= 0 and self._compared([policy]) == Sameness()
 
     def _compared(self, policies: list[str]) -> Sameness:
-        """The two descriptions, in what they say of those policies and the stored adversaries."""
+        """Compare the descriptions, restricted to `policies` and the stored adversaries."""
         names = {"policies": policies, "adversaries": list(self._stored[0]["adversaries"])}
 
         def narrowed(parts: Iterable[Setting]) -> Setting:
@@ -177,24 +191,25 @@ class Extension:
             }
 
         requested = _parts(self._request.experiment)
-        stored, ours = narrowed(self._stored), narrowed(requested[n] for n in self._targets)
+        stored, current = narrowed(self._stored), narrowed(requested[n] for n in self._targets)
         places = {f"{key} › {name}" for key, own in names.items() for name in own}
         if traces := self._held.experiment.get(TRACES):
             digests = {place: x for place, x in traces["digests"].items() if place in places}
             stored[TRACES] = traces | {"digests": digests}
         return sameness(
-            stored, with_traces(ours, {p: x for p, x in self._traced.items() if p in places})
+            stored, with_traces(current, {p: x for p, x in self._traced.items() if p in places})
         )
 
 
 def _parts(experiment: Setting) -> list[Setting]:
+    """The description of each horizon of an experiment."""
     return experiment.get("horizons", [experiment])
 
 
 def _runs_in(
     results: xr.Dataset, layout: Layout, path: Path
 ) -> Iterator[tuple[str, np.ndarray, dict[str, np.ndarray]]]:
-    """A stored Dataset's runs, a few of one policy at a time: its name, their numbers and rows."""
+    """Yield a stored Dataset's runs in batches, as (policy's name, run numbers, variables)."""
     sizes, dims = layout.sizes, list(layout.sizes)
     shape = tuple(sizes.values())
     variants = [np.broadcast_to(layout.variants(role), shape) for role in ROLES]
@@ -207,7 +222,9 @@ def _runs_in(
     moved = {dim for name in layout.paths["adversary"] for dim in layout.moving("adversary", name)}
     for position, name in enumerate(layout.paths["policy"]):
         played = {"adversary", "seed", *moved, *layout.moving("policy", name)}
-        for _, *rest in slabs([size if dim in played else 1 for dim, size in sizes.items()], most):
+        for _, *rest in boxes_of(
+            [size if dim in played else 1 for dim, size in sizes.items()], most
+        ):
             box = (slice(position, position + 1), *rest)
             cells = np.ravel_multi_index([each[box] for each in variants], layout.counts)
             runs, firsts = np.unique(cells, return_index=True)

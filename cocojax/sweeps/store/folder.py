@@ -1,4 +1,4 @@
-"""A sweep's folder: which experiment it holds, its one writer, and its result."""
+"""A sweep's folder: checking which experiment it holds, locking it, and storing its result."""
 
 import contextlib
 import json
@@ -20,18 +20,18 @@ from cocojax.sweeps.store.extension import Extension, Request
 from cocojax.sweeps.store.lock import locked
 from cocojax.sweeps.store.manifest import VERSION, Manifest, fingerprint
 from cocojax.sweeps.store.matching import NoExtension
-from cocojax.sweeps.store.pieces import GO_ON, Piece, PieceFiles
+from cocojax.sweeps.store.pieces import RESUME_REMEDY, Piece, PieceFiles
 from cocojax.sweeps.store.stored_layout import layout_record
-from cocojax.sweeps.store.stored_result import Altered, as_swept, horizons_of, is_annotated
+from cocojax.sweeps.store.stored_result import Altered, horizons_of, in_sweep_order, is_annotated
 
 _ANOTHER = "It was left as it is. Give this sweep another folder."
 _EXTEND = "To add seeds, values, horizons or players to it, pass extend=True (--extend)."
 
 
 class Folder:
-    """Holds experiment.json, and archives under pieces/ until they are gathered in result.nc.
+    """A directory with experiment.json, and pieces/ until those are gathered into result.nc.
 
-    A sweep calls `lock`, then `confirm` if there were runs to play again, and then `open`.
+    A sweep calls `lock`, then `confirm` if `lock` returned runs to replay, and then `open`.
     """
 
     def __init__(self, path: Path, request: Request) -> None:
@@ -46,12 +46,12 @@ class Folder:
         self._sample: spot_check.Runs = {}
 
     def lock(self) -> list[tuple[int, int]]:
-        """Become its only writer, if it is new, or holds this experiment or one that it extends.
+        """Take the lock. Raises unless the folder is new, or holds this study or one it extends.
 
-        Returns the stored runs that must be played again first, by horizon and number.
+        Returns the stored runs to replay as a spot check, each as (horizon's index, run number).
         """
-        with self._explaining():
-            self._inspect()  # Before the lock, whose file would be a change.
+        with self._as_input_errors():
+            self._inspect()  # First, so that a refused folder does not gain a lock file.
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.enter_context(locked(self.path))
             self._inspect()
@@ -60,7 +60,7 @@ class Folder:
             in_doubt = self._doubt or held.is_unchecked
             if self._has_result(held):
                 with self._setting_damage_aside(), ResultFile(self.result) as file:
-                    # Before anything depends on it, or the pieces that it replaces are deleted.
+                    # Verify it before its runs are reused, or the pieces behind it are deleted.
                     needed = self._extension or in_doubt or self.pieces.names("*")
                     file.verify() if needed else file.dataset
                 self._inspect()
@@ -70,7 +70,7 @@ class Folder:
             return list(self._sample)
 
     def confirm(self, replayed: spot_check.Runs) -> None:
-        """Raise unless those runs agree with the stored ones."""
+        """Raise unless the replayed runs agree with the stored ones."""
         if difference := spot_check.disagreement(self._sample, replayed, self._request.layouts):
             cause = f"cannot tell {self._doubt}" if self._doubt else "0.1.0 could get runs wrong"
             raise InputError(
@@ -79,55 +79,64 @@ class Folder:
             )
 
     def open(self) -> None:
-        """Make it this sweep's."""
-        ours, held = (
+        """Write this sweep's manifest, after carrying over the runs of a study that it extends."""
+        manifest, held = (
             self._manifest._replace(layout=layout_record(self._request.layouts)),
             self._held,
         )
-        with self._explaining():
+        with self._as_input_errors():
             self.pieces.path.mkdir(exist_ok=True)
             for scratch in self._leftovers():
                 scratch.unlink()
-            if self._doubt:  # Nothing can show that today's code began them.
+            if self._doubt:  # A paused run cannot be spot-checked, so it starts again.
                 for name in self.pieces.names("paused-*"):
                     self.pieces.set_aside(name)
             if held is not None and self._extension is not None:
-                # Until the manifest is replaced the folder is still the earlier study's, and whole.
+                # Until the manifest is replaced, the folder still holds the earlier study intact.
                 carried = [self.pieces.keep(x) for x in self._stored_runs(held, self._extension)]
                 written = held.written if held.outgrown else self._replaceable(held)
-                self._record(ours._replace(outgrown=self.result.exists(), written=written))
+                self._record(manifest._replace(outgrown=self.result.exists(), written=written))
                 self.pieces.delete(but=carried)
                 return
         if held is not None:
-            earlier = dict.fromkeys((*ours.fingerprints, *held.fingerprints))
+            earlier = dict.fromkeys((*manifest.fingerprints, *held.fingerprints))
             written = held.written if self.result.exists() else None
-            ours = ours._replace(earlier=list(earlier)[1:], outgrown=held.outgrown, written=written)
-        self._record(ours, is_on_disk=ours == held)
+            manifest = manifest._replace(
+                earlier=list(earlier)[1:], outgrown=held.outgrown, written=written
+            )
+        self._record(manifest, is_on_disk=manifest == held)
 
     def close(self) -> None:
         self._lock.close()
 
     def finished(self, lazy: bool) -> xr.Dataset | None:
-        """The result, if it is there and whole. Any pieces are then deleted."""
+        """The stored result, or None if it is absent or damaged.
+
+        Deletes the pieces if it is found.
+        """
         if not self._has_result(self._manifest):
             return None
-        with self._explaining(), self._setting_damage_aside(), ResultFile(self.result) as file:
-            if not self._is_ours(file.dataset.attrs):
+        with self._as_input_errors(), self._setting_damage_aside(), ResultFile(self.result) as file:
+            if not self._is_result_of(file.dataset.attrs):
                 raise InputError(f"{self.result} is not this sweep's. Move it, and start again.")
             stored, request = file.in_chunks() if lazy else file.loaded(), self._request
             checksums = self._manifest.checksums_for(file.stamp)
             horizons = horizons_of(self._experiment)
-            results = as_swept(stored, request.layouts[0], horizons, request.parts, checksums)
+            results = in_sweep_order(stored, request.layouts[0], horizons, request.parts, checksums)
             self.pieces.delete()
             return results
         self._record(self._manifest._replace(written=None))
         return None
 
     def finish(self, results: xr.Dataset) -> None:
-        """An earlier result is overwritten only if all that it holds is in this one."""
+        """Write result.nc and delete the pieces.
+
+        An existing result.nc is overwritten only if this one includes all of it, and is otherwise
+        set aside.
+        """
         written = self._manifest.written
-        with replacing(self.result, GO_ON) as scratch:
-            # Lazy results are gathered from this process's pieces, which no cluster could do.
+        with replacing(self.result, RESUME_REMEDY) as scratch:
+            # Lazy results read this process's pieces, which a Dask cluster may not reach.
             checksums = write_netcdf(results, scratch, scheduler="synchronous")
             if self.result.exists() and (written or {}).get("stamp") != stamp_of(self.result):
                 self._set_result_aside("has something of yours that the new result has not")
@@ -137,11 +146,14 @@ class Folder:
 
     def _record(self, manifest: Manifest, is_on_disk: bool = False) -> None:
         if not is_on_disk:
-            write_atomically(self._manifest_file, manifest.to_bytes(), GO_ON)
+            write_atomically(self._manifest_file, manifest.to_bytes(), RESUME_REMEDY)
         self._manifest, self.pieces.fingerprints = manifest, manifest.fingerprints
 
     def _inspect(self) -> None:
-        """Find what it holds, if anything, and how this sweep extends that, if it does."""
+        """Read the stored manifest, and build the `Extension` if this sweep extends that study.
+
+        Raises if the folder holds another experiment, or if the disk lacks room.
+        """
         has_manifest = self._manifest_file.exists()
         held = self._held = Manifest.read(self._manifest_file) if has_manifest else self._inferred()
         self._extension = None
@@ -156,7 +168,7 @@ class Folder:
                 self._extension = self._extending(held)
                 self._doubt = self._extension.doubt
         if held is None or self._extension or not self._has_result(held):
-            # Those that this sweep will use, or else delete.
+            # Files that this sweep will reuse or delete count as free space.
             pattern = f"*-{self.pieces.fingerprints[0][:8]}" if self._extension else "*"
             there = (*self.pieces.path.glob(f"{pattern}.npz"), *self._leftovers())
             needed = self._request.disk_bytes - sum(path.stat().st_size for path in there)
@@ -165,7 +177,7 @@ class Folder:
 
     def _extending(self, held: Manifest) -> Extension:
         attrs = self._results_attributes() if self._has_result(held) else None
-        if attrs is not None and not self._is_ours(attrs, held.experiment):
+        if attrs is not None and not self._is_result_of(attrs, held.experiment):
             raise InputError(f"{self.result} is there, and is not this sweep's. {_ANOTHER}")
         try:
             return Extension(held, None if attrs is None else self.result, self._request)
@@ -175,13 +187,13 @@ class Folder:
             ) from None
 
     def _inferred(self) -> Manifest | None:
-        """What a folder without a manifest holds, by its result and pieces. None if it is new."""
+        """Infer a missing manifest from result.nc and the pieces. None if the folder is new."""
         descriptions = self._experiment, *earlier_descriptions(self._experiment)
         forms = {fingerprint(each): each for each in descriptions}
         found, makers = [], []
         if self.result.exists():
             attrs = self._results_attributes() or {}
-            if not (self._is_ours(attrs) or (self._request.extends and "experiment" in attrs)):
+            if not (self._is_result_of(attrs) or (self._request.extends and "experiment" in attrs)):
                 raise InputError(
                     f"{self.result} is there, and is not this sweep's. {_ANOTHER} {_EXTEND}"
                 )
@@ -198,24 +210,31 @@ class Folder:
         return Manifest((earlier or found)[0], [], is_unchecked) if found else None
 
     def _stored_runs(self, held: Manifest, extension: Extension) -> Iterator[Piece]:
-        """Under their numbers in this sweep."""
+        """The stored finished runs, renumbered for this sweep."""
         return extension.pieces(
             self.pieces.finished(held.fingerprints), self.pieces.fingerprints[0]
         )
 
     def _is_in_doubt(self, policy: str, adversary: str) -> bool:
-        """Doubt is about users' players, or about every run if there are none."""
+        """Whether to spot-check this pair of players.
+
+        Only pairs with a user's code are checked, unless there are none or the folder is from
+        0.1.0.
+        """
         traced = self._experiment.get(TRACES, {}).get("digests", {})
         of_users = not {f"policies › {policy}", f"adversaries › {adversary}"}.isdisjoint(traced)
         return of_users or not traced or bool(self._held and self._held.is_unchecked)
 
     def _replaceable(self, held: Manifest) -> dict[str, object] | None:
-        """The record of a result whose runs have been carried over, if it holds nothing else."""
+        """The stamp that lets `finish` overwrite result.nc, once its runs are carried over.
+
+        None if there is no result, or if the user has added something to it.
+        """
         if not self._has_result(held):
             return None
         with ResultFile(self.result) as file:
-            is_ours = not is_annotated(file.dataset, self._request.parts[0])
-        return {"stamp": file.stamp} if is_ours else None
+            is_unedited = not is_annotated(file.dataset, self._request.parts[0])
+        return {"stamp": file.stamp} if is_unedited else None
 
     def _has_result(self, held: Manifest) -> bool:
         return not held.outgrown and self.result.exists()
@@ -226,15 +245,16 @@ class Folder:
         return [*dict.fromkeys(found), *leftovers(self.pieces.path)]
 
     def _results_attributes(self) -> Setting | None:
-        """None if it is damaged."""
+        """The attributes of result.nc, or None if the file is damaged."""
         with contextlib.suppress(Damaged), ResultFile(self.result) as file:
             return {str(name): value for name, value in file.dataset.attrs.items()}
         return None
 
-    def _is_ours(self, attrs: Setting, experiment: Setting | None = None) -> bool:
+    def _is_result_of(self, attrs: Setting, experiment: Setting | None = None) -> bool:
+        """Whether a result's attributes describe `experiment`, which by default is this sweep's."""
         stored = json.loads(attrs.get("experiment", "null"))
-        ours = experiment or self._experiment
-        return isinstance(stored, dict) and sameness(stored, ours).change is None
+        expected = experiment or self._experiment
+        return isinstance(stored, dict) and sameness(stored, expected).change is None
 
     def _set_result_aside(self, reason: str) -> None:
         kept = set_aside(self.result.resolve())
@@ -250,7 +270,7 @@ class Folder:
             self._set_result_aside("is damaged, so any runs that only it had are played again")
 
     @contextlib.contextmanager
-    def _explaining(self) -> Iterator[None]:
+    def _as_input_errors(self) -> Iterator[None]:
         try:
             yield
         except Altered as reason:

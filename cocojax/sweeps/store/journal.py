@@ -1,4 +1,4 @@
-"""What a sweep has done so far, kept in its folder as it goes."""
+"""Recording a sweep's finished and paused runs in its folder as it goes."""
 
 import json
 import math
@@ -10,18 +10,18 @@ from cocojax.storage.archives import Archive
 from cocojax.sweeps.grid.layout import Layout
 from cocojax.sweeps.store.pieces import Maker, Piece, PieceFiles, name_of
 
-# Does something in the leading process alone, and gives every process the bytes that it returns.
+# Calls a function in the leading process only, and broadcasts its bytes to every process.
 FromLeader = Callable[[Callable[[], bytes | None]], bytes]
 
 
 class Journal:
-    """The pieces of one horizon. With no folder it keeps nothing.
+    """Reads and writes the pieces of one horizon. Without a folder it stores nothing.
 
-    Only the leading process touches the folder, so hosts need no file system in common.
+    Only the leading process touches the folder, so hosts need no shared file system.
 
     Attributes:
-        carried: If the sweep extends a study, which variants of policies, variants of adversaries
-            and seeds that one had.
+        carried: If the sweep extends a study, three masks of what that study had: the variants of
+            policies, the variants of adversaries, and the seeds.
     """
 
     def __init__(
@@ -35,23 +35,26 @@ class Journal:
         self.folder, self._from_leader, self._part = folder, from_leader, part
         self._layout, self._maker = layout, maker
         self.carried: list[np.ndarray] | None = None
-        self._stored: np.ndarray | None = None  # A bit for each cell.
+        self._stored: np.ndarray | None = None  # A bit set at each stored run's first cell.
 
     @property
     def is_empty(self) -> bool:
         return self._stored is None
 
     def pieces(self) -> Iterator[Piece]:
-        """Those that are whole. A damaged one is set aside, and so is played again."""
+        """Yield the intact finished pieces.
+
+        A damaged one is set aside, so its runs are replayed.
+        """
         pattern = f"done-{self._part}-*"
         names = self._in_folder(lambda folder: json.dumps(folder.names(pattern)).encode())
         for name in json.loads(names or "[]"):
             if archive := self._read(name):
-                self._note(piece := Piece.of(name, archive))
+                self._mark_stored(piece := Piece.of(name, archive))
                 yield piece
 
     def had(self, runs: np.ndarray) -> np.ndarray:
-        """Whether each was among its `pieces`."""
+        """Whether each run was in one of the pieces that `pieces` has yielded."""
         if self._stored is None:
             return np.zeros(len(runs), bool)
         byte, bit = np.divmod(self._layout.first_cells(runs), 8)
@@ -64,7 +67,7 @@ class Journal:
         self._in_folder(lambda folder: folder.keep(piece).encode())
 
     def paused(self, runs: np.ndarray) -> Archive | None:
-        """Those runs as they stood when last saved, if they were."""
+        """The last saved state of exactly this batch of runs, or None."""
         return self._read(name_of("paused", self._part, runs))
 
     def pause(
@@ -73,7 +76,7 @@ class Journal:
         name = name_of("paused", self._part, runs)
         self._in_folder(lambda folder: folder.write(name, Archive(header, arrays)))
 
-    def _note(self, piece: Piece) -> None:
+    def _mark_stored(self, piece: Piece) -> None:
         layout = self._layout
         if self._stored is None:
             self._stored = np.zeros(math.prod(layout.sizes.values()) // 8 + 1, np.uint8)
@@ -89,7 +92,7 @@ class Journal:
         content = self._in_folder(lambda folder: folder.read(name))
         if (archive := Archive.from_bytes(content)) is None and content:
             self._in_folder(lambda folder: folder.set_aside(name))
-        return archive if self.folder and self.folder.counts(archive) else None
+        return archive if self.folder and self.folder.accepts(archive) else None
 
     def _in_folder(self, action: Callable[[PieceFiles], bytes | None]) -> bytes:
         folder = self.folder
@@ -97,7 +100,10 @@ class Journal:
 
 
 class Replaying(Journal):
-    """Has all the runs but a few, so that a sweep plays just those. It keeps nothing."""
+    """A journal that claims to have all runs except `runs`, so that a sweep plays only those.
+
+    It stores nothing.
+    """
 
     def __init__(self, runs: Sequence[int], part: int, layout: Layout, maker: Maker) -> None:
         super().__init__(None, lambda action: action() or b"", part, layout, maker)

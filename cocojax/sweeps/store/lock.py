@@ -11,7 +11,10 @@ from cocojax.core.errors import InputError
 
 
 def locked(folder: Path) -> filelock.AcquireReturnProxy:
-    """Its lock, held. On a file system without locks, that is a file which outlives a kill."""
+    """Acquire the folder's lock.
+
+    On a file system without locks, the lock is a file, which stays behind if the process is killed.
+    """
     path = folder / ".lock"
     try:
         with contextlib.suppress(NotImplementedError):
@@ -27,7 +30,11 @@ def locked(folder: Path) -> filelock.AcquireReturnProxy:
 
 
 def _has_locks(folder: Path) -> bool:
-    """Without them, versions of filelock raise, wait, or delete another writer's lock file."""
+    """Whether the folder's file system supports `flock`.
+
+    Where it does not, `FileLock` raises, waits, or deletes another writer's lock file, depending on
+    filelock's version.
+    """
     if sys.platform == "win32":
         return True
     import fcntl

@@ -15,15 +15,19 @@ _FORMAT, VERSION = "cocojax sweep", 6
 
 
 class Manifest(NamedTuple):
-    """What a folder holds.
+    """The contents of experiment.json.
 
     Attributes:
-        earlier: The fingerprints of the other descriptions under which it has had pieces written.
-        is_unchecked: Whether it has runs of version 0.1.0, of which none has been played again.
-        layout: What a later sweep needs to find each run, and `experiment` does not say.
-        outgrown: Whether result.nc is of the study that this one extends.
+        experiment: The description of the study.
+        earlier: The fingerprints of earlier descriptions of this study, whose pieces are still
+            valid.
+        is_unchecked: Whether the folder has runs from cocojax 0.1.0 that have not been
+            spot-checked.
+        layout: What a later sweep needs to locate each run, beyond `experiment`. See
+            `layout_record`.
+        outgrown: Whether result.nc belongs to the smaller study that this one extends.
         written: The stamp of result.nc as the sweep wrote it, and the checksums of its values.
-        version: That of the file, or 0 if there is none.
+        version: The file's format version, or 0 if the manifest was inferred and has no file.
     """
 
     experiment: Setting
@@ -55,16 +59,20 @@ class Manifest(NamedTuple):
         return json.dumps({"format": _FORMAT, "version": 0} | self._asdict(), indent=1).encode()
 
     def checksums_for(self, stamp: Stamp) -> Checksums | None:
-        """Those against which to check a result.nc, unless it is the very file that was written."""
+        """The checksums to verify result.nc against, or None if its `stamp` shows it unchanged.
+
+        Also None if no checksums were recorded.
+        """
         written = self.written or {}
         return None if written.get("stamp") == stamp else written.get("checksums")
 
     @property
     def fingerprints(self) -> list[str]:
-        """Those of the pieces that count. New pieces get the first."""
+        """The fingerprints that a valid piece may have. New pieces get the first."""
         forms = (self.experiment, *earlier_descriptions(self.experiment))
         return list(dict.fromkeys((*map(fingerprint, forms), *self.earlier)))
 
 
 def fingerprint(experiment: object) -> str:
+    """The hash of a description, which each piece stores to say which experiment it is from."""
     return hashlib.sha256(json.dumps(experiment).encode()).hexdigest()

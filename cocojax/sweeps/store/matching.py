@@ -12,11 +12,14 @@ from cocojax.sweeps.grid.layout import Layout
 
 
 class NoExtension(Exception):
-    """Its text says which stored runs would be dropped or changed."""
+    """A sweep does not extend the stored one.
+
+    The message says which runs would be lost or changed.
+    """
 
 
 class Matcher:
-    """From a `stored` layout to a `new` one."""
+    """Maps labels and variants from a `stored` layout to a `new` one."""
 
     def __init__(self, stored: Layout, new: Layout) -> None:
         self._stored, self._new = stored, new
@@ -25,7 +28,8 @@ class Matcher:
     def variants(self, role: str, name: str, player: object, may_drop: bool) -> np.ndarray | int:
         """The new number of each of a player's stored variants.
 
-        If an axis no longer sets the same field, they are −1 where it `may_drop` them.
+        If an axis no longer sets the same field, this returns −1 if `may_drop`, and otherwise
+        raises.
         """
         stored, new = self._stored, self._new
         before, now = stored.paths[role][name], new.paths[role][name]
@@ -48,7 +52,7 @@ class Matcher:
         return new.variants_of(role, name).start + within
 
     def _positions(self, dim: str) -> np.ndarray:
-        """Where each stored label along that dimension now is."""
+        """The index in the new layout of each stored label along `dim`."""
         stored, new = self._stored, self._new
         if dim != SAMPLE or not stored.samples:
             return positions_of({dim: stored.labels[dim]}, {dim: new.labels[dim]})
@@ -58,7 +62,10 @@ class Matcher:
 
 
 def positions_of(stored: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> np.ndarray:
-    """The position of each stored row among the new. A row that repeats must repeat as often."""
+    """The index of each stored row among the new rows.
+
+    A row that is stored n times must appear at least n times among the new.
+    """
     positions = _keys(new).get_indexer(_keys(stored))
     if (positions < 0).any():
         row = positions.argmin()
@@ -68,7 +75,7 @@ def positions_of(stored: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> n
 
 
 def _keys(columns: dict[str, np.ndarray]) -> pd.MultiIndex:
-    # Two `linspace`s may differ in digits that no run sees.
+    # Compare in the working precision: two `linspace`s may differ in digits that no run sees.
     rounded = (
         np.where(x % 1 == 0, x, x.astype(working_dtype())).astype(float)
         if x.dtype.kind in "biuf"

@@ -1,4 +1,4 @@
-"""Finished runs, and the files in which a folder keeps them."""
+"""Pieces: batches of finished runs, and the files in which a folder stores them."""
 
 import contextlib
 import hashlib
@@ -15,17 +15,19 @@ from cocojax.storage.description import Setting
 from cocojax.storage.migrations import upgraded_piece
 from cocojax.sweeps.store.manifest import VERSION
 
-# The software and the device that played some runs.
+# The "versions" of the software and the "device" that played a piece's runs.
 Maker = dict[str, str]
 _CARRIED = "carried"
-GO_ON = "Finished work is kept: make room, and start the same sweep again."
+RESUME_REMEDY = "Finished work is kept: make room, and start the same sweep again."
 
 
 class Piece(NamedTuple):
-    """Finished runs, by their numbers in the `Layout`, with a row of each variable for each.
+    """A batch of finished runs.
 
     Attributes:
-        kernel: The one that played them. Earlier releases did not record it.
+        runs: The runs' numbers in the `Layout`.
+        variables: Each result, with one row for each run.
+        kernel: The kernel that played the runs: "fused", "ordinary" for XLA, or "unrecorded".
     """
 
     name: str
@@ -47,31 +49,31 @@ class Piece(NamedTuple):
 
     @property
     def part(self) -> int:
-        """Its horizon's position among the sweep's."""
+        """The index of the piece's horizon among the sweep's horizons."""
         return int(self.name.split("-")[1])
 
     @property
     def is_carried(self) -> bool:
-        """Whether it is from the study that this one extends."""
+        """Whether the piece was carried over from the study that this one extends."""
         return _CARRIED in self.name
 
 
 class PieceFiles:
-    """The archives under a folder's pieces/.
+    """The archives in a folder's pieces/ directory.
 
     Attributes:
-        fingerprints: Those of the archives that count. New ones get the first.
+        fingerprints: The fingerprints that a valid archive may have. New archives get the first.
     """
 
     def __init__(self, path: Path, fingerprints: list[str]) -> None:
         self.path, self.fingerprints = path, fingerprints
 
     def names(self, pattern: str) -> list[str]:
-        """Those that have been set aside have a further dot."""
+        """The names that match a glob pattern, without set-aside files, which have an extra dot."""
         return sorted(x.stem for x in self.path.glob(f"{pattern}.npz") if "." not in x.stem)
 
     def read(self, name: str) -> bytes | None:
-        """An archive's bytes, unchecked, or None if there is none."""
+        """An archive's bytes, unchecked, or None if the file does not exist."""
         try:
             return self._file(name).read_bytes()
         except FileNotFoundError:
@@ -82,15 +84,18 @@ class PieceFiles:
                 "it away to play its runs again."
             ) from None
 
-    def counts(self, archive: Archive | None, fingerprints: list[str] | None = None) -> bool:
-        """Whether it is whole, and of this experiment."""
+    def accepts(self, archive: Archive | None, fingerprints: list[str] | None = None) -> bool:
+        """Whether an archive is intact and belongs to this experiment."""
         return bool(
             archive and archive.header["fingerprint"] in (fingerprints or self.fingerprints)
         )
 
     def piece(self, name: str) -> Piece:
-        """One that was there a moment ago."""
-        if not ((archive := self._archive(name)) and self.counts(archive)):
+        """Read a piece that is known to have been stored.
+
+        Raises if it is now missing or damaged.
+        """
+        if not ((archive := self._archive(name)) and self.accepts(archive)):
             raise InputError(
                 f"{self._file(name)} is lost or damaged. Start the same sweep again, which will "
                 "play only its runs."
@@ -100,7 +105,7 @@ class PieceFiles:
     def finished(self, fingerprints: list[str]) -> Iterator[Piece]:
         for name in self.names("done-*"):
             archive = self._archive(name)
-            if archive and self.counts(archive, fingerprints):
+            if archive and self.accepts(archive, fingerprints):
                 yield Piece.of(name, archive)
 
     def headers(self) -> Iterator[Setting]:
@@ -108,10 +113,12 @@ class PieceFiles:
 
     def write(self, name: str, archive: Archive) -> None:
         header = archive.header | {"version": VERSION, "fingerprint": self.fingerprints[0]}
-        write_atomically(self._file(name), Archive(header, archive.arrays).to_bytes(), GO_ON)
+        write_atomically(
+            self._file(name), Archive(header, archive.arrays).to_bytes(), RESUME_REMEDY
+        )
 
     def keep(self, piece: Piece) -> str:
-        """Store it in place of those runs' paused state, and return its name."""
+        """Store a piece, delete its runs' paused state, and return the piece's name."""
         self.write(piece.name, piece.archive)
         if not piece.is_carried:
             self._unlink(name_of("paused", piece.part, piece.runs))
@@ -125,7 +132,7 @@ class PieceFiles:
             self._unlink(name)
 
     def _archive(self, name: str) -> Archive | None:
-        """None if it is missing or damaged."""
+        """The named archive, or None if it is missing or damaged."""
         return Archive.from_bytes(self.read(name) or b"")
 
     def _unlink(self, name: str) -> None:
@@ -141,5 +148,9 @@ def name_of(kind: str, part: int, runs: np.ndarray) -> str:
 
 
 def carried_name(part: int, runs: np.ndarray, fingerprint: str) -> str:
-    """It differs from every name of the earlier study, whose pieces are still needed."""
+    """The name of a carried piece.
+
+    It differs from all the earlier study's names, because that study's pieces are needed until the
+    manifest is replaced.
+    """
     return f"{name_of('done', part, runs)}-{_CARRIED}-{fingerprint[:8]}"

@@ -12,10 +12,12 @@ from cocojax.version import __version__
 
 
 class Provenance:
-    """There are several of each if the sweep was resumed or extended elsewhere.
+    """Collects the versions, devices and kernels of all pieces, for the Dataset's attributes.
+
+    There can be several of each if the sweep was resumed or extended elsewhere.
 
     Attributes:
-        maker: That of the runs that are played now.
+        maker: The versions and the device of the runs that are played now.
     """
 
     def __init__(self, device: str) -> None:

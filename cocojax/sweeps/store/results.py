@@ -34,7 +34,7 @@ _EXTRA_DIMS = {
     **dict.fromkeys(_CURVES, (_ROUND,)),
     **_SIGNED,
 }
-# Every run has these: a byte for each flag, and one number for each of the others.
+# Every run has the flags, which take a byte each, and the numbers, which are one scalar each.
 _FLAGS = ("feasible", "status", "withheld")
 _REQUIRED = [field.name for field in fields(Outcome) if field.default is MISSING]
 _NUMBERS = [name for name in _REQUIRED if name not in (*_FLAGS, *_EXTRA_DIMS, "comparator")]
@@ -43,12 +43,12 @@ _OF_ALTERNATIVES = {"comparator", *_NUMBERS_OF_ALTERNATIVES}
 _CODES: dict[str, list[Any]] = {"status": sorted(Status), "withheld": sorted(Withheld)}
 _TAKEN_NAMES = {*Outcome.__dataclass_fields__, *_CURVES, *CLAIMS, BUDGET, "horizon", "expert_name"}
 _TAKEN_NAMES |= {_ROUND, _EXPERT, _COORDINATE}
-# An axis may have one of these names, in a sweep that has no need of it.
+# An axis may take one of these names, if its sweep does not need a variable of that name.
 _TAKEN_NAMES -= {*_OF_ALTERNATIVES, *_SIGNED, "trace"}
 
 
 class Results:
-    """What a grid's runs will give."""
+    """The names, shapes and sizes of a grid's results, known before any run is played."""
 
     def __init__(self, grid: Grid, plans: Sequence[Plan]) -> None:
         self._constraints = max(plan.constraints for plan in plans)
@@ -70,7 +70,7 @@ class Results:
 
     @functools.cached_property
     def run_bytes(self) -> int:
-        """What one run takes in a file."""
+        """The bytes that one run's results take in a file."""
         size, record = working_dtype().itemsize, self.grid.options.record
         action = size * self._dimension
         each_round = (
@@ -87,20 +87,20 @@ class Results:
 
     @property
     def cells(self) -> int:
-        """How many runs the Dataset shows, with those that repeat along an axis."""
+        """The number of cells in the Dataset, counting runs that are broadcast along an axis."""
         return math.prod(self.grid.layout.sizes.values())
 
     @property
     def labels(self) -> xr.Dataset:
-        """The names that the Dataset will have."""
+        """A small Dataset with the result's names, for checking that netCDF can store them."""
         experts = sorted({"", *(name for names in self._expert_names for name in names)})
         layout = self.grid.layout
         named = layout.labels | layout.samples | {"expert_name": np.array(experts, object)}
         return xr.Dataset(coords={n: x[:1] if n not in _NAMES else x for n, x in named.items()})
 
     @property
-    def always_there(self) -> list[str]:
-        """The variables that this sweep has had in every release."""
+    def required_variables(self) -> list[str]:
+        """The variables that this sweep's result has, whichever release wrote it."""
         record, recorded = self.grid.options.record, self._rounds is not None
         asked = {f"{name}_curve": recorded and record.keeps(name) for name in ("cost", "ccv")}
         asked |= {"actions": record.actions, "samples": record.samples}
@@ -111,26 +111,29 @@ class Results:
 
     def has(self, name: Hashable) -> bool:
         """Whether a sweep like this one, with any policies, may have a variable of that name."""
-        ours = {*_TAKEN_NAMES, *_OF_ALTERNATIVES, *_SIGNED, *self.grid.gradients.variables}
+        known = {*_TAKEN_NAMES, *_OF_ALTERNATIVES, *_SIGNED, *self.grid.gradients.variables}
         is_trace = self.grid.options.record.trace is not None and str(name).startswith("trace")
-        return name in ours or name in self.grid.layout.samples or is_trace
+        return name in known or name in self.grid.layout.samples or is_trace
 
     def inner_labels(self, adversaries: Collection[str]) -> dict[str, np.ndarray]:
-        """The rounds that it records, and the experts or coordinates of those adversaries."""
+        """The labels of the recorded rounds, and of these adversaries' experts or coordinates."""
         pairs = zip(self.grid.adversaries, self.grid.problems, strict=True)
         size = max(dimension_of(p.domain) for each, p in pairs if str(each.name) in adversaries)
         labels = dict.fromkeys((_EXPERT, _COORDINATE), np.arange(size))
         return labels | ({} if self._rounds is None else {_ROUND: np.asarray(self._rounds)})
 
-    def at_its_rounds(self, stored: xr.Dataset) -> xr.Dataset:
-        """One horizon of a stored Dataset, without the rounds that only other horizons recorded."""
+    def at_own_rounds(self, stored: xr.Dataset) -> xr.Dataset:
+        """One horizon of a stored Dataset, without rounds that only other horizons recorded."""
         if self._rounds is None or _ROUND not in stored.dims:
             return stored.drop_dims(_ROUND, errors="ignore")
         own = np.isin(stored[_ROUND], self._rounds)
         return stored if own.all() else stored.isel({_ROUND: own})
 
-    def fitted(self, stored: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """An earlier study's rows, without what only its other horizons or policies had."""
+    def trimmed(self, stored: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Trim stored rows to this grid's shapes.
+
+        This removes padding that was there only for the earlier study's other horizons or policies.
+        """
         gradients, found = self.grid.gradients, {}
         sizes = {_EXPERT: self._dimension, _CONSTRAINT: self._constraints}
         for name, (_, field) in gradients.variables.items():
@@ -140,14 +143,14 @@ class Results:
         for name, rows in stored.items():
             if len(dims := self._extra_dims(name, rows.ndim - 1)) == rows.ndim - 1:
                 rows = rows[:, *(slice(sizes.get(dim)) for dim in dims)]
-                # Joining horizons pads whole numbers with NaN.
+                # Concatenating horizons turned these integers into floats, padded with NaN.
                 if name == "samples" and rows.dtype.kind == "f":
                     rows = np.nan_to_num(rows, nan=-1).astype(np.int32)
                 found[name] = rows.astype(working_dtype()) if rows.dtype.kind == "f" else rows
         return found
 
     def dataset(self, arrays: Mapping[str, Any]) -> xr.Dataset:
-        """From each variable's array over the whole grid."""
+        """Label `arrays`, which has each variable over the whole grid, as a Dataset."""
         grid, layout, dims = self.grid, self.grid.layout, tuple(self.grid.layout.labels)
         is_shadowed = bool({_CONSTRAINT, *_SIGNED} & {*dims, *layout.samples})
         variables = {
@@ -177,7 +180,7 @@ class Results:
             coordinates["expert_name"] = reduced(named, keep=["adversary", _EXPERT])
         dataset = xr.Dataset(variables, coordinates)
         for name, codes in _CODES.items():
-            if name in dataset:  # An earlier release's pieces have only the first.
+            if name in dataset:  # An earlier release's pieces have no `withheld`.
                 dataset[name].attrs.update(
                     flag_values=np.array(codes, np.int8),
                     flag_meanings=" ".join(code.name.lower() for code in codes),
@@ -186,7 +189,10 @@ class Results:
         return dataset if on_simplices else dataset.rename({_EXPERT: _COORDINATE})
 
     def _extra_dims(self, name: str, count: int) -> tuple[str, ...]:
-        """Those of a variable that has so many beyond the grid's."""
+        """The dimensions of a variable that follow the grid's.
+
+        `count` is how many its array has.
+        """
         if name in self.grid.gradients.variables:
             return self.grid.gradients.dims(name)
         if name in self._traces:
@@ -196,7 +202,7 @@ class Results:
 
 
 def _largest(traces: list[dict[str, tuple[int, ...]]]) -> dict[str, tuple[int, ...]]:
-    """For each name, a shape that holds every policy's."""
+    """For each trace's name, the smallest shape that holds that trace of every policy."""
     found: dict[str, tuple[int, ...]] = {}
     for name, shape in (item for trace in traces for item in trace.items()):
         if len(other := found.get(name, shape)) != len(shape):

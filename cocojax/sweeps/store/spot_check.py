@@ -1,4 +1,4 @@
-"""Playing a few stored runs again, where it is in doubt whether a player computes what it did."""
+"""Replaying a few stored runs, when it is uncertain whether a player still computes the same."""
 
 import collections
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,18 +10,18 @@ from cocojax.sweeps.grid.layout import Layout
 from cocojax.sweeps.store.pieces import Piece
 
 _RUNS_OF_EACH_PAIR = 4
-# As a share of the largest value in the same units. Two orders of summation differ by less.
+# Relative to the largest value in the same units. Reordering a sum changes it by less than this.
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-6}
 _IN_ONE_UNIT = (("cost", "regret"), ("ccv", "signed_violation"))
 
-# One run's results, by its horizon's position and its number.
+# Each run's results, keyed by its horizon's index and its number.
 Runs = dict[tuple[int, int], dict[str, np.ndarray]]
 
 
 def sample(
     pieces: Iterable[Piece], layouts: Sequence[Layout], in_doubt: Callable[[str, str], bool]
 ) -> Runs:
-    """A few runs, far apart, of each policy against each adversary where the pair is in doubt."""
+    """Choose up to 4 evenly spaced runs at each horizon, for each pair of players `in_doubt`."""
     candidates: dict[tuple[int, str, str], Runs] = collections.defaultdict(dict)
     for piece in pieces:
         layout = layouts[piece.part]
@@ -34,8 +34,10 @@ def sample(
                     str(layout.labels["adversary"][adversary]),
                 )
                 if in_doubt(*names):
-                    candidates[piece.part, *names] |= runs_in(piece, _spread(rows[pairs == pair]))
-    return {key: runs[key] for runs in candidates.values() for key in _spread(sorted(runs))}
+                    candidates[piece.part, *names] |= runs_in(
+                        piece, _evenly_spaced(rows[pairs == pair])
+                    )
+    return {key: runs[key] for runs in candidates.values() for key in _evenly_spaced(sorted(runs))}
 
 
 def runs_in(piece: Piece, rows: Iterable[int]) -> Runs:
@@ -46,7 +48,7 @@ def runs_in(piece: Piece, rows: Iterable[int]) -> Runs:
 
 
 def disagreement(stored: Runs, replayed: Runs, layouts: Sequence[Layout]) -> str | None:
-    """The first score, curve or trace that differs by more than rounding, in words."""
+    """Describe the first score, curve or trace that differs by more than rounding, if any."""
     tolerance = _TOLERANCE[str(working_dtype())]
     for (part, run), then in stored.items():
         now = replayed[part, run]
@@ -74,7 +76,7 @@ def _compared(names: set[str]) -> Iterator[list[str]]:
 
 
 def _common_part(*arrays: np.ndarray) -> list[np.ndarray]:
-    """Without the padding that one has for another policy's larger trace."""
+    """Trim arrays to their common shape, since one may be padded for another policy's trace."""
     arrays = tuple(map(np.atleast_1d, arrays))
     return [
         x[*(slice(min(sizes)) for sizes in zip(*(y.shape for y in arrays), strict=True))]
@@ -82,6 +84,6 @@ def _common_part(*arrays: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _spread(items: Sequence[int] | Sequence[tuple[int, int]] | np.ndarray) -> list:
+def _evenly_spaced(items: Sequence[int] | Sequence[tuple[int, int]] | np.ndarray) -> list:
     places = np.linspace(0, len(items) - 1, min(len(items), _RUNS_OF_EACH_PAIR))
     return [items[place] for place in places.round().astype(int)]

@@ -1,4 +1,4 @@
-"""The layout of a stored sweep, made again from its description."""
+"""Rebuilding the `Layout` of a stored sweep from its description."""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,7 +15,11 @@ SIDES = dict(zip(ROLES, ("policies", "adversaries"), strict=True))
 
 
 def layout_record(layouts: Sequence[Layout]) -> Setting:
-    """What a description lacks: the fields that axes set, and the lists that it abridges."""
+    """What a manifest needs beyond the description to rebuild these layouts.
+
+    That is the field that each axis sets, and the lists of over 1024 values, of which a description
+    has only a digest.
+    """
     first = layouts[0]
     lists = {
         dim: x for dim, x in first.labels.items() if dim not in (*ROLES, SAMPLE)
@@ -29,9 +33,11 @@ def layout_record(layouts: Sequence[Layout]) -> Setting:
 def stored_layout(
     part: Setting, paths: Paths | None, players: ByRole, candidates: Iterable[Mapping[Any, Any]]
 ) -> Layout | None:
-    """That of one horizon, or None if one of its long lists is not among the `candidates`.
+    """The layout of one stored horizon, whose description is `part`.
 
-    Earlier releases kept no `paths`. They are then found in today's `players` of the same names.
+    A list of over 1024 values is described only by a digest, so it is looked up in `candidates`,
+    and the result is None if it is not there. If `paths` is None, because the manifest was lost or
+    is an earlier release's, the fields are looked up in the current `players` of the same names.
     """
     known = list(candidates)
 
@@ -61,7 +67,7 @@ def stored_layout(
             for role, side in players.items()
         }
         names = [*part["axes"], *(name for name in samples if name != "beta")]
-        with warnings.catch_warnings(action="ignore", category=RunWarning):  # It has been given.
+        with warnings.catch_warnings(action="ignore", category=RunWarning):  # Grid has warned.
             paths = paths_of(labels, targets(same, names, bool(part["beta"]) or "beta" in samples))
     in_tuples = {
         role: {name: {axis: tuple(x) for axis, x in own.items()} for name, own in side.items()}
