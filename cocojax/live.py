@@ -41,7 +41,7 @@ from cocojax.runtime.configuration import default_platform, library_settings
 from cocojax.runtime.forks import check_not_forked
 from cocojax.runtime.paths import user_path
 from cocojax.storage.description import Setting
-from cocojax.storage.sameness import Traced, identity, with_traces
+from cocojax.storage.sameness import DETAILS, Traced, identity, unusual_settings, with_traces
 from cocojax.storage.state_files import load_state, save_state
 
 _ROUNDING = 1e-5
@@ -106,6 +106,7 @@ class Learner(Generic[State]):
             checked_count("horizon", problem.horizon)
         problem = dataclasses.replace(problem, rescale=True) if rescale else problem
         self._x64, self._rounds = working_dtype() == np.float64, 0
+        self._jax_settings = unusual_settings()
         self._setting = {
             "policy": policy,
             "problem": dataclasses.replace(problem, constraint=None, key=None),
@@ -210,7 +211,10 @@ class Learner(Generic[State]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state and the score, atomically and with no pickle."""
-        save_state(user_path(path), self._identity(), self._rounds, self._progress)
+        setting = self._identity()
+        # The rounds may have been played inside a context of JAX's that has since ended.
+        setting[DETAILS] = self._jax_settings | setting[DETAILS]
+        save_state(user_path(path), setting, self._rounds, self._progress)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Resume from a file that a learner with the same policy, problem and precision saved."""

@@ -72,11 +72,15 @@ class Sameness(NamedTuple):
     doubt: str | None = None
 
 
-def identity(setting: Mapping[str, object]) -> Setting:
-    """Describe `setting` with digests, and add the `NUMERIC_SETTINGS` that are not at defaults."""
+def unusual_settings() -> dict[str, object]:
+    """The current values of the `NUMERIC_SETTINGS` that are not at their defaults."""
     values = NUMERIC_SETTINGS | jax.config.values
-    unusual = {name: values[name] for name, x in NUMERIC_SETTINGS.items() if values[name] != x}
-    return described(setting, digests=True) | {DETAILS: unusual}
+    return {name: values[name] for name, usual in NUMERIC_SETTINGS.items() if values[name] != usual}
+
+
+def identity(setting: Mapping[str, object]) -> Setting:
+    """Describe `setting` with digests, and add JAX's `unusual_settings`."""
+    return described(setting, digests=True) | {DETAILS: unusual_settings()}
 
 
 def with_traces(description: Setting, players: Mapping[str, Traced]) -> Setting:

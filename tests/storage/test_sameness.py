@@ -62,6 +62,17 @@ def test_a_setting_that_was_stored_must_be_used_again(tmp_path):
         sweep(tmp_path)
 
 
+def test_a_learner_keeps_the_settings_that_it_was_made_under(tmp_path):
+    players = cj.policies.LyapunovHedge(), cj.adversaries.expert_problem(2, 4)
+    with changed("jax_threefry_partitionable"):
+        learner = cj.Learner(*players)
+    learner.save(path := tmp_path / "state.npz")
+    with pytest.raises(cj.InputError, match="jax_threefry_partitionable differs"):
+        cj.Learner(*players).restore(path)
+    with changed("jax_threefry_partitionable"):
+        cj.Learner(*players).restore(path)
+
+
 def test_the_defaults_are_described_as_they_were():
     released = Path(__file__).parents[1] / "fixtures/b113495/folder/experiment.json"
     assert identity({})[DETAILS] == json.loads(released.read_text())["experiment"][DETAILS] == {}
