@@ -99,19 +99,20 @@ def public():
 
 
 @functools.cache
-def manual():
-    """The text of the users' pages and notebooks, and the examples in public docstrings."""
+def names_in_manual():
+    """The members that the users' pages, the notebooks and docstrings' examples use or name."""
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
     texts = [page.read_text("utf-8") for page in pages if page.name != "architecture.md"]
     docstrings = "\n".join(item.__doc__ or "" for item in public().values())
-    return "\n".join([*texts, *re.findall(r"(?:>>>|\.\.\.) .*", docstrings)])
+    text = "\n".join([*texts, *re.findall(r"(?:>>>|\.\.\.) .*", docstrings)])
+    return {*re.findall(r"(?:\.|def )(\w+)", text), *re.findall(r"`(\w+)(?=[`(])", text)}
 
 
 def is_shown(kind, member):
     """Whether the manual uses or names a member, or its class's docstring lists it."""
     listed = "\n".join(base.__doc__ or "" for base in getattr(kind, "__mro__", ()))
-    in_manual = re.search(rf"(\.|def ){member}\b|`{member}[`(]", manual())
-    return bool(in_manual or re.search(rf"^ +{member}: |`{member}`", listed, re.MULTILINE))
+    is_listed = re.search(rf"^ +{member}: |`{member}`", listed, re.MULTILINE)
+    return member in names_in_manual() or bool(is_listed)
 
 
 def promised(found):
