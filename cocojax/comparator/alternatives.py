@@ -15,6 +15,7 @@ from cocojax.geometry.experts import PerExpert, expert_costs, expert_violations
 from cocojax.geometry.functions import Affine, worst_of
 from cocojax.geometry.simplex import Simplex
 from cocojax.geometry.tangents import values_at
+from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function, Move
 
@@ -40,13 +41,13 @@ def values_along(functions: Function, action: jax.Array, rounds: int) -> jax.Arr
     """Each round's value, at one action or at that round's own."""
     if action.ndim == 1:
         return values_at(functions, action, rounds)
-    return jax.vmap(worst_of)(functions, action)
+    return vmap(worst_of)(functions, action)
 
 
 def _best_on_average(domain: ConvexSet, moves: Move, rounds: int, budget: Scalar) -> Hindsight:
     costs, constraints = moves
     if _mixes_two(domain, costs, constraints, rounds):
-        each = jax.vmap(lambda h: expert_costs(h, domain.dimension).ravel())
+        each = vmap(lambda h: expert_costs(h, domain.dimension).ravel())
         best = best_mixture(total_of(each(costs)), total_of(each(constraints)).value, budget)
         return best._replace(min_budget=jax.nn.relu(best.min_budget))
     sums = _stacked(summed(constraints, rounds, budget))
@@ -66,7 +67,7 @@ def _best_in_each_round(domain: ConvexSet, moves: Move, rounds: int) -> Hindsigh
 
     on_experts = isinstance(domain, Simplex) and all(isinstance(h, PerExpert) for h in moves)
     if on_experts or _mixes_two(domain, *moves, rounds):
-        each = jax.vmap(mixture)(*moves)
+        each = vmap(mixture)(*moves)
     else:
         _, each = jax.lax.scan(search, None, moves, length=rounds)
     least, gap = jnp.sum(jax.nn.relu(each.min_budget)), each.gap.sum()
@@ -89,7 +90,7 @@ def _excess(domain: ConvexSet, constraints: Function, action: jax.Array, rounds:
         return jax.nn.relu(jnp.max(jnp.ravel(g(x)) - jnp.nan_to_num(tolerance, posinf=0)))
 
     actions = jnp.broadcast_to(action, (rounds, domain.dimension))
-    return jnp.sum(jax.vmap(of_round)(constraints, actions))
+    return jnp.sum(vmap(of_round)(constraints, actions))
 
 
 def _stacked(tree: T) -> T:

@@ -14,6 +14,7 @@ from cocojax.core.shape import as_action
 from cocojax.core.validation import checked_array
 from cocojax.geometry.convex_set import as_convex_set, overstep
 from cocojax.identity.jit import jit
+from cocojax.jax_internals.batching import vmap
 from cocojax.protocols import Domain, Problem
 
 # True, False, a name, an action, or an action for each round.
@@ -112,7 +113,7 @@ class Comparator:
 def is_outside(domain: Domain, actions: jax.Array) -> jax.Array:
     """For each action, whether it is outside the domain by more than rounding error."""
     region = as_convex_set(domain)
-    oversteps = jax.vmap(lambda x: overstep(region, x))(jnp.atleast_2d(actions))
+    oversteps = vmap(lambda x: overstep(region, x))(jnp.atleast_2d(actions))
     return ~(oversteps <= region.rounding_distance)
 
 

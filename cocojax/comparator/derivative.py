@@ -17,6 +17,7 @@ from cocojax.comparator.totals import Lengths
 from cocojax.core.pytree import Array, pytree_dataclass, static
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
 from cocojax.geometry.tangents import tangents, values_at, with_sharp_boundary
+from cocojax.jax_internals.batching import vmap
 from cocojax.learners.prox.cuts import ProxProblem
 from cocojax.learners.prox.step import active_set_at_target, one_round
 from cocojax.numerics.safe import largest, safe_norm, unit
@@ -52,7 +53,7 @@ class _ObjectiveAndConstraint:
         domain, costs, constraints, budget = self.inputs
         x = just_inside(domain, self.scaling.point(u))
         total = jnp.sum(jax.nn.relu(values_at(constraints, x, self.rounds.constraints)))
-        each = jax.vmap(lambda g, sizes: jnp.ravel(g(x)) / sizes)
+        each = vmap(lambda g, sizes: jnp.ravel(g(x)) / sizes)
         worst = largest(each(with_sharp_boundary(constraints), self.sizes).ravel())
         cost = values_at(costs, x, self.rounds.costs).sum()
         within = jnp.stack([cost, jnp.where(budget > 0, total - budget, worst)])
@@ -112,7 +113,7 @@ def _sizes(offline: Offline, x: jax.Array, region: Region) -> jax.Array:
         sizes = jnp.abs(values) + safe_norm(gradients * region.reaches[None])
         return jnp.where(sizes > 0, sizes, 1)
 
-    return jax.vmap(of_round, axis_size=offline.lengths.constraints)(offline.constraints)
+    return vmap(of_round, axis_size=offline.lengths.constraints)(offline.constraints)
 
 
 def _gradient_scale(
@@ -120,5 +121,5 @@ def _gradient_scale(
 ) -> jax.Array:
     """The scale of the objective's gradient. At the minimiser alone it could be zero."""
     offset = diameter * unit(jnp.linspace(1, -0.5, u.size))
-    probes = jax.vmap(functions.scaling.domain.project)(jnp.stack([u, u + offset, u - offset]))
-    return jnp.nanmax(safe_norm(jax.vmap(jax.grad(lambda u: functions(u)[0]))(probes)))
+    probes = vmap(functions.scaling.domain.project)(jnp.stack([u, u + offset, u - offset]))
+    return jnp.nanmax(safe_norm(vmap(jax.grad(lambda u: functions(u)[0]))(probes)))

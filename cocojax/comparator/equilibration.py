@@ -17,6 +17,7 @@ from cocojax.geometry.convex_set import ConvexSet, reaches_of
 from cocojax.geometry.halfspaces import project_on_halfspaces
 from cocojax.geometry.polytope import Polytope
 from cocojax.geometry.tangents import tangents, with_sharp_boundary
+from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Function
 
@@ -114,7 +115,7 @@ def _natural_lengths(offline: Offline, x: jax.Array) -> jax.Array:
     stacks = zip(
         (offline.costs, with_sharp_boundary(offline.constraints)), offline.lengths, strict=True
     )
-    each = [jax.vmap(of_round, axis_size=length)(stack) for stack, length in stacks]
+    each = [vmap(of_round, axis_size=length)(stack) for stack, length in stacks]
     logs, counts = (of_costs.sum(0) + others.sum(0) for of_costs, others in zip(*each, strict=True))
     return jnp.where(counts > 0, jnp.exp(logs / jnp.maximum(counts, 1)), jnp.inf)
 

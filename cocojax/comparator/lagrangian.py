@@ -14,6 +14,7 @@ from cocojax.comparator.offline import Offline, just_inside
 from cocojax.core.pytree import Arrays, Scalar
 from cocojax.geometry.functions import is_opaque, is_smooth
 from cocojax.geometry.tangents import tangents
+from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.safe import safe_divide, safe_norm, unit
 from cocojax.protocols import Function
 
@@ -92,7 +93,7 @@ class Lagrangian:
         least_violation = offline.least_violation
 
         offset = self.radius * unit(jnp.linspace(1, -0.5, self.origin.size))
-        probes = jax.vmap(self.domain.project)(self.origin[None] + jnp.stack([offset, -offset]))
+        probes = vmap(self.domain.project)(self.origin[None] + jnp.stack([offset, -offset]))
         slopes, self._cost_slopes, totals = (
             norms.max(0) for norms in jax.lax.map(self._slopes, probes)
         )
@@ -194,7 +195,7 @@ class Lagrangian:
 
     def _tangents(self, x: jax.Array) -> Plane:
         tangent = jax.value_and_grad(lambda x, f: jnp.sum(f(self.point(x))))
-        each = jax.vmap(tangent, (None, 0), axis_size=self.offline.lengths.costs)
+        each = vmap(tangent, (None, 0), axis_size=self.offline.lengths.costs)
         values, slopes = each(x, self.offline.costs)
         return Plane(values - slopes @ (x - self.origin), slopes)
 
@@ -205,7 +206,7 @@ class Lagrangian:
         def of_round(g: Function) -> jax.Array:
             return safe_norm(tangents(lambda x: offline.signed(g, self.point(x)), x)[1])
 
-        each = jax.vmap(of_round, axis_size=offline.lengths.constraints)
+        each = vmap(of_round, axis_size=offline.lengths.constraints)
         return each(offline.constraints), safe_norm(slopes), safe_norm(slopes.sum(0))
 
     def _next_multipliers(

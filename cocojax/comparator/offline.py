@@ -7,6 +7,7 @@ from cocojax.comparator.rounding import terms_of
 from cocojax.comparator.totals import Lengths, merged
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.tangents import searched_at, with_sharp_boundary
+from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Domain, Function, Move
 
@@ -36,12 +37,12 @@ class Offline:
         self.summed = least_violation | (budget > 0)
 
     def costs_at(self, x: jax.Array) -> jax.Array:
-        each = jax.vmap(searched_at, (0, None), axis_size=self.lengths.costs)
+        each = vmap(searched_at, (0, None), axis_size=self.lengths.costs)
         return each(self.costs, x)[:, 0]
 
     def signed_at(self, x: jax.Array) -> jax.Array:
         """The constraints' values, of shape (T, m)."""
-        each = jax.vmap(self.signed, (0, None), axis_size=self.lengths.constraints)
+        each = vmap(self.signed, (0, None), axis_size=self.lengths.constraints)
         return each(self.constraints, x)
 
     def signed(self, g: Function, x: jax.Array) -> jax.Array:
@@ -51,7 +52,7 @@ class Offline:
 
     def terms_at(self, x: jax.Array, sizes: jax.Array) -> jax.Array:
         """The size of each constraint's terms, in the shape of `signed_at`. See rounding.py."""
-        each = jax.vmap(terms_of, (0, None, None), axis_size=self.lengths.constraints)
+        each = vmap(terms_of, (0, None, None), axis_size=self.lengths.constraints)
         return each(with_sharp_boundary(self.constraints), x, sizes)
 
     def terms_of_total(self, gradient: jax.Array, sizes: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ from cocojax.comparator.totals import Lengths
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.functions import Affine, Custom
 from cocojax.geometry.tangents import values_at
+from cocojax.jax_internals.batching import vmap
 from cocojax.protocols import Function
 
 
@@ -25,4 +26,4 @@ def has_slack(domain: ConvexSet, constraints: Function, rounds: int) -> jax.Arra
     def has_room(g: Function) -> jax.Array:
         return jnp.ravel(g(x)) < -16 * data_rounding() * terms_of(g, x, sizes_at(domain, x))
 
-    return jax.vmap(has_room, axis_size=rounds)(constraints).all()
+    return vmap(has_room, axis_size=rounds)(constraints).all()

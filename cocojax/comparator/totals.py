@@ -9,6 +9,7 @@ from cocojax.core.pytree import Array, Scalar, pytree_dataclass, static
 from cocojax.geometry.experts import PerExpert
 from cocojax.geometry.functions import Affine, Several, SquaredDistance
 from cocojax.geometry.tangents import searched_at
+from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.safe import safe_divide
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function
@@ -59,5 +60,5 @@ class _Sum:
     rounds: int = static()
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        values = jax.vmap(searched_at, (0, None), axis_size=self.rounds)(self.terms, x)
+        values = vmap(searched_at, (0, None), axis_size=self.rounds)(self.terms, x)
         return values.sum(axis=0) - self.less

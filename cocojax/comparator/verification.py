@@ -8,6 +8,7 @@ from cocojax.core.pytree import Arrays
 from cocojax.geometry.convex_set import ConvexSet, overstep
 from cocojax.geometry.functions import worst_of
 from cocojax.geometry.tangents import values_at, with_sharp_boundary
+from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.safe import safe_norm, unit
 from cocojax.protocols import Function, Move
 
@@ -60,7 +61,7 @@ def is_refuted(
     beaten = least < claimed - _FINEST * steepest * domain.diameter - rounding * jnp.abs(claimed)
     # Each constraint may be violated by as much as rounding the action could cause.
     tangent = jax.value_and_grad(lambda x, g: worst_of(g, scaled.point(x)))
-    each_round = jax.vmap(tangent, (None, 0), axis_size=rounds)
+    each_round = vmap(tangent, (None, 0), axis_size=rounds)
     signed, gradients = each_round(action, constraints)
     tolerance = jnp.nan_to_num(safe_norm(gradients)) * domain.rounding_distance
     excess = jax.nn.relu(signed - tolerance).sum()

@@ -22,6 +22,7 @@ from cocojax.identity.code import one_call
 from cocojax.identity.jit import jit
 from cocojax.identity.sealed import class_of
 from cocojax.identity.structure import Structure
+from cocojax.jax_internals.batching import vmap
 from cocojax.protocols import Adversary, Policy, Problem, State
 from cocojax.runtime.configuration import default_platform, library_settings
 
@@ -204,7 +205,7 @@ def _fault_in_play(policy: ResolvedPolicy, rounds: _Rounds) -> str | None:
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *((policy, d) for d in rounds.drawn))
     others = {
         "a scan": [jax.jit(rounds.scan)(policy, drawn) for drawn in rounds.drawn],
-        "a vmap": jax.jit(library_settings()(jax.vmap(rounds.scan)))(*batch),
+        "a vmap": jax.jit(library_settings()(vmap(rounds.scan)))(*batch),
     }
     if default_platform() == "cpu" and not policy.split and (fused := compiler_on_cpu()):
         with contextlib.suppress(Declined):
@@ -228,10 +229,10 @@ def _on_fused_kernel(
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x]), batch)
     return {
         "the fused kernel": [jax.jit(scan)(policy, drawn) for drawn in rounds.drawn],
-        "a vmap of the fused kernel": jax.jit(jax.vmap(scan))(*twice)[2:],
+        "a vmap of the fused kernel": jax.jit(vmap(scan))(*twice)[2:],
     }
 
 
 @jit()
 def _contains(domain: ConvexSet, actions: jax.Array) -> jax.Array:
-    return jax.vmap(jax.vmap(domain.contains))(actions)
+    return vmap(vmap(domain.contains))(actions)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from cocojax.core.pytree import is_concrete, pytree_dataclass, static, working_d
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
 from cocojax.engine.outcome import Outcome
+from cocojax.identity.programs import bounded_jit
 from cocojax.jax_internals.jaxprs import AnyJaxpr, body_of, inner_jaxprs
 from cocojax.runtime.configuration import library_settings
 
@@ -23,12 +25,12 @@ _UNFUSED_SLOWDOWN = 16
 _WHILE_TRIPS, _CALLBACK_OPERATIONS = 100, 10**5
 _SEGMENT_SECONDS, _MOST_GROWTH = 0.5, 16
 
-_start = jax.jit(library_settings()(Game.start))
-_advance = jax.jit(library_settings()(Game.advance), donate_argnums=1)
+_start = bounded_jit(library_settings()(Game.start))
+_advance = bounded_jit(library_settings()(Game.advance), donate_argnums=1)
 _advance_shapes = _advance.eval_shape
 
 
-@jax.jit
+@bounded_jit
 @library_settings()
 def _finish(game: Game, run: Run) -> Outcome:
     return finish(game, game.conclude(run))
@@ -78,7 +80,7 @@ class _Round:
     operations: int = static()
 
 
-@jax.jit
+@partial(bounded_jit, is_compiled=False)
 @library_settings()
 def _round_of(game: Game) -> _Round:
     """It is jitted so that the answer is remembered."""

@@ -21,6 +21,7 @@ from cocojax.engine.users_code import identified
 from cocojax.geometry.convex_set import dimension_of
 from cocojax.geometry.evaluation import needs_columns
 from cocojax.geometry.functions import is_opaque
+from cocojax.identity.programs import bounded_jit
 from cocojax.jax_internals.jaxprs import has_loop
 from cocojax.protocols import Problem
 from cocojax.runtime.configuration import default_device, library_settings
@@ -28,7 +29,7 @@ from cocojax.runtime.configuration import default_device, library_settings
 # The entries of an array that a draw may read, and still be no table.
 _SMALL_ARRAY = 1024
 
-_start = jax.jit(Game.start)
+_start = bounded_jit(Game.start, is_compiled=False)
 
 
 @pytree_dataclass
@@ -36,7 +37,7 @@ class _Refusal:
     reason: str | None = static()
 
 
-@jax.jit
+@partial(bounded_jit, is_compiled=False)
 @library_settings()
 def _refusal(game: Game, run: Run) -> _Refusal:
     """It is jitted so that the answer is remembered."""
@@ -54,7 +55,7 @@ class _Draw:
     size_in_bytes: int = static()
 
 
-@partial(jax.jit, static_argnames=("horizon", "code"))
+@partial(bounded_jit, is_compiled=False, static_argnames=("horizon", "code"))
 @library_settings()
 def _draw_of(adversary: ResolvedAdversary, key: jax.Array, horizon: int, code: object) -> _Draw:
     """The `code` is not read. It tells one remembered answer from another."""

@@ -31,6 +31,7 @@ from cocojax.geometry.convex_set import as_convex_set
 from cocojax.geometry.flattening import FlatResponder, flat_problem, on_vectors
 from cocojax.identity.jit import jit
 from cocojax.identity.sealed import Sealed, class_of, opened, sealed, sealed_unless_built_in
+from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.threefry import fold_in_each
 from cocojax.protocols import AdaptiveAdversary, Adversary, Function, Move, Policy, Problem
 from cocojax.protocols import capabilities as can
@@ -274,7 +275,7 @@ class ResolvedAdversary(Resolved[Adversary]):
         indices = first + jnp.arange(length or horizon, dtype=jnp.int32)
         shared = self._drawn_once(Stream.ONCE.key(key), horizon)
         keys = Stream.ROUNDS.round_keys(key, indices)
-        return jax.vmap(lambda key, index: self._draw(key, index, shared))(keys, indices)
+        return vmap(lambda key, index: self._draw(key, index, shared))(keys, indices)
 
     def draw_at(self, key: jax.Array, horizon: int) -> DrawAt:
         """The same draws as a function of the index. It closes over what the rounds share."""

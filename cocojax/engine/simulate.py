@@ -19,12 +19,13 @@ from cocojax.engine.record import Record
 from cocojax.engine.shards import on_each_shard
 from cocojax.engine.status import warn_of_failures
 from cocojax.identity.code import one_call
+from cocojax.identity.programs import bounded_jit
 from cocojax.identity.sealed import opened
 from cocojax.protocols import Adversary, Policy, State
 from cocojax.runtime.unseen_gpu import warn_of_unseen_gpu
 
-_play = jax.jit(play, static_argnums=1)
-_comparator_ahead = jax.jit(comparator_ahead, static_argnames=STATIC_ARGUMENTS)
+_play = bounded_jit(play, static_argnums=1)
+_comparator_ahead = bounded_jit(comparator_ahead, static_argnames=STATIC_ARGUMENTS)
 
 
 def simulate(

@@ -17,6 +17,7 @@ from cocojax.core.shape import Shape
 from cocojax.core.validation import checked_vector
 from cocojax.identity.jit import jit
 from cocojax.identity.sealed import opened, sealed
+from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.safe import safe_norm, unit
 from cocojax.protocols import Domain
 
@@ -86,7 +87,7 @@ class ConvexSet(abc.ABC):
         if shape := self._shape:
             return shape.unflatten(self._of_vectors(shape).sample(key, count))
         around = self.center[None] + self.diameter * sample_unit_ball(key, count, self.dimension)
-        return jax.vmap(self.project)(around)
+        return vmap(self.project)(around)
 
     def support(self, direction: jax.Array) -> jax.Array:
         """The greatest direction·x on the set, or a bound on it."""
@@ -115,7 +116,7 @@ class ConvexSet(abc.ABC):
     def bounding_box(self) -> tuple[jax.Array, jax.Array]:
         """The lower and upper corners of a box that holds the set."""
         axes = jnp.eye(self.dimension)
-        return -jax.vmap(self.support)(-axes), jax.vmap(self.support)(axes)
+        return -vmap(self.support)(-axes), vmap(self.support)(axes)
 
     def _overstep(self, x: jax.Array, distance: jax.Array) -> jax.Array:
         return distance
@@ -158,7 +159,7 @@ class _Completed(ConvexSet):
 
 def over_rows(method: Callable[[jax.Array], jax.Array], rows: Array) -> jax.Array:
     """A domain's method of one vector, applied along the last axis of `rows`."""
-    return functools.reduce(lambda f, _: jax.vmap(f), rows.shape[1:], method)(jnp.asarray(rows))
+    return functools.reduce(lambda f, _: vmap(f), rows.shape[1:], method)(jnp.asarray(rows))
 
 
 def each_point(project: Callable[[jax.Array], jax.Array], x: Array, dimension: int) -> jax.Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from cocojax.geometry.functions import Family, Several, is_opaque
 from cocojax.geometry.points import Averaged, Points
+from cocojax.jax_internals.batching import vmap
 from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr
 from cocojax.jax_internals.jaxprs import as_function, body_of, with_consts
 from cocojax.numerics.entrywise import Unwritable, at_entries
@@ -74,5 +75,5 @@ def _on_points_with_tangent(function: Jaxpr, primals: Any, tangents: Any) -> Any
 def _on_columns(function: Jaxpr, constants: list[jax.Array], points: Points) -> jax.Array:
     """Columns vectorise better than rows, and the barrier stops XLA from evaluating twice."""
     at = as_function(with_consts(function, constants))
-    (values,) = jax.vmap(at, in_axes=1)(points.columns().astype(float))
+    (values,) = vmap(at, in_axes=1)(points.columns().astype(float))
     return jax.lax.optimization_barrier(values.reshape(points.shape))

@@ -9,6 +9,7 @@ from cocojax.core.errors import InputError
 from cocojax.core.pytree import Array, Scalar, array_module, pytree_dataclass, static
 from cocojax.geometry.functions import Affine
 from cocojax.geometry.simplex import Simplex
+from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.safe import largest
 from cocojax.protocols import Function, Problem
 
@@ -44,7 +45,7 @@ def expert_costs(f: Function, experts: int) -> jax.Array:
     """f at each vertex of the simplex."""
     if isinstance(f, Affine):
         return jnp.asarray(f.a) + jnp.broadcast_to(f.b, jnp.shape(f.a)[:-1])[..., None]
-    return jax.vmap(f, out_axes=-1)(jnp.eye(experts))
+    return vmap(f, out_axes=-1)(jnp.eye(experts))
 
 
 def expert_violations(g: Function, experts: int) -> jax.Array:

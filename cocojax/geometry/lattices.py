@@ -14,6 +14,7 @@ from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.points import Points
 from cocojax.geometry.simplex import Simplex
 from cocojax.identity.jit import jit
+from cocojax.jax_internals.batching import vmap
 
 _BATCH = 2**16
 
@@ -127,4 +128,4 @@ class _ProjectedLattice(Lattice):
 
 @jit()
 def _project_all(domain: ConvexSet, points: jax.Array) -> jax.Array:
-    return jax.vmap(domain.project)(points)
+    return vmap(domain.project)(points)

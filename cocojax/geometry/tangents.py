@@ -10,6 +10,7 @@ from cocojax.core.pytree import Arrays
 from cocojax.geometry.functions import Affine, Family, Several, SquaredHinge, worst_of
 from cocojax.geometry.points import Searched
 from cocojax.identity.structure import is_built_in
+from cocojax.jax_internals.batching import vmap
 from cocojax.jax_internals.jaxprs import operations
 from cocojax.numerics.safe import safe_sqrt
 from cocojax.protocols import Function
@@ -33,7 +34,7 @@ def tangents(g: Function, x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def values_at(functions: Function, x: jax.Array, rounds: int) -> jax.Array:
     """Each round's value at x, or its largest, for functions stacked along a leading axis."""
-    return jax.vmap(worst_of, (0, None), axis_size=rounds)(functions, x)
+    return vmap(worst_of, (0, None), axis_size=rounds)(functions, x)
 
 
 def searched_at(function: Function, x: jax.Array) -> jax.Array:
@@ -50,14 +51,14 @@ def stacked_tangents(
     """From x to the values, gradients and gradients' lengths of `count` rounds' constraints."""
 
     def at(x: jax.Array) -> Arrays:
-        values, gradients = jax.vmap(tangents, (0, None), axis_size=count)(rounds, x)
+        values, gradients = vmap(tangents, (0, None), axis_size=count)(rounds, x)
         gradients = gradients.reshape(-1, x.size)
         return values.ravel(), gradients, safe_sqrt(_row_sums(gradients**2))
 
     if not is_affine(rounds):
         return at
     _, gradients, lengths = at(like)
-    offsets = jax.vmap(_offsets, axis_size=count)(rounds).ravel()
+    offsets = vmap(_offsets, axis_size=count)(rounds).ravel()
     return lambda x: (_row_sums(gradients * x[None]) + offsets, gradients, lengths)
 
 

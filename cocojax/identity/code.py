@@ -11,8 +11,11 @@ import jax
 from jax.tree_util import PyTreeDef
 
 from cocojax.identity.digest import Digest, digest_of
+from cocojax.identity.programs import forget_programs_if_many
 from cocojax.identity.sealed import Sealed, opened
+from cocojax.jax_internals.batching import look_for_rbg
 from cocojax.jax_internals.core import ClosedJaxpr
+from cocojax.jax_internals.factorisations import look_for_factorisations
 from cocojax.jax_internals.numpy_copies import forget
 from cocojax.jax_internals.settings import trace_settings
 
@@ -104,6 +107,9 @@ class Traces:
         if call.key in self._codes:
             return self._codes[call.key]
         jaxpr, shapes = call.traced()
+        if look_for_rbg(jaxpr):
+            jaxpr, shapes = call.traced()
+        look_for_factorisations(jaxpr)
         digest = Digest(jaxpr, results := jax.tree.structure(shapes))
         if forget(array for array, _ in digest.arrays):  # It may have been given an old copy.
             digest = Digest(jaxpr := call.traced()[0], results)
@@ -122,6 +128,7 @@ def one_call() -> Iterator[Traces]:
     if (traces := _current.get()) is not None:
         yield traces
         return
+    forget_programs_if_many()
     with Traces().in_use() as traces:
         yield traces
 

@@ -1,4 +1,7 @@
-"""A digest of what a traced function computes: its operations, its constants and its rules."""
+"""A digest of what a traced function computes: its operations, its constants and its rules.
+
+The digest fails closed: a trace with anything that it does not understand equals no other trace.
+"""
 
 import dataclasses
 import enum
@@ -10,40 +13,48 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec, Sharding
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from cocojax.identity.structure import SameObject, is_key, is_number
-from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Tracer, Var
-from cocojax.jax_internals.jaxprs import body_of, call, consts_of
+from cocojax.jax_internals import custom_rules
+from cocojax.jax_internals.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    ShapedArray,
+    Tracer,
+    Var,
+)
+from cocojax.jax_internals.jaxprs import AnyJaxpr, body_of, consts_of
+from cocojax.jax_internals.settings import own_settings
 
 T = TypeVar("T")
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype)
-_LIBRARY_FOLDERS = tuple(
-    os.path.join(folder, "")
-    for folder in (*jax.__path__, os.path.dirname(os.path.dirname(__file__)))
-)
-# The parameters that hold a function's own rule for `jvp`, `vjp` or `vmap`, as Python code.
-_RULES = {
-    "custom_jvp_call": ("jvp_jaxpr_fun",),
-    "custom_vjp_call": ("bwd", "fwd_jaxpr_thunk", "out_trees"),
-    "custom_vmap_call": ("rule",),
-}
-# A rule may call its own function, and so have a rule in turn. This reaches second derivatives.
-_RULE_DEPTH = 2
+# JAX's classes whose `repr` says all that matters of them.
+_PRINTED = (AbstractMesh, Mesh, PartitionSpec, ShapedArray, Sharding, jax.Device)
+# Python functions that cannot change a result. A checkpoint's policy only chooses what is stored,
+# and a reduction's function is traced in another of its parameters.
+_WITHOUT_EFFECT = {("remat2", "policy"), ("checkpoint", "policy"), ("reduce", "computation")}
+_OUR_FOLDER = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")
+# A rule may call functions that have rules in turn, most often its own function. The digest stops
+# at a repeated function from the first of these depths, and gives up at the second.
+_LEAST_RULE_DEPTH, _MOST_RULE_DEPTH = 2, 6
 
 
 class Digest:
-    """It is the same in every process that has the same versions of the software.
+    """A hash of a trace, which is the same in every process with the same software.
 
     Attributes:
         hex: The digest itself.
         arrays: The constants that are NumPy's, and so may be changed in place, with their digests.
-        objects: Keys for what has no text, such as a callback. They hold in this process alone.
-        is_complete: Whether the results depend on nothing that has no text.
+        objects: Keys for what the hash cannot cover, such as a callback. They are valid only in
+            this process. Two traces are the same only if these are equal too.
+        is_complete: Whether the results depend on nothing but what the hash covers.
         has_tracers: Whether a constant is traced by an enclosing transformation.
     """
 
@@ -52,12 +63,12 @@ class Digest:
         self.objects: list[Hashable] = []
         self.is_complete, self.has_tracers = True, False
         self._texts: dict[SameObject, str] = {}
-        self._depth = 0
+        self._enclosing_rules: list[Hashable] = []
         self.hex = digest_of(self._of_value(jaxpr), _outline(results))
         self._texts.clear()
 
-    def _of_jaxpr(self, closed: Jaxpr | ClosedJaxpr) -> str:
-        jaxpr: Any = body_of(closed)
+    def _of_jaxpr(self, closed: AnyJaxpr) -> str:
+        jaxpr = body_of(closed)
         names = {v: str(i) for i, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
         lines = [v.aval.str_short() for v in names]
         lines += map(self._of_constant, consts_of(closed))
@@ -77,28 +88,38 @@ class Digest:
 
     def _of_operation(self, equation: JaxprEqn) -> str:
         name, was_complete = equation.primitive.name, self.is_complete
-        rules = _RULES.get(name, ())
-        parameters = sorted(item for item in equation.params.items() if item[0] not in rules)
-        text = name + "".join(f" {key}={self._of_value(value)}" for key, value in parameters)
-        if not equation.outvars:  # What only prints or logs changes no result.
+        text, rules = name + own_settings(equation), custom_rules.PARAMETERS.get(name, ())
+        for key, value in sorted(equation.params.items()):
+            if key == "callback":
+                text += self._uncovered(value, _callback_key(value))
+            elif key not in rules and (name, key) not in _WITHOUT_EFFECT:
+                text += f" {key}={self._of_value(value)}"
+        if not equation.outvars:  # An operation that only prints or logs changes no result.
             self.is_complete = was_complete
-        return text + (self._of_rule(equation, equation.params.get(rules[0])) if rules else "")
+        return text + (self._of_rule(equation) if rules else "")
 
-    def _of_rule(self, equation: JaxprEqn, rule: object) -> str:
-        source = getattr(getattr(rule, "debug_info", None), "func_filename", None) or ""
-        if source.startswith(_LIBRARY_FOLDERS) or self._depth == _RULE_DEPTH:
+    def _of_rule(self, equation: JaxprEqn) -> str:
+        """The digest of a custom rule, which is traced here.
+
+        A rule whose source is JAX's is traced too: `defjvps` wraps a user's rule in one.
+        """
+        depth, rule = len(self._enclosing_rules), custom_rules.origin(equation)
+        is_repeated = depth >= _LEAST_RULE_DEPTH and rule in self._enclosing_rules
+        if is_repeated or custom_rules.rule_file(equation).startswith(_OUR_FOLDER):
             return ""
-        self._depth += 1
+        if depth == _MOST_RULE_DEPTH:
+            return self._unknown(equation)
+        self._enclosing_rules.append(rule)
         try:
-            return self._of_jaxpr(_under_its_rule(equation))
-        except Exception:  # Then nothing is known of the rule, so it equals no other.
-            return self._of_value(object())
+            return self._of_jaxpr(custom_rules.traced(equation))
+        except Exception:
+            return self._unknown(equation)
         finally:
-            self._depth -= 1
+            self._enclosing_rules.pop()
 
     def _of_value(self, value: Any) -> str:
-        """Of one of an operation's parameters."""
-        if isinstance(value, _PLAIN):
+        """The text of an operation's parameter."""
+        if isinstance(value, _PLAIN + _PRINTED):
             return repr(value)
         if isinstance(value, Jaxpr | ClosedJaxpr):
             return self._once(value, self._of_jaxpr)
@@ -108,17 +129,16 @@ class Digest:
             return value.name
         if isinstance(value, tuple | list):
             return f"({', '.join(map(self._of_value, value))})"
-        if isinstance(value, set | frozenset):
-            return f"{{{', '.join(sorted(map(self._of_value, value)))}}}"
+        if isinstance(value, set | frozenset | dict):
+            items = value.items() if isinstance(value, dict) else value
+            return f"{{{', '.join(sorted(map(self._of_value, items)))}}}"
         if isinstance(value, np.ndarray | np.generic | jax.Array) and is_number(value):
             return self._of_constant(value)
-        is_jax = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
-        is_callback = callable(value) and dataclasses.is_dataclass(value)
-        if is_jax and not is_callback and " at 0x" not in repr(value):
-            return repr(value)
-        self.objects.append(_callback_key(value))
-        self.is_complete = False
-        return type(value).__name__
+        return self._once(value, self._of_record) if _is_jax_record(value) else self._unknown(value)
+
+    def _of_record(self, record: object) -> str:
+        self._texts[SameObject(record)] = "itself"  # In case an attribute leads back to it.
+        return type(record).__name__ + self._of_value(vars(record))
 
     def _of_constant(self, value: object) -> str:
         if isinstance(value, Tracer):
@@ -135,6 +155,15 @@ class Digest:
         if isinstance(array, np.ndarray):
             self.arrays.append((array, text))
         return text
+
+    def _unknown(self, value: object) -> str:
+        """Make this trace differ from every other, even from one that has the same object."""
+        return self._uncovered(value, object())
+
+    def _uncovered(self, value: object, key: Hashable) -> str:
+        self.objects.append(key)
+        self.is_complete = False
+        return type(value).__name__
 
     def _once(self, value: T, text_of: Callable[[T], str]) -> str:
         if (key := SameObject(value)) not in self._texts:
@@ -156,8 +185,16 @@ def digest_of(*parts: str | ArrayLike) -> str:
     return digest.hexdigest()
 
 
+def _is_jax_record(value: object) -> bool:
+    """Whether it is of one of JAX's Python classes, and holds everything in its `__dict__`."""
+    has_slots = any(vars(base).get("__slots__") for base in type(value).__mro__)
+    return (
+        type(value).__module__.startswith("jax.") and hasattr(value, "__dict__") and not has_slots
+    )
+
+
 def _outline(value: object) -> str:
-    """A treedef's classes and plain static data. What the rest does shows where it is traced."""
+    """A treedef's classes and plain static data. Other static data matters only through a trace."""
     if isinstance(value, PyTreeDef):
         kind, static = value.node_data() or (object, None)
         return kind.__name__ + _outline((static, *value.children()))
@@ -166,43 +203,11 @@ def _outline(value: object) -> str:
     return repr(value) if isinstance(value, _PLAIN) else ""
 
 
-def _under_its_rule(equation: JaxprEqn) -> ClosedJaxpr:
-    """The trace of that one operation under the transformation for which it has a rule."""
-    name, parameters = equation.primitive.name, equation.params
-    inputs: list[Any] = [Var(atom.aval) for atom in equation.invars]
-    body = parameters.get("call_jaxpr") or parameters["call"]
-    alone = body_of(body).replace(
-        constvars=[],
-        invars=inputs,
-        outvars=equation.outvars,
-        eqns=[equation.replace(invars=inputs)],
-    )
-    # What the function closes over comes first, and its rule does not cover that.
-    is_map = name == "custom_vmap_call"
-    count = parameters["in_tree"].children()[0].num_leaves if is_map else parameters["num_consts"]
-
-    def transformed(*values: jax.Array) -> object:
-        def apply(*own: jax.Array) -> list[jax.Array]:
-            return call(alone, [], *values[:count], *own)
-
-        own = values[count:]
-        if is_map:
-            return jax.vmap(apply)(*(jax.lax.broadcast(value, [2]) for value in own))
-        if name == "custom_jvp_call":
-            return jax.jvp(apply, own, tuple(map(_as_tangent, own)))
-        results, pull_back = jax.vjp(apply, *own)
-        return results, pull_back(list(map(_as_tangent, results)))
-
-    return jax.make_jaxpr(transformed)(*(variable.aval for variable in inputs))
-
-
-def _as_tangent(value: jax.Array) -> ArrayLike:
-    is_continuous = jnp.issubdtype(value.dtype, jnp.inexact)
-    return value if is_continuous else np.zeros(value.shape, jax.dtypes.float0)
-
-
 def _callback_key(value: object, depth: int = 4) -> Hashable:
-    """Equal if both would run the same code on the same objects. JAX wraps one anew each time."""
+    """A key that is equal for callbacks that run the same code on the same objects.
+
+    JAX wraps a callback anew in each trace. It runs on the host, so it always sees current values.
+    """
     inner = functools.partial(_callback_key, depth=depth - 1)
     if isinstance(value, (*_PLAIN, PyTreeDef)):
         return type(value).__name__, value
@@ -210,7 +215,7 @@ def _callback_key(value: object, depth: int = 4) -> Hashable:
         return tuple(map(inner, value))
     if depth and inspect.isfunction(value):
         around = {**inspect.getclosurevars(value).nonlocals, **(value.__kwdefaults__ or {})}
-        if (value.__module__ or "").startswith("jax."):  # Its dicts are new too, but constant.
+        if (value.__module__ or "").startswith("jax."):  # JAX's dicts are new too, but constant.
             around = {n: tuple(x.items()) if type(x) is dict else x for n, x in around.items()}
         held = map(inner, (value.__defaults__, *around.values()))
         return SameObject(value.__code__), SameObject(value.__globals__), *held

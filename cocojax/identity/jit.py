@@ -7,6 +7,7 @@ from typing import Generic, TypeVar, cast
 import jax
 
 from cocojax.identity.code import Call, Code, Keywords, one_call
+from cocojax.identity.programs import bounded_jit
 from cocojax.identity.sealed import Sealed
 from cocojax.identity.structure import Structure
 from cocojax.jax_internals.core import ClosedJaxpr
@@ -29,13 +30,13 @@ class Jitted(Generic[T]):
         self, function: Callable[..., T], static: tuple[str, ...] = (), inline: bool = False
     ) -> None:
         functools.update_wrapper(self, function)
-        self.plain = jax.jit(function, static_argnames=static, inline=inline)
+        self.plain = bounded_jit(function, not inline, static_argnames=static, inline=inline)
 
         def evaluate(code: Code, *leaves: jax.Array) -> list[jax.Array]:
             return as_function(cast(ClosedJaxpr, code.jaxpr))(*leaves)
 
         evaluate.__name__ = function.__name__
-        self._evaluate = jax.jit(evaluate, static_argnums=0, inline=inline)
+        self._evaluate = bounded_jit(evaluate, not inline, static_argnums=0, inline=inline)
         self._function = function
 
     def __call__(self, *arguments: object, **static: object) -> T:

@@ -47,6 +47,12 @@ def with_consts(jaxpr: AnyJaxpr, consts: Sequence[Any]) -> ClosedJaxpr:
     return body.with_consts(consts) if JAXPR_HOLDS_CONSTS else ClosedJaxpr(body, consts)
 
 
+def with_equations(jaxpr: AnyJaxpr, eqns: list[JaxprEqn]) -> AnyJaxpr:
+    """The same inputs, constants and outputs, with other equations between them."""
+    body = body_of(jaxpr).replace(eqns=eqns)
+    return body if isinstance(jaxpr, Jaxpr) else with_consts(body, consts_of(jaxpr))
+
+
 def as_function(jaxpr: ClosedJaxpr) -> Callable[..., list[jax.Array]]:
     return jaxpr_as_fun(jaxpr)
 

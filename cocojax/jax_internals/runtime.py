@@ -13,6 +13,7 @@ from cocojax.jax_internals.settings import config
 __all__ = [
     "before_each_compilation",
     "broadcast_from_first_host",
+    "chosen_platform",
     "cluster_detectors",
     "jax_has_started",
     "reset_cache",
@@ -32,6 +33,12 @@ def jax_has_started() -> bool:
         return True
     config.update("jax_num_cpu_devices", count)
     return False
+
+
+def chosen_platform() -> str:
+    """The platform of the default device. Asking may start JAX."""
+    device = config.jax_default_device
+    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def before_each_compilation(callback: Callable[[], None]) -> None:

@@ -1,10 +1,5 @@
-"""Factorisations that are safe under `vmap`, on many threads.
+"""SVDs that keep their batches small under any `vmap`, a user's too, so that jaxlib cannot hang."""
 
-On a CPU, jaxlib hands a large batch of matrices to XLA's thread pool, and waits for them on a
-thread of that pool. Once every thread so waits, the process hangs. So batches are kept small.
-"""
-
-import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -12,10 +7,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from cocojax.core.pytree import Array, Arrays, PyTree, T
+from cocojax.jax_internals.factorisations import map_in_small_batches
 from cocojax.runtime.configuration import default_platform, library_settings
-
-# The most m·n·min(m, n) of a batch, well under where jaxlib starts to share one out.
-_SVD_WORK = 5_000
 
 
 @jax.custom_jvp
@@ -55,16 +48,7 @@ def _in_batches(function: Callable[..., T]) -> Callable[..., T]:
 
     @custom_vmap
     def mapped(*arrays: jax.Array) -> T:
-        *batch, rows, columns = arrays[0].shape
-        if not batch:
-            return function(*arrays)
-        size = max(1, _SVD_WORK // (rows * columns * min(rows, columns)))
-        flat = [array.reshape(-1, *array.shape[len(batch) :]) for array in arrays]
-        if math.prod(batch) <= size:
-            results = jax.vmap(function)(*flat)
-        else:
-            results = jax.lax.map(lambda each: function(*each), flat, batch_size=size)
-        return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
+        return map_in_small_batches(function, *arrays) if arrays[0].ndim > 2 else function(*arrays)
 
     @mapped.def_vmap
     def with_axis(size: int, batched: Sequence[bool], *arrays: jax.Array) -> tuple[T, PyTree]:

@@ -11,9 +11,8 @@ import jax
 
 from cocojax.core.machine import available_cores, host_memory
 from cocojax.core.pytree import T
-from cocojax.jax_internals.runtime import jax_has_started
+from cocojax.jax_internals.runtime import chosen_platform, jax_has_started
 from cocojax.jax_internals.settings import config
-from cocojax.runtime.batched_keys import keys_alone
 from cocojax.runtime.disk_cache import use_cache
 from cocojax.runtime.forks import check_not_forked
 
@@ -59,11 +58,11 @@ def configure(*, cache: bool | str | os.PathLike[str] | None = None) -> None:
 
 @contextlib.contextmanager
 def library_settings() -> Iterator[None]:
-    """A context in which a GPU does not round products to TF32, and each key draws by itself.
+    """A context in which a GPU does not round products to TF32.
 
     A rule for a derivative is traced after its function's context has ended, so it needs its own.
     """
-    with jax.default_matmul_precision("highest"), keys_alone(True):
+    with jax.default_matmul_precision("highest"):
         yield
 
 
@@ -92,8 +91,7 @@ def set_within(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
 def default_platform() -> str:
     """The kind of device that computations go to."""
     check_not_forked()
-    device = config.jax_default_device
-    return getattr(device, "platform", device) or jax.default_backend()
+    return chosen_platform()
 
 
 def default_device() -> Any:

@@ -15,6 +15,7 @@ from cocojax.core.validation import NON_NEGATIVE, check_listable, checked_count,
 from cocojax.engine.keys import checked_key
 from cocojax.identity.jit import jit
 from cocojax.identity.sealed import opened, sealed_unless_built_in
+from cocojax.jax_internals.batching import vmap
 from cocojax.runtime.configuration import library_settings
 from cocojax.runtime.progress import progress_bar
 from cocojax.search.coordinates import Coordinates
@@ -179,7 +180,7 @@ def _start(player: PyTree, spreads: jax.Array, key: jax.Array, method: Method) -
         unknown = jnp.full((), jnp.inf)
         return _Restart(point, state, jnp.ones(()), unknown, point, unknown)
 
-    return in_working_precision(jax.vmap(start)(jnp.arange(spreads.size), spreads))
+    return in_working_precision(vmap(start)(jnp.arange(spreads.size), spreads))
 
 
 @jit("method")
@@ -222,7 +223,7 @@ def _step(
         penalty = jnp.clip(penalty, 1 / _PENALTY_RANGE, _PENALTY_RANGE)
         return _Restart(point, state, penalty, trial.excess, *best), trial
 
-    return in_working_precision(jax.vmap(step)(states))
+    return in_working_precision(vmap(step)(states))
 
 
 def _choose(condition: jax.Array, one: T, other: T) -> T:

@@ -17,6 +17,7 @@ from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy, enter
 from cocojax.engine.simulate import play_run
 from cocojax.engine.status import Status
 from cocojax.identity.structure import Constant
+from cocojax.jax_internals.batching import vmap
 from cocojax.protocols import Adversary, Policy, Problem, State
 from cocojax.runtime.configuration import library_settings
 
@@ -59,14 +60,14 @@ class Scoring:
     def outcomes(self, policy: Policy[State], adversary: Adversary, seeds: Array) -> Outcome:
         """The runs, along a leading axis of seeds."""
         options, horizon = self.static_options.tree, self.horizon
-        return jax.vmap(
+        return vmap(
             lambda seed: play_run(policy, adversary, jax.random.key(seed), options, horizon)
         )(seeds)
 
     def value(self, outcomes: Outcome) -> jax.Array:
         """The objective's mean over seeds."""
         objective = self.objective
-        values = jax.vmap(objective)(outcomes) if callable(objective) else vars(outcomes)[objective]
+        values = vmap(objective)(outcomes) if callable(objective) else vars(outcomes)[objective]
         if getattr(values, "ndim", None) != 1 or not jnp.issubdtype(values.dtype, jnp.floating):
             raise InputError("objective must return one floating-point number for an outcome.")
         return jnp.mean(values)

@@ -16,6 +16,7 @@ from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.engine.record import Record
 from cocojax.identity.code import one_call
+from cocojax.jax_internals.batching import vmap
 from cocojax.protocols import Policy, State
 from cocojax.runtime.configuration import library_settings
 from cocojax.search.coordinates import Coordinates, MovingFields, parameters
@@ -165,7 +166,7 @@ class _Judge:
             return Trial(self.scoring.value(outcomes), all_ok(outcomes), excess)
 
         trials = [
-            jax.vmap(against, axis_size=size)(batch) if size > 1 else against(batch)
+            vmap(against, axis_size=size)(batch) if size > 1 else against(batch)
             for batch, size in zip(batches, self.sizes, strict=True)
         ]
         loss, valid, excess = jax.tree.map(lambda *parts: jnp.hstack(parts), *trials)

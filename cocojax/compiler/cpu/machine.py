@@ -12,19 +12,27 @@ from typing import Any, NamedTuple
 import jax
 
 from cocojax.compiler.cpu import ffi
+from cocojax.compiler.errors import Declined
 from cocojax.runtime.configuration import set_within
 
 _NOTHING = "define internal void @play(ptr, ptr, i64, i64) { ret void }"
 
+# XLA keeps a kernel's address for as long as the process lives, so no code can be unloaded. Each
+# kernel takes tens of kilobytes and up to three memory maps.
+MOST_KERNELS = 8192
+
 _lock = threading.Lock()
-# XLA keeps a kernel's address for as long as the process lives, so its code is kept too.
-_loaded: dict[str, Any] = {}
+_loaded: set[str] = set()
 _waiting: dict[str, tuple[str, "Processor"]] = {}
 _is_postponed = contextvars.ContextVar("is_postponed", default=False)
 
 
+class PostponedFailure(Exception):
+    """LLVM failed on a kernel that a lowered program already calls."""
+
+
 class Processor(NamedTuple):
-    """As LLVM names it."""
+    """A processor, by the names that LLVM gives it and its features."""
 
     triple: str
     name: str
@@ -77,8 +85,10 @@ def optimised(text: str, target: Any) -> Any:
 
 
 def loaded(text: str, processor: Processor) -> str:
-    """The name under which XLA finds the kernel. It stands for the whole of its source."""
+    """Compile and register a kernel. Returns its name for XLA, which is a hash of its source."""
     name = "cocojax_" + hashlib.sha256(f"{processor}{text}".encode()).hexdigest()[:32]
+    if name not in _loaded and len(_loaded) >= MOST_KERNELS:
+        raise Declined(f"a new kernel, and this process holds its limit of {MOST_KERNELS}")
     if _is_postponed.get():
         _waiting[name] = text, processor
     else:
@@ -87,36 +97,58 @@ def loaded(text: str, processor: Processor) -> str:
 
 
 def postponing() -> contextlib.AbstractContextManager[None]:
-    """A context for lowering programs. Another thread can then `load_waiting` and compile them."""
+    """A context in which `loaded` leaves the compiling to `load_waiting`, for another thread."""
     return set_within(_is_postponed, True)
 
 
 def load_waiting() -> None:
     for name, source in _waiting.copy().items():
-        _load(name, *source)
+        try:
+            _load(name, *source)
+        except Exception as error:
+            raise PostponedFailure from error
         _waiting.pop(name, None)
 
 
-def _load(name: str, text: str, processor: Processor) -> None:
-    with _lock:
-        if name not in _loaded:
-            target = processor.target()
-            engine = _llvm().create_mcjit_compiler(optimised(text, target), target)
-            engine.finalize_object()
-            handler = ctypes.CFUNCTYPE(None)(engine.get_function_address("handler"))
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-            _loaded[name] = engine
+def drop_failures() -> None:
+    """Load the waiting kernels that LLVM can compile, and stop waiting for the others."""
+    for name, source in _waiting.copy().items():
+        with contextlib.suppress(Exception):
+            _load(name, *source)
+        _waiting.pop(name, None)
 
 
 def address(name: str, function: str) -> int:
-    """That of one of a loaded kernel's functions."""
+    """The address of one of a loaded kernel's external functions."""
     with _lock:
-        return _loaded[name].get_function_address(function)
+        return _engine().get_function_address(f"{name}_{function}")
+
+
+def _load(name: str, text: str, processor: Processor) -> None:
+    """Only the object code is kept: a module and its target machine would hold megabytes."""
+    with _lock:
+        if name in _loaded:
+            return
+        target = processor.target()
+        module = optimised(text, target)
+        for function in module.functions:
+            if not function.is_declaration:  # All kernels share one table of symbols.
+                function.name = f"{name}_{function.name}"
+        _engine().add_object_file(_llvm().ObjectFileRef.from_data(target.emit_object(module)))
+        _engine().finalize_object()
+        handler = ctypes.CFUNCTYPE(None)(_engine().get_function_address(f"{name}_handler"))
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+        _loaded.add(name)
+
+
+@functools.cache
+def _engine() -> Any:
+    return _llvm().create_mcjit_compiler(_llvm().parse_assembly(""), host().target())
 
 
 @functools.cache
 def _llvm() -> Any:
-    from llvmlite import binding  # Here, since it takes a while, and may fail.
+    from llvmlite import binding  # Imported late, since it is slow and may fail.
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()

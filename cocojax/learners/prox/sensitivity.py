@@ -15,6 +15,7 @@ from cocojax.core.pytree import is_concrete
 from cocojax.geometry.functions import Custom
 from cocojax.geometry.tangents import weighted_sum
 from cocojax.identity.arithmetic import arithmetic_eps
+from cocojax.jax_internals.batching import vmap
 from cocojax.jax_internals.jaxprs import body_of, call
 from cocojax.learners.prox.cuts import Cuts, ProxProblem
 from cocojax.numerics.safe import safe_divide, safe_norm, unit
@@ -109,7 +110,7 @@ def _pieces(problem: ProxProblem, cuts: Cuts) -> tuple[jax.Array, jax.Array]:
         g = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], problem.rounds)
         return jnp.ravel(g(x))[owner % count]
 
-    return jax.vmap(jax.value_and_grad(value))(cuts.points, jnp.maximum(cuts.owners, 0))
+    return vmap(jax.value_and_grad(value))(cuts.points, jnp.maximum(cuts.owners, 0))
 
 
 def without_closure(rounds: Function, count: int, x: jax.Array) -> Function:

@@ -15,6 +15,7 @@ from cocojax.core.pytree import PyTree, in_working_precision, working_dtype
 from cocojax.engine.ahead import STATIC_ARGUMENTS, comparator_ahead
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.engine.users_code import adversary_code
+from cocojax.identity.programs import bounded_jit
 from cocojax.protocols import Problem
 from cocojax.sweeps.grid.stacks import Stack
 
@@ -70,6 +71,6 @@ class Comparators:
 
 @functools.cache
 def _jitted(options: CompilerOptions) -> jax.stages.Wrapped:
-    return jax.jit(
+    return bounded_jit(
         comparator_ahead, static_argnames=STATIC_ARGUMENTS, compiler_options=dict(options)
     )

@@ -8,12 +8,17 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from cocojax.backends import options_for
+from cocojax.backends import REFERENCE, options_for
 from cocojax.comparator.hindsight import Hindsight
+from cocojax.compiler.fallback import recording_fallbacks
 from cocojax.core.pytree import PyTree, T
 from cocojax.engine.game import Game, Run
 from cocojax.sweeps.execution.block import Block
 from cocojax.sweeps.execution.programs import Arguments, Programs, TileLayout, programs
+
+# The signatures of programs that were lowered without their fused kernel. JAX caches a lowering,
+# so only the first call sees that happen.
+_left_to_xla: set[Hashable] = set()
 
 
 class Dispatcher:
@@ -51,12 +56,25 @@ class Dispatcher:
         """The shapes of a batch's runs between two segments."""
         return programs(self._layout, ()).start.eval_shape(*self.example)
 
+    @property
+    def kernel(self) -> str:
+        """The kernel that plays the block, once its programs are lowered."""
+        fell_back = _left_to_xla and self.signature in _left_to_xla
+        return (REFERENCE if fell_back else self.block.game.backend).kernel
+
     def lower(self) -> list[Any]:
         """The programs that play the block, traced under the caller's JAX settings.
 
         They are `play`, or else `start`, `advance` and `finish`. If runs are split over devices,
         each compiles only when it is called, since XLA chooses how the state lies between them.
         """
+        with recording_fallbacks() as reasons:
+            lowered = self._lowered()
+        if reasons:
+            _left_to_xla.add(self.signature)
+        return lowered
+
+    def _lowered(self) -> list[Any]:
         play, start, advance, finish, _ = self.programs
         if self.block.splits_runs:
             return [start, advance, finish] if self.block.in_segments else [play]

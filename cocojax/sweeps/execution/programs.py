@@ -15,6 +15,8 @@ from cocojax.core.pytree import Arrays, PyTree, T, pytree_dataclass, static
 from cocojax.engine.finish import finish
 from cocojax.engine.game import Game, Run
 from cocojax.engine.record import named_traces
+from cocojax.identity.programs import bounded_jit
+from cocojax.jax_internals.batching import vmap
 from cocojax.runtime.configuration import library_settings
 from cocojax.sweeps.execution.devices import TILES
 from cocojax.sweeps.execution.differentiation import with_slopes
@@ -103,7 +105,7 @@ def programs(layout: TileLayout, options: CompilerOptions) -> Programs:
             with library_settings():
                 return on_device((own, run), common, tuple(span))
 
-        return jax.jit(play_tiles, compiler_options=dict(options), **more)
+        return bounded_jit(play_tiles, compiler_options=dict(options), **more)
 
     return Programs(
         play=program(functools.partial(_whole_run, layout.slopes), returns_run=False),
@@ -168,7 +170,7 @@ def _over_tiles(
         for axis in reversed(layout.axes):
             run_axes = tile.policy_axes if axis == POLICY else 0
             in_axes = [0 if varies else None for varies in layout.varies(tile, [axis])]
-            mapped = jax.vmap(mapped, (in_axes, run and run_axes), run_axes if returns_run else 0)
+            mapped = vmap(mapped, (in_axes, run and run_axes), run_axes if returns_run else 0)
         return mapped(leaves, run) if returns_run else _arranged(mapped(leaves, run), layout)
 
     if len(jax.tree.leaves(tiles)[0]) > 1:

@@ -1,5 +1,6 @@
 """Playing batches of tiles. A scan uses one core, so on a CPU each core gets a thread."""
 
+import contextlib
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 
 from cocojax.compiler.cpu import machine
 from cocojax.core.machine import available_cores
+from cocojax.identity.programs import forget_programs
 from cocojax.jax_internals.settings import thread_settings
 from cocojax.runtime.configuration import available_memory
 from cocojax.runtime.progress import progress_bar
@@ -38,6 +40,22 @@ def play_blocks(
     blocks: Sequence[Block], journal: Journal, keep: Callable[[Piece], None], progress: bool
 ) -> None:
     """Play the runs that the journal lacks, and `keep` all. An error loses no finished tile."""
+    try:
+        _play_blocks(blocks, journal, keep, progress, machine.postponing)
+    except machine.PostponedFailure:
+        # Lower the programs again, with LLVM run at once. A failure then falls back to XLA.
+        machine.drop_failures()
+        forget_programs()
+        _play_blocks(blocks, journal, keep, progress, contextlib.nullcontext)
+
+
+def _play_blocks(
+    blocks: Sequence[Block],
+    journal: Journal,
+    keep: Callable[[Piece], None],
+    progress: bool,
+    lowering: Callable[[], contextlib.AbstractContextManager[None]],
+) -> None:
     for piece in journal.pieces():
         keep(piece)
     if journal.carried is not None:
@@ -87,7 +105,7 @@ def play_blocks(
         # Drop the runs that only filled a tile or the batch up, and those that are stored.
         fetched = block.placement.fetch(found)
         variables = {name: rows[: len(tiles)][real] for name, rows in fetched.items()}
-        journal.finish(piece := journal.piece(runs[new], variables, block.game.backend.kernel))
+        journal.finish(piece := journal.piece(runs[new], variables, dispatcher.kernel))
         with lock:
             keep(piece)
         report(block.work.horizon - reported)
@@ -112,7 +130,7 @@ def play_blocks(
                 break
             dispatcher = Dispatcher(block)
             if (signature := dispatcher.signature) not in compilations:
-                with machine.postponing():
+                with lowering():
                     lowered = dispatcher.lower()
                 compilations[signature] = [
                     compiler.submit(in_thread, _compiled, x) for x in lowered
