@@ -28,9 +28,11 @@ test: lint docs pytest
 
 test-quick: lint
 	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not slow' --four-devices
 
 test-all: lint
 	$(PYTEST) --thorough
+	$(PYTEST) --thorough --four-devices
 
 # It installs nothing, and uses the python3 that sees the GPU. Its processes share the GPU's memory.
 test-gpu:
@@ -56,6 +58,7 @@ gpu-check:
 
 pytest: $(VENV)/.test
 	$(PYTEST) $(TESTS)
+	$(PYTEST) $(TESTS) --four-devices
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

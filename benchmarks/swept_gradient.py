@@ -1,4 +1,4 @@
-"""The CCV's gradient by every parameter, over a grid: `python -m benchmarks.swept_gradient`.
+"""The CCV's gradient in every parameter, over a grid: `python -m benchmarks.swept_gradient`.
 
 It is the workload "seeds". Plain JAX differentiates its own scan, on all cores or on one.
 """

@@ -15,8 +15,6 @@ from cocojax.sweeps.store.pieces import PieceFiles
 from tests import emulated_gpu
 
 os.environ["COCOJAX_CACHE"] = "off"
-jax.config.update("jax_num_cpu_devices", 4)
-cj.configure()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Walking pytest's deep stack for each operation, and its large heap for cycles, slows tracing.
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -35,12 +33,25 @@ _tests = itertools.count()
 
 
 def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run every case of a sampled test")
     parser.addoption(
-        "--thorough", action="store_true", help="run every case, and optimise every program"
+        "--four-devices", action="store_true", help="run only the tests marked four_devices"
     )
     parser.addoption(
         "--gpu", action="store_true", help="run test_on_gpu.py on a GPU, and not on its emulation"
     )
+
+
+def pytest_configure(config):
+    """The other tests have one device, as a user does. JAX fixes the count for a whole process."""
+    if config.getoption("--four-devices"):
+        jax.config.update("jax_num_cpu_devices", 4)
+        config.option.markexpr = f"four_devices and ({config.option.markexpr or 'four_devices'})"
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("four_devices") and not item.config.getoption("--four-devices"):
+        pytest.skip("It runs with --four-devices.")
 
 
 def pytest_make_parametrize_id(val):
@@ -67,13 +78,6 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--thorough"):
         config.hook.pytest_deselected(items=left_out)
         items[:] = [item for item in items if item not in left_out]
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_runtest_protocol(item):
-    # Compiling is most of a test's time, and takes a third less without XLA's optimisations.
-    optimised = item.config.getoption("--thorough") or item.get_closest_marker("optimised")
-    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 @pytest.fixture(autouse=True)

@@ -98,3 +98,20 @@ def as_custom(function):
 
 def _called(x, function):
     return function(x)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Uniform:
+    """A user's adversary, whose experts have uniform costs and violate nothing."""
+
+    experts: int = 5
+
+    def problem(self, horizon):
+        return cj.adversaries.expert_problem(self.experts, horizon)
+
+    def draw(self, key, index):
+        return cj.adversaries.expert_round(self.costs(key), jnp.zeros(self.experts))
+
+    def costs(self, key):
+        return jax.random.uniform(key, (self.experts,))

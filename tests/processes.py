@@ -1,4 +1,4 @@
-"""`cocojax sweep` as a process of its own."""
+"""Python, or `cocojax sweep`, as a process of its own."""
 
 import contextlib
 import ipaddress
@@ -10,8 +10,18 @@ import sys
 import time
 
 import psutil
+import pytest
 
 _PATIENCE_SECONDS = 240
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="It needs Linux's processes.")
+
+
+def printed_by(code):
+    """The words that a new Python prints when it runs that code."""
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ from cocojax.core.pytree import Flag, Scalar
 from cocojax.geometry.convex_set import as_convex_set
 from cocojax.protocols import Bounds, Certificate, Problem
 
-# A long sum is allowed so many times the tolerance of a single constant.
+# A long sum is allowed this multiple of the tolerance of a single constant.
 _SUM_TOLERANCES = 4
 
 # A reason to withhold the bounds, and whether the run is clear of it.

@@ -76,7 +76,7 @@ def _resolved(flag: str, host: str, seconds: int = 0) -> list[str]:
 
 
 def _best(addresses: list[str]) -> list[str]:
-    """Those that other hosts can reach, if there are any, in the same order on every host."""
+    """The addresses that other hosts can reach, if any, in the same order on every host."""
     parsed = set(map(ip_address, addresses))
     usable = {ip for ip in parsed if not (ip.version == 6 and ip.is_link_local)} or parsed
     usable = {ip for ip in usable if not ip.is_loopback} or usable

@@ -21,10 +21,10 @@ from cocojax.geometry.convex_set import reaches_of
 from cocojax.numerics.quasi_newton import Lbfgs
 from cocojax.numerics.safe import safe_divide, safe_norm
 
-# Progress is checked every so many steps. From the second number of checks on, the tolerances are
+# Progress is checked at this interval. From the second number of checks on, the tolerances are
 # gradually relaxed, over as many checks again.
 _STEPS_A_CHECK, _CHECKS_TO_RELAXING, _MOST_CHECKS = 20, 200, 1000
-# After so many checks, the problem's scale is estimated again, at the current point.
+# After this many checks, the problem's scale is estimated again, at the current point.
 _CHECKS_TO_RESCALING = 50
 # In checks. The penalty may be raised after a quick stage. A long one is cut short, and lowers it.
 _QUICK_STAGE, _LONGEST_STAGE = 20, 50

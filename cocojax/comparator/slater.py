@@ -14,7 +14,7 @@ from cocojax.protocols import Function
 
 
 def has_slack(domain: ConvexSet, constraints: Function, rounds: int) -> jax.Array:
-    """It tests the point that minimises the largest constraint."""
+    """Test Slater's condition at the point that minimises the largest constraint."""
 
     def worst(x: jax.Array, _: None) -> jax.Array:
         values = values_at(constraints, x, rounds)

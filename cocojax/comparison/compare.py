@@ -22,8 +22,10 @@ from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.record import Record
 from cocojax.identity.code import one_call
+from cocojax.runtime.paths import user_path
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.players import Adversaries, Policies, by_name
+from cocojax.sweeps.store.manifest import stored_policies
 from cocojax.sweeps.study import Out, Study
 
 
@@ -39,7 +41,7 @@ class Comparison(Report):
 
     results: dict[str, xr.Dataset]
     left_out: dict[str, dict[str, str]]
-    budget: float = 0.0
+    budget: float
 
 
 @one_call()
@@ -101,14 +103,15 @@ def compare(
     results, left_out = {}, {}
     notes: Any = {OWN_POLICIES: json.dumps(list(map(str, own)))}
     for name, problem in problems.items():
-        built_in, left_out[name] = field(named[name], problem, points, budget)
+        folder = None if out is None else Path(out, _folder_name(str(name)))
+        stored = stored_policies(user_path(folder)) if folder else []
+        built_in, left_out[name] = field(named[name], problem, points, budget, stored)
         others = {f"{n} (default)" if n in own else n: policy for n, policy in built_in.items()}
         players = own | others, {name: named[name].given}
         settings = dataclasses.replace(options, budget=budget, rescale=problem.rescale)
         grid_at = functools.partial(
             Grid, *players, seeds=seeds, beta=beta, axes=None, options=settings
         )
-        folder = None if out is None else Path(out, _folder_name(str(name)))
         study = Study(grid_at, [horizon], None, repeated=True)
         results[name] = study.run(folder, progress, extend=out is not None, **notes)
         results[name].attrs.update(notes)

@@ -1,6 +1,7 @@
 """Which built-in policies can play a problem."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -32,7 +33,7 @@ def rivals(
     Those that need values in [0, 1] are among them: sweep with `rescale=True`. The strongly convex
     forms are included if the costs are known to be strongly convex, and the policies on a cover in
     up to three dimensions. If the adversary states no range, nothing can be rescaled, so those on a
-    cover are left out if the costs of its first rounds leave [0, 1].
+    cover are left out if the costs of its first rounds are negative.
 
     Args:
         adversary: The adversary that they are to play.
@@ -57,9 +58,16 @@ def scalable_problem(adversary: ResolvedAdversary, horizon: int | None) -> Probl
 
 
 def field(
-    adversary: ResolvedAdversary, problem: Problem, points: int, budget: float = 0.0
+    adversary: ResolvedAdversary,
+    problem: Problem,
+    points: int,
+    budget: float = 0.0,
+    stored: Collection[str] = (),
 ) -> tuple[dict[str, Policy[Any]], dict[str, str]]:
-    """The policies that can play, and why each of the others cannot."""
+    """The policies that can play, and why each of the others cannot.
+
+    A policy whose runs are `stored` is not left out for negative costs, which would drop the runs.
+    """
     points, able, reasons = checked_count("points", points), {}, {}
     problem = adversary.completed(problem, jax.random.key(0))
     for name in policies.__all__:
@@ -69,7 +77,7 @@ def field(
             if offers(policy, HasBudget) and kind is not policies.SurvivorHedge:
                 policy = replace_field(policy, ("budget",), budget)
             (resolved := ResolvedPolicy.of(policy)).check(problem)
-            if _plays_a_cover(kind, problem) and problem.cost_range is None:
+            if _plays_a_cover(kind, problem) and problem.cost_range is None and name not in stored:
                 _check_first_costs(name, adversary, problem)
             jax.eval_shape(lambda ready: ready.init(problem), resolved.prepare(problem))
         except InputError as error:
@@ -86,13 +94,12 @@ def _plays_a_cover(kind: Any, problem: Problem) -> bool:
 
 
 def _check_first_costs(policy: str, adversary: ResolvedAdversary, problem: Problem) -> None:
-    """Raise if a sample of the costs leaves [0, 1]. A run's status reports what this misses."""
+    """Raise if a sample of the costs has a negative one. A run's status reports any it misses."""
     costs = _first_costs(adversary.facing(problem), dataclasses.replace(problem, key=None))
-    low, high = float(jnp.nanmin(costs)), float(jnp.nanmax(costs))
-    if low <= high and not (at_most(1 - low, 1) and at_most(high, 1)):
+    if (low := float(jnp.nanmin(costs))) < 0 and not at_most(1 - low, 1):
         raise InputError(
-            f"{policy} needs values in [0, 1], but the first rounds have costs from {low:.4g} to "
-            f"{high:.4g}. Give the adversary cost_range and max_violation, to have them rescaled."
+            f"{policy} needs values in [0, 1], but the first rounds have a cost of {low:.4g}. "
+            "Give the adversary cost_range and max_violation, to have them rescaled."
         )
 
 

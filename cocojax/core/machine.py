@@ -14,7 +14,7 @@ _STEP_BYTES = 2**27
 
 
 def available_cores() -> int:
-    """Those that it may run on, or fewer if a quota would not keep them busy."""
+    """The cores that the process may run on, or fewer if a quota would not keep them busy."""
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
@@ -27,14 +27,14 @@ def available_cores() -> int:
 
 
 def host_memory() -> int:
-    """In bytes."""
+    """The bytes of memory that the process may use."""
     files = ("memory.max", "memory.high", "memory.limit_in_bytes")
     limits = [n for group in _groups("memory") for file in files for n in _numbers(group, file)]
     return min([psutil.virtual_memory().total, *limits, *_address_space()])
 
 
 def in_gb(size: float) -> str:
-    """So many bytes, for a message. They may be too many for a float."""
+    """A number of bytes in GB, for a message. It may be too large for a float."""
     return f"{(int(size) + 5 * 10**8) // 10**9:,}" if size >= 1e11 else f"{size / 1e9:.3g}"
 
 

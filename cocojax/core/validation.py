@@ -100,7 +100,7 @@ class Validated:
 
 
 def check_listable(count: int, what: str, each: int = _LISTED_BYTES) -> None:
-    """Refuse a vast number of things, of so many bytes `each`, before they are listed."""
+    """Refuse a vast number of things, of `each` bytes apiece, before they are listed."""
     if count * each > (memory := host_memory()):
         raise InputError(
             f"Working with {count:,} {what} needs at least {in_gb(count * each)} GB, and there "

@@ -40,7 +40,7 @@ def certify(
     tally: Tally,
     summary: RunSummary,
 ) -> Verdict:
-    """Ask the policy for its bounds after so many rounds, and check their premises."""
+    """Ask the policy for its bounds after the rounds played, and check their premises."""
     premises, certificate = policy.premises(problem), Certificate(Bounds())
     if premises is not None:
         evidence = evidence_of(problem, state, rounds, tally, summary.best_cost)

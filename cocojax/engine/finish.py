@@ -21,6 +21,7 @@ from cocojax.engine.outcome import Curves, Outcome
 from cocojax.engine.score import Score
 from cocojax.engine.status import Status, status_of
 from cocojax.geometry.flattening import as_given
+from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.safe import safe_norm
 from cocojax.numerics.summation import Total
 from cocojax.numerics.unknown import nan_unless
@@ -121,12 +122,12 @@ def _measured_at_comparator(game: Game, run: Run, monitor: Monitor, best: jax.Ar
     adversary, kept, monitor, best = inputs
     cover, size, horizon = monitor.premises.cover, game.schedule.chunk, game.schedule.horizon
     points = jnp.stack([best] if cover is None else [best, cover.layout.nearest(best)])
-    each_point: Any = jax.vmap(monitor.measure, (None, None, 0))
+    each_point: Any = vmap(monitor.measure, (None, None, 0))
 
     def of_chunk(first: jax.Array) -> Maxima:
         rows: Any = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
         moves = jax.tree.map(rows, kept) or adversary.draws(game.key, horizon, first, size)
-        found = jax.vmap(each_point, (0, 0, None), axis_size=size)(*moves, points)
+        found = vmap(each_point, (0, 0, None), axis_size=size)(*moves, points)
         return jax.tree.map(partial(jnp.nanmax, axis=(0, 1)), found)
 
     # The last chunk may overlap the one before it.

@@ -19,7 +19,7 @@ from cocojax.runtime.configuration import library_settings
 
 # A run with no more rounds than this, and no more values in all of them, is plainly short.
 _FEW_ROUNDS, _FEW_VALUES = 10**4, 2**26
-# So many operations on single numbers take about a second, in a loop that is one kernel.
+# This many scalar operations take about a second, in a loop that is one kernel.
 _LONG_OPERATIONS = 2**34
 _UNFUSED_SLOWDOWN = 16
 _WHILE_TRIPS, _CALLBACK_OPERATIONS = 100, 10**5
@@ -83,7 +83,7 @@ class _Round:
 @partial(bounded_jit, is_compiled=False)
 @library_settings()
 def _round_of(game: Game) -> _Round:
-    """It is jitted so that the answer is remembered."""
+    """Count a round's operations. The function is jitted so that JAX caches the answer."""
     schedule = dataclasses.replace(game.schedule, recorder=None)
     plain = dataclasses.replace(game, schedule=schedule, backend=REFERENCE)
     traced = jax.make_jaxpr(lambda run: plain.play_chunk(run._replace(moves=None), 0, 1))
@@ -91,7 +91,7 @@ def _round_of(game: Game) -> _Round:
 
 
 def _operations(jaxpr: AnyJaxpr) -> int:
-    """Roughly how many it makes on single numbers."""
+    """Roughly how many scalar operations the jaxpr makes."""
     total = 0
     for equation in body_of(jaxpr).eqns:
         name = equation.primitive.name

@@ -40,7 +40,7 @@ class _Refusal:
 @partial(bounded_jit, is_compiled=False)
 @library_settings()
 def _refusal(game: Game, run: Run) -> _Refusal:
-    """It is jitted so that the answer is remembered."""
+    """Why the back end declines a round. The function is jitted so that JAX caches the answer."""
     try:
         game.play_chunk(run, 0, 1)
     except Declined as error:

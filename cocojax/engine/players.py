@@ -120,7 +120,7 @@ class Resolved(Generic[Player]):
 
 @pytree_dataclass
 class ResolvedPolicy(Resolved[Policy[Any]]):
-    """It is a `Policy` itself. A sweep sets `devices`, which then replace the policy's `split`."""
+    """A checked policy, itself a `Policy`. A sweep sets `devices`, which replace its `split`."""
 
     devices: can.Split = static(default=())
 
@@ -189,7 +189,7 @@ class ResolvedPolicy(Resolved[Policy[Any]]):
 
 @pytree_dataclass
 class ResolvedAdversary(Resolved[Adversary]):
-    """It draws a run's rounds from one key. Its functions take vectors, whatever `shape` is."""
+    """A checked adversary. It draws a run from one key, and its functions take vectors."""
 
     shape: Shape | None = static(default=None)
 

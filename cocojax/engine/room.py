@@ -39,7 +39,7 @@ def check_room(move: Move, problem: Problem, options: Options, searches: bool) -
 
 
 def check_recording(rounds: int, held: int) -> None:
-    """For so many recorded rounds, whose buffers take `held` bytes."""
+    """Refuse a recording whose buffers, of `held` bytes, would not fit in memory."""
     _check(f"Recording {rounds:,} rounds", held, "Choose fewer, with Record(rounds=...).")
 
 

@@ -68,7 +68,7 @@ class Schedule:
         return dataclasses.replace(schedule, recorder=Recorder(rounds, window=1))
 
     def in_chunks(self, longest: int) -> "Schedule":
-        """The same schedule, in chunks of at most so many rounds."""
+        """The same schedule, with chunks no longer than that."""
         chunk = divisor_near(self.horizon, longest)
         recorder = self.recorder and self.recorder.for_chunks(chunk)
         return dataclasses.replace(self, chunk=chunk, recorder=recorder)

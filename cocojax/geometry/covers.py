@@ -101,7 +101,7 @@ def lattice(domain: Domain, delta: float | None = None, *, points: int | None = 
 def lattice_with_room(
     domain: Domain, delta: float | None, points: int | None, arrays: int
 ) -> Cover:
-    """`lattice`, if it leaves room for so many arrays of one value a point."""
+    """`lattice`, if it leaves room for that number of arrays of one value a point."""
     with jax.ensure_compile_time_eval():
         known = Constant(_known(domain))
         code = None if known.is_built_in else code_of(_domain_methods, 0.0, domain=known)

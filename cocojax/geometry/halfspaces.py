@@ -62,7 +62,7 @@ class _Face(NamedTuple):
         return _Face._make((*arrays, self.count + 1))
 
     def first(self, count: jax.Array) -> "_Face":
-        """That of its first facets alone."""
+        """The face of only its first `count` facets."""
         dropped = jnp.arange(self.facets.size) >= count
         arrays = (_in_rows(dropped, jnp.zeros(()), rows) for rows in self[1:-1])
         return _Face._make((jnp.where(dropped, _NONE, self.facets), *arrays, count))

@@ -11,7 +11,7 @@ from cocojax.geometry.convex_set import ConvexSet, each_point, norm
 from cocojax.numerics.summation import Total
 
 _GRID = 2.0**20
-# Only rounding can take so many, by moving an entry on and off the support.
+# Only rounding can reach this many steps, by moving an entry on and off the support.
 _MOST_STEPS = 100
 
 

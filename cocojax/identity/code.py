@@ -13,7 +13,7 @@ from jax.tree_util import PyTreeDef
 from cocojax.identity.digest import Digest, digest_of
 from cocojax.identity.programs import forget_programs_if_many
 from cocojax.identity.sealed import Sealed, opened
-from cocojax.jax_internals.batching import look_for_rbg
+from cocojax.jax_internals.batching import trace_looking_for_rbg
 from cocojax.jax_internals.core import ClosedJaxpr
 from cocojax.jax_internals.factorisations import look_for_factorisations
 from cocojax.jax_internals.numpy_copies import forget
@@ -23,12 +23,12 @@ T = TypeVar("T")
 
 
 class Code:
-    """A trace with its constants. Equal ones are one object, so it serves as static data.
+    """A trace with its constants. Equal traces share one `Code`, so it can be a static argument.
 
-    One that is made with no digest equals no other.
+    A `Code` without a digest equals no other.
 
     Attributes:
-        digest: What other processes know it by.
+        digest: The hash by which another process can recognise the same trace.
         is_complete: Whether its results depend on nothing but what that digest covers.
     """
 
@@ -38,7 +38,7 @@ class Code:
 
     @classmethod
     def of(cls, call: Hashable, jaxpr: ClosedJaxpr, digest: Digest) -> "Code":
-        """The one that is in use already, if there is one."""
+        """The `Code` of this trace: one that is in use already, if that is equal."""
         key = call, digest.hex, *digest.objects
         code = _in_use.get(key)
         # A program may read a NumPy array in place, and the user may since have written to it.
@@ -59,7 +59,7 @@ class Keywords:
 
 
 class Call(Generic[T]):
-    """A function with its arguments, of whose numbers only the types count."""
+    """A function with its arguments. Its `key` has their types and JAX's settings, not values."""
 
     def __init__(self, function: Callable[..., T], arguments: Sealed) -> None:
         self._function, self._arguments = function, arguments
@@ -68,7 +68,7 @@ class Call(Generic[T]):
         self.key = function, structure.node_data(), tuple(map(jax.typeof, leaves)), trace_settings()
 
     def traced(self) -> tuple[ClosedJaxpr, T]:
-        """Its trace, and the shapes of its results."""
+        """A fresh trace of the call, and the shapes of its results."""
 
         def unseen(arguments: Sealed) -> T:  # A new function, so none of JAX's caches knows it.
             keywords, *rest = opened(arguments)
@@ -78,7 +78,11 @@ class Call(Generic[T]):
 
 
 class Traces:
-    """Those made during one call to the library, in which a user's code is taken not to change."""
+    """The traces made during one call to the library, while a user's code is taken to be fixed.
+
+    Attributes:
+        has_fallen_back: Whether this call has already warned that XLA replaces the compiler.
+    """
 
     def __init__(self) -> None:
         self._shapes: dict[Hashable, Any] = {}
@@ -97,21 +101,19 @@ class Traces:
             self._constants.clear()
 
     def shapes(self, call: Call[T]) -> T:
-        """Those of its results."""
+        """The shapes of the call's results."""
         if call.key not in self._shapes:
             self._shapes[call.key] = call.traced()[1]
         return self._shapes[call.key]
 
     def code(self, call: Call[T]) -> tuple[Code, PyTreeDef]:
-        """With the treedef of its results."""
+        """The call's `Code`, and the treedef of its results."""
         if call.key in self._codes:
             return self._codes[call.key]
-        jaxpr, shapes = call.traced()
-        if look_for_rbg(jaxpr):
-            jaxpr, shapes = call.traced()
+        jaxpr, shapes = trace_looking_for_rbg(call.traced)
         look_for_factorisations(jaxpr)
         digest = Digest(jaxpr, results := jax.tree.structure(shapes))
-        if forget(array for array, _ in digest.arrays):  # It may have been given an old copy.
+        if forget(array for array, _ in digest.arrays):  # JAX may have used a stale copy.
             digest = Digest(jaxpr := call.traced()[0], results)
         self._constants += (array for array, _ in digest.arrays)
         if digest.has_tracers:
@@ -134,9 +136,9 @@ def one_call() -> Iterator[Traces]:
 
 
 def code_of(methods: Callable[..., object], *arguments: object, **static: object) -> Code:
-    """That of a function which calls a user's methods, whatever the values of their numbers.
+    """The `Code` of a function that calls a user's methods, for any values of the arrays.
 
-    If it cannot be traced, it equals no other. The run will then fail, with its own message.
+    If tracing fails, the `Code` equals no other. The run will then fail, with its own message.
     """
     abstract = jax.tree.map(_abstract, Sealed.of((Keywords(static), *arguments)))
     with one_call() as traces:

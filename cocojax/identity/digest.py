@@ -186,7 +186,7 @@ def digest_of(*parts: str | ArrayLike) -> str:
 
 
 def _is_jax_record(value: object) -> bool:
-    """Whether it is of one of JAX's Python classes, and holds everything in its `__dict__`."""
+    """Whether the value's class is one of JAX's that keeps everything in `__dict__`."""
     has_slots = any(vars(base).get("__slots__") for base in type(value).__mro__)
     return (
         type(value).__module__.startswith("jax.") and hasattr(value, "__dict__") and not has_slots

@@ -19,11 +19,11 @@ T = TypeVar("T")
 class Jitted(Generic[T]):
     """A function whose arguments are pytrees, except for the `static` keywords.
 
-    If all are built in, this is `jax.jit`. Otherwise the function is traced once in each call to
-    the library, and is compiled only if that trace is new.
+    If all the arguments are built in, this is `jax.jit`. Otherwise the function is traced once in
+    each call to the library, and is compiled only if that trace is new.
 
     Attributes:
-        plain: For a caller who knows that the arguments are built in.
+        plain: The `jax.jit` of the function, for a caller who knows its arguments are built in.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class Jitted(Generic[T]):
         return self.program(*arguments, **static)(*arguments)
 
     def program(self, *arguments: object, **static: object) -> Callable[..., T]:
-        """The function for any arguments like those, with no further look at their code."""
+        """The compiled function for arguments of these types. Calling it traces nothing."""
         whole = Keywords(static), *arguments
         if Structure(whole).is_built_in:
             return functools.partial(self.plain, **static)

@@ -1,4 +1,4 @@
-"""A user's pytree in a form that JAX can neither confuse with another nor refuse."""
+"""Wrapping a user's pytree, so that JAX accepts all its leaves and tells its class from others."""
 
 from collections.abc import Iterable
 from typing import Any, TypeVar, cast
@@ -27,7 +27,7 @@ class _Seal(Structure):
 
 
 class Sealed:
-    """A pytree whose leaves are another's numbers. All the rest of that one is static.
+    """A wrapper whose leaves are a pytree's numbers. Everything else in that pytree is static.
 
     Calls and attributes are passed on, so a sealed function or domain still serves as one.
     """
@@ -54,7 +54,7 @@ class Sealed:
 
 
 def _flatten_with_keys(node: Sealed) -> tuple[list[tuple[str, object]], _Seal]:
-    """Each number keeps the path that it has in the open tree."""
+    """Each number keeps the key path that it has in the wrapped tree."""
     paths = map(jax.tree_util.keystr, node._seal.paths.values())
     return list(zip(paths, node._numbers, strict=True)), node._seal
 
@@ -75,14 +75,14 @@ def sealed_unless_built_in(tree: T) -> T:
 
 
 def opened(tree: Any) -> Any:
-    """What was sealed, with the numbers that it has now. Any other tree is returned as it is."""
+    """Unwrap a `Sealed`, with its current leaves. Any other tree is returned as it is."""
     if not isinstance(tree, Sealed):
         return tree
     return tree._seal.filled(tree._numbers) if tree._original is None else tree._original
 
 
 def class_of(tree: object) -> type:
-    """That of the open tree. Opening it would run a user's constructor."""
+    """The class of a tree that may be sealed. Unwrapping it would run a user's constructor."""
     if not isinstance(tree, Sealed):
         return type(tree)
     node = cast(Any, tree._seal.treedef).node_data()

@@ -16,11 +16,11 @@ _CONTAINERS = frozenset({type(None), tuple, list, dict})
 
 
 class Structure:
-    """It stands in for a treedef, which takes two dataclasses with as many fields for equal.
+    """A stricter treedef. JAX's own treats two dataclasses with as many fields as equal.
 
     Attributes:
-        static_leaves: The leaves that are not numbers, by their place among all the leaves.
-        is_built_in: Whether it has no such leaf, and no class or function but the library's own.
+        static_leaves: The leaves that are not numbers, by their index among all the leaves.
+        is_built_in: Whether it has no such leaf, and only the library's classes and functions.
     """
 
     def __init__(self, tree: object) -> None:
@@ -59,7 +59,7 @@ class Structure:
         return self._value_key(leaf, ())
 
     def _value_key(self, value: object, within: tuple[int, ...]) -> Hashable:
-        """Stricter than `==`, which takes 1 for True and may pass over some of a class's fields."""
+        """A key for static data. `==` would equate 1 and True, and may skip some fields."""
         kind: Any = type(value)
         if kind in _PLAIN or isinstance(value, np.dtype | jax.Device):
             return kind, value
@@ -97,7 +97,7 @@ class Constant(Structure):
 
     @property
     def tree(self) -> Any:
-        """With new array objects, since JAX remembers the precision that it last gave each one."""
+        """The tree with new array objects, since JAX caches each one's conversion to a dtype."""
         return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, self._tree)
 
 
@@ -151,7 +151,7 @@ def is_built_in(owner: object) -> bool:
 
 
 def is_number(leaf: object) -> bool:
-    """Whether it is a number or an array of numbers, or stands for one."""
+    """Whether the leaf is a number, an array of numbers, or the shape of such an array."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUTMm"
     numeric = isinstance(leaf, float | int | complex | jax.Array | jax.ShapeDtypeStruct)
@@ -159,7 +159,7 @@ def is_number(leaf: object) -> bool:
 
 
 def is_key(value: object) -> bool:
-    """Whether it is an array of JAX's random keys, or stands for one."""
+    """Whether the value is an array of JAX's random keys, or the shape of one."""
     return isinstance(value, jax.Array | jax.ShapeDtypeStruct) and jax.dtypes.issubdtype(
         value.dtype, jax.dtypes.prng_key
     )

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from cocojax.jax_internals.core import JaxprEqn
+from cocojax.jax_internals.core import ClosedJaxpr, JaxprEqn
 from cocojax.jax_internals.jaxprs import AnyJaxpr, equations
 
 T = TypeVar("T")
@@ -23,16 +23,18 @@ _CONVERSIONS = {"random_seed", "random_wrap", "random_unwrap", "random_clone"}
 _has_seen_rbg = False
 
 
-def look_for_rbg(users_code: AnyJaxpr) -> bool:
-    """Note whether a trace draws from an rbg key. If it is the first that does, return True.
+def trace_looking_for_rbg(trace: Callable[[], tuple[ClosedJaxpr, T]]) -> tuple[ClosedJaxpr, T]:
+    """`trace()`, which traces a user's code. Every such trace must be made through here.
 
-    That trace must then be made again, since it may have batched the draw.
+    If the process's first draw from an rbg key is in it, a `vmap` may have batched that draw
+    unseen, so it is traced again.
     """
     global _has_seen_rbg
-    if _has_seen_rbg or not _draws_from_rbg(users_code):
-        return False
+    had_seen, traced = _has_seen_rbg, trace()
+    if had_seen or not _draws_from_rbg(traced[0]):
+        return traced
     _has_seen_rbg = True
-    return True
+    return trace()
 
 
 def vmap(

@@ -59,7 +59,7 @@ class Canvas:
     def panels(
         self, groups: Sequence[tuple[int, int]], screen: tuple[float, float], aspect: float = 0.62
     ) -> list[Axes]:
-        """For groups of so many panels, so many across. `aspect` is a printed one's proportions."""
+        """A canvas for groups of panels in a grid. `aspect` is a printed panel's proportions."""
         if self._given is not None:
             return self._checked(self._given, sum(count for count, _ in groups))
         most = max(1, int(self._width / _LEAST_PANEL_WIDTH)) if self._width else math.inf

@@ -8,7 +8,7 @@ import matplotlib.figure
 
 
 class Figure(matplotlib.figure.Figure):
-    """It shows in a notebook without pyplot, and saves as journals want it."""
+    """A figure that shows in a notebook without pyplot, and saves as journals want it."""
 
     def __init__(self, figsize: tuple[float, float]) -> None:
         super().__init__(figsize, layout="constrained")

@@ -32,7 +32,7 @@ from cocojax.plots.shared import (
 from cocojax.sweeps.grid.axes import SAMPLE
 from cocojax.sweeps.store.claims import BUDGET
 
-# Beyond so many policies, colours no longer tell them apart.
+# Beyond this many policies, colours no longer tell them apart.
 _FEW_POLICIES = 7
 _OWN_COLOURS = ["#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00"]
 _ON_THE_FRONT, _BEHIND = "0.15", "0.55"
@@ -136,7 +136,7 @@ def _points(results: xr.Dataset, along: str) -> pd.DataFrame:
 
 
 def _own_policies(results: xr.Dataset) -> list[str]:
-    """Those that `compare` was given, or in a sweep those of a user's classes."""
+    """The user's policies: those given to `compare`, or in a sweep those of their classes."""
     experiment = json.loads(results.attrs.get("experiment", "{}"))
     described = experiment.get("horizons", [experiment])[0].get("policies", {})
     own = [name for name, one in described.items() if one.get("class") not in policies.__all__]

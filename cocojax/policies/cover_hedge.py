@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -111,8 +111,6 @@ class CoverHedge(OnCover):
     c: Scalar = parameter(PAPER_C, POSITIVE)
     split: Split = checked(checked_split, False, static=True)
 
-    anytime: ClassVar[bool] = False
-
     @property
     def guarantee(self) -> Guarantee:
         return paper_guarantee(self.beta, "Õ(√(dT) + T^β)", "Õ(d·T^(1−β))")
@@ -135,7 +133,7 @@ class CoverHedge(OnCover):
 
     def premises(self, problem: Problem) -> Premises:
         most = Units.of(problem).violation_unit
-        return self._cover_premises(problem, most, self.budget, self.anytime)
+        return self._cover_premises(problem, most, self.budget, anytime=False)
 
     def bounds(self, problem: Problem) -> Bounds:
         """The bounds of Algorithm 1 for N_δ experts, each plus GδT."""

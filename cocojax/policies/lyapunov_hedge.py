@@ -32,7 +32,7 @@ CCV 22.50, and Q = 22.50
 
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -159,8 +159,6 @@ class LyapunovHedge(Validated):
     budget: Scalar = parameter(0.0, NON_NEGATIVE)
     c: Scalar = parameter(PAPER_C, POSITIVE)
 
-    anytime: ClassVar[bool] = False
-
     @property
     def guarantee(self) -> Guarantee:
         rates = "O(√(T ln N) + T^β)", "Õ(T^(1−β) ln N)"
@@ -182,7 +180,7 @@ class LyapunovHedge(Validated):
         check_experts(problem, type(self).__name__)
 
     def premises(self, problem: Problem) -> Premises:
-        return expert_premises(problem, self.budget, self.anytime)
+        return expert_premises(problem, self.budget, anytime=False)
 
     def bounds(self, problem: Problem) -> Bounds:
         """The bounds on any run that meets the premises and has a feasible expert."""

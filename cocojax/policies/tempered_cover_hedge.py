@@ -52,7 +52,6 @@ class TemperedCoverHedge(OnCover):
     cover: Cover | None = None
     split: Split = checked(checked_split, False, static=True)
 
-    anytime: ClassVar[bool] = True
     guarantee: ClassVar[Guarantee] = tempered_guarantee(
         "O(√(dT ln T))", Rate("O((B + d ln T) ln T)", 0.0)
     )
@@ -76,11 +75,7 @@ class TemperedCoverHedge(OnCover):
 
     def premises(self, problem: Problem) -> Premises:
         most = Units.of(problem).violation_unit
-        return self._cover_premises(problem, most, self.budget, self.anytime)
-
-    def bounds(self, problem: Problem) -> Bounds:
-        """The bounds of `TemperedHedge` for N_δ experts, each plus GδT."""
-        return self._bounds_after(problem, problem.known_horizon)
+        return self._cover_premises(problem, most, self.budget, anytime=True)
 
     def certify(self, problem: Problem, evidence: Evidence) -> Certificate:
         # The point nearest to a feasible action would be within the budget.

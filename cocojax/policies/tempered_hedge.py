@@ -14,7 +14,7 @@ from cocojax.certificates.premises import Premises
 from cocojax.core.pytree import Scalar, pytree_dataclass
 from cocojax.core.validation import NON_NEGATIVE, OPEN_UNIT, Validated, parameter
 from cocojax.geometry.experts import count_experts
-from cocojax.learners.hedge import normalised
+from cocojax.learners.hedge import least, normalised
 from cocojax.numerics.fast_math import decay, least_non_negative
 from cocojax.numerics.summation import Total
 from cocojax.numerics.units import Units
@@ -87,7 +87,7 @@ class TemperedWeights(NamedTuple):
     def masses(self) -> jax.Array:
         """exp(−F/(1 + S) − μG), scaled so that the largest is 1."""
         losses = self.costs.value * (1 / (1 + self._temperature)) + self.mu * self.violations.value
-        return decay(jnp.ones(()), losses, least_non_negative(losses))
+        return decay(jnp.ones(()), losses, least(losses))
 
     def weights(self) -> jax.Array:
         return normalised(self.masses())

@@ -96,7 +96,7 @@ def attack(
         record: As in `simulate`.
         rescale: As in `simulate`.
         comparator: True or False, as in `simulate`.
-        progress: Show a bar on standard error once the work has taken two seconds.
+        progress: Report long work on standard error: a bar in a terminal, and lines in a log.
         fresh_seeds: Draw as many new seeds at every step. The result is then reported on `seeds`,
             which the search never saw. Use it if either player is random.
         kernel: As in `simulate`.

@@ -21,7 +21,7 @@ from cocojax.identity.code import one_call
 from cocojax.identity.sealed import sealed
 from cocojax.protocols import Adversary, HasBeta, Policy, Problem, State
 
-# The trial run is kept to a few seconds: so many updates, and a comparator that is quick to find.
+# The trial run is kept to a few seconds: this many updates, and a quick comparator.
 _TRIAL_UPDATES = 2**27
 _TRIAL_ROUNDS = 10**6
 _TRIAL_DIMENSIONS = 20

@@ -22,7 +22,7 @@ from cocojax.search.coordinates import Coordinates
 from cocojax.search.threads import group_size, in_groups, on_all_cores
 
 _LEARNING_RATE = 0.2
-# After a search on fresh seeds, the restarts' results meet on so many more sets of seeds.
+# After a search on fresh seeds, the restarts' results are compared on this many more sets of seeds.
 _REMATCHES = 8
 # The penalty on an excess adapts: it rises while the excess grows, and falls while there is none.
 _PENALTY_RISE, _PENALTY_FALL, _PENALTY_RANGE = 1.3, 1.1, 1e9

@@ -60,7 +60,7 @@ def sweep(
         comparator: As in `simulate`. Against an oblivious adversary it is found once for each seed
             and budget, whatever the policy and β.
         budget: As in `simulate`: one comparator for all the policies.
-        progress: Show a bar on standard error once the work has taken two seconds.
+        progress: Report long work on standard error: a bar in a terminal, and lines in a log.
         out: A folder that keeps the runs as they finish, and at the end result.nc. The same call
             resumes from it. A folder that holds another experiment is refused.
         devices: A name such as "gpu", "gpu:1" or "cpu", or JAX devices, which may be those of all

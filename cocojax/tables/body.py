@@ -19,7 +19,7 @@ from cocojax.tables.options import WHITESPACE, ReadingOptions, spelled
 from cocojax.tables.rows import Row, line_start, split_rows
 
 _BLOCK_BYTES, _PEEK_BYTES = 2**23, 2**16
-# A table may end in so many rows of totals, means and the like.
+# A table may end in up to this many rows of totals, means and the like.
 _TOTALS = 5
 # Before 3.1, pandas' default could be wrong in a number's last digits.
 _EXACT: dict[str, Any] = {}

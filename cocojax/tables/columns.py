@@ -135,7 +135,7 @@ class Columns:
         return next(parts, None)
 
     def _dates(self, labels: dict[int, Any], **defaults: int) -> pd.Index | None:
-        """Those that a year, a month and a day make together."""
+        """The dates that a year, a month and a day make together."""
         parts: dict[Any, Any] = {self._calendar_part(c): values for c, values in labels.items()}
         parts = defaults | parts
         if parts.keys() != {"year", "month", "day"}:

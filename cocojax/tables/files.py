@@ -46,7 +46,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def first_lines(path: Path) -> bytes:
-    """Those of a large file that starts as UTF-8 text, and otherwise none."""
+    """The first lines of a large file that starts as UTF-8 text, and otherwise nothing."""
     with contextlib.suppress(OSError, UnicodeDecodeError):
         if _LARGE_BYTES < path.stat().st_size <= MOST_BYTES:
             with path.open("rb") as file:

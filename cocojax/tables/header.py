@@ -8,7 +8,7 @@ from cocojax.tables import cells
 from cocojax.tables.options import ReadingOptions, spelled
 from cocojax.tables.rows import Row
 
-# So many rows without a whole number make a first row that has nothing else look like names.
+# A first row of whole numbers looks like names if this many rows below it have none.
 _TELLING_ROWS = 8
 
 

@@ -17,7 +17,7 @@ _COLUMN_LISTS = ("labels", "drop", "columns")
 
 @dataclasses.dataclass(frozen=True)
 class ReadingOptions:
-    """Those of `read_table`. None leaves the choice to the reader."""
+    """The options of `read_table`. None leaves the choice to the reader."""
 
     header: bool | None = None
     skip: int | None = None

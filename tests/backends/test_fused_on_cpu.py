@@ -115,6 +115,7 @@ def test_it_plays_under_jit_and_vmap_but_is_left_out_of_an_export():
 
 
 @pytest.mark.slow
+@pytest.mark.four_devices
 def test_it_composes_with_every_transformation(x64):
     mesh, split = Mesh(np.array(jax.devices()[:2]), ("runs",)), PartitionSpec("runs")
     betas = np.linspace(0.5, 1, 10)

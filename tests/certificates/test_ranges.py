@@ -71,10 +71,18 @@ def test_values_out_of_range_on_a_cover_are_not_called_non_finite(name, stated, 
         policy = getattr(policies, name)(points=20)
         return cj.simulate(policy, Line(*numbers, stated), T, comparator=False)
 
-    cases = [[-1, 0, 0], [-50, 0, 0], [1, -50, 0], [50, 0, 0], [-1, 0, 1e6], [1, 0, 0]]
+    cases = [
+        [-1, 0, 0],
+        [-50, 0, 0],
+        [-1000, 0, 0],
+        [1, -50, 0],
+        [50, 0, 0],
+        [-1, 0, 1e6],
+        [1, 0, 0],
+    ]
     with jax.enable_x64(x64):
         out = jax.vmap(play)(jnp.array(cases, dtype=float))
-    assert_array_equal(out.status, [cj.Status.OUT_OF_RANGE] * 5 + [cj.Status.OK])
+    assert_array_equal(out.status, [cj.Status.OUT_OF_RANGE] * 6 + [cj.Status.OK])
     # The policy still learns that x = 1 is best, where the mean cost is −½. Uniform play has −¼.
     assert np.asarray(out.cost)[0] < -0.4 * T
 
@@ -115,10 +123,10 @@ def test_a_learner_plays_on_through_negative_costs(name):
 
 @pytest.mark.parametrize("kind", [Line, Responsive])
 @pytest.mark.slow
-def test_no_policy_on_a_cover_is_a_rival_on_costs_that_cannot_be_rescaled(kind):
-    assert set(ON_A_COVER) <= set(cj.rivals(kind(slope=1.0), T))
-    for slope in (-1.0, 1000.0):
-        assert not set(ON_A_COVER) & set(cj.rivals(kind(slope), T))
+def test_no_policy_on_a_cover_is_a_rival_on_negative_costs_that_cannot_be_rescaled(kind):
+    assert not set(ON_A_COVER) & set(cj.rivals(kind(slope=-1.0), T))
+    for slope in (1.0, 1000.0):  # Large costs only lose their bounds.
+        assert set(ON_A_COVER) <= set(cj.rivals(kind(slope), T))
 
 
 @pytest.mark.slow
@@ -127,6 +135,17 @@ def test_compare_says_why_they_are_left_out(monkeypatch):
     comparison = cj.compare(None, Line(), 20, seeds=2)
     assert "Give the adversary cost_range" in comparison.left_out["Line"]["CoverHedge"]
     assert list(comparison.frame.policy) == ["NeelyYu2017"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cocojax.RunWarning")
+def test_compare_keeps_their_runs_if_an_earlier_release_stored_them(monkeypatch, tmp_path):
+    monkeypatch.setattr(policies, "__all__", ["CoverHedge", "NeelyYu2017"])
+    with monkeypatch.context() as earlier:
+        earlier.setattr("cocojax.comparison.rivals._check_first_costs", lambda *_: None)
+        stored = cj.compare(None, Line(), 20, seeds=2, out=tmp_path).results["Line"]
+    assert "CoverHedge" in stored.policy
+    assert cj.compare(None, Line(), 20, seeds=2, out=tmp_path).results["Line"].equals(stored)
 
 
 @pytest.mark.parametrize("values", [[3, 1, 2], [3, -1, -2, 0], [-0.0, 2], [-1e-30, -1e30, 1e30]])

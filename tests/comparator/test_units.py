@@ -47,7 +47,6 @@ _ALL = itertools.product([2, 10, 30, 40, 100], ["fixed", "average", "dynamic"], 
 
 
 @pytest.mark.parametrize(("d", "comparator", "x64"), list(dict.fromkeys([*_FIRST, *_ALL])))
-@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.sampled("2-fixed-False", "10-average-True", "40-dynamic-False")
 def test_random_problems_in_awkward_units(d, comparator, x64):
@@ -69,7 +68,6 @@ def test_random_problems_in_awkward_units(d, comparator, x64):
         (8, "logistic", {"domain": "polytope"}),
     ],
 )
-@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.sampled("8-affine-*", "10-squares-*")
 def test_loose_bounds_equalities_and_other_domains(d, cost, options):
@@ -205,7 +203,6 @@ def test_entropy_on_a_simplex(n):
 
 
 @pytest.mark.parametrize("kind", ["fixed", "budget"])
-@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.sampled("fixed")
 def test_the_gradient_in_awkward_units_is_that_of_finite_differences(kind):

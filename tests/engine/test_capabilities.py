@@ -140,6 +140,7 @@ def test_a_learner_traces_one_action_each_for_its_identity_its_start_and_all_its
     assert learner.act()[0] > 0.5
 
 
+@pytest.mark.four_devices
 def test_the_engine_spreads_a_learners_cover():
     problem = PlantedSmooth(1).problem(5)
     learner = cj.Learner(CoverHedge(points=16, split=True), problem)

@@ -125,7 +125,6 @@ KINDS = [
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_sweep_equals_separate_runs(kind):
     costs, violations = random_tables(30)

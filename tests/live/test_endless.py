@@ -183,7 +183,6 @@ def test_its_counts_go_on_past_2_to_the_31(policy, tmp_path):
     assert 2**15 < learner.regret_bound < 2**18
 
 
-@pytest.mark.optimised
 def test_an_expert_that_is_2_to_the_24_behind_returns_on_time():
     policy, lead = TemperedHedge(), 2**24 + 2**22
 

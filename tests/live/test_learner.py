@@ -12,6 +12,7 @@ from cocojax.adversaries import expert_problem
 from cocojax.functions import Affine, SquaredDistance
 from cocojax.policies import LyapunovHedge
 from tests import reference
+from tests.engine.test_safeguards import Gambles
 from tests.instances import ONLY_ON_EXPERTS, random_tables
 
 PROBLEM = expert_problem(6, 300)
@@ -113,3 +114,13 @@ def test_rounds_of_arrays_play_as_rounds_of_functions_do_in_two_learners_at_once
         scores = ([x.cost, x.ccv, x.regret_bound, x.ccv_bound] for x in (ours, theirs))
         assert_allclose(*scores, rtol=1e-5)
     assert np.float32(1e-30) * np.float32(1e-10) > 0  # This thread still has its denormals.
+
+
+def test_a_key_in_a_learners_state_is_restored(tmp_path):
+    """This is what needs the lowest jax that the project declares."""
+    problem = cj.adversaries.expert_problem(2, 4)
+    first, second = (cj.Learner(Gambles(), problem, key=jax.random.key(seed)) for seed in (1, 2))
+    first.save(tmp_path / "state.npz")
+    assert first.state[1] != second.state[1]
+    second.restore(tmp_path / "state.npz")
+    assert first.state[1] == second.state[1]

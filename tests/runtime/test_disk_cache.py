@@ -156,3 +156,14 @@ def test_the_command_keeps_programs_unless_told_not_to(folder, monkeypatch):
     monkeypatch.setenv("COCOJAX_CACHE", "OFF")
     main(["list"])
     assert jax.config.jax_compilation_cache_dir is None
+
+
+def test_configure_keeps_programs_where_the_environment_says(disk_cache, tmp_path, monkeypatch):
+    monkeypatch.setenv("COCOJAX_CACHE", os.fspath(tmp_path / "named"))
+    cj.configure(cache=True)
+    assert jax.config.jax_compilation_cache_dir == str(tmp_path / "named")
+    monkeypatch.setenv("COCOJAX_CACHE", "off")
+    cj.configure(cache=True)
+    assert jax.config.jax_compilation_cache_dir is None
+    cj.configure(cache=disk_cache)
+    assert jax.config.jax_compilation_cache_dir == str(disk_cache)

@@ -69,7 +69,6 @@ def test_any_parameters_give_a_valid_instance(policy, adversary, x64):
     assert np.linalg.norm([cost_slopes, slopes], axis=-1).max() <= problem.lipschitz
 
 
-@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_attack_on_algorithm_1_and_its_replay(tmp_path, capsys):
     assert main(["attack", "--beta", "0.9", "--out", str(tmp_path), "--json"]) == 0

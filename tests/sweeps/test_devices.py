@@ -40,6 +40,7 @@ adversaries.paper.type = "paper-experts"
 )
 @pytest.mark.slow
 @pytest.mark.sampled("*-PaperExperts-*", "SmoothOGD-*")
+@pytest.mark.four_devices
 def test_four_devices_agree_with_one_on_a_grid_that_they_do_not_divide(
     policy, adversaries, options, x64
 ):
@@ -52,6 +53,7 @@ def test_four_devices_agree_with_one_on_a_grid_that_they_do_not_divide(
 
 
 @pytest.mark.slow
+@pytest.mark.four_devices
 def test_long_runs_are_played_in_segments_on_four_devices(monkeypatch, tmp_path, x64):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
     grid = (LyapunovHedge(), PaperExperts(), 2001, 5)
@@ -66,7 +68,6 @@ def loopback():
 
 
 @pytest.mark.parametrize("dying", [1, 0])
-@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.sampled("1")
 def test_two_processes_agree_with_one_and_survive_a_death(dying, tmp_path, loopback):
@@ -114,6 +115,7 @@ def test_two_processes_finish_together(policy, tmp_path, loopback):
 )
 @pytest.mark.slow
 @pytest.mark.sampled("uneven")
+@pytest.mark.four_devices
 def test_a_split_cover_gives_the_unsplit_answer(domain, points, x64):
     adversary, record = cj.adversaries.PlantedNonSmooth(domain), cj.Record(actions=True, state=True)
     whole, split = (
@@ -132,6 +134,7 @@ def test_a_split_cover_gives_the_unsplit_answer(domain, points, x64):
 @pytest.mark.parametrize("kind", [CoverHedge, cj.policies.TemperedCoverHedge])
 @pytest.mark.slow
 @pytest.mark.sampled("CoverHedge")
+@pytest.mark.four_devices
 def test_a_split_cover_in_a_sweep_of_segments(kind, monkeypatch, tmp_path, x64):
     monkeypatch.setattr(block, "_SEGMENT_UPDATES", 2**17)
     policies = {str(split): kind(points=501, split=split) for split in (False, True)}
@@ -141,7 +144,7 @@ def test_a_split_cover_in_a_sweep_of_segments(kind, monkeypatch, tmp_path, x64):
 
 @pytest.mark.parametrize(
     ("devices", "message"),
-    [("tpu", "finds no device 'tpu'"), ("cpu:4", "'cpu:0' to 'cpu:3'"), ([], "devices must be")],
+    [("tpu", "finds no device 'tpu'"), ("cpu:4", "Choose 'cpu:0' to"), ([], "devices must be")],
 )
 def test_an_absent_device_is_a_clear_error(devices, message):
     with pytest.raises(cj.InputError, match=message):

@@ -213,6 +213,7 @@ def test_so_are_regret_without_a_comparator_and_a_result_that_is_too_large(monke
 
 
 @pytest.mark.slow
+@pytest.mark.four_devices
 def test_on_several_devices_and_horizons(x64):
     def tables(horizon):
         return Table(*(part[:horizon] for part in random_tables(7, 3)))
@@ -235,7 +236,6 @@ adversaries.paper.type = "paper-experts"
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_killed_sweep_resumes_to_the_same_bits_and_is_drawn(saved, tmp_path, kept_pieces):
     file, out = saved(EXPERIMENT, "study.toml"), tmp_path / "out"
     with sweeping(file, "--out", out) as process:

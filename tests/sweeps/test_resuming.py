@@ -61,7 +61,6 @@ def runs_in(folder):
     ],
     ids=["killed", "interrupted"],
 )
-@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.sampled("killed")
 def test_a_stopped_sweep_resumes_bit_for_bit(stops, tmp_path, played, kept_pieces):

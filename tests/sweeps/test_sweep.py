@@ -17,8 +17,6 @@ from cocojax.sweeps.execution import block
 from cocojax.sweeps.execution.tiling import choose_tiling
 from tests.instances import PenalisedOGD, RootCosts, random_table, random_tables
 
-pytestmark = pytest.mark.optimised
-
 
 def assert_is_the_lone_run(cell, policy, adversary, horizon=None, tolerance=1e-9, **options):
     out = cj.simulate(policy, adversary, horizon, jax.random.key(cell.seed.item()), **options)

@@ -18,7 +18,7 @@ from cocojax.jax_internals.primitives import Zero, jvp_with_zeros
 
 
 class Derivative(NamedTuple):
-    """That of the `wanted` results of a scan, by its `moving` operands."""
+    """The derivative of a scan's `wanted` results with respect to its `moving` operands."""
 
     step: Step
     moving: Flags
@@ -26,20 +26,20 @@ class Derivative(NamedTuple):
 
     @classmethod
     def of(cls, step: Step, moving: Flags) -> "Derivative":
-        """Of all the results that those operands move."""
+        """The derivative of every result that depends on the moving operands."""
         return cls(step, moving, _traced_with_tangents(step, moving)[1])
 
 
 @functools.lru_cache(maxsize=64)
 def forward(derivative: Derivative) -> Step:
-    """From the operands and the moving ones' tangents, to the wanted results' tangents."""
+    """The JVP: from the operands and the moving ones' tangents, to the wanted tangents."""
     step, moving, wanted = derivative
-    return _in_one_turn(_traced_with_tangents(step, moving)[0], wanted, step)
+    return _as_single_step(_traced_with_tangents(step, moving)[0], wanted, step)
 
 
 @functools.lru_cache(maxsize=64)
 def reverse(derivative: Derivative) -> Step:
-    """From the operands and the wanted results' cotangents, to the moving operands' cotangents."""
+    """The VJP: from the operands and the wanted results' cotangents, to the moving ones'."""
     step, moving, wanted = derivative
 
     def pulled_back(operands: Sequence[jax.Array], cotangents: Sequence[jax.Array]) -> PyTree:
@@ -49,11 +49,11 @@ def reverse(derivative: Derivative) -> Step:
         return jax.vjp(results, *only(moving, operands))[1](cotangents)
 
     closed = jax.make_jaxpr(pulled_back)(step.operand_types, only(wanted, step.result_types))
-    return _in_one_turn(closed, (True,) * sum(moving), step)
+    return _as_single_step(closed, (True,) * sum(moving), step)
 
 
 def replaced(items: Sequence[Any], flags: Sequence[bool], others: Sequence[Any]) -> list[Any]:
-    """With the next of `others` in place of each item that is flagged."""
+    """The items, with the next of `others` in place of each one that is flagged."""
     rest = iter(others)
     return [next(rest) if flag else item for item, flag in zip(items, flags, strict=True)]
 
@@ -77,7 +77,8 @@ def _traced_with_tangents(step: Step, moving: Flags) -> tuple[ClosedJaxpr, Flags
     return closed, tuple(moved)
 
 
-def _in_one_turn(closed: ClosedJaxpr, wanted: Flags, model: Step) -> Step:
+def _as_single_step(closed: ClosedJaxpr, wanted: Flags, model: Step) -> Step:
+    """A jaxpr as a scan of length 1, whose operands are all constants."""
     jaxpr, _ = without_dead_code(closed, wanted, kept_inputs=True)
     held = len(closed.in_avals)
     return Step(jaxpr, held, 0, 1, model.largest, is_optional=True)

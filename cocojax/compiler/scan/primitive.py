@@ -1,7 +1,7 @@
 """A scan as one primitive of JAX, which its target plays in one compiled kernel.
 
-`vmap` only adds an axis of runs to it. Except on one device of its target, it is the plain scan.
-`tangents.py` gives it its derivative.
+Its batching rule only records the new axis. It lowers to a kernel on one device of its target, and
+otherwise to the plain scan. `tangents.py` has its JVP rule.
 """
 
 from collections.abc import Callable, Sequence
@@ -38,7 +38,7 @@ def plain(
 
 
 def over_all_runs(function: Function, batches: Sequence[Batch]) -> Function:
-    """From a function of one run's operands. Each of its results has every batch's axis."""
+    """`vmap` a function of one run over all the batches. Each result has every batch's axis."""
     for batch in reversed(batches):
         function = jax.vmap(function, _axes(batch.has_axis), axis_size=batch.size)
     return function

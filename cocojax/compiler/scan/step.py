@@ -16,14 +16,17 @@ Flags = tuple[bool, ...]
 
 
 class Step(NamedTuple):
-    """A jaxpr from what is held, the carries and one row of each input, to the carries and a row
-    of each output. None of those is a key.
+    """The body of a scan: `(*held, *carries, *row of xs) -> (*carries, *row of ys)`.
+
+    None of those arrays is a random key.
 
     Attributes:
+        held: The number of operands that are the same in every iteration: a scan's `consts`.
+        carries: The number of carries.
         length: The number of rows.
         largest: The shape of the largest array that changes from round to round.
-        is_optional: Whether XLA takes it, unannounced, if the kernel would fail or be slower. That
-            holds for a derivative and for a whole run, each of which is a single turn.
+        is_optional: Whether XLA may take the step without a warning, if the kernel declines it or
+            would be slower. That holds for a derivative and a whole run, both of length 1.
     """
 
     jaxpr: Any
@@ -34,6 +37,7 @@ class Step(NamedTuple):
     is_optional: bool = False
 
     def parted(self, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
+        """Split one item for each operand into those held, those carried and the rows."""
         last = self.held + self.carries
         return inputs[: self.held], inputs[self.held : last], inputs[last:]
 
@@ -61,10 +65,10 @@ class Step(NamedTuple):
         carries, ys = jax.lax.scan(body, carries, xs, self.length)
         return [*carries, *ys]
 
-    def _with_rows(self, kinds: Sequence[Any], first: int) -> list[ShapedArray]:
+    def _with_rows(self, avals: Sequence[Any], first: int) -> list[ShapedArray]:
         return [
             ShapedArray((self.length,) * (i >= first) + x.shape, x.dtype, x.weak_type)
-            for i, x in enumerate(kinds)
+            for i, x in enumerate(avals)
         ]
 
 
@@ -75,7 +79,7 @@ class Batch(NamedTuple):
     has_axis: tuple[bool, ...]
 
     def of_results(self, step: Step) -> list[bool]:
-        """Which results have it."""
+        """Which of the step's results have this batch's axis."""
         carried, emitted = step.varying(self.has_axis)
         return carried + emitted
 
@@ -84,7 +88,7 @@ class Target(Protocol):
     """What compiles a scan of a step, and calls it. Equal targets share their programs.
 
     Attributes:
-        platforms: Those on which it can. On any other, XLA plays the scan.
+        platforms: The platforms that it compiles for. On any other, XLA plays the scan.
     """
 
     platforms: ClassVar[tuple[str, ...]]
@@ -95,7 +99,7 @@ class Target(Protocol):
 
 @functools.lru_cache(maxsize=64)
 def pruned(step: Step, wanted: Flags) -> tuple[Step, Flags, Flags]:
-    """With only what those results need, and which operands and results it then has."""
+    """The step without dead code, and which of the operands and results it still has."""
     carried, emitted = wanted[: step.carries], wanted[step.carries :]
     rows = len(step.jaxpr.in_avals) - step.held - step.carries
     while True:

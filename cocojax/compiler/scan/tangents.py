@@ -27,11 +27,13 @@ from cocojax.jax_internals.primitives import (
     new_primitive,
 )
 
-# The kernel keeps a gradient for each run. XLA sums that of a shared matrix by matrix products.
+# The largest matrix that runs may share and still be differentiated in the kernel, which keeps a
+# gradient for each run. XLA sums a shared matrix's gradient by matrix products, which is faster.
 _LARGEST_SHARED = 512
 
 
 def fused_scan(traced: Traced, target: Target) -> tuple[Any, PyTree]:
+    """The last carry and the stacked outputs, as `lax.scan` gives them."""
     results = scan_p.bind(*traced.operands, step=traced.step, batches=(), target=target)
     return traced.rebuilt(results)
 
@@ -60,7 +62,7 @@ def _shares_a_matrix(step: Step, batch: Batch, moving: Sequence[bool]) -> bool:
     return batch.size > 1 and any(math.prod(shape) > _LARGEST_SHARED for shape in shapes)
 
 
-def _in_one_turn(
+def _call_single_step(
     step: Step, operands: Sequence[jax.Array], batches: Sequence[Batch], target: Target
 ) -> list[jax.Array]:
     def one_run(*operands: jax.Array) -> list[jax.Array]:
@@ -70,7 +72,7 @@ def _in_one_turn(
 
 
 def _forward(*operands: jax.Array, derivative: Derivative, **params: Any) -> list[jax.Array]:
-    return _in_one_turn(derivatives.forward(derivative), operands, **params)
+    return _call_single_step(derivatives.forward(derivative), operands, **params)
 
 
 def _reverse(
@@ -89,7 +91,9 @@ def _reverse(
     moving = tuple(replaced(moving, moving, sought[count:]))
     back = derivatives.reverse(Derivative(step, moving, tuple(replaced(wanted, wanted, given))))
     with_theirs = [Batch(size, has[:count] + (True,) * sum(given)) for size, has in batches]
-    found = _in_one_turn(back, [*operands[:count], *only(given, cotangents)], with_theirs, target)
+    found = _call_single_step(
+        back, [*operands[:count], *only(given, cotangents)], with_theirs, target
+    )
     return replaced(nothing, sought, found)
 
 

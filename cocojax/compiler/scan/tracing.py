@@ -12,15 +12,15 @@ from cocojax.core.pytree import PyTree, T
 from cocojax.identity.structure import is_key
 from cocojax.jax_internals.jaxprs import call, without_dead_code
 
-# From the parameters, the carry and one turn's input to the next carry and that turn's output.
+# From the parameters, the carry and one row of input to the next carry and a row of output.
 StepFunction = Callable[[Any, T, Any], tuple[T, PyTree]]
 
 
 class Traced(NamedTuple):
-    """A scan's step and its operands, with each key as its words.
+    """A scan's step and its operands, with each random key as its `key_data`.
 
     Attributes:
-        shapes: Those of the carry and of one output, as the step returns them.
+        shapes: The types of the carry and of one row of output, as the step returns them.
     """
 
     step: Step
@@ -31,13 +31,13 @@ class Traced(NamedTuple):
     def of(cls, step: StepFunction[T], parameters: PyTree, carry: T, xs: PyTree) -> "Traced":
         arguments, shapes = (parameters, carry, xs), []
 
-        def on_words(*words: PyTree) -> PyTree:
-            shapes.append(found := step(*jax.tree.map(_like, words, arguments)))
-            return jax.tree.map(_words, found)
+        def on_key_data(*arrays: PyTree) -> PyTree:
+            shapes.append(found := step(*jax.tree.map(_like, arrays, arguments)))
+            return jax.tree.map(_key_data, found)
 
-        parameters, carry, xs = jax.tree.map(_words, arguments)
+        parameters, carry, xs = jax.tree.map(_key_data, arguments)
         row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
-        closed = jax.make_jaxpr(on_words)(parameters, carry, row)
+        closed = jax.make_jaxpr(on_key_data)(parameters, carry, row)
         carries = jax.tree.leaves(carry)
         trees: Any = jax.tree.structure(shapes[0][0]), jax.tree.structure(carry)
         if trees[0] != trees[1] or any(
@@ -45,8 +45,8 @@ class Traced(NamedTuple):
             for new, old in zip(closed.out_avals, carries, strict=False)
         ):
             raise Declined("a state whose shapes or dtypes change from round to round")
-        # What it closes over may be traced, so it is passed in too.
-        held = [*map(_words, closed.consts), *jax.tree.leaves(parameters)]
+        # The values that the step closes over may be tracers, so they become operands too.
+        held = [*map(_key_data, closed.consts), *jax.tree.leaves(parameters)]
         count = len(closed.consts)
 
         def opened(*inputs: jax.Array) -> list[jax.Array]:
@@ -69,10 +69,11 @@ class Traced(NamedTuple):
         return jax.tree.unflatten(structure, list(map(_like, results, kinds)))
 
 
-def _words(x: Any) -> Any:
+def _key_data(x: Any) -> Any:
     return jax.random.key_data(x) if is_key(x) else x
 
 
-def _like(words: jax.Array, model: Any) -> jax.Array:
+def _like(data: jax.Array, model: Any) -> jax.Array:
+    """The inverse of `_key_data`: wrap the data if `model` is a key."""
     is_keys = jax.dtypes.issubdtype(getattr(model, "dtype", float), jax.dtypes.prng_key)
-    return jax.random.wrap_key_data(words, dtype=model.dtype) if is_keys else words
+    return jax.random.wrap_key_data(data, dtype=model.dtype) if is_keys else data

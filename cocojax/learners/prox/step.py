@@ -29,7 +29,7 @@ from cocojax.protocols import Domain, Function
 from cocojax.runtime.configuration import library_settings
 
 INNER_STEPS = 5000
-# The tolerance grows by its first value every so many steps, so rounding cannot cause a cycle.
+# The tolerance grows by its first value at this interval of steps, so rounding cannot cycle.
 _STEPS_TO_RELAXING = 16
 # The loosest tolerance. It is zero below √ε, the accuracy that cuts give on a curved constraint.
 _STALLED_PRECISION = 1e-9

@@ -21,14 +21,14 @@ from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.stacks import Stack, pairings, sampled_pairs
 
 # Work is counted in updates: one entry of a policy's state, in one round.
-# A tile with more than this, about a second's work, is played in segments. That keeps the progress
-# bar moving, lets Ctrl-C through, and gives a long run a place to be saved.
+# A tile with more updates than this, about a second's work, is played in segments. That keeps the
+# progress bar moving, lets Ctrl-C through, and gives a long run a point at which to be saved.
 _SEGMENT_UPDATES = 2**30
-# A full GPU does about so many times as much in that second, though a small round is no quicker.
+# A busy GPU does about 64 times as many updates in that second, though a small round is no quicker.
 _GPU_SPEED_UP = 64
-# A gradient takes about as long as so many runs.
+# A gradient takes about as long as five runs.
 _GRADIENT_PASSES = 5
-# In a study that is run again and again, these numbers of seeds are all laid out as the least is.
+# A study that may be repeated with more seeds tiles 16 to 128 seeds alike, to share one program.
 _SEEDS_ALIKE = range(16, 129)
 
 
@@ -54,12 +54,12 @@ class Members(NamedTuple):
         return ADVERSARY if self.paired else POLICY
 
     def at(self, positions: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The three at those positions along the axes. The last stands in beyond the end."""
+        """The policies, adversaries and seeds at those positions, clipped to each axis."""
         along = positions[self.policy_axis], positions[ADVERSARY], positions[SEED]
         return [own.take(where, mode="clip") for own, where in zip(self[:3], along, strict=True)]
 
     def parts(self, stored: Sequence[np.ndarray]) -> Iterator["Members"]:
-        """Up to four boxes, of which one has just the members and seeds that are `stored`."""
+        """Split into up to four boxes, one of which has exactly the `stored` members and seeds."""
         ours, theirs, seeds = stored
         if self.paired:
             ours = theirs = ours & theirs
@@ -75,12 +75,12 @@ class Block:
     """The runs that share one compiled program. They are cut into tiles, and played in batches.
 
     Attributes:
-        members: Those of its stacks that it plays.
-        plan: What one of its runs needs.
+        members: Which members of the two stacks it plays.
+        plan: The sizes and needs of one run.
         game: One of its runs, with the back end and the schedule that all of them use.
-        comparators: Those that are found before the runs are played, if any are.
-        slopes: The derivatives that each run gives.
-        splits_runs: Whether each run is spread over the devices, in place of the tiles.
+        comparators: The comparators, if they are found before the runs are played.
+        derivatives: The derivatives that each run gives.
+        splits_runs: Whether each run is sharded over the devices. Otherwise the tiles are.
         batch_size: How many tiles one call plays, on all devices together.
         batch_bytes: About how much memory that takes on one device.
     """
@@ -105,13 +105,13 @@ class Block:
         self.splits_runs = bool(policy.split)
         self.placement = Placement.of(policy.split) if policy.split else placement
 
-        self.slopes = grid.gradients.slopes(
+        self.derivatives = grid.gradients.derivatives(
             [grid.unprepared(family) for family in policies.families],
             adversaries.families,
             policy,
             problem.known_horizon,
         )
-        self._differentiates = any(slope.leaf is not None for slope in self.slopes)
+        self._differentiates = any(each.leaf is not None for each in self.derivatives)
 
         work, counts = self.plan.work, members.counts
         if repeated and placement.on_cpu and counts[SEED] in _SEEDS_ALIKE:
@@ -144,7 +144,9 @@ class Block:
         held += policies.bytes_per_variant * shape[members.policy_axis]
         held += adversaries.bytes_per_variant * shape[ADVERSARY]
         if not (self.in_segments or self.splits_runs):
-            updates = self._round_updates * work.horizon * (_GRADIENT_PASSES if self.slopes else 1)
+            updates = (
+                self._round_updates * work.horizon * (_GRADIENT_PASSES if self.derivatives else 1)
+            )
             each = tiling.tiles_per_call(chosen.size, updates, held, placement.workers)
         self.batch_size = each * (1 if self.mesh is None else self.mesh.size)
         self.batch_bytes = (
@@ -158,35 +160,35 @@ class Block:
         return max(1, _SEGMENT_UPDATES // (self._round_updates * self.game.schedule.chunk))
 
     def keep_chunks(self, chunk: int) -> None:
-        """Play in chunks of that length, as the back end did that paused some of these runs."""
+        """Use the chunk length with which some of these runs were paused, to resume them."""
         self.game = dataclasses.replace(self.game, schedule=self.game.schedule.in_chunks(chunk))
 
     @property
     def in_segments(self) -> bool:
-        """A run that is differentiated cannot pause."""
-        return self.game.schedule.full_chunks > self.segment_chunks and not self.slopes
+        """Whether the runs are long enough to pause. A differentiated run cannot pause."""
+        return self.game.schedule.full_chunks > self.segment_chunks and not self.derivatives
 
     def _gradient_bytes(self) -> int:
-        """About what a run's derivatives take, with its checkpoints and one chunk's states."""
+        """The approximate memory of a run's derivatives, checkpoints and one chunk's states."""
         work = self.plan.work
         states = math.isqrt(work.horizon) + REFERENCE.longest_chunk(work)
-        values = sum(math.prod(slope.shape) for slope in self.slopes)
+        values = sum(math.prod(each.shape) for each in self.derivatives)
         return (
             values + self._differentiates * states * work.state_values
         ) * working_dtype().itemsize
 
     def _moves_the_comparator(self) -> bool:
-        """Whether a gradient of regret may need the comparator's, which is then not found ahead."""
+        """Whether a gradient of regret may pass through the comparator, found then in the run."""
         policy = self.policies.player
         own = len(jax.tree.leaves(policy))
         return any(
-            slope.leaf >= own or not policy.is_built_in or slope.field.endswith("budget")
-            for slope in self.slopes
-            if slope.score == "regret" and slope.leaf is not None
+            each.leaf >= own or not policy.is_built_in or each.field.endswith("budget")
+            for each in self.derivatives
+            if each.score == "regret" and each.leaf is not None
         )
 
     def runs(self, tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which places of those tiles hold a run, and each run's number in the whole sweep."""
+        """A mask of the tiles' slots that are not padding, and those runs' numbers in the sweep."""
         ours, theirs, seeds = self.tiling.positions(tiles)
         places = ours[:, :, None, None], theirs[:, None, :, None], seeds[:, None, None, :]
         inside = [place < count for place, count in zip(places, self.tiling.counts, strict=True)]
@@ -197,9 +199,9 @@ class Block:
         return real, np.broadcast_to(runs, real.shape)[real]
 
     def parts(self, stored: Sequence[np.ndarray]) -> list["Block"]:
-        """Cut so that no tile mixes an earlier study's runs with new ones.
+        """Split the block so that no tile mixes an earlier study's runs with new ones.
 
-        `stored` marks the variants of policies and of adversaries, and the seeds, which it had.
+        `stored` marks the variants of policies and of adversaries, and the seeds, of that study.
         """
         policies, adversaries, seeds = self.members[:3]
         places = self.policies.indices[policies], self.adversaries.indices[adversaries], seeds
@@ -210,7 +212,7 @@ class Block:
 
 
 def blocks_of(grid: Grid, placement: Placement, repeated: bool = False) -> Iterator[Block]:
-    """The blocks of a grid. Those that meet the same adversaries share their comparators.
+    """The blocks of a grid. Blocks with the same adversaries share their comparators.
 
     If the study may be `repeated` with more seeds, their programs will serve for that too.
     """

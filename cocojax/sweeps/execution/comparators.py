@@ -19,12 +19,12 @@ from cocojax.identity.programs import bounded_jit
 from cocojax.protocols import Problem
 from cocojax.sweeps.grid.stacks import Stack
 
-# Each takes a few kilobytes. Beyond so many, they are found again for each policy.
+# The most comparators to cache, at a few kilobytes each. Others are found again for each policy.
 _MOST_KEPT = 2**15
 
 
 class Comparators:
-    """Finds each on demand, from any thread, and keeps it for all the policies and values of β."""
+    """Finds each comparator on demand, from any thread, and caches it for all policies and β."""
 
     def __init__(
         self, adversaries: Stack[ResolvedAdversary], choice: Comparator, problem: Problem

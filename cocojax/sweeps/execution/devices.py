@@ -84,7 +84,7 @@ class Placement:
         return f"{len(self.devices)} × {self.devices[0].device_kind}{hosts}"
 
     def hosting(self, policy: ResolvedPolicy) -> ResolvedPolicy:
-        """With these devices, if it is split over all. One CPU device stands for them all."""
+        """Give a policy with `split=True` these devices. One CPU device stands for all of them."""
         if policy.split is not True:
             return policy
         everywhere = self.on_cpu and self.mesh is None
@@ -92,7 +92,7 @@ class Placement:
         return dataclasses.replace(policy, devices=devices)
 
     def sharding(self, split: bool) -> NamedSharding | None:
-        """Along the first axis, or else a copy on each device."""
+        """Sharded along the first axis if `split`, and otherwise replicated. None on one device."""
         mesh = self.mesh
         return None if mesh is None else NamedSharding(mesh, PartitionSpec(*[TILES] * split))
 
@@ -102,7 +102,7 @@ class Placement:
         return range(first * each, (first + len(self.local)) * each)
 
     def put(self, tree: T, split: bool) -> T:
-        """On the devices, from this process's own rows if `split`, else from the whole."""
+        """Put arrays on the devices: this process's own rows if `split`, else the whole arrays."""
         if (sharding := self.sharding(split)) is None:
             return jax.device_put(tree, self.devices[0])
         return jax.tree.map(
@@ -110,13 +110,13 @@ class Placement:
         )
 
     def fetch(self, arrays: dict[str, jax.Array]) -> dict[str, np.ndarray]:
-        """The whole arrays, on every host."""
+        """Gather the whole arrays on every host."""
         if not self.spans_hosts:
             return jax.device_get(arrays)
         return jax.device_get(jax.jit(_identity, out_shardings=self.sharding(False))(arrays))
 
     def from_leader(self, action: Callable[[], bytes | None]) -> bytes:
-        """Do `action` in the leading process. All get its result, or raise its `InputError`."""
+        """Do `action` in the leading process. Every process gets its result or its error."""
         if not self.spans_hosts:
             return action() or b""
         content, failed = b"", False

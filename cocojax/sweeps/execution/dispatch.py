@@ -28,7 +28,7 @@ class Dispatcher:
         self.block, self._placement = block, block.placement
         batched = block.policies.batched, block.adversaries.batched
         self._layout = TileLayout(
-            block.tiling.axes, *batched, block.members.policy_axis, block.mesh, block.slopes
+            block.tiling.axes, *batched, block.members.policy_axis, block.mesh, block.derivatives
         )
         self._compiler_options = options_for(block.work)
 
@@ -38,7 +38,7 @@ class Dispatcher:
 
     @property
     def signature(self) -> Hashable:
-        """Equal for blocks that can share their compiled programs."""
+        """A key that is equal for blocks that can share their compiled programs."""
         leaves, structure = jax.tree.flatten(self.example)
         return self.programs, self.block.in_segments, structure, tuple(leaves)
 
@@ -109,7 +109,7 @@ class Dispatcher:
 
     @functools.cached_property
     def _first_tile(self) -> Game:
-        """With only the shapes of its comparators."""
+        """The first tile, with shapes in place of its comparators."""
         block = self.block
         best = block.comparators.shapes(block.tiling.batch_shape) if block.comparators else None
         return self._game(0, best)

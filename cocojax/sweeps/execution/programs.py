@@ -19,9 +19,9 @@ from cocojax.identity.programs import bounded_jit
 from cocojax.jax_internals.batching import vmap
 from cocojax.runtime.configuration import library_settings
 from cocojax.sweeps.execution.devices import TILES
-from cocojax.sweeps.execution.differentiation import with_slopes
+from cocojax.sweeps.execution.differentiation import with_derivatives
 from cocojax.sweeps.execution.tiling import ADVERSARY, POLICY, SEED
-from cocojax.sweeps.grid.gradients import Slope
+from cocojax.sweeps.grid.gradients import Derivative
 
 # A batch of tiles: the leaves that differ between them, and the rest.
 Arguments = tuple[PyTree, PyTree]
@@ -29,7 +29,7 @@ Arguments = tuple[PyTree, PyTree]
 Span = Arrays
 # From a game, its run so far and any span, to its next run or its results.
 _Stage = Callable[..., PyTree]
-# The tile was sized for another back end, so this one must store little.
+# The chunk length of the reference in a trial. It is short, as the tile was not sized for XLA.
 _TRUSTED_CHUNK = 32
 
 
@@ -37,9 +37,9 @@ class TileLayout(NamedTuple):
     """A tile's batch axes, the contiguous one first, and which leaves of its players vary.
 
     Attributes:
-        policy_axis: The one along which the policy varies.
+        policy_axis: The axis along which the policy varies.
         mesh: The devices that share out a batch, if there are several.
-        slopes: The derivatives that each run gives, by some of those leaves.
+        derivatives: The derivatives that each run gives, with respect to some of those leaves.
     """
 
     axes: tuple[int, ...]
@@ -47,10 +47,10 @@ class TileLayout(NamedTuple):
     adversary_leaves: tuple[bool, ...]
     policy_axis: int
     mesh: Mesh | None
-    slopes: tuple[Slope, ...]
+    derivatives: tuple[Derivative, ...]
 
     def varies(self, tile: Game, axes: Collection[int]) -> list[bool]:
-        """For each of its leaves, whether it may differ along any of those axes."""
+        """For each leaf of the tile, whether it may differ along any of those axes."""
         varied = [flag and self.policy_axis in axes for flag in self.policy_leaves]
         varied += [flag and ADVERSARY in axes for flag in self.adversary_leaves]
         varied += [SEED in axes] + [False] * len(jax.tree.leaves(tile.schedule))
@@ -81,7 +81,7 @@ class Programs(NamedTuple):
     Attributes:
         play: Plays whole runs.
         start: With `advance` and `finish`, plays them in segments.
-        trial: Gives the first chunk's cost and CCV, by the tile's back end and by a trusted one.
+        trial: Gives the first chunk's cost and CCV, by the tile's back end and by the reference.
     """
 
     play: Any
@@ -108,7 +108,7 @@ def programs(layout: TileLayout, options: CompilerOptions) -> Programs:
         return bounded_jit(play_tiles, compiler_options=dict(options), **more)
 
     return Programs(
-        play=program(functools.partial(_whole_run, layout.slopes), returns_run=False),
+        play=program(functools.partial(_whole_run, layout.derivatives), returns_run=False),
         start=program(lambda game, _: game.start(), returns_run=True),
         advance=program(Game.advance, returns_run=True, donate_argnums=2),
         finish=program(_variables, returns_run=False),
@@ -116,9 +116,9 @@ def programs(layout: TileLayout, options: CompilerOptions) -> Programs:
     )
 
 
-def _whole_run(slopes: tuple[Slope, ...], game: Game, _: None) -> dict[str, jax.Array]:
-    if slopes:
-        return with_slopes(game, slopes, _variables)
+def _whole_run(derivatives: tuple[Derivative, ...], game: Game, _: None) -> dict[str, jax.Array]:
+    if derivatives:
+        return with_derivatives(game, derivatives, _variables)
     return game.backend.whole(
         lambda game: _variables(game, game.advance(game.start(), 0, game.schedule.full_chunks)),
         game,
@@ -126,7 +126,7 @@ def _whole_run(slopes: tuple[Slope, ...], game: Game, _: None) -> dict[str, jax.
 
 
 def _trial(game: Game, _: None) -> dict[str, jax.Array]:
-    """The trusted back end plays the same rounds in chunks of its own, and records nothing."""
+    """The first chunk's scores by both back ends. The reference uses shorter chunks."""
 
     def scores(game: Game, chunks: int) -> jax.Array:
         score = game.advance(game.start(), 0, chunks).tally.score
@@ -159,7 +159,7 @@ def _over_tiles(
     """A device plays its share of the tiles one after another, and each tile's runs at once."""
 
     def one_run(leaves: list[PyTree], run: Run | None) -> PyTree:
-        # As leaves, since `vmap` would rebuild a user's class from its axes.
+        # The game is passed as leaves, since `vmap` would build a user's class from `in_axes`.
         game = jax.tree.unflatten(common.structure, leaves)
         return stage(dataclasses.replace(game, key=jax.random.key(game.key)), run, *span)
 
@@ -180,6 +180,7 @@ def _over_tiles(
 
 
 def _arranged(outcome: T, layout: TileLayout) -> T:
+    """Give each result the axes (policy, adversary, seed), in that order."""
     single = [axis for axis in range(3) if axis not in layout.axes]
 
     def arrange(leaf: jax.Array) -> jax.Array:

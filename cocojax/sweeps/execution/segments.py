@@ -14,7 +14,7 @@ from cocojax.sweeps.execution.dispatch import Dispatcher
 from cocojax.sweeps.execution.programs import Arguments
 from cocojax.sweeps.store.journal import Journal
 
-# About what a disk writes in a twentieth of a segment's time. Larger runs are saved less often.
+# A disk writes this in about a twentieth of a segment's time. Larger batches are saved less often.
 _BYTES_A_SEGMENT = 2**24
 
 

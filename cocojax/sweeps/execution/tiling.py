@@ -14,11 +14,12 @@ _LANES = 64
 _CPU_STATE_VALUES = 2**17
 _ACCELERATOR_STATE_VALUES = 2**22
 _CPU_TILE_BYTES = 2**28
+# A program's peak memory, as a multiple of the size of its runs.
 PEAK_OVER_RESIDENT = 8
 # One call plays several small tiles, up to about a third of a second's work. That spreads the cost
 # of the call and of its file, while each worker still gets enough calls to finish with the others.
 _CALL_UPDATES, _CALL_BYTES, _CALL_TILES, _CALLS_A_WORKER = 2**27, 2**25, 512, 8
-# A round costs at least what so many updates of a state's entry do.
+# However small its state, a round costs as much as 256 updates of one entry.
 LEAST_ROUND_UPDATES = 256
 
 
@@ -28,7 +29,7 @@ class Tiling(NamedTuple):
     Attributes:
         counts: The block's size along the three axes.
         shape: A tile's size along them.
-        axes: Those along which a tile has several runs, the contiguous one in memory first.
+        axes: The axes along which a tile has several runs, the contiguous one in memory first.
     """
 
     counts: tuple[int, ...]
@@ -72,12 +73,12 @@ def choose_tiling(
     room = (_CPU_STATE_VALUES if on_cpu else _ACCELERATOR_STATE_VALUES) // state_values
     per_worker = math.ceil(math.prod(counts) / workers)
     if state_values <= _LANES and max(counts) >= _LEAST_VECTORISED:
-        per_worker = max(per_worker, _LEAST_VECTORISED)  # Any narrower takes just as long.
+        per_worker = max(per_worker, _LEAST_VECTORISED)  # A narrower tile is no faster.
     room = min(room, tile_bytes // run_bytes, per_worker)
     if on_cpu:
         room = min(room, _LANES)
     if on_cpu and state_values * _LEAST_VECTORISED > _CPU_STATE_VALUES:
-        room = 1  # Too few would fit to fill the lanes, and one such run fills them by itself.
+        room = 1  # Too few runs would fit to fill a vector, and one run's arrays fill it anyway.
     room = max(room, 1)
 
     # Policies come first, since those in a tile share their draws.
@@ -93,7 +94,7 @@ def choose_tiling(
 
 
 def tiles_per_call(tiles: int, tile_updates: int, tile_bytes: int, workers: int) -> int:
-    """How many of those tiles a device plays in one call."""
+    """How many tiles a device plays in one call, given each one's work and size."""
     most = (_CALL_UPDATES // tile_updates, _CALL_BYTES // tile_bytes, _CALL_TILES)
     return max(1, min(*most, tiles // (_CALLS_A_WORKER * workers)))
 

@@ -16,9 +16,9 @@ from cocojax.sweeps.store.extension import Selection
 def traced_players(
     parts: Sequence[Sequence[Block]], selection: Selection | None = None
 ) -> dict[str, Traced]:
-    """Those that have a user's code, over the blocks of each horizon, or over just a selection.
+    """The digest of each player that has a user's code, over all blocks or just a selection.
 
-    An adversary's change shows in a policy's trace too.
+    `parts` has the blocks of each horizon. A change to an adversary shows in a policy's trace too.
     """
     digests: dict[str, set[str]] = collections.defaultdict(set)
     incomplete: set[str] = set()

@@ -1,4 +1,4 @@
-"""Before a sweep plays, an experimental back end must agree with a trusted one."""
+"""Before a sweep plays, an experimental back end must agree with the plain scan."""
 
 from collections.abc import Hashable, Sequence
 
@@ -15,7 +15,7 @@ _passed: set[Hashable] = set()
 
 
 def check_backends(blocks: Sequence[Block]) -> None:
-    """Play the first chunk both ways, where a back end asks for that."""
+    """Play each experimental block's first chunk on both back ends, and raise if they differ."""
     for block in blocks:
         if block.game.backend.is_experimental:
             _check_first_chunk(Dispatcher(block))

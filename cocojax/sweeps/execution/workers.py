@@ -31,7 +31,7 @@ def count_threads(blocks: Sequence[Block]) -> int:
     placement = blocks[0].placement
     if any(block.placement.spans_hosts or block.splits_runs for block in blocks):
         return 1  # Collectives must meet in the same order.
-    # The spare one keeps a device busy while another fetches its results.
+    # One spare thread keeps a device busy while another fetches its results.
     threads = (placement.workers if placement.mesh is None else 1) + 1
     return max(1, min(threads, available_memory() // max(block.batch_bytes for block in blocks)))
 
@@ -102,7 +102,7 @@ def _play_blocks(
             )
         else:
             found, reported = compiled[0](*arguments), 0
-        # Drop the runs that only filled a tile or the batch up, and those that are stored.
+        # Drop the padding, and the runs that are stored already.
         fetched = block.placement.fetch(found)
         variables = {name: rows[: len(tiles)][real] for name, rows in fetched.items()}
         journal.finish(piece := journal.piece(runs[new], variables, dispatcher.kernel))
@@ -125,7 +125,7 @@ def _play_blocks(
     compilations: dict[Hashable, list[Future[Any]]] = {}
     try:
         jobs: set[Future[Any]] = set()
-        for block, tiles in pending:  # Each is traced while those before it compile and play.
+        for block, tiles in pending:  # A block is traced while earlier ones compile and play.
             if stopped.is_set():
                 break
             dispatcher = Dispatcher(block)

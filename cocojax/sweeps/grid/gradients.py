@@ -22,7 +22,7 @@ from cocojax.sweeps.grid.fields import Path, field_at, replace_field
 _PERTURBATION = 2**-10
 
 
-class Slope(NamedTuple):
+class Derivative(NamedTuple):
     """The derivative of one score with respect to one field, in one block.
 
     Attributes:
@@ -81,13 +81,13 @@ class Gradients:
         """The path of each field in one player. Players can share a program only if these agree."""
         return tuple(moved.get((role, name)) for moved in self._targets.values())
 
-    def slopes(
+    def derivatives(
         self,
         policies: Sequence[Family[ResolvedPolicy]],
         adversaries: Sequence[Family[ResolvedAdversary]],
         prepared: ResolvedPolicy,
         horizon: int,
-    ) -> tuple[Slope, ...]:
+    ) -> tuple[Derivative, ...]:
         """The derivatives for a block of these families.
 
         `prepared` is the block's first policy after its `prepare`, as it will be played.
@@ -99,9 +99,9 @@ class Gradients:
                 if path := moved.get((role, variants[0].name)):
                     places[field] = _leaf_index(field, role, path, variants, pair, prepared)
         return tuple(
-            Slope(name, score, field, places[field], np.shape(leaves[places[field]]))
+            Derivative(name, score, field, places[field], np.shape(leaves[places[field]]))
             if field in places
-            else Slope(name, score, field, None, self.shapes[field])
+            else Derivative(name, score, field, None, self.shapes[field])
             for name, (score, field) in self.variables.items()
         )
 

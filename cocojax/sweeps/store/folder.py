@@ -18,7 +18,7 @@ from cocojax.storage.sameness import TRACES, sameness
 from cocojax.sweeps.store import spot_check
 from cocojax.sweeps.store.extension import Extension, Request
 from cocojax.sweeps.store.lock import locked
-from cocojax.sweeps.store.manifest import VERSION, Manifest, fingerprint
+from cocojax.sweeps.store.manifest import FILE_NAME, VERSION, Manifest, fingerprint
 from cocojax.sweeps.store.matching import NoExtension
 from cocojax.sweeps.store.pieces import RESUME_REMEDY, Piece, PieceFiles
 from cocojax.sweeps.store.stored_layout import layout_record
@@ -36,7 +36,7 @@ class Folder:
 
     def __init__(self, path: Path, request: Request) -> None:
         self.path, self._request, self._experiment = path, request, request.experiment
-        self.result, self._manifest_file = path / "result.nc", path / "experiment.json"
+        self.result, self._manifest_file = path / "result.nc", path / FILE_NAME
         self._manifest = Manifest(self._experiment, [], version=VERSION)
         self.pieces = PieceFiles(path / "pieces", self._manifest.fingerprints)
         self._lock = contextlib.ExitStack()

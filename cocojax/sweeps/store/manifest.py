@@ -11,6 +11,7 @@ from cocojax.storage.migrations import earlier_descriptions, upgraded_manifest
 from cocojax.storage.netcdf_reading import Stamp
 from cocojax.storage.netcdf_writing import Checksums
 
+FILE_NAME = "experiment.json"
 _FORMAT, VERSION = "cocojax sweep", 6
 
 
@@ -71,6 +72,15 @@ class Manifest(NamedTuple):
         """The fingerprints that a valid piece may have. New pieces get the first."""
         forms = (self.experiment, *earlier_descriptions(self.experiment))
         return list(dict.fromkeys((*map(fingerprint, forms), *self.earlier)))
+
+
+def stored_policies(folder: Path) -> list[str]:
+    """The names of the policies in a folder's study; none if it has no readable manifest."""
+    try:
+        experiment = Manifest.read(folder / FILE_NAME).experiment
+    except (OSError, InputError):  # The sweep itself reports what is wrong.
+        return []
+    return list(experiment.get("policies", ()))
 
 
 def fingerprint(experiment: object) -> str:

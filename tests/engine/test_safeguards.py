@@ -263,6 +263,7 @@ def test_a_comparison_has_one_budget(monkeypatch):
 )
 @pytest.mark.sampled("experts")
 @pytest.mark.slow
+@pytest.mark.four_devices
 def test_simulate_and_its_gradients_inside_shard_map(policy, adversary):
     def score(value, shared):
         out = cj.simulate(policy(value), adversary(shared), T)
@@ -279,6 +280,7 @@ def test_simulate_and_its_gradients_inside_shard_map(policy, adversary):
 
 
 @pytest.mark.slow
+@pytest.mark.four_devices
 def test_simulate_inside_an_eager_shard_map():
     ccv = jax.vmap(lambda beta: cj.simulate(LyapunovHedge(beta), random_table(T)).ccv)
     mesh, betas = jax.make_mesh((4,), ("i",), (AxisType.Auto,)), np.linspace(0, 1, 4)
@@ -288,6 +290,7 @@ def test_simulate_inside_an_eager_shard_map():
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.slow
+@pytest.mark.four_devices
 def test_a_sweep_under_a_users_mesh(axis_type):
     def ccv(**options):
         table = jax.tree.map(jnp.asarray, random_table(T))
