@@ -1,7 +1,9 @@
 """Seeded random scans, built from the primitives that the fused kernel plays.
 
 Their floats are small multiples of a half, infinities and NaN, so that every sum and product is
-exact in any order, and the kernel must equal `lax.scan` exactly.
+exact in any order, and the kernel must equal `lax.scan` exactly. Where rounding is the point, as
+in a cumulative sum with zeros or a product behind a barrier, a program computes on inexact floats
+and counts the entries that break a promised property. That count must be zero.
 `python -m tests.random_programs FIRST LAST [--derivatives] [--gpu]` runs a campaign over those
 seeds. With `--gpu` it executes the GPU's kernel on the CPU, in every shape of team.
 """
@@ -96,6 +98,19 @@ class Builder:
             part = tuple(slice(n if own >= n else 1) for own, n in zip(x.shape, shape, strict=True))
             return jnp.broadcast_to(x[part], shape)
         return jnp.resize(x, shape)
+
+    def inexact(self, shape):
+        """Floats in [1, 2) that use every bit, and that depend on the pool."""
+        noise = self.rng.integers(2**23, size=shape, dtype="int32")
+        mantissa = (self.index(shape) * 40_503 + noise) & (2**23 - 1)
+        return lax.bitcast_convert_type(mantissa | 127 << 23, "float32")
+
+    def setting(self):
+        """A context that may change which numbers a key gives."""
+        partitionable = self.one_of([None, True, False])
+        if partitionable is None:
+            return contextlib.nullcontext()
+        return jax.threefry_partitionable(partitionable)
 
     def axis(self, x):
         return int(self.rng.integers(x.ndim))
@@ -237,9 +252,15 @@ def writing(b):
 
 def random_numbers(b):
     key = jax.random.fold_in(jax.random.key(b.index()), b.index())
-    keys = jax.random.split(key, 3)
+    with b.setting():
+        keys = jax.random.split(key, 3)
     key = b.one_of([key, keys[1], keys[b.index()]])
-    return jax.random.bits(key, b.shape(), b.one_of(["uint32", "uint8"]))
+    with b.setting():
+        return jax.random.bits(key, b.shape(), b.one_of(["uint32", "uint8"]))
+
+
+def barrier(b):
+    return b.one_of(lax.optimization_barrier((b.any(), b.any())))
 
 
 def branch(b):
@@ -269,8 +290,29 @@ def inner_scan(b):
 
 
 OPERATIONS = [*[arithmetic] * 4, *[reduction] * 3, unary, choice, accumulation, product]
-OPERATIONS += [rearrangement, rearrangement, reading, writing, random_numbers]
+OPERATIONS += [rearrangement, rearrangement, reading, writing, random_numbers, barrier]
 OPERATIONS += [branch, while_loop, inner_scan]
+
+
+def sum_with_zeros(b):
+    """How often a cumulative sum of terms that are not negative falls, or moves at a zero."""
+    shape = (b.one_of([5, 16, 17, 67, 200, 300]), *b.one_of([(), (), (3,)]))
+    axis, reverse = b.one_of([0, len(shape) - 1]), b.rng.random() < 0.3
+    x = jnp.where(b.rng.random(shape) < 0.5, 0, b.inexact(shape))
+    sums = jnp.moveaxis(lax.cumsum(jnp.moveaxis(x, 0, axis), axis, reverse), axis, 0)
+    x, sums = (x[::-1], sums[::-1]) if reverse else (x, sums)
+    return jnp.sum(jnp.where(x[1:] == 0, sums[1:] != sums[:-1], sums[1:] < sums[:-1]))
+
+
+def product_behind_barrier(b):
+    """How often x·y − y·x is not zero, as it would be if either product were left unrounded."""
+    shape = b.shape()
+    x, y = b.inexact(shape), b.inexact(shape)
+    one, other = lax.optimization_barrier((x * y, y * x))
+    return jnp.sum(b.one_of([lambda: one - other, lambda: -other + one])() != 0)
+
+
+PROPERTIES = [sum_with_zeros, product_behind_barrier]
 
 
 def program(seed, finite=False):
@@ -293,15 +335,26 @@ def program(seed, finite=False):
         dtype = np.dtype(b.one_of(["float32", "float64"])) if finite else b.dtype()
         arguments.append(b.data((*runs, *[rounds] * (place >= 5), *own), dtype, wild))
 
-    def step(held, carry, row):
-        within = Builder(np.random.default_rng([seed, 1]), [*held, *row, *carry]).grow(10)
+    def step(backend, held, carry, row):
+        within = Builder(np.random.default_rng([seed, 1]), [*held, *row, *carry])
+        with within.setting():
+            within.grow(10)
         # A state that is only moved about is what an update in place can get wrong.
         moved = Builder(within.rng, [jnp.flip(x) for x in carry] + list(carry))
         carry = [within.one_of([within, within, within, moved]).like(x) for x in carry]
-        return carry, [within.any(), within.pool[-1]]
+        outputs = [within.any(), within.pool[-1]]
+        if not finite:
+            outputs.append(within.one_of([random_numbers, arithmetic])(within))
+            broken = within.one_of(PROPERTIES)(within)
+            # XLA is no reference here: its sums of over 256 terms are not monotone, and in jax 0.10
+            # it fuses a product across a barrier.
+            outputs.append(broken if isinstance(backend, Fused) else 0 * broken)
+        return carry, outputs
 
     def play(backend, *arguments):
-        function = lambda *x: backend.scan(step, x[:2], list(x[2:5]), x[5:])  # noqa: E731
+        def function(*x):
+            return backend.scan(partial(step, backend), x[:2], list(x[2:5]), x[5:])
+
         for has in has_axis[::-1]:
             function = jax.vmap(function, tuple(0 if each else None for each in has))
         return function(*arguments)

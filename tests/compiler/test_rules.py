@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.random import define_prng_impl, threefry_prng_impl
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cocojax.backends.fused import Fused
@@ -188,10 +189,11 @@ def test_those_that_are_written_out_are_right_to_a_few_bits(dtype, x64):
 
     rng = np.random.default_rng(1)
     x = np.concatenate([rng.uniform(-1, 1, 3000), rng.uniform(-80, 80, 3000)])
-    x = np.concatenate([x, 10 ** rng.uniform(-30, 1, 3000)]).astype(dtype)
+    x = np.concatenate([x, 10 ** rng.uniform(-30, 1, 3000), 1 - 10 ** rng.uniform(-7, 0, 500)])
+    x = x.astype(dtype)
     exact = {name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "tanh")}
     exact |= {"asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh}
-    exact |= {"logistic": special.expit} | ({"erf_inv": special.erfinv} if x.itemsize == 8 else {})
+    exact |= {"logistic": special.expit, "erf_inv": special.erfinv}
     found = by_kernel(lambda x: {name: getattr(lax, name)(x) for name in exact}, x)
     for name, function in exact.items():
         with np.errstate(invalid="ignore"):
@@ -280,6 +282,99 @@ def test_a_long_sum_keeps_its_digits_and_no_bit_depends_on_the_threads(shape):
     for one, other, terms in zip(alone, shared, [1.1 * x.size, *shape], strict=True):
         assert_array_equal(one, other)
         assert_allclose(one, 0.1 * terms, rtol=1e-5)
+
+
+@pytest.mark.parametrize("length", [2, 16, 17, 200, 256, 1000])
+def test_a_cumulative_sum_is_monotone_and_a_zero_leaves_it_unchanged(length, fused):
+    rng = np.random.default_rng(length)
+    x = np.float32(rng.random((20, length)) * (rng.random((20, length)) < 0.5))
+
+    def cumulative(x):
+        return [
+            lax.cumsum(x, 1),
+            lax.cumsum(x[:, ::-1], 1, reverse=True),
+            lax.cumprod(1 + x / 8, 1),
+        ]
+
+    ours, xlas = both(cumulative, x, ours=fused)
+    for found in (ours[0], ours[1][:, ::-1], ours[2]):
+        assert np.all(np.diff(found) >= 0)
+        assert not np.any(np.diff(found)[x[:, 1:] == 0])
+    for found, expected in zip(ours, xlas, strict=True):
+        assert_allclose(found, expected, rtol=1e-5)
+    if length <= 256:
+        assert_array_equal(ours[0], xlas[0])
+
+
+def test_a_long_cumulative_sum_keeps_its_digits():
+    x = np.full(10**5, 0.1, np.float32)  # Summed in order, it would be wrong by 10⁻⁴.
+    assert_allclose(by_kernel(jnp.cumsum, x), np.cumsum(x, dtype=float), rtol=1e-5)
+
+
+def test_an_integer_power_is_rounded_as_in_jax():
+    x = np.random.default_rng(0).uniform(0.5, 2, 100).astype("float32")
+    for found, expected in zip(*both(lambda x: [x**n for n in range(16)], x), strict=True):
+        assert_array_equal(found, expected)
+
+
+def test_the_last_of_several_updates_of_one_entry_is_set(fused):
+    rows, updates = np.int32([2, 0] * 20), np.arange(40, dtype="float32")
+    found = by_kernel(lambda i, x: jnp.ones(3).at[i].set(x), rows, updates, backend=fused)
+    assert_array_equal(found, [39, 1, 38])
+
+
+def test_a_product_behind_a_barrier_is_rounded_before_it_is_added(fused):
+    """NumPy is the reference, since XLA in jax 0.10 fuses across the barrier."""
+
+    def residuals(x, y, squares):
+        pair = jnp.stack([-squares, y]), jnp.stack([jnp.ones_like(y), y])
+        products = lax.optimization_barrier(pair[0] * pair[1])
+        return [lax.optimization_barrier(x * x) - squares, products.sum(0), products.T.sum(1)]
+
+    x = np.random.default_rng(0).random(2000, "float32")
+    assert not np.any(by_kernel(residuals, x, x, x * x, backend=fused))
+
+
+def test_sums_behind_a_barrier_are_rounded_before_they_are_added(fused):
+    x = np.zeros((2, 2048), np.float32)
+    x[:, 0], x[0, 1024] = [2**24, -(2**24)], 1  # The first row's sum rounds to 2²⁴.
+    total = by_kernel(lambda x: lax.optimization_barrier(x.sum(1)).sum(), x, backend=fused)
+    assert total == 0
+
+
+@pytest.mark.parametrize(("traced", "lowered"), [(True, False), (False, True)])
+def test_a_draw_has_the_threefry_setting_that_it_was_traced_under(traced, lowered):
+    def draw(key):
+        return jax.random.bits(jax.random.split(key)[1], (5,))
+
+    def with_own_setting(key):
+        with jax.threefry_partitionable(traced):
+            return draw(key)
+
+    key = jax.random.key(3)
+    with jax.threefry_partitionable(traced):
+        expected, program = draw(key), jax.jit(partial(by_kernel, draw)).trace(key)
+    with jax.threefry_partitionable(lowered):
+        assert_array_equal(by_kernel(with_own_setting, key), expected)
+        assert_array_equal(program.lower().compile()(key), expected)
+
+
+def test_another_generator_with_threefrys_tag_is_declined():
+    other = define_prng_impl(
+        key_shape=(2,),
+        seed=threefry_prng_impl.seed,
+        split=threefry_prng_impl.split,
+        random_bits=lambda key, width, shape: jnp.zeros(shape, f"uint{width}"),
+        fold_in=threefry_prng_impl.fold_in,
+        name="zeros",
+        tag=threefry_prng_impl.tag,
+    )
+
+    def draw(seed):
+        return jax.random.bits(jax.random.key(seed, impl=other))
+
+    with pytest.raises(Declined, match="on key<fry>"):
+        by_kernel(draw, 1, backend=Fused(eager=True))
 
 
 def test_a_loop_in_a_branch_is_not_entered_by_a_run_that_takes_the_other():

@@ -23,6 +23,7 @@ from cocojax.compiler.graph.nodes import (
     dense,
     is_indexed,
     needed,
+    without_barrier,
 )
 
 # A smaller pass stays within a warp, where a barrier costs little.
@@ -31,10 +32,13 @@ _FEW_TERMS = 8
 
 
 def keep_local(results: Sequence[Node]) -> None:
+    """Apply this module's rewrites in place, and remove the optimization barriers."""
     recomputer = _Recomputer()
     for node in needed(results):
         if node.op == "reduce":
             _merge_sums(node)
+        node.args = tuple(map(without_barrier, node.args))  # The rest keep each operand's bits.
+        if node.op == "reduce":
             _unroll_short_reduction(node, recomputer)
         if math.prod(node.space) >= _LARGE_PASS and node.op != "filled":
             node.args = recomputer.operands(node, node.args, node.space)
@@ -48,17 +52,22 @@ def _merge_sums(node: Node) -> None:
 
     An infinite v_i would turn an m_ij of zero into NaN. So a factor v is moved inside only if the
     m_ij are Hedge's weights, where an infinite cost makes the run fail either way.
+
+    The rounding changes, so an optimization barrier on the inner sum prevents this rewrite. Hedge's
+    weights are again the exception: their barrier only stops XLA from summing them twice.
     """
     if node.detail.op != "add" or node.shape:
         return
-    for side, access in enumerate(node.args):
+    for side, operand in enumerate(node.args):
+        access = without_barrier(operand)
         inner, factors = access.node, (*node.args[:side], *node.args[side + 1 :])
         if inner.op != "reduce" or inner.region is not node.region:
             continue
         op, space, axes = inner.detail
         are_weights = [term.node.op for term in inner.args] == ["exp2_approximate"]
-        is_worthwhile = math.prod(space) >= _LARGE_PASS and (are_weights or not factors)
-        if op == "add" and access.is_aligned(node.space) and is_worthwhile:
+        is_allowed = are_weights or not (factors or operand.node.op == "barrier")
+        is_large = math.prod(space) >= _LARGE_PASS
+        if op == "add" and access.is_aligned(node.space) and is_allowed and is_large:
             kept = [axis for axis in range(len(space)) if axis not in axes]
             node.args = (*(_along(factor, kept, len(space)) for factor in factors), *inner.args)
             node.detail = Reduction("add", space, tuple(range(len(space))))

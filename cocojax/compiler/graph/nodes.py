@@ -210,6 +210,12 @@ def needed(results: Sequence[Node]) -> list[Node]:
     return list(found)
 
 
+def without_barrier(access: Access) -> Access:
+    """The same read, from the operand of a barrier. The two nodes have the same layout."""
+    node = access.node
+    return access._replace(node=node.args[0].node) if node.op == "barrier" else access
+
+
 def is_inline(reader: Node, access: Access) -> bool:
     """Whether the reader's own pass can compute that operand."""
     node = access.node

@@ -9,7 +9,7 @@ from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.locality import keep_local
 from cocojax.compiler.graph.nodes import Access, Node, Region, Shape, owner, squeezed
 from cocojax.compiler.graph.passes import Pass, Repeat, scheduled
-from cocojax.compiler.graph.rewrites import rewrite
+from cocojax.compiler.graph.rewrites import drop_barriers, rewrite
 from cocojax.compiler.graph.rules.control import scan
 from cocojax.compiler.graph.translation import Scope, check_type
 from cocojax.compiler.graph.views import INDEX, View, constant, store
@@ -77,6 +77,8 @@ class Program(NamedTuple):
         rewrite(results)
         if on_gpu:
             keep_local(results)
+        else:
+            drop_barriers(results)
         return cls(root, results, len(kinds) + 1, carried)
 
     def steps(self, stays_in_place: Callable[[Shape], bool]) -> list[Pass | Repeat]:

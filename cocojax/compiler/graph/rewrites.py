@@ -3,7 +3,7 @@
 import collections
 from collections.abc import Sequence
 
-from cocojax.compiler.graph.nodes import Loop, Node, is_inline, needed
+from cocojax.compiler.graph.nodes import Loop, Node, is_inline, needed, without_barrier
 
 # A pass over fewer entries costs no more than carrying its result does.
 _WORTH_A_CARRY = 256
@@ -15,6 +15,12 @@ def rewrite(results: Sequence[Node]) -> None:
         if node.op == "loop":
             _carry_reductions(node, [each for each in nodes if each.region is node.detail.body])
     _contract(needed(results))
+
+
+def drop_barriers(results: Sequence[Node]) -> None:
+    """Remove the optimization barriers, once no rewrite is left that could change rounding."""
+    for node in needed(results):
+        node.args = tuple(map(without_barrier, node.args))
 
 
 def _carry_reductions(node: Node, body: Sequence[Node]) -> None:

@@ -20,19 +20,20 @@ from cocojax.compiler.graph.rules import (
     shapes,
 )
 from cocojax.compiler.graph.rules.random_numbers import Key, Operand
-from cocojax.compiler.graph.views import View, apply, constant, iota
+from cocojax.compiler.graph.views import View, apply, behind_barrier, constant, iota
 from cocojax.identity.structure import is_key
 from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Tracer, Var
+from cocojax.jax_internals.equation_settings import settings_of
 from cocojax.jax_internals.jaxprs import CALLS, body_of, consts_of, source_function, source_line
 from cocojax.numerics.fast_math import is_half_to_the
 
 RULES = arithmetic.RULES | shapes.RULES | reductions.RULES | indexing.RULES
-# They matter only to derivatives, or to XLA's scheduling.
-_IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "random_clone")
+# These primitives matter only to derivatives, or to XLA's use of memory.
+_IDENTITIES = ("stop_gradient", "copy", "copy_p", "name", "random_clone")
 # One device plays the whole round, so these operations and parameters change nothing.
 _MOVES = ("reshard", "sharding_constraint", "pvary")
 _PLACEMENT = ("sharding", "out_sharding")
-_DTYPES = {"bool", "float32", "float64", "key<fry>"}
+_DTYPES = {"bool", "float32", "float64"}
 _DTYPES |= {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)}
 
 
@@ -66,7 +67,8 @@ class Scope:
 
         for equation in jaxpr.eqns:
             try:
-                results = self._checked(equation, read(equation.invars))
+                with settings_of(equation):
+                    results = self._checked(equation, read(equation.invars))
             except Declined as error:
                 raise _located(error, equation) from None
             known.update(zip(equation.outvars, results, strict=True))
@@ -97,12 +99,12 @@ class Scope:
             return self.call(params[CALLS[name]], operands)
         if name in _IDENTITIES + _MOVES:
             return operands
+        if name == "optimization_barrier":
+            return _bound(_optimization_barrier, params)(*operands)
         if name == "call_hi_primitive":  # Defined by other primitives.
             return self._expand(functools.partial(equation.primitive.to_lojax, **params), *operands)
         if name == "iota":
-            return iota(self.region.root, params["shape"], params["dimension"]).astype(
-                params["dtype"]
-            )
+            return _bound(_iota, params)(self.region.root)
         if name in control.RULES:
             return _bound(control.RULES[name], params)(self, *operands)
         if name in random_numbers.RULES:
@@ -140,9 +142,20 @@ class Scope:
             return Key.of(constant(self.region.root, jax.random.key_data(value), np.uint32))
 
 
+def _optimization_barrier(*operands: Operand) -> list[Operand]:
+    return jax.tree.map(behind_barrier, list(operands))
+
+
+def _iota(root: Region, *, dtype: np.dtype, shape: Sequence[int], dimension: int) -> View:
+    return iota(root, shape, dimension).astype(dtype)
+
+
 @functools.lru_cache(maxsize=1024)
 def check_type(aval: Any) -> None:
-    if str(dtype := getattr(aval, "dtype", aval)) not in _DTYPES:
+    """Decline an aval unless the compiler knows its dtype and its shape is static."""
+    dtype = getattr(aval, "dtype", aval)
+    # A key's dtype is compared by its generator, since another could have the same name.
+    if str(dtype) not in _DTYPES and dtype != jax.random.key_dtype("threefry2x32"):
         raise Declined(f"on {dtype}")
     if not all(isinstance(length, int) for length in aval.shape):
         raise Declined("on a shape that is not known")

@@ -214,6 +214,18 @@ def select(condition: View, if_true: View | float, if_false: View | float) -> Vi
     return apply("select", condition, model.like(if_true), model.like(if_false))
 
 
+def behind_barrier(view: View) -> View:
+    """The same values, as `lax.optimization_barrier` gives them: no rewrite sees their origin.
+
+    Only floats are rounded, so other dtypes need no barrier.
+    """
+    node = view.node
+    if view.dtype.kind != "f" or node.op in ("constant", "barrier"):
+        return view
+    barrier = node.region.node("barrier", (node.whole,), node.shape, node.dtype)
+    return dataclasses.replace(view, node=barrier)
+
+
 def shifted(view: View, steps: Iterable[tuple[View, int]]) -> View:
     """Each entry, read further on by the sum of some indices times their strides.
 

@@ -72,14 +72,17 @@ def _sign(x: View) -> View:
 
 
 def _integer_power(x: View, *, y: int) -> View:
+    """By squaring, with the factors multiplied in JAX's order: the lowest power first."""
     if x.dtype == BOOL or (y < 0 and x.dtype.kind != "f"):
         raise Declined(f"on {x.dtype}")
     if y < 0:
         return 1 / _integer_power(x, y=-y)
-    if y < 2:
-        return x if y else x.like(1).spread(x.shape)
-    half = _integer_power(x * x, y=y // 2)
-    return half * x if y % 2 else half
+    product = None
+    for bit in range(y.bit_length()):
+        x = x * x if bit else x
+        if y >> bit & 1:
+            product = x if product is None else x * product
+    return x.like(1).spread(x.shape) if product is None else product
 
 
 def _power(x: View, y: View) -> View:

@@ -8,12 +8,26 @@ from typing import Any
 import numpy as np
 
 from cocojax.compiler.errors import Declined
-from cocojax.compiler.graph.views import BOOL, View, apply, concatenated, iota, reduced, select
+from cocojax.compiler.graph.loops import OpenLoop
+from cocojax.compiler.graph.views import (
+    BOOL,
+    INDEX,
+    View,
+    apply,
+    concatenated,
+    constant,
+    iota,
+    neutral,
+    reduced,
+    select,
+)
 
 Axes = Sequence[int]
 
-# Beyond so many terms, XLA's libraries multiply two matrices faster, and it accumulates faster.
-_LARGE_PRODUCT, _LONG_ACCUMULATION = 2**15, 2**12
+# XLA is faster for a matrix product of over 32,768 terms, and a cumulative sum of over 4096.
+_LARGE_PRODUCT, _LONG_CUMULATIVE = 2**15, 2**12
+# XLA on a CPU splits a cumulative sum into blocks of 16 terms.
+_CUMULATIVE_BLOCK = 16
 
 
 def _reduce(op: str, x: View, *, axes: Axes) -> View:
@@ -31,19 +45,63 @@ def _arg_extreme(op: str, x: View, *, axes: Axes, index_dtype: np.dtype) -> View
     return reduced("min", places, axes).astype(index_dtype)
 
 
-def _accumulate(op: str, x: View, *, axis: int, reverse: bool) -> View:
-    """Each step doubles the number of terms that an entry holds."""
+def _cumulative(op: str, x: View, *, axis: int, reverse: bool) -> View:
     if x.dtype == BOOL and op in ("add", "mul"):
         raise Declined("on bool")
     if reverse:
-        return _accumulate(op, x.reversed(axis), axis=axis, reverse=False).reversed(axis)
-    length, reach = x.shape[axis], 1
-    if length > _LONG_ACCUMULATION:
+        return _cumulative(op, x.reversed(axis), axis=axis, reverse=False).reversed(axis)
+    if x.shape[axis] > _LONG_CUMULATIVE:
         x.root.slow.append("a long cumulative sum")
+    if x.shape[axis] < 2 or not x.size:
+        return x
+    if x.dtype.kind != "f" or op in ("max", "min"):
+        return _cumulative_by_doubling(op, x, axis)
+    order = [axis, *(other for other in range(len(x.shape)) if other != axis)]
+    result = _cumulative_in_blocks(op, x.transposed(order))
+    return result.transposed([order.index(each) for each in range(len(order))])
+
+
+def _cumulative_by_doubling(op: str, x: View, axis: int) -> View:
+    """A parallel prefix scan in log₂ n steps, for an `op` that is exactly associative."""
+    length, reach = x.shape[axis], 1
     while reach < length:
         joined = apply(op, x.part(axis, 0, length - reach), x.part(axis, reach, length - reach))
         x, reach = concatenated([x.part(axis, 0, reach), joined], axis), 2 * reach
     return x
+
+
+def _cumulative_in_blocks(op: str, x: View) -> View:
+    """A cumulative sum or product of floats along axis 0, in an order that keeps it monotone.
+
+    Each block is accumulated in order, and so are the blocks' totals. So a term of zero leaves a
+    sum unchanged and a positive one never lowers it, as `jax.random.choice` assumes. Up to 256
+    terms, this is XLA's order on a CPU. Beyond that a block has about √n terms, which keeps the
+    rounding error small.
+    """
+    length, *rest = x.shape
+    if length <= _CUMULATIVE_BLOCK:
+        return _cumulative_in_order(op, x)[1]
+    size = max(_CUMULATIVE_BLOCK, math.isqrt(length))
+    count = -(-length // size)
+    padding = x.like(neutral(op, x.dtype).item()).spread((count * size - length, *rest))
+    blocks = concatenated([x, padding], 0).reshaped((count, size, *rest))
+    swap = [1, 0, *range(2, len(blocks.shape))]
+    totals, within = _cumulative_in_order(op, blocks.transposed(swap))
+    _, before = _cumulative_in_order(op, totals, exclusive=True)
+    joined = apply(op, before, within).transposed(swap)
+    return joined.reshaped((count * size, *rest)).part(0, 0, length)
+
+
+def _cumulative_in_order(op: str, x: View, exclusive: bool = False) -> tuple[View, View]:
+    """A loop over axis 0: the total, and the running total after each row, or else before it."""
+    length, varies = x.shape[0], bool(x.lane)
+    start = x.like(neutral(op, x.dtype).item()).spread(x.shape[1:])
+    loop = OpenLoop(x.node.region, [start], [varies])
+    (before,) = loop.carries
+    after = apply(op, before, loop.row_of(x))
+    rows = [(before if exclusive else after, varies)]
+    (total,), (running,) = loop.close([after], constant(x.root, length, INDEX), rows, length)
+    return total, running
 
 
 def _product(
@@ -87,7 +145,7 @@ _OPS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
 RULES: dict[str, Callable[..., Any]] = {
     **{f"reduce_{name}": partial(_reduce, op) for name, op in _OPS.items()},
     **{f"reduce_{op}": partial(_reduce, op) for op in ("and", "or", "xor")},
-    **{f"cum{name}": partial(_accumulate, op) for name, op in _OPS.items()},
+    **{f"cum{name}": partial(_cumulative, op) for name, op in _OPS.items()},
     "argmax": partial(_arg_extreme, "max"),
     "argmin": partial(_arg_extreme, "min"),
     "dot_general": _product,

@@ -86,7 +86,7 @@ def atanh(x: View) -> View:
 
 def erf_inv(x: View) -> View:
     size = abs(x)
-    w = -log1p(-(x * x))
+    w = -log((1 - size) * (1 + size))  # 1 − x² would lose digits near ±1.
     centre = _polynomial(_ERF_INV_CENTRE, w - 2.5)
     y = select(w < 5, centre, _polynomial(_ERF_INV_TAIL, apply("sqrt", w) - 3)) * size
     if x.dtype == np.float64:
