@@ -145,10 +145,15 @@ def _tamed(x):
 _tamed.defjvps(lambda tangent, *_: tangent / 2)  # Its own slope is 0, which would test nothing.
 
 
+def quotient(x, y):
+    """Without 0 / 0, which XLA makes 1 where it sees x / x, and otherwise all ones."""
+    return lax.div(x, jnp.where((x == 0) & (y == 0), jnp.ones_like(y), y))
+
+
 def arithmetic(b):
     x = b.number()
     both = [lax.add, lax.sub, lax.mul, lax.max, lax.min, lax.rem, lambda x, y: x * y - x]
-    whole = [lax.div, lax.bitwise_xor, lax.bitwise_and, lax.bitwise_or, lax.shift_left]
+    whole = [quotient, lax.bitwise_xor, lax.bitwise_and, lax.bitwise_or, lax.shift_left]
     whole += [lax.shift_right_logical, lax.shift_right_arithmetic]
     return b.one_of(both + whole * (x.dtype.kind != "f"))(x, b.like(x))
 

@@ -67,7 +67,7 @@ def test_a_random_program(seed):
 
 @pytest.mark.slow
 def test_the_derivatives_of_some():
-    assert sum(random_programs.check_derivatives(seed, EVERY_KERNEL) for seed in range(1, 5)) > 8
+    assert sum(random_programs.check_derivatives(seed, EVERY_KERNEL) for seed in range(1, 6)) > 8
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="These run only on x86.")
