@@ -1,4 +1,4 @@
-"""Which of a program's values may differ between runs, given which of its inputs do."""
+"""Finds which of a jaxpr's outputs may differ between runs, given which of its inputs do."""
 
 import functools
 import operator
@@ -11,7 +11,10 @@ FUSED_SCAN = "cocojax_fused_scan"
 
 
 def varying(jaxpr: ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
-    """For each output. An operation's results depend on all its operands, unless it is a scan."""
+    """Whether each output may differ between runs.
+
+    An equation's results are taken to depend on all its operands, unless it is a scan.
+    """
     if not any(inputs):
         return [False] * len(jaxpr.out_avals)
     return list(_varying(jaxpr, tuple(inputs)))
@@ -19,14 +22,14 @@ def varying(jaxpr: ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
 
 def varying_in_loop(
     body: ClosedJaxpr,
-    held: Sequence[bool],
+    consts: Sequence[bool],
     carries: Sequence[bool],
     rows: Sequence[bool] = (),
 ) -> tuple[list[bool], list[bool]]:
-    """For each carry, in any turn, and for each further output of the body."""
+    """Whether each carry, and each other output of a loop's body, may ever differ between runs."""
     carries = list(carries)
     while True:
-        outputs = varying(body, [*held, *carries, *rows])
+        outputs = varying(body, [*consts, *carries, *rows])
         if (wider := list(map(operator.or_, carries, outputs))) == carries:
             return carries, outputs[len(carries) :]
         carries = wider
@@ -39,8 +42,8 @@ def _varying(jaxpr: ClosedJaxpr, inputs: tuple[bool, ...]) -> list[bool]:
         if name == FUSED_SCAN and not params["batches"]:
             carried, emitted = params["step"].varying(flags)
         elif name == "scan":
-            held, count = scan_counts(params)
-            parts = flags[:held], flags[held : held + count], flags[held + count :]
+            consts, count = scan_counts(params)
+            parts = flags[:consts], flags[consts : consts + count], flags[consts + count :]
             carried, emitted = varying_in_loop(params["jaxpr"], *parts)
         else:
             return [Value(None, any(flags))] * len(equation.outvars)

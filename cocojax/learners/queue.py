@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.core.pytree import Scalar
-from cocojax.numerics.fast_math import LN2, half_to_the
+from cocojax.numerics.fast_math import LN2, exp2_negative
 from cocojax.numerics.summation import Total
 
 
@@ -14,6 +14,8 @@ class Surrogate(NamedTuple):
     """This round's surrogate cost, f + Φ′(Q)·g, in the queue's current unit.
 
     Attributes:
+        cost_weight: The factor of f, which is 1 divided by the unit.
+        violation_weight: The factor of g, which is Φ′(Q) divided by the unit.
         shrink: The factor that converts a sum of earlier surrogates to that unit.
     """
 
@@ -27,11 +29,11 @@ class Surrogate(NamedTuple):
 
 
 class Queue(NamedTuple):
-    """Q, and the unit 2^k in which surrogate costs are measured.
+    """The queue's length Q, and the unit 2^k in which surrogate costs are measured.
 
     e^(λQ) overflows on an infeasible instance, so surrogates are divided by the next power of two
-    above it. The learners are scale-free, so their actions are the same. k moves in whole steps,
-    which is exact: a factor of 1 − 10⁻⁸ in every round would be rounded to 1 in float32.
+    above it. The learners are scale-free, so their actions are the same. k is an integer, so that
+    rescaling is exact: a factor of 1 − 10⁻⁸ in every round would be rounded to 1 in float32.
 
     Attributes:
         rate: λ.
@@ -57,8 +59,8 @@ class Queue(NamedTuple):
         length = self.length.plus(violation)
         exponent = length.value / self.doubling_length
         doublings = jnp.ceil(exponent)
-        shrink = half_to_the(doublings - self.doublings)
+        shrink = exp2_negative(doublings - self.doublings)
         inverse_unit = self.inverse_unit * shrink
         queue = Queue(self.rate, self.doubling_length, length, doublings, inverse_unit)
-        slope = self.rate * half_to_the(doublings - exponent)
+        slope = self.rate * exp2_negative(doublings - exponent)
         return queue, Surrogate(queue.inverse_unit, slope, shrink)

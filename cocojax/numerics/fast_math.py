@@ -1,7 +1,8 @@
 """Cheaper float32 forms of the operations that dominate a round of Hedge.
 
-Floats that are not negative are ordered like their bits, and an integer minimum is one
-instruction where a floating one that honours NaN is several. float64 takes the plain route.
+Non-negative floats are ordered like their bits read as integers, and an integer minimum is one
+instruction where a floating-point one that propagates NaN is several. float64 uses JAX's own
+operations.
 """
 
 import math
@@ -29,24 +30,24 @@ def decay(rate: jax.Array, values: jax.Array, least: jax.Array) -> jax.Array:
     if values.dtype != jnp.float32:
         return jnp.exp(rate * (least - values))
     rate = rate / LN2
-    return _half_to_the(rate * values - rate * least)
+    return _exp2_negative(rate * values - rate * least)
 
 
-def half_to_the(x: jax.Array) -> jax.Array:
-    """2^(−x), for an x that is not far below zero. In float32 it is exact for a whole x."""
-    return _half_to_the(x) if x.dtype == jnp.float32 else jnp.exp2(-x)
+def exp2_negative(x: jax.Array) -> jax.Array:
+    """2^(−x), for an x that is not far below zero. In float32 it is exact for an integer x."""
+    return _exp2_negative(x) if x.dtype == jnp.float32 else jnp.exp2(-x)
 
 
 def least_non_negative(values: jax.Array) -> jax.Array:
-    """The minimum of values that are not negative. It has no gradient."""
+    """The minimum of non-negative values, with the gradient stopped."""
     values = lax.stop_gradient(values)
-    if values.dtype != jnp.float32 or values.size >= LIBRARY_REDUCTION:  # Faster still.
+    if values.dtype != jnp.float32 or values.size >= LIBRARY_REDUCTION:  # XLA's is then faster.
         return jnp.min(values)
     return _as_float(jnp.min(_as_bits(values)))
 
 
 def running_max(so_far: jax.Array, values: jax.Array) -> jax.Array:
-    """The elementwise maximum, for a `so_far` that is not negative. It has no gradient."""
+    """The elementwise maximum, for a non-negative `so_far`, with the gradient stopped."""
     so_far, values = lax.stop_gradient((so_far, values))
     if so_far.dtype != jnp.float32:
         return jnp.maximum(so_far, values)
@@ -54,11 +55,11 @@ def running_max(so_far: jax.Array, values: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def _half_to_the(x: jax.Array) -> jax.Array:
-    """2^(−x) for x ≥ 0, as 2^(−n)·2^r with n whole. The relative error is under 10⁻⁶.
+def _exp2_negative(x: jax.Array) -> jax.Array:
+    """2^(−x) for x ≥ 0, as 2^(−n)·2^r with an integer n. The relative error is under 10⁻⁶.
 
-    It takes about half the instructions of XLA's exp. It must end in the division: XLA treats
-    that as costly and keeps the result, where it would recompute a polynomial for each reader.
+    This takes about half the instructions of XLA's exp. The division must come last: XLA treats it
+    as costly and stores the result, where it would recompute a polynomial for each reader.
     """
     x = _as_float(jnp.minimum(_as_bits(x), _UNDERFLOW))
     n = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
@@ -69,12 +70,12 @@ def _half_to_the(x: jax.Array) -> jax.Array:
     return _as_float(_as_bits(even + _A * r) + exponent) / (even - _B * r)
 
 
-_half_to_the.defjvps(lambda tangent, result, _: tangent * -LN2 * result)
+_exp2_negative.defjvps(lambda tangent, result, _: tangent * -LN2 * result)
 
 
-def is_half_to_the(jaxpr: ClosedJaxpr) -> bool:
-    """Whether this is the trace of the float32 2^(−x). A GPU has one instruction for that."""
-    return source_function(jaxpr) == (_half_to_the.fun.__name__, __file__)
+def is_exp2_negative(jaxpr: ClosedJaxpr) -> bool:
+    """Whether a jaxpr is the trace of the float32 2^(−x), for which a GPU has one instruction."""
+    return source_function(jaxpr) == (_exp2_negative.fun.__name__, __file__)
 
 
 def _as_bits(x: jax.Array) -> jax.Array:

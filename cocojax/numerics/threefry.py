@@ -1,6 +1,7 @@
 """`jax.random.fold_in`, bit for bit, in a form that a CPU vectorises.
 
-There JAX runs Threefry's rounds as a loop, which copies every word at each turn.
+On a CPU, JAX runs Threefry's rounds as a loop, which copies every word in each iteration. Here they
+are unrolled.
 """
 
 import jax
@@ -15,17 +16,17 @@ _NAME = "threefry2x32"
 
 @jax.jit
 def fold_in_each(key: jax.Array, indices: jax.Array) -> jax.Array:
-    """A key for each of a vector of indices."""
+    """`jax.random.fold_in(key, i)` for each i in a vector of indices."""
     if str(jax.random.key_impl(key)) != _NAME:
         return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
     first, second = jax.random.key_data(key)
-    words = hashed(first, second, np.uint32(0), indices.astype(jnp.uint32))
+    words = threefry2x32(first, second, np.uint32(0), indices.astype(jnp.uint32))
     # The barrier stops XLA from running the rounds again for each number that is drawn.
     keys = jax.lax.optimization_barrier(jnp.stack(words, axis=-1))
     return jax.random.wrap_key_data(keys, impl=_NAME)
 
 
-def hashed(
+def threefry2x32(
     first: jax.Array, second: jax.Array, left: ArrayLike, right: ArrayLike
 ) -> tuple[jax.Array, jax.Array]:
     """Threefry-2x32 of the words `left` and `right`, under the key (`first`, `second`)."""

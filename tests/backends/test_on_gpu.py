@@ -20,7 +20,7 @@ from cocojax.adversaries import PaperExperts, PiecewiseExperts, PlantedSmooth
 from cocojax.backends import choice
 from cocojax.backends.fused import Fused
 from cocojax.compiler.cuda.probe import working_target
-from cocojax.numerics.fast_math import half_to_the
+from cocojax.numerics.fast_math import exp2_negative
 from cocojax.policies import CoverHedge, LyapunovHedge, TemperedCoverHedge
 from cocojax.sweeps.execution import block
 from tests import emulated_gpu, random_programs
@@ -178,7 +178,7 @@ def test_a_random_program_in_each_shape_of_team(seed, target):
 def test_a_whole_power_of_two_is_exact(target):
     """The queue's unit relies on that. Between whole powers it is right to a few last bits."""
     x = np.float32([np.arange(120), np.linspace(0, 30, 120)])
-    _, found = Fused(target).scan(lambda _, carry, x: (carry, half_to_the(x)), (), (), x)
+    _, found = Fused(target).scan(lambda _, carry, x: (carry, exp2_negative(x)), (), (), x)
     assert_array_equal(found[0], 2.0 ** -np.arange(120))
     assert_allclose(found[1], 2.0 ** -x[1].astype(float), rtol=1e-6)
 

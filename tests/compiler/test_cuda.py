@@ -163,7 +163,7 @@ def test_leaving_out_any_one_barrier_changes_the_results(step, team):
 
 
 def test_a_block_that_is_not_resident_fails_the_launch_and_does_not_hang_it(monkeypatch):
-    monkeypatch.setattr(waiting, "MOST_LOOKS", 100)
+    monkeypatch.setattr(waiting, "MAX_POLLS", 100)
     crowded = Fused(dataclasses.replace(TEAMS["device"], resident_blocks=2))
     jax.block_until_ready(rolled(crowded))
     assert emulated_gpu.failures() == Failure.TRAPPED

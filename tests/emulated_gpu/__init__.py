@@ -70,17 +70,17 @@ class Emulated(OnGpu):
 
     def launch(self, kernel, results, aliases):
         _runtime()
-        text, operands = self.edited(kernel), len(kernel.read) + len(kernel.given)
+        text, operands = self.edited(kernel), len(kernel.read) + len(kernel.aliased)
         for pattern, replacement in _SUBSTITUTIONS.items():
             text = re.sub(pattern, replacement, text)
         out, pointers = Writer(), range(operands + len(results))
-        for place in pointers:
-            field = f"getelementptr ptr, ptr %pointers, i64 {place}"
-            out.do(f"store {ffi.buffer(out, place, operands)}, {out.let(field, 'ptr')}")
-        for place, kind in enumerate(results):  # What a kernel has not written is NaN.
-            if place not in kernel.given:
-                start = ffi.buffer(out, operands + place, operands)
-                size = kind.size * np.dtype(kind.dtype).itemsize
+        for index in pointers:
+            field = f"getelementptr ptr, ptr %pointers, i64 {index}"
+            out.do(f"store {ffi.buffer(out, index, operands)}, {out.let(field, 'ptr')}")
+        for index, aval in enumerate(results):  # What a kernel has not written is NaN.
+            if index not in kernel.aliased:
+                start = ffi.buffer(out, operands + index, operands)
+                size = aval.size * np.dtype(aval.dtype).itemsize
                 out.do(f"call ptr @memset({start}, i32 255, i64 {size})")
         resident = self.gpu.multiprocessors if self.gpu.keeps_blocks_resident else 1
         grid = kernel.blocks, kernel.threads, self.resident_blocks or resident, int(self.descending)

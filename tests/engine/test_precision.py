@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cocojax as cj
 from cocojax.adversaries import PaperExperts, Table
-from cocojax.numerics.fast_math import decay, half_to_the
+from cocojax.numerics.fast_math import decay, exp2_negative
 from cocojax.numerics.summation import Total
 from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024, TemperedHedge
 from tests.instances import drawn_tables
@@ -127,7 +127,7 @@ def test_the_fast_exponential():
     assert_allclose(fast(15 * x), 2.0 ** -(15 * x).astype(float), rtol=1e-6)
     assert_array_equal(fast(jnp.array([0, 128, 1e30, jnp.inf])), [1, 0, 0, 0])
     assert_allclose(jax.grad(fast)(1.5), -np.log(2) * 2**-1.5, rtol=1e-6)
-    assert_array_equal(jax.jit(half_to_the)(jnp.arange(120.0)), 2.0 ** -np.arange(120))
+    assert_array_equal(jax.jit(exp2_negative)(jnp.arange(120.0)), 2.0 ** -np.arange(120))
 
 
 @pytest.mark.optimised

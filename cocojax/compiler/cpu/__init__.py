@@ -1,1 +1,1 @@
-"""The target for a CPU: machine code that XLA calls through its foreign function interface."""
+"""The CPU target: machine code that XLA calls through its foreign function interface (FFI)."""

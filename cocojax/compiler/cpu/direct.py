@@ -1,4 +1,4 @@
-"""Calling a small kernel straight from Python. A call through XLA takes far longer than it does."""
+"""Calls a small kernel directly from Python, since XLA's dispatch takes far longer than it runs."""
 
 import ctypes
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.program import Program
 from cocojax.compiler.scan.tracing import Traced
 
-# It flushes denormals while it runs, as XLA does, and then restores the caller's mode.
+# The entry point flushes denormals to zero, as XLA does, and then restores the caller's mode.
 _ENTRY = """
 declare void @llvm.x86.sse.stmxcsr(ptr)
 declare void @llvm.x86.sse.ldmxcsr(ptr)
@@ -33,10 +33,10 @@ define void @direct(ptr %frame) {
 
 
 class DirectKernel:
-    """A function from one vector to another, which closes over no array.
+    """A compiled function from one vector to another. The function must not close over an array.
 
     Raises:
-        Declined: If it cannot be compiled, or this is not an x86 processor.
+        Declined: If the function cannot be compiled, or this is not an x86 processor.
     """
 
     def __init__(self, function: Callable[[jax.Array], jax.Array], example: np.ndarray) -> None:
@@ -49,12 +49,15 @@ class DirectKernel:
         source = Source.of(Program.of(step, [False], 1), 1, processor.register_bytes, 1)
         name = machine.loaded(source.text + _ENTRY, processor)
         self._entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(machine.address(name, "direct"))
-        self._kinds = example, step.jaxpr.out_avals[0]
+        self._avals = example, step.jaxpr.out_avals[0]
         self._scratch_bytes = source.scratch_bytes
 
     def caller(self) -> Callable[..., np.ndarray]:
-        """The function, of the vector's parts. It has its own memory, for one thread at once."""
-        given, found = (np.empty(kind.shape, kind.dtype) for kind in self._kinds)
+        """A function that concatenates its arguments and calls the kernel on that vector.
+
+        The function has its own buffers, so only one thread may call it at a time.
+        """
+        given, found = (np.empty(aval.shape, aval.dtype) for aval in self._avals)
         frame = ffi.Frame(
             [given, np.ones((), np.int32)], [found, np.empty(self._scratch_bytes, np.uint8)]
         )

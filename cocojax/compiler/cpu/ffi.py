@@ -1,4 +1,4 @@
-"""The kernel's entry point, in the layout of XLA's foreign function interface, and its threads."""
+"""The CPU kernel's entry point for XLA's foreign function interface (FFI), and its threads."""
 
 import functools
 import re
@@ -10,7 +10,7 @@ import numpy as np
 
 from cocojax.compiler.emit.writer import Register, Writer
 
-# The fields up to the last that is used, in their order. The offsets below follow from them.
+# Each FFI struct's fields, up to the last that is used. The byte offsets below follow from them.
 _START = "size_t struct_size; * extension_start;"
 _LAYOUT = {
     "CallFrame": f"{_START} * api; * ctx; XLA_FFI_ExecutionStage stage; XLA_FFI_Args args; "
@@ -28,7 +28,7 @@ _ARGUMENTS, _RESULTS, _DATA = 72, 112, 24
 
 @functools.cache
 def known_version() -> int | None:
-    """The interface's minor version, or None if jaxlib's header shows another layout."""
+    """The FFI's minor version, or None if jaxlib's header is missing or has an unknown layout."""
     try:
         text = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
     except OSError:
@@ -37,6 +37,7 @@ def known_version() -> int | None:
 
 
 def version_in(header: str) -> int | None:
+    """The minor version in the text of XLA's c_api.h, or None if its layout is not `_LAYOUT`."""
     text = re.sub(r"\s+", " ", re.sub(r"//.*", "", header))
     text = re.sub(r"XLA_FFI_(InternalExtension|Extension)_Type\b", "extension_type", text)
     text = re.sub(r"XLA_FFI_(InternalExtension|Extension_Base)\b", "extension", text)
@@ -46,18 +47,18 @@ def version_in(header: str) -> int | None:
     return int(version[1]) if version and is_known and "Extension_Metadata = 1" in text else None
 
 
-def buffer(out: Writer, place: int, arguments: int) -> Register:
-    """The address of an argument's data, or of a result's if the place is beyond the arguments."""
-    table, place = (_ARGUMENTS, place) if place < arguments else (_RESULTS, place - arguments)
+def buffer(out: Writer, index: int, arguments: int) -> Register:
+    """Emit the loads of a buffer's address. Arguments are numbered first, and then results."""
+    table, index = (_ARGUMENTS, index) if index < arguments else (_RESULTS, index - arguments)
     pointer = Register("%frame", "ptr")
-    for offset in (table, 8 * place, _DATA):
+    for offset in (table, 8 * index, _DATA):
         field = out.let(f"getelementptr i8, {pointer}, i64 {offset}", "ptr", first=True)
         pointer = out.let(f"load ptr, {field}", "ptr", first=True)
     return pointer
 
 
 class Frame:
-    """As much of a call's frame as a kernel reads, for calling one without XLA."""
+    """The parts of an `XLA_FFI_CallFrame` that a kernel reads, for calling it without XLA."""
 
     def __init__(self, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:
         self._arrays = [*arguments, *results]
@@ -71,7 +72,7 @@ class Frame:
 
 
 def handler(threads: int) -> str:
-    """`@handler`, which answers XLA's question about its version, or else calls `@play`."""
+    """The LLVM of `@handler`, which answers XLA's query for metadata, or else calls `@play`."""
     alone = "call void @play(ptr %frame, ptr null, i64 0, i64 1)"
     return f"""
 define ptr @handler(ptr %frame) {{
@@ -97,8 +98,9 @@ run:
 {_TEAM.replace("HELPERS", str(threads - 1)) * (threads > 1)}"""
 
 
-# A team is its frame, its size once that is known, how many have a number, and how many arrivals
-# there have been at barriers. It is as many threads as could be started, and they last one call.
+# `%team` has four words: the call frame, the number of threads once that is known, the number of
+# helper threads that have taken an index, and the total of arrivals at barriers. The team is as
+# many threads as could be started, and they last for one call.
 # A new thread inherits the floating-point mode, in which XLA flushes denormals.
 _TEAM = """
 declare i32 @pthread_create(ptr, ptr, ptr, ptr)

@@ -1,7 +1,7 @@
-"""How a CPU's threads share a run.
+"""Plans how a CPU's threads share one run, and how each pass is vectorised.
 
-Every thread runs the whole kernel. A large pass is shared out by strips, and what it writes is
-shared. All else is each thread's own.
+Every thread executes the whole kernel. A large pass is divided among them by strips, and writes to
+shared memory. Each thread computes its own copy of everything else.
 """
 
 import math
@@ -10,23 +10,27 @@ from collections.abc import Sequence
 from cocojax.compiler.emit.division import Divided, Division
 from cocojax.compiler.emit.function import Barrier, Looped, Planned
 from cocojax.compiler.emit.nests import powers_of_two
-from cocojax.compiler.graph.nodes import LARGE, MOST_LANES, Node, Shape, owner, strips
+from cocojax.compiler.graph.nodes import LARGE, MAX_LANES, Node, Shape, owner, strips
 from cocojax.compiler.graph.passes import Pass, Repeat, passes_in
 
-# With no more than these, sixteen registers are enough to take four at a time.
+# With up to 16 nodes and 2 reductions, 16 SIMD registers allow vectors that are 4 registers wide.
 _FEW_NODES, _FEW_TOTALS = 16, 2
 
 Steps = Sequence[Pass | Repeat]
 
 
 def is_shared(node: Node) -> bool:
-    """Whether all threads have the one copy of it."""
+    """Whether all threads use a single copy of the node."""
     node = owner(node)
     return node.op == "buffer" or (node.op != "filled" and _is_shared_out(node.space))
 
 
-def most_threads(steps: Steps) -> int:
-    """One, unless the rounds have a large pass, and all that such passes write is shared."""
+def max_threads(steps: Steps) -> int:
+    """The most threads that the kernel can use: the most strips in a large pass inside a loop.
+
+    That is 1 if there is no such pass, or if any large pass has no strips or stores an unshared
+    node.
+    """
     large = [step for step in passes_in(steps) if math.prod(step.space) >= LARGE]
     in_rounds = passes_in([step for step in steps if isinstance(step, Repeat)])
     if not all(_is_shared_out(x.space) and all(map(is_shared, x.stored)) for x in large):
@@ -36,11 +40,12 @@ def most_threads(steps: Steps) -> int:
 
 
 def planned(steps: Steps, register_bytes: int, in_team: bool) -> list[Planned]:
+    """The steps with their divisions, and with barriers if several threads run them."""
     plan: list[Planned] = []
     for step in steps:
         if isinstance(step, Repeat):
             plan.append(Looped(step.loop, planned(step.steps, register_bytes, in_team)))
-            # All have read the arguments before any is overwritten.
+            # Every thread must have read the arguments before any of them is overwritten.
             plan += [Barrier()] * (in_team and step.loop.body.depth == 1 and bool(step.loop.length))
         else:
             division = _division(step, register_bytes, in_team)
@@ -56,7 +61,7 @@ def _is_shared_out(space: Shape) -> bool:
 def _division(step: Pass, register_bytes: int, in_team: bool) -> Division:
     space, last, cut = step.space, len(step.space) - 1, strips(step.space)
     reductions = [node for node in step.nodes if node.op == "reduce"]
-    # Several registers at a time hide each other's latency, if there are enough to go round.
+    # A vector of several registers hides latency, as long as the pass does not run out of them.
     is_crowded = len(step.nodes) > _FEW_NODES or len(reductions) > _FEW_TOTALS
     vector_bytes = register_bytes * (2 if is_crowded else 4)
     width = vector_bytes // max(4, *(node.dtype.itemsize for node in step.nodes))
@@ -64,7 +69,7 @@ def _division(step: Pass, register_bytes: int, in_team: bool) -> Division:
 
     order = tuple(range(len(space)))
     along_last = any(last in node.detail.axes for node in reductions)
-    if reductions and not along_last and space[-1] <= MOST_LANES:
+    if reductions and not along_last and space[-1] <= MAX_LANES:
         order = (last, *order[:-1])  # So each run's totals stay in registers.
     looped = tuple(
         axis != last or length >= 2 * width or bool(cut and cut.axis == axis)

@@ -1,4 +1,4 @@
-"""Laying the runs out in lanes, and calling the kernel on them."""
+"""The CPU target: lays the runs of a `vmap` out in SIMD lanes, and calls the kernel on them."""
 
 import dataclasses
 import math
@@ -11,19 +11,19 @@ import numpy as np
 
 from cocojax.compiler.cpu import machine
 from cocojax.compiler.cpu.source import Source
-from cocojax.compiler.graph.nodes import MOST_LANES
+from cocojax.compiler.graph.nodes import MAX_LANES
 from cocojax.compiler.graph.program import Program
 from cocojax.compiler.scan.step import Batch, Step
 
-# Runs lie side by side in the lanes, so many at a time. Fewer are played in turn.
-_WIDTHS = (4, 8, 16, 32, 48, *range(64, MOST_LANES + 1, 32))
-# An array of so many entries, with a last axis so long, fills the lanes better by itself.
+# The numbers of lanes that a kernel may have. Fewer than 4 runs are played one at a time.
+_WIDTHS = (4, 8, 16, 32, 48, *range(64, MAX_LANES + 1, 32))
+# An array of over 512 entries, with a last axis of 32 or more, vectorises better along that axis.
 _LARGE_ARRAY, _LONG_AXIS = 512, 32
 
 
 @dataclasses.dataclass(frozen=True)
 class OnCores:
-    """The target for a CPU. So many `threads` may share the large arrays of one run."""
+    """The CPU target. Up to `threads` threads share the large arrays of one run."""
 
     threads: int
     platforms: ClassVar[tuple[str, ...]] = ("cpu",)
@@ -35,7 +35,7 @@ class OnCores:
 def call_kernel(
     *operands: jax.Array, step: Step, batches: Sequence[Batch], threads: int
 ) -> list[jax.Array]:
-    """The scan's results. The largest batch has the lanes, and the others are played in turn."""
+    """The scan's results. The largest `vmap` axis has the lanes, and `lax.map` does the rest."""
     sizes = [batch.size for batch in batches]
     if len(sizes) < 2:
         return _in_lanes(operands, step, batches, threads)
@@ -55,22 +55,22 @@ def call_kernel(
 
     has_axis, earlier = batch.of_results(step), [each.of_results(step) for each in before]
     return [
-        jnp.moveaxis(x, 0, sum(has[place] for has in earlier)) if has_axis[place] else x[0]
-        for place, x in enumerate(jax.lax.map(one_member, own))
+        jnp.moveaxis(x, 0, sum(has[index] for has in earlier)) if has_axis[index] else x[0]
+        for index, x in enumerate(jax.lax.map(one_member, own))
     ]
 
 
 def _in_lanes(
     operands: Sequence[jax.Array], step: Step, batches: Sequence[Batch], threads: int
 ) -> list[jax.Array]:
-    """For one batch or none. Its runs are cut into blocks of lanes."""
+    """The scan's results under at most one `vmap`, whose runs are cut into blocks of lanes."""
     runs, has_axis = batches[0] if batches else (1, (False,) * len(operands))
     lanes, blocks = _lanes(step, runs)
-    (held, _, rows), (carried, emitted) = step.parted(has_axis), step.varying(has_axis)
-    varies, results_vary = [*held, *carried, *rows], carried + emitted
+    (consts, _, rows), (carried, emitted) = step.parted(has_axis), step.varying(has_axis)
+    varies, results_vary = [*consts, *carried, *rows], carried + emitted
 
     def in_blocks(x: jax.Array) -> jax.Array:
-        # Spare lanes repeat a run, so that they leave each loop with it.
+        # Spare lanes repeat the last run, so that they never prolong a while loop.
         spare = jnp.broadcast_to(x[-1:], (lanes * blocks - len(x), *x.shape[1:]))
         return jnp.moveaxis(jnp.concatenate([x, spare]).reshape(blocks, lanes, *x.shape[1:]), 1, -1)
 
@@ -106,16 +106,16 @@ def _kernel(
     lanes: int,
     threads: int,
 ) -> Callable[..., list[jax.Array]]:
-    processor, kinds = machine.host(), step.result_types
+    processor, avals = machine.host(), step.result_types
     program = Program.of(step, varies, lanes)
-    source = Source.of(program, len(kinds), processor.register_bytes, threads)
+    source = Source.of(program, len(avals), processor.register_bytes, threads)
     results = [
-        jax.ShapeDtypeStruct((*kind.shape, *(lanes,) * varies), kind.dtype)
-        for kind, varies in zip(kinds, results_vary, strict=True)
+        jax.ShapeDtypeStruct((*aval.shape, *(lanes,) * varies), aval.dtype)
+        for aval, varies in zip(avals, results_vary, strict=True)
     ]
     call: Any = jax.ffi.ffi_call(
         machine.loaded(source.text, processor),
         [*results, jax.ShapeDtypeStruct((source.scratch_bytes,), np.uint8)],
-        input_output_aliases={step.held + place: place for place in range(step.carries)},
+        input_output_aliases={step.held + index: index for index in range(step.carries)},
     )
     return call

@@ -1,1 +1,1 @@
-"""The target for an NVIDIA GPU: PTX that XLA launches, with a team of threads for each run."""
+"""The NVIDIA GPU target: PTX that XLA launches, with a team of threads for each run."""

@@ -1,4 +1,4 @@
-"""A whole program as one kernel for a GPU, in LLVM's assembly language."""
+"""Emits a `Program` as one GPU kernel, in LLVM assembly."""
 
 import contextlib
 import math
@@ -10,7 +10,7 @@ from cocojax.compiler.cuda.layout import SCRATCH, Layout, Runs, buffer
 from cocojax.compiler.cuda.plan import planned
 from cocojax.compiler.cuda.sharing import with_barriers
 from cocojax.compiler.cuda.storage import ALIGNMENT, aligned
-from cocojax.compiler.cuda.teams import MOST_IN_REGISTERS, Gpu, Team
+from cocojax.compiler.cuda.teams import MAX_IN_REGISTERS, Gpu, Team
 from cocojax.compiler.cuda.threads import Threads
 from cocojax.compiler.cuda.waiting import COUNTER_WORDS, Relaunching, wait_for_blocks
 from cocojax.compiler.emit.function import Barrier, Function, Planned
@@ -22,29 +22,31 @@ from cocojax.compiler.graph.nodes import LARGE
 from cocojax.compiler.graph.program import Program
 
 # A kernel's parameters may take 4 KiB.
-_MOST_POINTERS = 512
+_MAX_POINTERS = 512
 _CONTROL = Register("%control", "ptr")
 
 _SPECIAL = {
-    "rem": partial(from_library, "fmod"),  # LLVM's own is not exact on a GPU.
+    "rem": partial(from_library, "fmod"),  # LLVM's frem is not exact on a GPU.
     "exp2_approximate": partial(lane_by_lane, "llvm.nvvm.ex2.approx.ftz.f"),
-    # Unlike the CPU's, these choose the same zero whichever operand comes first.
+    # Unlike the CPU's versions, these pick the same signed zero in either order of operands.
     "reduce_min": partial(intrinsic, "minimum"),
     "reduce_max": partial(intrinsic, "maximum"),
 }
 
 
 class Kernel(NamedTuple):
-    """The kernel `play`, and how to launch it.
+    """The GPU kernel `play`, and how to launch it.
 
     Its results are the `written` buffers, the scratch and the control words. Its operands are the
-    `read` buffers, and then the results that it is `given`, which it overwrites.
+    `read` buffers, and then the initial values of the `aliased` results.
 
     Attributes:
-        read: Places in the `Program`.
-        written: The same. One among its arguments is updated in place, and has every axis of runs.
-        given: Places among the kernel's results.
-        is_relaunched: Whether it must be launched until every control word is `waiting.FINISHED`.
+        read: The indices in the `Program` of the buffers that the kernel only reads.
+        written: The indices of the buffers that it writes. An argument among them is updated in
+            place, and has every axis of runs.
+        aliased: The indices of the kernel's results that are also its operands.
+        is_relaunched: Whether to launch it repeatedly, until every control word is
+            `waiting.FINISHED`.
     """
 
     text: str
@@ -53,7 +55,7 @@ class Kernel(NamedTuple):
     threads: int
     read: list[int]
     written: list[int]
-    given: list[int]
+    aliased: list[int]
     scratch_bytes: int
     control_words: int
     is_relaunched: bool
@@ -61,7 +63,7 @@ class Kernel(NamedTuple):
     @classmethod
     def of(cls, program: Program, runs: Runs, team: Team, gpu: Gpu) -> "Kernel":
         # A carry that does not fit in registers stays in its buffer.
-        most = max(LARGE, team.size * MOST_IN_REGISTERS)
+        most = max(LARGE, team.size * MAX_IN_REGISTERS)
         steps = planned(program.steps(lambda shape: math.prod(shape) > most), team)
         layout = Layout.of(steps, runs.total, team, gpu)
         read, written = layout.storage.read, layout.storage.written
@@ -76,13 +78,13 @@ class Kernel(NamedTuple):
         )
         scratch_bytes = layout.slots * layout.team_bytes
         if layout.is_relaunched:
-            given, control_words = list(range(len(results))), threads
+            aliased, control_words = list(range(len(results))), threads
             scratch_bytes += threads * _saved_bytes(layout)
         elif team.blocks > 1:
-            given, control_words = [*in_place, len(results) - 1], layout.slots * COUNTER_WORDS
+            aliased, control_words = [*in_place, len(results) - 1], layout.slots * COUNTER_WORDS
         else:
-            given, control_words = [*in_place], 1
-        unused = (Register(f"%given{place}", "ptr") for place in given)
+            aliased, control_words = [*in_place], 1
+        unused = (Register(f"%given{i}", "ptr") for i in aliased)
         return cls(
             _module(out, [*map(buffer, read), *unused, *results], layout.threads),
             team,
@@ -90,7 +92,7 @@ class Kernel(NamedTuple):
             layout.threads,
             [node.detail for node in read],
             [node.detail for node in written],
-            given,
+            aliased,
             max(scratch_bytes, ALIGNMENT),
             control_words,
             layout.is_relaunched,
@@ -98,10 +100,10 @@ class Kernel(NamedTuple):
 
 
 def _module(out: Writer, pointers: Sequence[Register], threads: int) -> str:
-    if len(pointers) > _MOST_POINTERS:
-        raise Declined(f"{len(pointers)} arrays, where a GPU's kernel takes {_MOST_POINTERS}")
+    if len(pointers) > _MAX_POINTERS:
+        raise Declined(f"{len(pointers)} arrays, where a GPU's kernel takes {_MAX_POINTERS}")
     parameters = ", ".join(f"ptr align {ALIGNMENT} {each.name}" for each in pointers)
-    # So ptxas takes as many registers as it needs, but no more than let one block be resident.
+    # These bounds let ptxas use as many registers as still allow one block to be resident.
     bounds = f'"nvvm.reqntid"="{threads}" "nvvm.minctasm"="1"'
     head = f"define ptx_kernel void @play({parameters}) {bounds} {{"
     return "\n".join([*out.declarations, head, *out.entry, *out.body, "ret void", "}"])
@@ -140,11 +142,11 @@ def _for_each_run(out: Writer, slot: Register, slots: int, runs: int) -> Iterato
         if slots == runs:
             yield slot
         else:
-            with out.counting(slot, index(runs + slots - 1), slots) as run:
+            with out.for_range(slot, index(runs + slots - 1), slots) as run:
                 yield run
 
 
 def _saved_bytes(layout: Layout) -> int:
-    """At least what a thread's variables take."""
+    """An upper bound on the size of the variables that a thread saves between launches."""
     local = layout.storage.local
     return ALIGNMENT + sum(aligned(math.prod(local[x]) * x.dtype.itemsize) for x in local)

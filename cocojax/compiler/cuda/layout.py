@@ -1,4 +1,4 @@
-"""Laying a launch out: its blocks, the runs that each team plays, and each array's address."""
+"""Lays out a launch: its blocks, the runs that each team of threads plays, and each address."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,24 +10,25 @@ from cocojax.compiler.cuda.threads import Position, cell_bytes
 from cocojax.compiler.emit.function import Planned
 from cocojax.compiler.emit.memory import Placed
 from cocojax.compiler.emit.writer import Register, Writer, element_of, index
-from cocojax.compiler.graph.nodes import Node, dense
+from cocojax.compiler.graph.nodes import Node, dense_strides
 
-# Where all the runs' scratch would be more than this, each team plays several runs in turn.
+# If the runs' scratch would exceed 512 MiB, each team plays several runs, one after another.
 SCRATCH_BYTES = 2**29
-# Of the 48 KiB of shared memory that a block may have on any GPU, the rest is for exchanges.
+# Any GPU gives a block 48 KiB of shared memory. Arrays take up to 32 KiB, and exchanges the rest.
 _SHARED_BYTES = 2**15
-# Small teams fill blocks of up to so many threads, once every multiprocessor has a block.
-_MOST_THREADS_OF_SMALL_TEAMS = 128
+# Small teams fill blocks of up to 128 threads, once every multiprocessor has a block.
+_MAX_THREADS_OF_SMALL_TEAMS = 128
 
 SCRATCH = Register("%scratch", "ptr")
 
 
 class Runs(NamedTuple):
-    """The runs of one launch, as a grid. Each buffer has some of its axes, before its own.
+    """The runs of one launch, as a grid of `vmap` axes. They lead each buffer that has them.
 
     Attributes:
-        order: The axes, from the one along which neighbouring teams differ.
-        axes: For each buffer of the `Program`, by its place, whether it has each axis.
+        order: The grid's axes, starting with the one along which neighbouring teams differ.
+        axes: For each buffer of the `Program`, by its index, whether it has each of the grid's
+            axes.
     """
 
     sizes: tuple[int, ...]
@@ -40,11 +41,12 @@ class Runs(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """A launch of so many `blocks`, of so many `threads` each.
+    """A launch of `blocks` blocks, with `threads` threads in each.
 
     Attributes:
         slots: The number of teams. A team's slot gives it its memory, and every `slots`-th run.
-        is_relaunched: Whether a team's blocks are not sure to be resident together.
+        is_relaunched: Whether the kernel ends and is launched again at each barrier, because a
+            team's blocks may not all be resident at once.
     """
 
     team: Team
@@ -59,7 +61,7 @@ class Layout(NamedTuple):
         threads = team.threads
         if team.size <= WARP:
             to_fill = max(runs * team.size // gpu.multiprocessors, WARP)
-            threads = min(1 << to_fill.bit_length() - 1, _MOST_THREADS_OF_SMALL_TEAMS)
+            threads = min(1 << to_fill.bit_length() - 1, _MAX_THREADS_OF_SMALL_TEAMS)
         teams_in_block = threads // team.threads
         has_shared_memory = team.size > 1 and team.blocks == 1
         storage = Storage.of(steps, team, _SHARED_BYTES // teams_in_block * has_shared_memory)
@@ -72,11 +74,11 @@ class Layout(NamedTuple):
 
     @property
     def team_bytes(self) -> int:
-        """A team's part of the scratch: its arrays, and then the cells of its blocks."""
+        """The size of a team's scratch: its arrays, and then its blocks' cells for exchanges."""
         return self.storage.scratch_bytes + cell_bytes(self.team.blocks)
 
     def position(self, out: Writer) -> Position:
-        """Write the instructions that find where a thread is."""
+        """Emit the instructions that compute a thread's indices and its team's addresses."""
         thread = _special_register(out, "tid", self.threads)
         block = _special_register(out, "ctaid", self.blocks)
         first = out.binary("mul nuw nsw", block, index(self.threads))
@@ -90,7 +92,7 @@ class Layout(NamedTuple):
         size = max(ALIGNMENT, cells + self.threads // self.team.threads * each)
         out.declare(f"@shared = internal addrspace(3) global [{size} x i8] undef, align 16")
         shared = out.let("addrspacecast ptr addrspace(3) @shared to ptr", "ptr")
-        place = out.binary("udiv", thread, index(self.team.threads))
+        team_in_block = out.binary("udiv", thread, index(self.team.threads))
         scratch = out.address(f"[{self.team_bytes} x i8]", SCRATCH, slot)
         return Position(
             number=number,
@@ -98,7 +100,7 @@ class Layout(NamedTuple):
             slot=slot,
             member=member,
             team_shared=out.address(
-                f"[{each} x i8]", out.address("i8", shared, index(cells)), place
+                f"[{each} x i8]", out.address("i8", shared, index(cells)), team_in_block
             ),
             team_scratch=scratch,
             warp_cells=shared,
@@ -106,14 +108,14 @@ class Layout(NamedTuple):
         )
 
     def places(self, out: Writer, at: Position, runs: Runs, run: Register) -> dict[Node, Placed]:
-        """Write the instructions that find each node, for the run of that number."""
+        """Emit the instructions that compute each node's address, for the run numbered `run`."""
         storage, places = self.storage, {}
         is_leader = out.compare("icmp eq", at.member, index(0)) if self.team.size > 1 else None
         for node, shape in storage.local.items():
-            kind = f"[{math.prod(shape)} x {_element(node)}]"
-            strides = dict(zip(dense(node.shape), dense(shape), strict=True))
-            start = out.let(f"alloca {kind}", "ptr", first=True)
-            places[node] = Placed(start, 1, strides if shape != node.shape else None, kind)
+            llvm_type = f"[{math.prod(shape)} x {_element(node)}]"
+            strides = dict(zip(dense_strides(node.shape), dense_strides(shape), strict=True))
+            start = out.let(f"alloca {llvm_type}", "ptr", first=True)
+            places[node] = Placed(start, 1, strides if shape != node.shape else None, llvm_type)
         for node, offset in storage.in_block.items():
             start = out.address("i8", at.team_shared, index(offset))
             places[node] = Placed(start, is_leader=is_leader)

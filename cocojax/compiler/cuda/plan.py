@@ -1,7 +1,7 @@
-"""Dividing each pass among a team's threads, and finishing the reductions that they share.
+"""Divides each pass among a team's threads, and finishes the reductions that they share.
 
 Neighbouring threads take neighbouring entries. The division depends only on a pass's shape, so a
-thread meets the same entries in every pass, and can keep them in its registers.
+thread gets the same entries in every pass of that shape, and can keep them in its registers.
 """
 
 import dataclasses
@@ -10,32 +10,32 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from cocojax.compiler.cuda.teams import MOST_IN_REGISTERS, Team
+from cocojax.compiler.cuda.teams import MAX_IN_REGISTERS, Team
 from cocojax.compiler.emit.division import Divided, Division, share_of
 from cocojax.compiler.emit.function import Barrier, Looped, Planned
 from cocojax.compiler.graph.nodes import SMALL, Node, Reduction, Shape
 from cocojax.compiler.graph.passes import Pass, Repeat
 
-# A thread with so many entries of a pass loads up to four neighbours, 16 bytes, at a time.
+# A thread with 16 or more entries of a pass loads up to 4 adjacent ones at a time.
 _WORTH_VECTORS, _WIDTHS = 16, (4, 2, 1)
-# A thread that streams an array has loads of so many entries in flight. A team of several blocks
+# A thread that streams an array has loads of 16 entries in flight. A team of several blocks
 # has only one on each multiprocessor, so its threads need twice as many.
 _ENTRIES_IN_FLIGHT = 16
-# A longer sum in float32, a term at a time, would lose digits.
+# A thread sums over 256 terms in float64, since a sequential float32 sum would lose digits.
 _LONGEST_NARROW_SUM = 256
-# So many partial results are combined by one thread. More take another stage.
-_MOST_PARTIALS = 64
+# One thread combines up to 64 partial results. More than that take another stage.
+_MAX_PARTIALS = 64
 
 
 @dataclasses.dataclass
 class Exchange(Barrier):
-    """Combines the members' partial results, so that each member has the whole ones.
+    """An all-reduce: combines the threads' partial results, and gives each thread the totals.
 
     Within one warp it uses only shuffles, which do not order other reads and writes.
 
     Attributes:
-        pairs: Each partial result, with the node that gets the whole one.
-        busy_members: How many members have partial results.
+        pairs: Each partial result, with the node that receives its total.
+        busy_members: The number of threads that have partial results.
     """
 
     pairs: list[tuple[Node, Node]]
@@ -43,7 +43,7 @@ class Exchange(Barrier):
 
 
 def planned(steps: Sequence[Pass | Repeat], team: Team) -> list[Planned]:
-    """The plan has its exchanges, but not yet its barriers."""
+    """The steps with their divisions and exchanges. `sharing.with_barriers` adds the barriers."""
     plan: list[Planned] = []
     for step in steps:
         if isinstance(step, Repeat):
@@ -54,36 +54,39 @@ def planned(steps: Sequence[Pass | Repeat], team: Team) -> list[Planned]:
 
 
 def divided(space: Shape, team: Team, most: Mapping[int, int] | None = None) -> Division:
-    """`most` limits the number of members along some axes."""
+    """Divide an iteration space among a team. `most` limits the threads along some axes."""
     last, width = len(space) - 1, 1
     if team.size > 1 and math.prod(space) >= _WORTH_VECTORS * team.size and space[-1] > SMALL:
         width = next(each for each in _WIDTHS if space[-1] % each == 0)
-    turns, members, room = (
+    iterations, members, available = (
         [*space[:-1], *(n // width for n in space[-1:])],
         [1] * len(space),
         team.size,
     )
     for axis in sorted(range(len(space)), key=lambda axis: (space[axis] <= SMALL, -axis)):
-        if space[axis] > SMALL or math.prod(turns) * width > SMALL:
-            members[axis] = min(turns[axis], room, (most or {}).get(axis, room))
-            turns[axis], room = -(-turns[axis] // members[axis]), room // members[axis]
+        if space[axis] > SMALL or math.prod(iterations) * width > SMALL:
+            members[axis] = min(iterations[axis], available, (most or {}).get(axis, available))
+            iterations[axis], available = (
+                -(-iterations[axis] // members[axis]),
+                available // members[axis],
+            )
 
-    # The axis with the most turns is innermost, so that what the others fix is computed once.
-    order = tuple(sorted(range(len(space)), key=lambda axis: (turns[axis], axis != last)))
+    # The axis with the most iterations is innermost, so that work on the others is hoisted.
+    order = tuple(sorted(range(len(space)), key=lambda axis: (iterations[axis], axis != last)))
     # A share that is too large for registers is unrolled only as far as hides its loads' latency.
-    is_streamed = width * math.prod(turns) > MOST_IN_REGISTERS
-    from_each = {axis: math.prod(turns[x] for x in order[i:]) for i, axis in enumerate(order)}
+    is_streamed = width * math.prod(iterations) > MAX_IN_REGISTERS
+    from_each = {axis: math.prod(iterations[x] for x in order[i:]) for i, axis in enumerate(order)}
     looped = tuple(
-        is_streamed and turns[axis] > 1 and width * from_each[axis] > _ENTRIES_IN_FLIGHT
+        is_streamed and iterations[axis] > 1 and width * from_each[axis] > _ENTRIES_IN_FLIGHT
         for axis in range(len(space))
     )
     in_flight = _ENTRIES_IN_FLIGHT * min(team.blocks, 2)
-    together = in_flight // max(width, 2) if is_streamed else 1
-    return Division(order, width, tuple(members), looped, together)
+    unroll = in_flight // max(width, 2) if is_streamed else 1
+    return Division(order, width, tuple(members), looped, unroll)
 
 
 def _with_finished_reductions(step: Pass, division: Division, team: Team) -> Iterator[Planned]:
-    """The pass, with partial results for the reductions that need them, and what ends those."""
+    """The pass, writing partial results where needed, and then the steps that combine those."""
     partials = {x: _partial(x, division) for x in step.nodes if x.op == "reduce"}
     nodes = [partials.get(node, node) for node in step.nodes]
     yield Divided(Pass(step.space, nodes, step.stored), division)
@@ -99,15 +102,18 @@ def _with_finished_reductions(step: Pass, division: Division, team: Team) -> Ite
 
 
 def _is_exchanged(node: Node, division: Division) -> bool:
-    """Whether every busy member has a part of every entry, and the entries are few."""
+    """Whether an `Exchange` finishes a reduction.
+
+    It does if the result has at most 64 entries, and every busy thread has a part of each.
+    """
     sharing = math.prod(division.members[axis] for axis in node.detail.axes)
-    return 1 < sharing == division.busy_members and node.size <= MOST_IN_REGISTERS
+    return 1 < sharing == division.busy_members and node.size <= MAX_IN_REGISTERS
 
 
 def _partial(node: Node, division: Division) -> Node:
-    """Where members accumulate a reduction. That is the node itself, if nothing is left to do."""
+    """The node in which threads accumulate a reduction: `node` itself, if that is already final."""
     op, space, axes = node.detail
-    share = share_of(space, division.dealing)
+    share = share_of(space, division.distribution)
     is_long = math.prod(share[axis] for axis in axes) > _LONGEST_NARROW_SUM
     dtype = (
         np.dtype(np.float64) if op == "add" and node.dtype.kind == "f" and is_long else node.dtype
@@ -122,10 +128,10 @@ def _partial(node: Node, division: Division) -> Node:
 
 
 def _finish(node: Node, partial: Node, division: Division, team: Team) -> Iterator[Planned]:
-    """The passes that narrow the partial results, and combine those of different members."""
+    """The passes that narrow partial results to the node's dtype, and combine them."""
     op, space, axes = node.detail
     present = [a for a in range(len(space)) if a not in axes or division.members[a] > 1]
-    parts = tuple(place for place, axis in enumerate(present) if axis in axes)
+    parts = tuple(i for i, axis in enumerate(present) if axis in axes)
     shape, region, nodes = partial.shape, node.region, [partial]
     if partial.dtype != node.dtype:
         nodes.append(Node("convert", (partial.whole,), shape, node.dtype, region))
@@ -137,6 +143,6 @@ def _finish(node: Node, partial: Node, division: Division, team: Team) -> Iterat
     total = Node(
         "reduce", (nodes[-1].whole,), node.shape, node.dtype, region, reduction, node.whole
     )
-    most = {a: math.isqrt(shape[a]) if shape[a] > _MOST_PARTIALS else 1 for a in parts}
+    most = {a: math.isqrt(shape[a]) if shape[a] > _MAX_PARTIALS else 1 for a in parts}
     stage = Pass(shape, [*nodes[1:], total])
     yield from _with_finished_reductions(stage, divided(shape, team, most), team)

@@ -1,4 +1,4 @@
-"""Checking once, on the device itself, that kernels can be compiled and launched."""
+"""Checks once, on the device itself, that kernels can be compiled and launched."""
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
@@ -14,13 +14,13 @@ from cocojax.compiler.cuda.teams import Gpu
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.scan.tracing import Traced
 
-# So many fill more than a thread's registers in every multiprocessor of any GPU.
+# 2²³ entries do not fit in the threads' registers on any GPU, so the carry is updated in place.
 _ENTRIES = 2**23
 SMALL_ARGUMENTS = np.float32(0), np.broadcast_to(np.float32(0), _ENTRIES), np.float32([1, 2])
 
 
 def working_target(device: Any) -> OnGpu:
-    """The target for this process's GPUs of that kind. Raises `Declined` if its kernels fail."""
+    """The target for the local GPUs of `device`'s client. Raises `Declined` if its kernels fail."""
     devices = device.client.local_devices()
     target = OnGpu(Gpu.of(devices))
     if target.gpu.capability < OLDEST_CAPABILITY:
@@ -32,7 +32,7 @@ def working_target(device: Any) -> OnGpu:
 
 @functools.cache
 def failure_of(target: OnGpu, device: Any) -> str | None:
-    """What goes wrong when the target plays a small scan on that device, if anything does."""
+    """The error from running a small scan with the target on the device, or None if it works."""
     with ThreadPoolExecutor(1) as pool:  # A new thread is outside any trace, mesh or setting.
         error = pool.submit(_play_a_small_scan, target, device).exception()
     if error is None:
@@ -41,7 +41,7 @@ def failure_of(target: OnGpu, device: Any) -> str | None:
 
 
 def small_scan(target: OnGpu, *arguments: jax.Array) -> list[jax.Array]:
-    """It needs XLA's launch, an operand that is updated in place, a sum, and libdevice."""
+    """A scan that exercises XLA's launch, an operand updated in place, a sum, and libdevice."""
 
     def step(angle: jax.Array, carry: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return carry + x, jnp.sum(carry) + jnp.cos(angle)

@@ -1,4 +1,4 @@
-"""From a kernel's LLVM to PTX, which the GPU's driver compiles for the device."""
+"""Compiles a kernel's LLVM assembly to PTX, which the GPU's driver compiles for the device."""
 
 import functools
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 OLDEST_CAPABILITY = 75
-# From here a minimum that keeps NaN is one instruction. No later one has anything that we use.
+# From sm_80, a minimum that propagates NaN is one instruction. Kernels use no later feature.
 _NEWEST_CAPABILITY = 80
 _LIBDEVICE = "nvvm/libdevice/libdevice.10.bc"
 
@@ -36,7 +36,7 @@ def ptx_of(text: str, capability: int) -> str:
 
 
 def libdevice() -> Path:
-    """NVIDIA's mathematical functions, from the wheel that jax[cuda] installs or from a toolkit."""
+    """The path of NVIDIA's math library, in the wheel that jax[cuda] installs or in a toolkit."""
     roots = [Path(each, "nvidia", wheel) for each in sys.path for wheel in ("cu13", "cuda_nvcc")]
     roots += [Path(os.environ[name]) for name in ("CUDA_ROOT", "CUDA_HOME") if name in os.environ]
     roots += [Path(nvcc).resolve().parents[1] for nvcc in [shutil.which("nvcc")] if nvcc]
@@ -49,7 +49,7 @@ def libdevice() -> Path:
 
 
 def _with_opaque_sums(text: str) -> str:
-    """Write each sum of two 32-bit words as the instruction that it would become.
+    """Replace each 32-bit integer addition by inline PTX, which LLVM cannot analyse.
 
     LLVM 22's strength reduction compares such sums in pairs, and takes half a minute over a few
     dozen unrolled Threefry hashes. It cannot be turned off for one module.

@@ -1,4 +1,4 @@
-"""Where each array of a run lies: in its threads' registers, in shared memory, or in scratch."""
+"""Decides where each array of a run is stored: in registers, shared memory or global scratch."""
 
 import collections
 import math
@@ -6,26 +6,27 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cocojax.compiler.cuda.sharing import Use, exchanged_in, uses_in
-from cocojax.compiler.cuda.teams import MOST_IN_REGISTERS, Team
+from cocojax.compiler.cuda.teams import MAX_IN_REGISTERS, Team
 from cocojax.compiler.emit.division import share_of
 from cocojax.compiler.emit.function import Planned
 from cocojax.compiler.graph.nodes import SMALL, Node, Shape
 
-# What is not in registers is on a thread's stack, for which a GPU reserves room in every thread
-# that it can hold. A thread that plays a run alone may keep larger arrays there.
-_MOST_STACK_BYTES, _MOST_ENTRIES_ALONE = 2**13, 256
+# Local arrays spill to a thread's stack, which a GPU reserves for every thread that it can hold, so
+# they are limited to 8 KiB. A thread that plays a run alone may keep arrays of 256 entries there.
+_MAX_STACK_BYTES, _MAX_ENTRIES_ALONE = 2**13, 256
 ALIGNMENT = 16
 
 
 class Storage(NamedTuple):
-    """The places of all nodes but constants. Offsets are in bytes, within one team's part.
+    """Where each node but a constant is stored. Offsets are in bytes, within one team's memory.
 
     Attributes:
-        local: The shape that each member has of a node: all of it, or its own share.
-        in_block: The offset of a node that lies in the block's shared memory.
-        in_scratch: That of a node in the device's memory.
-        read: The kernel's buffers that it only reads.
-        written: Those that it writes.
+        local: For a node in a thread's own variables, the shape that each thread has: the whole
+            node, or its share.
+        in_block: The offset of each node in the block's shared memory.
+        in_scratch: The offset of each node in the device's global memory.
+        read: The buffers that the kernel only reads.
+        written: The buffers that the kernel writes.
     """
 
     local: dict[Node, Shape]
@@ -37,8 +38,8 @@ class Storage(NamedTuple):
     written: list[Node]
 
     @classmethod
-    def of(cls, steps: Sequence[Planned], team: Team, most_block_bytes: int) -> "Storage":
-        """The smallest arrays get the fastest memory."""
+    def of(cls, steps: Sequence[Planned], team: Team, max_block_bytes: int) -> "Storage":
+        """Assign the nodes to memory, giving the fastest to the smallest arrays."""
         uses: dict[Node, list[Use]] = collections.defaultdict(list)
         for use in uses_in(steps):
             uses[use.node].append(use)
@@ -54,9 +55,9 @@ class Storage(NamedTuple):
             entries = math.inf if share is None else math.prod(share)
             own_bytes = entries * node.dtype.itemsize if entries > SMALL else 0
             size = aligned(node.size * node.dtype.itemsize)
-            if share is not None and stack_bytes + own_bytes <= _MOST_STACK_BYTES:
+            if share is not None and stack_bytes + own_bytes <= _MAX_STACK_BYTES:
                 local[node], stack_bytes = share, stack_bytes + int(own_bytes)
-            elif block_bytes + size <= most_block_bytes:
+            elif block_bytes + size <= max_block_bytes:
                 in_block[node], block_bytes = block_bytes, block_bytes + size
             else:
                 in_scratch[node], scratch_bytes = scratch_bytes, scratch_bytes + size
@@ -73,12 +74,15 @@ def aligned(size: int) -> int:
 
 
 def _local_shape(node: Node, uses: Sequence[Use], team: Team) -> Shape | None:
-    """None if a member needs entries that another writes, or would have too many."""
+    """The shape that each thread keeps of a node, or None if the node cannot be thread-local.
+
+    It cannot if one thread reads entries that another writes, or if a thread would have too many.
+    """
     if all(use.is_repeated for use in uses if use.is_write):
-        most = _MOST_ENTRIES_ALONE if team.size == 1 else MOST_IN_REGISTERS
+        most = _MAX_ENTRIES_ALONE if team.size == 1 else MAX_IN_REGISTERS
         return node.shape if node.size <= most else None
-    dealing, *others = {use.dealing for use in uses}
-    if others or dealing is None:
+    distribution, *others = {use.distribution for use in uses}
+    if others or distribution is None:
         return None
-    share = share_of(node.shape, dealing)
-    return share if math.prod(share) <= MOST_IN_REGISTERS else None
+    share = share_of(node.shape, distribution)
+    return share if math.prod(share) <= MAX_IN_REGISTERS else None

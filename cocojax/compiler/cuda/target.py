@@ -1,4 +1,4 @@
-"""Playing a scan on a GPU: writing its kernels, and having XLA launch them."""
+"""The GPU target: emits a scan's kernels, and has XLA launch them."""
 
 import dataclasses
 import math
@@ -21,14 +21,15 @@ from cocojax.jax_internals.jaxprs import body_of
 
 # This name is internal to XLA, so `probe.py` checks that it still works.
 _LAUNCHER = "__gpu$xla.gpu.ptx"
-# With so many runs to a multiprocessor, instructions limit a kernel, and not their latency.
+# From 128 runs for each multiprocessor, throughput limits a kernel rather than latency.
 _CROWDED_RUNS = 128
+# An array gets its own kernel only if at least 4 runs share it.
 _MANY_SHARE = 4
 
 
 @dataclasses.dataclass(frozen=True)
 class OnGpu:
-    """The target for an NVIDIA GPU. A `team` takes the place of the one that it would choose."""
+    """The target for an NVIDIA GPU. A `team`, if given, overrides `choose_team`."""
 
     gpu: Gpu
     team: Team | None = None
@@ -42,17 +43,17 @@ class OnGpu:
             present = [any(only(used, has)) for _, has in batches]
             own = [Batch(size, only(used, has)) for size, has in only(present, batches)]
             found = self._play(only(used, operands), part, own)
-            for place, (x, has) in zip(only(kept, range(len(kept))), found, strict=True):
-                if wanted[place]:
+            for index, (x, has) in zip(only(kept, range(len(kept))), found, strict=True):
+                if wanted[index]:
                     flags = iter(has)
                     has = tuple(is_present and next(flags) for is_present in present)
-                    results[place] = _with_axes(x, has, axes[place], sizes)
-        return [results[place] for place in range(len(axes))]
+                    results[index] = _with_axes(x, has, axes[index], sizes)
+        return [results[index] for index in range(len(axes))]
 
     def launch(
         self, kernel: Kernel, results: Sequence[jax.ShapeDtypeStruct], aliases: dict[int, int]
     ) -> Any:
-        """A function of the operands. XLA passes a pointer to each, and then one to each result."""
+        """A JAX function that launches the kernel, with pointers to its operands and results."""
         ptx = ptx_of(kernel.text, self.gpu.capability)
         escaped = ptx.translate({ord(each): f"\\{ord(each):02X}" for each in '\\"\n\t'})
         sizes = {"grid_x": kernel.blocks, "grid_y": 1, "grid_z": 1, "shared_mem_bytes": 0}
@@ -68,7 +69,11 @@ class OnGpu:
         )
 
     def _groups(self, step: Step, batches: Sequence[Batch]) -> list[Flags]:
-        """The results of each kernel. Arrays that many runs share get a kernel with fewer runs."""
+        """Which results each kernel computes.
+
+        When the runs fill the device, arrays that many runs share get a second kernel with fewer
+        runs.
+        """
         everything = [(True,) * len(step.result_types)]
         if math.prod(batch.size for batch in batches) < _CROWDED_RUNS * self.gpu.multiprocessors:
             return everything
@@ -85,66 +90,72 @@ class OnGpu:
     def _play(
         self, operands: Sequence[jax.Array], step: Step, batches: Sequence[Batch]
     ) -> list[tuple[jax.Array, Flags]]:
-        """Each result, and which batches' axes it has."""
+        """Run the step as one kernel. Returns each result, and which `vmap` axes it has."""
         sizes, first_result = tuple(batch.size for batch in batches), len(operands) + 1
         axes = {i: tuple(has[i] for _, has in batches) for i in range(len(operands))}
         axes |= dict(enumerate(_result_axes(step, batches), first_result))
-        kinds = dict(enumerate(step.operand_types)) | dict(
+        avals = dict(enumerate(step.operand_types)) | dict(
             enumerate(step.result_types, first_result)
         )
 
         def varying_entries(axis: int) -> int:
-            return sum(kind.size for kind in only(batches[axis].has_axis, step.operand_types))
+            return sum(aval.size for aval in only(batches[axis].has_axis, step.operand_types))
 
-        # Neighbouring threads then read the same rows, as far as they can.
+        # Neighbouring teams differ along the axis with the least data, so they share most reads.
         runs = Runs(sizes, sorted(range(len(sizes)), key=varying_entries), axes)
         program = Program.of(step, [False] * len(operands), lanes=1, on_gpu=True)
         team = self.team or choose_team(program.results, step.largest, runs.total, self.gpu)
         kernel = Kernel.of(program, runs, team, self.gpu)
 
-        def blank(place: int) -> jax.Array:
-            return jnp.zeros((*only(axes[place], sizes), *kinds[place].shape), kinds[place].dtype)
+        def zeros(index: int) -> jax.Array:
+            return jnp.zeros((*only(axes[index], sizes), *avals[index].shape), avals[index].dtype)
 
         buffers = {i: (x, axes[i]) for i, x in enumerate(operands)}
-        buffers |= {i: (blank(i), axes[i]) for i in kinds if i >= first_result}
-        for place in kernel.written:
-            if place < first_result:  # Each run updates its own copy.
+        buffers |= {i: (zeros(i), axes[i]) for i in avals if i >= first_result}
+        for index in kernel.written:
+            if index < first_result:  # Each run updates its own copy.
                 every = (True,) * len(sizes)
-                buffers[place] = _with_axes(*buffers[place], every, sizes), every
+                buffers[index] = _with_axes(*buffers[index], every, sizes), every
         if kernel.written:
             read, written = ([buffers[i][0] for i in x] for x in (kernel.read, kernel.written))
             found = zip(kernel.written, self._launched(kernel, read, written), strict=False)
-            buffers |= {place: (x, buffers[place][1]) for place, x in found}
+            buffers |= {index: (x, buffers[index][1]) for index, x in found}
         # A carry that was updated in place, or never changed, is in its argument's buffer.
         return [
-            buffers[step.held + i if i < step.carries and place not in kernel.written else place]
-            for i, place in enumerate(range(first_result, first_result + len(step.result_types)))
+            buffers[step.held + i if i < step.carries and index not in kernel.written else index]
+            for i, index in enumerate(range(first_result, first_result + len(step.result_types)))
         ]
 
     def _launched(
         self, kernel: Kernel, read: Sequence[jax.Array], written: Sequence[jax.Array]
     ) -> list[jax.Array]:
-        """`written` has those buffers' first values. XLA makes only those that are `given`."""
+        """Launch the kernel until it finishes, and return its results.
+
+        `written` has those buffers' initial values. XLA materialises only the `aliased` ones.
+        """
         scratch = jnp.zeros(kernel.scratch_bytes, np.uint8)
-        firsts = [*written, scratch, jnp.zeros(kernel.control_words, np.int32)]
-        results = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in firsts]
-        call = self.launch(kernel, results, dict(enumerate(kernel.given, len(read))))
+        inits = [*written, scratch, jnp.zeros(kernel.control_words, np.int32)]
+        results = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inits]
+        call = self.launch(kernel, results, dict(enumerate(kernel.aliased, len(read))))
 
         def once(state: Sequence[jax.Array]) -> list[jax.Array]:
-            return list(call(*read, *(state[place] for place in kernel.given)))
+            return list(call(*read, *(state[index] for index in kernel.aliased)))
 
         if not kernel.is_relaunched:
-            return once(firsts)
-        return jax.lax.while_loop(lambda state: jnp.any(state[-1] != FINISHED), once, firsts)
+            return once(inits)
+        return jax.lax.while_loop(lambda state: jnp.any(state[-1] != FINISHED), once, inits)
 
 
 def _result_axes(step: Step, batches: Sequence[Batch]) -> list[Flags]:
     by_batch = [batch.of_results(step) for batch in batches]
-    return [tuple(has[place] for has in by_batch) for place in range(len(step.result_types))]
+    return [tuple(has[index] for has in by_batch) for index in range(len(step.result_types))]
 
 
 def _with_axes(x: jax.Array, has: Flags, wanted: Flags, sizes: Sequence[int]) -> jax.Array:
-    """From some of the batches' axes to others. The array is the same along any that it loses."""
+    """Change an array's leading `vmap` axes from `has` to `wanted`.
+
+    The array must be constant along any axis that it loses.
+    """
     shape = x.shape[sum(has) :]
     x = x.reshape([*(size if flag else 1 for size, flag in zip(sizes, has, strict=True)), *shape])
     x = x[tuple(slice(None) if flag else 0 for flag in wanted)]

@@ -1,6 +1,7 @@
-"""Choosing how many threads play each run: one, part of a warp, a block, or many blocks.
+"""Chooses how many threads play each run: one, part of a warp, a block, or many blocks.
 
-No GPU has timed these rules. They follow from the number of registers and of multiprocessors.
+These rules have not been timed on a GPU. They follow from the numbers of registers and of
+multiprocessors.
 """
 
 import collections
@@ -9,27 +10,27 @@ import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from cocojax.compiler.graph.nodes import SMALL, Node, Region, Shape, needed
+from cocojax.compiler.graph.nodes import SMALL, Node, Region, Shape, topological_order
 
 WARP = 32
-# A thread keeps up to so many entries of an array in registers, and its loops over them unrolled.
-MOST_IN_REGISTERS = 64
+# A thread keeps up to 64 entries of an array in registers, and unrolls its loops over them.
+MAX_IN_REGISTERS = 64
 
 # The largest block in which each thread can have all its 255 registers.
 _BLOCK = 256
 # The registers that a thread's share of the carries may take, beside its temporaries.
 _STATE_REGISTERS = 64
-# With fewer entries to a thread, exchanging the sums would take longer than computing them.
+# With under 4 entries a thread, or 16 across blocks, exchanging sums outlasts computing them.
 _FEWEST_ENTRIES, _FEWEST_IN_MANY_BLOCKS = 4, 16
 _ASSUMED_MULTIPROCESSORS = 32
 _DEFAULT_MPS_FOLDER = "/tmp/nvidia-mps"
 
 
 class Gpu(NamedTuple):
-    """What the compiler needs to know of a device.
+    """What the compiler needs to know about a device.
 
     Attributes:
-        capability: Its compute capability, such as 75 for a T4 or 90 for an H100.
+        capability: The compute capability, such as 75 for a T4 or 90 for an H100.
         keeps_blocks_resident: Whether a kernel with a block for each multiprocessor is sure to have
             all its blocks running at once. Only then may they wait for each other.
     """
@@ -40,7 +41,7 @@ class Gpu(NamedTuple):
 
     @classmethod
     def of(cls, devices: Sequence[Any]) -> "Gpu":
-        """The least of JAX's devices, so that a kernel suits whichever of them runs it."""
+        """The minimum over JAX's devices, so that a kernel suits whichever of them runs it."""
         capability = min(int(each.compute_capability.replace(".", "")) for each in devices)
         count = min(getattr(each, "core_count", 0) for each in devices)
         # Under NVIDIA's Multi-Process Service, other processes hold multiprocessors too.
@@ -49,7 +50,7 @@ class Gpu(NamedTuple):
 
 
 class Team(NamedTuple):
-    """The threads that play one run: a power of two in each of its `blocks`."""
+    """The threads that play one run: `threads`, a power of two, in each of `blocks` blocks."""
 
     threads: int = 1
     blocks: int = 1
@@ -60,20 +61,20 @@ class Team(NamedTuple):
 
 
 def choose_team(results: Sequence[Node], state: Shape, runs: int, gpu: Gpu) -> Team:
-    """Enough threads to keep a run's state in registers, and to give the whole device work.
+    """A team large enough to keep a run's state in registers, and to occupy the whole device.
 
     Args:
-        results: Those of the kernel's graph.
-        state: The shape of the largest array that changes from turn to turn.
-        runs: How many are played at once.
+        results: The result nodes of the kernel's graph.
+        state: The shape of the largest array that changes between iterations.
+        runs: The number of runs in the launch.
         gpu: The device.
     """
-    nodes = needed(results)
+    nodes = topological_order(results)
     in_loops = (math.prod(x.space) for x in nodes if x.region.depth and x.op != "filled")
-    entries = max(math.prod(state), max(in_loops, default=0) // MOST_IN_REGISTERS)
+    entries = max(math.prod(state), max(in_loops, default=0) // MAX_IN_REGISTERS)
     if entries <= SMALL:
         return Team()
-    to_fit = max(_carried_words(nodes) / _STATE_REGISTERS, entries / MOST_IN_REGISTERS)
+    to_fit = max(_carried_words(nodes) / _STATE_REGISTERS, entries / MAX_IN_REGISTERS)
     to_fill = min(gpu.multiprocessors * _BLOCK // runs, entries // _FEWEST_ENTRIES)
     threads = max(_power_of_two_above(min(to_fit, entries)), _power_of_two_above(to_fill + 1) // 2)
     if to_fit <= _BLOCK:
@@ -83,7 +84,7 @@ def choose_team(results: Sequence[Node], state: Shape, runs: int, gpu: Gpu) -> T
 
 
 def _carried_words(nodes: Sequence[Node]) -> int:
-    """The most registers that one loop's divided carries would take in a single thread."""
+    """The most 32-bit registers that one loop's carries of over 16 entries take in total."""
     words: collections.Counter[Region] = collections.Counter()
     for node in nodes:
         if node.op == "carry" and node.size > SMALL:
@@ -92,5 +93,5 @@ def _carried_words(nodes: Sequence[Node]) -> int:
 
 
 def _power_of_two_above(number: float) -> int:
-    """The least that is not below it."""
+    """The least power of two that is at least `number`."""
     return 1 << max(math.ceil(number) - 1, 0).bit_length()

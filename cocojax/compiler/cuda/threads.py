@@ -1,4 +1,4 @@
-"""How a team's threads wait for each other and combine their results, in NVIDIA's instructions."""
+"""Emits a team's barriers and all-reduces (exchanges), in NVIDIA's instructions."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,37 +10,37 @@ from cocojax.compiler.emit.instructions import combined
 from cocojax.compiler.emit.memory import Memory
 from cocojax.compiler.emit.writer import Register, Writer, element_of, index, literal
 from cocojax.compiler.graph.nodes import Access, Node
-from cocojax.compiler.graph.views import neutral
+from cocojax.compiler.graph.views import identity_of
 
-# One exchange through memory takes so many terms, of up to 8 bytes each.
-_MOST_TERMS = 16
+# One exchange through memory takes up to 16 terms, of up to 8 bytes each.
+_MAX_TERMS = 16
 
 
 def cell_bytes(writers: int) -> int:
-    """The memory through which so many warps or blocks exchange their terms.
+    """The size of the cells through which `writers` warps or blocks exchange their terms.
 
-    Exchanges alternate between its two halves, so one needs no barrier after its reads.
+    Exchanges alternate between two halves of this memory, so none needs a barrier after its reads.
     """
-    return 2 * _MOST_TERMS * writers * 8 if writers > 1 else 0
+    return 2 * _MAX_TERMS * writers * 8 if writers > 1 else 0
 
 
 class _Term(NamedTuple):
-    """A part of one entry of a reduction."""
+    """A partial result for one entry of the reduction `node`."""
 
     value: Register
     node: Node
 
 
 class Position(NamedTuple):
-    """Where a thread is, and the addresses of its team's memory.
+    """A thread's indices, and the addresses of its team's memory.
 
     Attributes:
-        number: Its number in the launch.
-        thread: That in its block.
-        slot: Its team's number.
-        member: Its number in that team.
-        warp_cells: The `cell_bytes` through which its block's warps exchange terms.
-        block_cells: Those through which its team's blocks do.
+        number: The thread's index in the launch.
+        thread: The thread's index in its block.
+        slot: The team's index in the launch.
+        member: The thread's index in its team.
+        warp_cells: The shared memory through which the block's warps exchange terms.
+        block_cells: The global memory through which the team's blocks exchange terms.
     """
 
     number: Register
@@ -54,10 +54,11 @@ class Position(NamedTuple):
 
 
 class Threads:
-    """A team's instructions. Create it before the kernel's steps.
+    """Emits a team's barriers and exchanges. Create this before emitting the kernel's steps.
 
     Attributes:
-        wait_for_blocks: Writes a wait for the team's other blocks, after a barrier within this one.
+        wait_for_blocks: Emits a wait for the team's other blocks, after a barrier within this
+            block.
         half: The variable that says which half of the cells the last exchange used.
     """
 
@@ -76,11 +77,11 @@ class Threads:
             out.binary("urem", at.thread, index(WARP)),
         )
         first = out.cast("trunc", out.binary("and", self._lane, index(-self._lanes)), "i32")
-        ours = -1 if self._lanes == WARP else (1 << self._lanes) - 1
-        self._mask = out.binary("shl", _word(ours), first)
+        team_lanes = -1 if self._lanes == WARP else (1 << self._lanes) - 1
+        self._mask = out.binary("shl", _word(team_lanes), first)
         self.half = out.variable(index(0))
 
-    def meet(self, barrier: Barrier) -> None:
+    def synchronise(self, barrier: Barrier) -> None:
         if isinstance(barrier, Exchange):
             self._exchange(barrier)
         elif self._team.size <= WARP:
@@ -93,18 +94,21 @@ class Threads:
     def _exchange(self, exchange: Exchange) -> None:
         out, memory = self._out, self._memory
         entries = [(*pair, entry) for pair in exchange.pairs for entry in range(pair[1].size)]
-        for first in range(0, len(entries), _MOST_TERMS):
-            batch, terms = entries[first : first + _MOST_TERMS], []
+        for first in range(0, len(entries), _MAX_TERMS):
+            batch, terms = entries[first : first + _MAX_TERMS], []
             is_busy = out.compare("icmp ult", self.member, index(exchange.busy_members))
             for partial, whole, entry in batch:
                 value = memory.scalar(Access(partial, entry))
                 value = out.cast("fptrunc", value, element_of(whole.dtype))
-                terms.append(_Term(out.select(is_busy, value, _blank(whole)), whole))
+                terms.append(_Term(out.select(is_busy, value, _identity(whole)), whole))
             for total, (_, whole, entry) in zip(self._over_team(terms), batch, strict=True):
                 memory.store(total.value, Access(whole, entry), ())
 
     def _over_team(self, terms: list[_Term]) -> list[_Term]:
-        """The order is fixed, and each step is commutative. So all members get the same bits."""
+        """All-reduce the terms over the team.
+
+        The order is fixed and each step is commutative, so all threads get the same bits.
+        """
         out, at, (threads, blocks) = self._out, self._at, self._team
         terms = self._over_lanes(terms, self._lanes)
         if self._team.size <= WARP:
@@ -129,40 +133,40 @@ class Threads:
     def _write_cells(
         self, terms: Sequence[_Term], cells: Register, writers: int, number: Register, group: int
     ) -> None:
-        """The first thread of each `group`, by its `number`, writes the group's terms."""
+        """The first of each `group` threads, counted by `number`, stores the group's terms."""
         out = self._out
         is_first = out.compare("icmp eq", out.binary("urem", number, index(group)), index(0))
         with out.only_if(is_first):
             writer = out.binary("udiv", number, index(group))
-            for place, term in enumerate(terms):
-                out.do(f"store {term.value}, {self._cell(cells, writers, place, writer)}")
+            for term_index, term in enumerate(terms):
+                out.do(f"store {term.value}, {self._cell(cells, writers, term_index, writer)}")
 
     def _over_cells(self, terms: Sequence[_Term], cells: Register, writers: int) -> list[_Term]:
-        """Each warp reads all the cells, a lane at a time, and combines them."""
+        """Each warp loads all the cells, one for each lane at a time, and combines them."""
         out, lanes = self._out, min(WARP, 1 << (writers - 1).bit_length())
         lane, totals = out.binary("urem", self._lane, index(lanes)), []
-        for place, (model, node) in enumerate(terms):
+        for term_index, (model, node) in enumerate(terms):
             total = None
             for first in range(0, writers, lanes):
                 writer = out.binary("add", lane, index(first))
                 exists = out.compare("icmp ult", writer, index(writers))
-                cell = self._cell(cells, writers, place, out.select(exists, writer, index(0)))
+                cell = self._cell(cells, writers, term_index, out.select(exists, writer, index(0)))
                 value = out.let(f"load {model.element}, {cell}", model.element)
-                value = out.select(exists, value, _blank(node))
+                value = out.select(exists, value, _identity(node))
                 total = self._joined(total, value) if total else _Term(value, node)
             totals.append(total)
         return self._over_lanes(totals, lanes)  # type: ignore[arg-type]
 
-    def _cell(self, cells: Register, writers: int, place: int, writer: Register) -> Register:
-        table = f"[{_MOST_TERMS} x [{writers} x i64]]"
-        return self._out.address(table, cells, self._out.read(self.half), index(place), writer)
+    def _cell(self, cells: Register, writers: int, term_index: int, writer: Register) -> Register:
+        table = f"[{_MAX_TERMS} x [{writers} x i64]]"
+        return self._out.address(table, cells, self._out.read(self.half), index(term_index), writer)
 
     def _joined(self, term: _Term, other: Register) -> _Term:
         node = term.node
         return _Term(combined(self._out, node.detail.op, term.value, other, node.dtype), node)
 
     def _shuffled(self, value: Register, distance: int) -> Register:
-        """The value of the lane whose number differs by that bit. A shuffle moves 32 bits."""
+        """The value in the lane numbered this lane xor `distance`. A shuffle moves 32 bits."""
         out = self._out
         integer = {"float": "i32", "double": "i64"}.get(value.element, value.element)
         bits, found = out.cast("zext", out.cast("bitcast", value, integer), "i64"), index(0)
@@ -178,8 +182,8 @@ def sync_block(out: Writer) -> None:
     out.call_void("llvm.nvvm.barrier0")
 
 
-def _blank(node: Node) -> Register:
-    return literal(neutral(node.detail.op, node.dtype))
+def _identity(node: Node) -> Register:
+    return literal(identity_of(node.detail.op, node.dtype))
 
 
 def _word(value: int) -> Register:

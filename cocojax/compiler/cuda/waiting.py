@@ -1,7 +1,7 @@
-"""The two ways in which the blocks of a team wait for each other.
+"""The two implementations of a barrier across the blocks of a team.
 
-Blocks that are sure to be resident together count their arrivals in memory. Otherwise the kernel
-ends at each barrier, and its next launch resumes there. Each way has a `control` buffer, which
+Blocks that are sure to be resident together spin on a counter of their arrivals. Otherwise the
+kernel ends at each barrier, and its next launch resumes there. Both use the `control` buffer, which
 holds zeros before the first launch.
 """
 
@@ -10,39 +10,39 @@ from collections.abc import Sequence
 from cocojax.compiler.cuda.threads import sync_block
 from cocojax.compiler.emit.writer import Register, Writer, index
 
-# Each look at the counter takes about half a microsecond, so a block gives up after some seconds.
-MOST_LOOKS = 2**24
+# Each poll of the counter takes about half a microsecond, so a block gives up after about 8 s.
+MAX_POLLS = 2**24
 # A team's counter has a cache line to itself.
 COUNTER_WORDS = 32
 FINISHED = -1
 
 
 def wait_for_blocks(out: Writer, counter: Register, blocks: int, thread: Register) -> None:
-    """One thread of each block arrives and waits. If a block never comes, the launch fails."""
+    """Emit a barrier at which one thread of each block spins. It traps if a block never comes."""
     scope = 'syncscope("device")'
     with out.only_if(out.compare("icmp eq", thread, index(0))):
         out.do(f"fence {scope} acq_rel")
         before = out.let(f"atomicrmw add {counter}, i64 1 {scope} monotonic", "i64")
         passed = out.binary("sub", before, out.binary("urem", before, index(blocks)))
-        goal, looks = out.binary("add", passed, index(blocks)), out.variable(index(0))
+        goal, polls = out.binary("add", passed, index(blocks)), out.variable(index(0))
         head = out.head()
         arrivals = out.let(f"load atomic i64, {counter} {scope} acquire, align 8", "i64")
         with out.only_if(out.compare("icmp ult", arrivals, goal), repeat_from=head):
-            count = out.binary("add", out.read(looks), index(1))
-            out.do(f"store {count}, {looks[0]}")
-            with out.only_if(out.compare("icmp ugt", count, index(MOST_LOOKS))):
+            count = out.binary("add", out.read(polls), index(1))
+            out.do(f"store {count}, {polls[0]}")
+            with out.only_if(out.compare("icmp ugt", count, index(MAX_POLLS))):
                 out.call_void("llvm.trap")
     sync_block(out)
 
 
 class Relaunching:
-    """Makes the kernel resumable. Create it just before the kernel's steps, and `finish` it after.
+    """Makes the kernel resumable. Create this before emitting the steps, and `finish` it after.
 
     Args:
-        point: The address of the thread's word that says where it is to resume: 0 at the start,
-            and `FINISHED` at the end.
-        saved: That of the memory in which the thread keeps its variables between launches.
-        variables: Each one's address and type.
+        point: The address of the word that says where the thread resumes: 0 at the start, and
+            `FINISHED` at the end.
+        saved: The address at which the thread saves its variables between launches.
+        variables: Each variable's address and LLVM type.
     """
 
     def __init__(
@@ -76,8 +76,8 @@ class Relaunching:
         out.do(f"br label %{end}\n{end}:")
 
     def _copy(self, saves: bool) -> None:
-        out, record = self._out, f"{{ {', '.join(kind for _, kind in self._variables)} }}"
-        for place, (variable, kind) in enumerate(self._variables):
-            field = out.address(record, self._saved, index(0), Register(str(place), "i32"))
+        out, record = self._out, f"{{ {', '.join(llvm_type for _, llvm_type in self._variables)} }}"
+        for i, (variable, llvm_type) in enumerate(self._variables):
+            field = out.address(record, self._saved, index(0), Register(str(i), "i32"))
             source, target = (variable, field) if saves else (field, variable)
-            out.do(f"store {out.let(f'load {kind}, {source}', kind)}, {target}")
+            out.do(f"store {out.let(f'load {llvm_type}, {source}', llvm_type)}, {target}")

@@ -1,1 +1,1 @@
-"""Writes passes as LLVM assembly. Loops, sums and addresses are lowered here for every target."""
+"""Emits passes as LLVM assembly. Loops, sums and addresses are lowered here for every target."""

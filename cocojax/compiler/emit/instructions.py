@@ -1,4 +1,4 @@
-"""Each elementwise operation of the graph, as instructions. None has a flag of fast math."""
+"""Emits each elementwise operation of the graph as LLVM instructions, with no fast-math flags."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cocojax.compiler.emit.writer import Register, Writer, element_of, literal
-from cocojax.compiler.graph.views import neutral
+from cocojax.compiler.graph.views import identity_of
 
-# For floats, signed integers, and unsigned ones or booleans.
+# Each operation's instruction for floats, for signed integers, and for unsigned ones or booleans.
 _BINARY = {
     "add": ("fadd", "add", "add"),
     "sub": ("fsub", "sub", "sub"),
@@ -36,7 +36,7 @@ def computed(
     target: np.dtype,
     detail: Any = None,
 ) -> Register:
-    """`source` is the dtype of the last operand, and `target` that of the result."""
+    """Emit `op`. `source` is the dtype of the last operand, and `target` that of the result."""
     kind = "fiu".index(source.kind.replace("b", "u"))
     if source.kind == "f" and op in out.special:
         return out.special[op](out, *operands)
@@ -69,7 +69,7 @@ def computed(
 
 
 def combined(out: Writer, op: str, total: Register, term: Register, dtype: np.dtype) -> Register:
-    """One step of a reduction. A minimum or maximum keeps NaN, but either of two zeros."""
+    """Emit one step of a reduction. A min or max keeps NaN, but may pick either signed zero."""
     if op not in _EXTREMES or dtype.kind != "f":
         return computed(out, op, (total, term), dtype, dtype)
     if special := out.special.get(f"reduce_{op}"):
@@ -82,7 +82,7 @@ def combined(out: Writer, op: str, total: Register, term: Register, dtype: np.dt
 
 
 def across_lanes(out: Writer, op: str, vector: Register, dtype: np.dtype) -> Register:
-    """The reduction of a vector's own entries, by halves."""
+    """Reduce a vector to a scalar, by repeatedly combining its two halves."""
     while (half := vector.width // 2) > 0:
         halves = (out.shuffle(vector, range(start, start + half)) for start in (0, half))
         vector = combined(out, op, next(halves), next(halves), dtype)
@@ -90,18 +90,18 @@ def across_lanes(out: Writer, op: str, vector: Register, dtype: np.dtype) -> Reg
 
 
 def widened(out: Writer, op: str, value: Register, width: int, dtype: np.dtype) -> Register:
-    """With more lanes, which a reduction ignores."""
+    """Pad a value to `width` lanes with the identity of `op`, which a reduction ignores."""
     if value.width == width:
         return value
     if value.width == 1:
-        blank = literal(neutral(op, dtype), width)
+        blank = literal(identity_of(op, dtype), width)
         return out.let(f"insertelement {blank}, {value}, i32 0", value.element, width)
     lanes = [min(lane, value.width) for lane in range(width)]
-    return out.shuffle(value, lanes, literal(neutral(op, dtype), value.width))
+    return out.shuffle(value, lanes, literal(identity_of(op, dtype), value.width))
 
 
 def suffix(element: str, width: int) -> str:
-    """How an intrinsic's name gives a type."""
+    """A type as it is spelled in an intrinsic's name, such as "v8f32"."""
     short = {"float": "f32", "double": "f64", "ptr": "p0"}.get(element, element)
     return short if width == 1 else f"v{width}{short}"
 
@@ -121,7 +121,7 @@ def _converted(out: Writer, value: Register, source: np.dtype, target: np.dtype)
         return out.cast("fpext" if widens else "fptrunc", value, element)
     if target.kind == "f":
         return out.cast("sitofp" if source.kind == "i" else "uitofp", value, element)
-    if source.kind == "f":  # As in XLA, it saturates and NaN becomes 0.
+    if source.kind == "f":  # As in XLA, the conversion saturates and NaN becomes 0.
         name = "llvm.fptosi.sat" if target.kind == "i" else "llvm.fptoui.sat"
         types = f"{suffix(element, value.width)}.{suffix(value.element, value.width)}"
         return out.call(f"{name}.{types}", element, value.width, value)
@@ -131,17 +131,18 @@ def _converted(out: Writer, value: Register, source: np.dtype, target: np.dtype)
 
 
 def from_library(name: str, out: Writer, *operands: Register) -> Register:
-    """A function of the C library, by the name that it has for doubles."""
+    """Call a function of the C library. `name` is that of its version for doubles."""
     function = out.library_prefix + name + "f" * (operands[0].element == "float")
     return lane_by_lane(function, out, *operands)
 
 
 def lane_by_lane(function: str, out: Writer, *operands: Register) -> Register:
+    """Call a scalar function on each lane of the operands."""
     _, element, width = operands[0]
     if width == 1:
         return out.call(function, element, 1, *operands)
     results = out.variable(Register("zeroinitializer", element, width))
-    with out.counting(Register("0", "i32"), Register(str(width), "i32")) as lane:
+    with out.for_range(Register("0", "i32"), Register(str(width), "i32")) as lane:
         numbers = [out.let(f"extractelement {each}, {lane}", element) for each in operands]
         found = out.call(function, element, 1, *numbers)
         new = out.let(f"insertelement {out.read(results)}, {found}, {lane}", element, width)

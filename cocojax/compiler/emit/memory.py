@@ -1,4 +1,4 @@
-"""The instructions that read and write a node's entries. A target says where each node lies."""
+"""Emits the loads and stores of a node's entries. The target decides where each node is stored."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -9,9 +9,9 @@ from cocojax.compiler.emit.instructions import suffix
 from cocojax.compiler.emit.writer import (
     Register,
     Writer,
+    constant_vector,
     element_of,
     index,
-    listed,
     literal,
     vector_of,
 )
@@ -19,7 +19,7 @@ from cocojax.compiler.graph.nodes import Access, Node, owner
 
 
 class Index(NamedTuple):
-    """A place along an axis that so many `members` divide: `start`, plus the member's `own`."""
+    """An index along an axis that `members` threads divide: `start` plus this thread's `own`."""
 
     start: Register
     own: Register | None = None
@@ -27,16 +27,16 @@ class Index(NamedTuple):
 
 
 class Placed(NamedTuple):
-    """Where a node lies.
+    """Where a node is stored.
 
     Attributes:
-        start: The address of its first entry.
-        spacing: How many elements lie from one entry to the next. Other runs' lie between.
-        share_strides: If each member holds only its own share of the entries, the stride in that
+        start: The address of the node's first entry.
+        spacing: The stride in elements from one entry to the next. Other runs' entries lie between.
+        share_strides: If each thread holds only its own share of the entries, the stride in that
             share for each of the node's strides.
-        local_type: The type of the variable on the member's stack, if it is in one.
-        is_leader: If the team has one copy, whether this member writes what all have computed.
-        is_constant: Whether nothing writes it while the kernel runs.
+        local_type: The LLVM type of the variable on the thread's stack, if the node is in one.
+        is_leader: If the team has one copy, whether this thread stores the values that all compute.
+        is_constant: Whether nothing writes the node while the kernel runs.
     """
 
     start: Register
@@ -48,15 +48,15 @@ class Placed(NamedTuple):
 
 
 class Memory:
-    """Reads and writes nodes, wherever `place` puts them. It is asked once for each.
+    """Emits loads and stores of nodes. `locate` is called once for each node, to place it.
 
     Attributes:
         placed: The nodes that have been read or written so far.
-        used_in_parts: Those of them that are not always read and written as one whole vector.
+        used_in_parts: The placed nodes that are not always read and written as one whole vector.
     """
 
-    def __init__(self, out: Writer, place: Callable[[Node], Placed]) -> None:
-        self._out, self._place = out, place
+    def __init__(self, out: Writer, locate: Callable[[Node], Placed]) -> None:
+        self._out, self._locate = out, locate
         self.placed: dict[Node, Placed] = {}
         self.used_in_parts: set[Node] = set()
 
@@ -66,7 +66,10 @@ class Memory:
     def load(
         self, access: Access, at: Sequence[Index], width: int, shift: Register | None = None
     ) -> Register:
-        """So many entries along the last axis, from that index. `shift` may be a vector."""
+        """Load `width` entries along the last axis, starting at the index `at`.
+
+        `shift` is a run-time offset, which may be a vector with one for each lane.
+        """
         out, node = self._out, access.node
         if node.op == "constant":
             return literal(np.frombuffer(node.detail, node.dtype).reshape(()), width)
@@ -80,8 +83,8 @@ class Memory:
             )
         else:
             hint = ", !invariant.load !{}" * self._placed(node).is_constant
-            kind = vector_of(element, lanes)
-            value = out.let(f"load {kind}, {pointer}, align {size}{hint}", element, lanes)
+            llvm_type = vector_of(element, lanes)
+            value = out.let(f"load {llvm_type}, {pointer}, align {size}{hint}", element, lanes)
         if node.dtype.kind == "b":
             value = out.compare("icmp ne", value, Register("zeroinitializer", *value[1:]))
         return value if value.width == width else out.splat(value, width)
@@ -102,13 +105,13 @@ class Memory:
                 out.call_void(name, value, pointer, size, literal(every, value.width))
 
     def forget(self, node: Node) -> None:
-        """Tell LLVM that a local variable's value is dead, though only some members replace it."""
+        """Tell LLVM that a local variable's value is dead, though only some threads replace it."""
         if (placed := self._placed(node)).local_type:
             self._out.do(f"store {placed.local_type} undef, {placed.start}")
 
     def _placed(self, node: Node) -> Placed:
         if (node := owner(node)) not in self.placed:
-            self.placed[node] = self._table(node) if node.op == "table" else self._place(node)
+            self.placed[node] = self._table(node) if node.op == "table" else self._locate(node)
         return self.placed[node]
 
     def _table(self, node: Node) -> Placed:
@@ -120,14 +123,14 @@ class Memory:
     def _addresses(
         self, access: Access, at: Sequence[Index], width: int, shift: Register | None
     ) -> tuple[Register, int]:
-        """A vector of addresses, or one address and how many neighbours to take there."""
+        """A vector of addresses, or one address and how many adjacent entries to take there."""
         out, placed = self._out, self._placed(access.node)
         offset, terms = access.offset, []
-        for stride, place in self._terms(access, at, placed):
-            if place.name.isdigit():
-                offset += stride * int(place.name)
+        for stride, term in self._terms(access, at, placed):
+            if term.name.isdigit():
+                offset += stride * int(term.name)
             elif stride:
-                terms.append(place if stride == 1 else out.binary("mul nsw", place, index(stride)))
+                terms.append(term if stride == 1 else out.binary("mul nsw", term, index(stride)))
         if shift is not None and shift.width == 1:
             terms.append(out.cast("sext", shift, "i64"))
         node, stride = owner(access.node), access.strides[-1] if width > 1 else 0
@@ -142,13 +145,15 @@ class Memory:
             return pointer, width if stride else 1
         if shift is None or shift.width == 1:
             shift = literal(np.zeros((), np.int32), width)
-        offsets = out.binary("add", shift, listed([lane * stride for lane in range(width)], "i32"))
+        offsets = out.binary(
+            "add", shift, constant_vector([lane * stride for lane in range(width)], "i32")
+        )
         return out.address(element, pointer, offsets)._replace(width=width), width
 
     def _terms(
         self, access: Access, at: Sequence[Index], placed: Placed
     ) -> list[tuple[int, Register]]:
-        """Strides and indices, whose products add up to the entry's offset."""
+        """Pairs of a stride and an index, whose products add up to the entry's offset."""
         pairs = [(stride, x) for stride, x in zip(access.strides, at, strict=True) if stride]
         if placed.share_strides is None:
             own = [(stride, x.own) for stride, x in pairs if x.own]

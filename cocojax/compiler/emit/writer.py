@@ -1,4 +1,4 @@
-"""Writing one function in LLVM's assembly language."""
+"""A builder for the text of one function in LLVM assembly."""
 
 import contextlib
 import functools
@@ -10,7 +10,7 @@ import numpy as np
 
 
 class Register(NamedTuple):
-    """A value. One that has a `width` above 1 is a vector."""
+    """An SSA value or a literal, with its type. A `width` above 1 makes it a vector."""
 
     name: str
     element: str
@@ -24,7 +24,7 @@ class Register(NamedTuple):
         return f"{self.type} {self.name}"
 
 
-# A place on the stack, and a model of the values that it holds.
+# The address of a stack slot, and a value of the type that the slot holds.
 Variable = tuple[Register, Register]
 
 
@@ -40,7 +40,7 @@ def element_of(dtype: np.dtype, in_memory: bool = False) -> str:
 
 
 def literal(value: np.ndarray, width: int = 1) -> Register:
-    """That number in every lane."""
+    """A constant with `value` in each of `width` lanes."""
     if value.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
             text = f"0x{value.astype(np.float64).view(np.uint64).item():016X}"
@@ -58,18 +58,18 @@ def index(value: int) -> Register:
     return Register(str(value), "i64")
 
 
-def listed(values: range | list[int], element: str) -> Register:
-    """A constant vector."""
+def constant_vector(values: range | list[int], element: str) -> Register:
+    """A constant vector of the given integers."""
     text = ", ".join(f"{element} {value}" for value in values)
     return Register(f"<{text}>" if len(values) > 1 else str(values[0]), element, len(values))
 
 
 class Writer:
-    """The function's entry block, its body so far, and what the module must declare for it.
+    """Collects a function's entry block, its body, and the declarations that its module needs.
 
     Attributes:
-        special: The target's own way to compute some operations on floats, by their names.
-        library_prefix: What precedes the name of a function of the C library.
+        special: The target's own emitters for some operations on floats, by the operation's name.
+        library_prefix: The prefix of the names of the C library's functions.
     """
 
     def __init__(
@@ -89,7 +89,7 @@ class Writer:
         self.body.append(instruction)
 
     def let(self, instruction: str, element: str, width: int = 1, first: bool = False) -> Register:
-        """The result of an instruction, which goes in the entry block if it is `first`."""
+        """Emit an instruction and return its result. With `first`, emit it in the entry block."""
         name = f"%{next(self._names)}"
         (self.entry if first else self.body).append(f"{name} = {instruction}")
         return Register(name, element, width)
@@ -110,29 +110,31 @@ class Writer:
         return self.let(f"select {condition}, {if_true}, {if_false}", *if_true[1:])
 
     def call(self, function: str, element: str, width: int, *arguments: Register) -> Register:
-        result, kinds = vector_of(element, width), ", ".join(each.type for each in arguments)
-        self.declare(f"declare {result} @{function}({kinds})")
+        result, types = vector_of(element, width), ", ".join(each.type for each in arguments)
+        self.declare(f"declare {result} @{function}({types})")
         return self.let(
             f"call {result} @{function}({', '.join(map(str, arguments))})", element, width
         )
 
     def call_void(self, function: str, *arguments: Register) -> None:
-        kinds = ", ".join(each.type for each in arguments)
-        self.declare(f"declare void @{function}({kinds})")
+        types = ", ".join(each.type for each in arguments)
+        self.declare(f"declare void @{function}({types})")
         self.do(f"call void @{function}({', '.join(map(str, arguments))})")
 
     def address(self, element: str, start: Register, *indices: Register) -> Register:
-        """That of an entry in an array of such elements."""
+        """The address of an entry in an array of `element`s."""
         return self.let(f"getelementptr {element}, {', '.join(map(str, (start, *indices)))}", "ptr")
 
     def shuffle(
         self, left: Register, lanes: range | list[int], right: Register | None = None
     ) -> Register:
-        """Those lanes of the two vectors, end to end."""
+        """Select `lanes` from the concatenation of the two vectors."""
         if len(lanes) == 1:
             return self.let(f"extractelement {left}, i32 {lanes[0]}", left.element)
         mask = (
-            listed(lanes, "i32") if any(lanes) else Register("zeroinitializer", "i32", len(lanes))
+            constant_vector(lanes, "i32")
+            if any(lanes)
+            else Register("zeroinitializer", "i32", len(lanes))
         )
         return self.let(f"shufflevector {left}, {right or left}, {mask}", left.element, len(lanes))
 
@@ -144,20 +146,24 @@ class Writer:
         return self.shuffle(first, [0] * width)
 
     def variable(self, first: Register) -> Variable:
-        """LLVM keeps it in a register."""
-        place = self.let(f"alloca {first.type}", "ptr", first=True)
-        self.do(f"store {first}, {place}")
-        return place, first
+        """A mutable variable with the initial value `first`. LLVM promotes it to a register."""
+        slot = self.let(f"alloca {first.type}", "ptr", first=True)
+        self.do(f"store {first}, {slot}")
+        return slot, first
 
     def read(self, variable: Variable) -> Register:
-        place, model = variable
-        return self.let(f"load {model.type}, {place}", model.element, model.width)
+        slot, example = variable
+        return self.let(f"load {example.type}, {slot}", example.element, example.width)
 
     def label(self) -> str:
         return next(self._names)
 
     @contextlib.contextmanager
     def only_if(self, condition: Register | None, repeat_from: str | None = None) -> Iterator[None]:
+        """Emit the enclosed code under a condition, or unconditionally if that is None.
+
+        With `repeat_from`, the code then jumps back to that label, which makes a while loop.
+        """
         if condition is None:
             yield
             return
@@ -167,14 +173,14 @@ class Writer:
         self.do(f"br label %{repeat_from or after}\n{after}:")
 
     def head(self) -> str:
-        """The start of a loop, for `only_if` to repeat from."""
+        """Emit and return the label at the start of a loop, for `only_if` to repeat from."""
         head = self.label()
         self.do(f"br label %{head}\n{head}:")
         return head
 
     @contextlib.contextmanager
-    def counting(self, start: Register, stop: Register, step: int = 1) -> Iterator[Register]:
-        """A loop over the indices from `start` that have a whole `step` before `stop`."""
+    def for_range(self, start: Register, stop: Register, step: int = 1) -> Iterator[Register]:
+        """Emit a loop over start, start + step, …, while a whole `step` fits before `stop`."""
         counter = self.variable(start)
         end = self.binary("sub nsw", stop, Register(str(step - 1), stop.element))
         head = self.head()

@@ -1,1 +1,1 @@
-"""From a jaxpr to a graph of arrays, and from the graph to passes over memory."""
+"""Translates a jaxpr to a graph of arrays, and schedules the graph as passes over memory."""

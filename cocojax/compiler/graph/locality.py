@@ -1,8 +1,8 @@
 """Rewrites for a GPU, so that each thread reads only the entries that it has computed itself.
 
-An array that one thread writes and another reads must go through memory, with a barrier between.
-For a large pass, a little more arithmetic is cheaper. These rewrites follow those of `rewrites.py`,
-so a node that is computed again has the same bits as the original.
+An array that one thread writes and another reads must go through memory, with a thread barrier in
+between. For a large pass, a little more arithmetic is cheaper. These rewrites run after those of
+`rewrites.py`, so a recomputed node has the same bits as the original.
 """
 
 import functools
@@ -20,13 +20,13 @@ from cocojax.compiler.graph.nodes import (
     Reduction,
     Region,
     Shape,
-    dense,
+    dense_strides,
     is_indexed,
-    needed,
+    topological_order,
     without_barrier,
 )
 
-# A smaller pass stays within a warp, where a barrier costs little.
+# A pass of under 1024 entries stays within a warp, where a thread barrier costs little.
 _LARGE_PASS = 1024
 _FEW_TERMS = 8
 
@@ -34,16 +34,17 @@ _FEW_TERMS = 8
 def keep_local(results: Sequence[Node]) -> None:
     """Apply this module's rewrites in place, and remove the optimization barriers."""
     recomputer = _Recomputer()
-    for node in needed(results):
+    for node in topological_order(results):
         if node.op == "reduce":
             _merge_sums(node)
-        node.args = tuple(map(without_barrier, node.args))  # The rest keep each operand's bits.
+        # The remaining rewrites keep the bits of every operand.
+        node.args = tuple(map(without_barrier, node.args))
         if node.op == "reduce":
             _unroll_short_reduction(node, recomputer)
         if math.prod(node.space) >= _LARGE_PASS and node.op != "filled":
             node.args = recomputer.operands(node, node.args, node.space)
         recomputer.add(node)
-    for node in needed(results):
+    for node in topological_order(results):
         node.check_size()
 
 
@@ -75,13 +76,13 @@ def _merge_sums(node: Node) -> None:
 
 
 def _along(access: Access, axes: Sequence[int], rank: int) -> Access:
-    """The access broadcast to a space of that rank, in which its own axes are `axes`."""
+    """Broadcast a read to a space of rank `rank`, in which the read's own axes are `axes`."""
     strides = dict(zip(axes, access.strides, strict=True))
     return access._replace(strides=tuple(strides.get(axis, 0) for axis in range(rank)))
 
 
 def _unroll_short_reduction(node: Node, recomputer: "_Recomputer") -> None:
-    """A reduction of a few large arrays, such as the worst of three constraints, is elementwise."""
+    """Make a reduction of up to 8 large arrays elementwise, such as the worst of 3 constraints."""
     op, space, axes = node.detail
     lengths = [space[axis] for axis in axes]
     if node.size < _LARGE_PASS or math.prod(lengths) > _FEW_TERMS:
@@ -110,14 +111,17 @@ def _unroll_short_reduction(node: Node, recomputer: "_Recomputer") -> None:
 
 
 class _Recomputer:
-    """Computes a cheap operand again at its reader's indices, if it is broadcast or sliced."""
+    """Recomputes a cheap operand at its reader's indices, if the reader broadcasts or slices it."""
 
     def __init__(self) -> None:
         self._costs: dict[Node, int] = {}
         self._read = functools.cache(self._recomputed)
 
     def add(self, node: Node) -> None:
-        """Note what a node costs, once its operands are final. A smaller, costly one is stored."""
+        """Record a node's cost, once its operands are final.
+
+        An operand that is smaller and costly will be stored, so its cost is left out.
+        """
         if node in self._costs or node.op in NOT_ELEMENTWISE | {"iota"} or node.size <= SMALL:
             return
         operands = {x.node for x in node.args if x.node.region is node.region}
@@ -131,7 +135,7 @@ class _Recomputer:
         return self._costs.get(node, CALL) < CALL
 
     def operands(self, reader: Node, args: Sequence[Access], space: Shape) -> tuple[Access, ...]:
-        """The same values as `args` have at each index of the space."""
+        """Reads with the same values as `args` over `space`, recomputed where that is cheap."""
         return tuple(
             x if is_indexed(reader, x) else self._read(x, space, reader.region) for x in args
         )
@@ -141,7 +145,7 @@ class _Recomputer:
         if node.region is not region or not self.is_cheap(node) or access.is_aligned(space):
             return access
         starts = [int(start) for start in np.unravel_index(access.offset, node.shape)]
-        walked = {stride: axis for axis, stride in enumerate(dense(node.shape))}
+        walked = {stride: axis for axis, stride in enumerate(dense_strides(node.shape))}
         axes = [walked.get(stride) for stride in access.strides if stride]
         lengths = [n for n, stride in zip(space, access.strides, strict=True) if stride]
         is_window = len(set(axes)) == len(axes) and all(

@@ -1,4 +1,4 @@
-"""Making a loop of the graph. Scans, while loops and branches are all this one kind."""
+"""Builds a loop in the graph. Scans, while loops and costly branches all become such a loop."""
 
 from collections.abc import Sequence
 
@@ -7,60 +7,63 @@ from cocojax.compiler.graph.views import INDEX, View, shifted, store
 
 
 class OpenLoop:
-    """A loop whose body is being written.
+    """A loop whose body is still being built.
 
     Attributes:
-        carries: The loop's state at the start of a turn.
+        carries: The loop's state at the start of an iteration.
     """
 
-    def __init__(self, outside: Region, firsts: Sequence[View], varies: Sequence[bool]) -> None:
-        """`varies` says which carries ever differ between runs."""
+    def __init__(self, outside: Region, inits: Sequence[View], varies: Sequence[bool]) -> None:
+        """Start from the carries `inits`. `varies` says which ever differ between runs."""
         self._outside, self._varies, self.body = outside, varies, Region(outside)
-        self._turn = Node("turn", (), (), INDEX, self.body)
-        self._firsts, self.carries = [], []
-        for first, differs in zip(firsts, varies, strict=True):
-            self._firsts.append(initial := store(first, outside, differs))
+        self._iteration = Node("iteration", (), (), INDEX, self.body)
+        self._inits, self.carries = [], []
+        for first, differs in zip(inits, varies, strict=True):
+            self._inits.append(initial := store(first, outside, differs))
             carry = Node("carry", (), initial.shape, first.dtype, self.body)
             initial.home = carry.whole
             self.carries.append(View.of(carry, first.shape, differs))
 
     def row_of(self, rows: View) -> View:
-        """This turn's row of an array that has one for each turn."""
-        turn = View.of(self._turn, (), varies=False)
-        return shifted(rows.row(0, 0), [(turn, rows.strides[0])])
+        """The current iteration's row of an array that has one row for each iteration."""
+        iteration = View.of(self._iteration, (), varies=False)
+        return shifted(rows.row(0, 0), [(iteration, rows.strides[0])])
 
     def close(
         self,
-        nexts: Sequence[View],
+        updates: Sequence[View],
         length: View | None = None,
         rows: Sequence[tuple[View, bool]] = (),
-        room: int = 0,
+        capacity: int = 0,
     ) -> tuple[list[View], list[View]]:
-        """The carries after the last turn, and each of `rows` stacked over the turns.
+        """Finish the loop. Returns the final carries, and each of `rows` stacked over iterations.
 
         Args:
-            nexts: The carries at the end of a turn.
-            length: The number of turns. With None, it runs while its first carry is true.
-            rows: What a turn gives, and whether that differs between runs.
-            room: How many rows to make room for, which is at least `length`.
+            updates: The carries at the end of an iteration.
+            length: The number of iterations. With None, the loop runs while its first carry is
+                true.
+            rows: Each output of an iteration, and whether it differs between runs.
+            capacity: The number of rows to allocate, which must be at least `length`.
         """
         changes = tuple(
             (carry.node, store(new, self.body, differs))
-            for carry, new, differs in zip(self.carries, nexts, self._varies, strict=True)
+            for carry, new, differs in zip(self.carries, updates, self._varies, strict=True)
             if new != carry
         )
         stores = tuple(store(row, self.body, differs) for row, differs in rows)
-        turns = None if length is None else length.access(())
-        loop = Loop(self.body, self._turn, turns, tuple(self._firsts), changes, stores)
+        iterations = None if length is None else length.access(())
+        loop = Loop(self.body, self._iteration, iterations, tuple(self._inits), changes, stores)
         done = (Access(Node("loop", (), (), INDEX, self._outside, loop)),)
 
-        lasts, stacks = [], []
+        finals, stacks = [], []
         for carry, differs in zip(self.carries, self._varies, strict=True):
             last = Node("filled", done, carry.node.shape, carry.dtype, self._outside)
             last.home = carry.node.whole
-            lasts.append(View.of(last, carry.shape, differs))
+            finals.append(View.of(last, carry.shape, differs))
         for each, (row, differs) in zip(stores, rows, strict=True):
-            stack = Node("filled", done, squeezed((room, *each.shape)), row.dtype, self._outside)
+            stack = Node(
+                "filled", done, squeezed((capacity, *each.shape)), row.dtype, self._outside
+            )
             each.home = Access(stack, 0, each.whole.strides)
-            stacks.append(View.of(stack, (room, *row.shape), differs))
-        return lasts, stacks
+            stacks.append(View.of(stack, (capacity, *row.shape), differs))
+        return finals, stacks

@@ -1,7 +1,8 @@
-"""The graph that a round becomes: arrays, the strides by which they are read, and loops.
+"""The compiler's intermediate representation: array nodes, strided reads of them, and loops.
 
-No node has an axis of length 1, and none holds a broadcast. So two nodes of one shape can be
-computed in one loop, and a value is computed once for all the entries and runs that share it.
+No node has an axis of length 1, and none stores a broadcast. So two nodes of one shape can be
+computed in one loop, and a value is computed once for all the entries and runs that share it. A run
+is one member of a `vmap` over the scan.
 """
 
 import dataclasses
@@ -16,34 +17,38 @@ from cocojax.compiler.errors import Declined
 
 Shape = tuple[int, ...]
 
-# The operations that are not elementwise. Every other one is computed wherever it is read.
-#   buffer    an argument or a result of the kernel; `detail` is its place
-#   constant  one number, and table: several; `detail` is their bytes
-#   carry     a loop's state, and turn: how often the loop has run
-#   store     a copy of its operand into its `home`
-#   filled    an array that its operands fill: the pieces of a concatenation, or a loop
-#   reduce    `detail` is a `Reduction`, and loop: a `Loop`
-GIVEN = frozenset({"buffer", "constant", "table", "carry", "turn"})
-NOT_ELEMENTWISE = GIVEN | {"store", "filled", "reduce", "loop"}
+# The operations that are not elementwise. Any other can be computed in its reader's pass.
+#   buffer     an argument or a result of the kernel; `detail` is its index, arguments first
+#   constant   one number; `detail` is its bytes
+#   table      a constant array; `detail` is its bytes
+#   carry      a loop's state
+#   iteration  a loop's counter
+#   store      a copy of its operand into its `home`
+#   filled     an array that its operands write: the pieces of a concatenation, or a loop
+#   reduce     `detail` is a `Reduction`
+#   loop       `detail` is a `Loop`
+LEAVES = frozenset({"buffer", "constant", "table", "carry", "iteration"})
+NOT_ELEMENTWISE = LEAVES | {"store", "filled", "reduce", "loop"}
 
 # Offsets into an array are 32-bit integers.
-_MOST_ENTRIES = 2**31 - 1
-# The most runs that lie side by side.
-MOST_LANES = 256
-# Each thread that plays a run on a GPU computes an array of up to so many entries for itself.
+_MAX_ENTRIES = 2**31 - 1
+# The most runs that one CPU kernel computes side by side.
+MAX_LANES = 256
+# On a GPU, each of a run's threads computes its own copy of an array of up to 16 entries.
 SMALL = 16
-# So many entries are worth sharing among cores, and a longer plain sum would lose digits.
+# From 65,536 entries, a pass is worth sharing among cores, and a plain sum would lose digits.
 LARGE = 2**16
+# A plain sum also loses digits beyond 256 terms, or 8192 along the vectorised last axis.
 _LONGEST_SUM, _LONGEST_VECTOR_SUM = 256, 8192
 
 
 class Region:
-    """The whole kernel, or the body of a loop. A node lies in the outermost one that it can.
+    """The whole kernel, or the body of a loop. Loop-invariant nodes are hoisted out of a body.
 
     Attributes:
-        lanes: How many runs are played side by side.
-        slow: What the kernel can do, but XLA does faster.
-        on_gpu: Whether the target is a GPU. It keeps denormal numbers, has an instruction for
+        lanes: The number of runs that are computed side by side, in SIMD lanes.
+        slow: Descriptions of the operations found so far that XLA would run faster.
+        on_gpu: Whether the target is a GPU. A GPU keeps denormal numbers, has an instruction for
             2^x, and divides a long sum among its threads without `strips`.
     """
 
@@ -60,7 +65,7 @@ class Region:
     def node(
         self, op: str, args: "tuple[Access, ...]", shape: Shape, dtype: np.dtype, detail: Any = None
     ) -> "Node":
-        """Equal operations are one node."""
+        """Create a node in this region, or return the equal one that already exists."""
         key = op, args, shape, dtype, detail
         if key not in self._known:
             self._known[key] = Node(op, args, shape, dtype, self, detail)
@@ -68,23 +73,25 @@ class Region:
 
 
 class Access(NamedTuple):
-    """At index i of its reader, the entry of `node` at `offset` + ⟨i, `strides`⟩."""
+    """A strided read: at its index i, the reader gets the entry `offset` + ⟨i, `strides`⟩."""
 
     node: "Node"
     offset: int = 0
     strides: Shape = ()
 
     def is_aligned(self, space: Shape) -> bool:
-        """Whether each index of the space reads that same index of the node."""
-        return self.node.shape == space and not self.offset and self.strides == dense(space)
+        """Whether the node has the shape `space`, and each index reads the entry at that index."""
+        return self.node.shape == space and not self.offset and self.strides == dense_strides(space)
 
 
 @dataclasses.dataclass(eq=False, slots=True, repr=False)
 class Node:
-    """An array.
+    """An array, and the operation that computes it.
 
     Attributes:
-        home: Where its entries lie, if that is within another node's memory.
+        detail: The operation's static parameter. The comment on `LEAVES` lists most. For "fma" it
+            says whether the product, and whether the addend, is negated.
+        home: Where the entries are stored, if that is within another node's memory.
     """
 
     op: str
@@ -96,12 +103,12 @@ class Node:
     home: Access | None = None
 
     def __post_init__(self) -> None:
-        # On a GPU, a rewrite may yet take an elementwise node apart.
+        # On a GPU an elementwise node is checked later, since a rewrite may still remove it.
         if self.op in NOT_ELEMENTWISE or not self.region.on_gpu:
             self.check_size()
 
     def check_size(self) -> None:
-        if self.size > _MOST_ENTRIES:
+        if self.size > _MAX_ENTRIES:
             raise Declined(f"an array of {self.size} numbers")
 
     @property
@@ -110,18 +117,19 @@ class Node:
 
     @property
     def space(self) -> Shape:
-        """The indices that computing it runs over."""
+        """The iteration space that computes the node: its shape, or that of a reduction's terms."""
         return self.detail.space if self.op == "reduce" else self.shape
 
     @property
     def whole(self) -> Access:
-        return Access(self, 0, dense(self.shape))
+        """The read of all the node's entries, in row-major order."""
+        return Access(self, 0, dense_strides(self.shape))
 
 
 class Reduction(NamedTuple):
-    """Combining entries by the elementwise `op`, over some `axes` of a `space`.
+    """A reduction by the elementwise `op`, over some `axes` of an iteration `space`.
 
-    If the space's `strips` cut one of those axes, the result has a first axis of strips.
+    If `strips(space)` cuts one of those axes, the result has a first axis of strips.
     """
 
     op: str
@@ -130,24 +138,25 @@ class Reduction(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """A `body` that runs `length` times, or else while its first carry is true.
+    """A `body` that runs `length` times or, with no `length`, while its first carry is true.
 
     Attributes:
-        firsts: The stores, outside the body, that give the carries their first values.
-        nexts: Each carry that changes, with the store of its next value.
-        rows: Stores that fill one more row of their home in each turn.
+        iteration: The loop's counter, which starts at 0.
+        inits: The stores, outside the body, that give the carries their initial values.
+        updates: Each carry that changes, with the store of its next value.
+        rows: Stores that fill one more row of their home in each iteration.
     """
 
     body: Region
-    turn: Node
+    iteration: Node
     length: Access | None
-    firsts: tuple[Node, ...]
-    nexts: tuple[tuple[Node, Node], ...]
+    inits: tuple[Node, ...]
+    updates: tuple[tuple[Node, Node], ...]
     rows: tuple[Node, ...]
 
 
 class Strips(NamedTuple):
-    """A long axis, cut up. Each strip is reduced by itself, on whichever core."""
+    """A long `axis`, cut into `number` strips of `length` entries. Each is reduced separately."""
 
     axis: int
     length: int
@@ -155,7 +164,10 @@ class Strips(NamedTuple):
 
 
 def strips(space: Shape) -> Strips | None:
-    """They depend on nothing but the shape, so no result depends on the number of cores."""
+    """How to cut a large iteration space into strips, or None if it needs none.
+
+    The cut depends only on the shape, so no result depends on the number of cores.
+    """
     if not space:
         return None
     is_long = space[-1] > _LONGEST_VECTOR_SUM or max(space[:-1], default=0) > _LONGEST_SUM
@@ -170,7 +182,7 @@ def strips(space: Shape) -> Strips | None:
 
 
 @functools.lru_cache(maxsize=1024)
-def dense(shape: Shape) -> Shape:
+def dense_strides(shape: Shape) -> Shape:
     """The strides of an array in row-major order, with 0 for an axis of length 1."""
     strides, stride = [], 1
     for length in reversed(shape):
@@ -184,21 +196,24 @@ def squeezed(shape: Sequence[int]) -> Shape:
 
 
 def owner(node: Node) -> Node:
-    """The node whose memory it lies in."""
+    """The node that owns the memory in which `node` is stored."""
     return owner(node.home.node) if node.home else node
 
 
 def operands_of(node: Node) -> list[Node]:
-    """Those of a loop are the stores that it makes and starts from."""
+    """The nodes that `node` depends on. For a loop, those are its length and all its stores."""
     if node.op != "loop":
         return [access.node for access in node.args]
     loop: Loop = node.detail
     length = [loop.length.node] if loop.length else []
-    return [*length, *loop.firsts, *(new for _, new in loop.nexts), *loop.rows]
+    return [*length, *loop.inits, *(new for _, new in loop.updates), *loop.rows]
 
 
-def needed(results: Sequence[Node]) -> list[Node]:
-    """All that they depend on, each after its operands. This order keeps few values waiting."""
+def topological_order(results: Sequence[Node]) -> list[Node]:
+    """The results and all that they depend on, each after its operands.
+
+    The search is depth first, which keeps few values live at once.
+    """
     found: dict[Node, None] = {}
     waiting = [(node, False) for node in reversed(results)]
     while waiting:
@@ -211,13 +226,13 @@ def needed(results: Sequence[Node]) -> list[Node]:
 
 
 def without_barrier(access: Access) -> Access:
-    """The same read, from the operand of a barrier. The two nodes have the same layout."""
+    """The same read, bypassing an optimization barrier. A barrier has its operand's layout."""
     node = access.node
     return access._replace(node=node.args[0].node) if node.op == "barrier" else access
 
 
 def is_inline(reader: Node, access: Access) -> bool:
-    """Whether the reader's own pass can compute that operand."""
+    """Whether an operand can be computed in its reader's pass, without going through memory."""
     node = access.node
     if node.op in NOT_ELEMENTWISE or node.region is not reader.region:
         return False
@@ -225,4 +240,5 @@ def is_inline(reader: Node, access: Access) -> bool:
 
 
 def is_indexed(reader: Node, access: Access) -> bool:
+    """Whether the reader loads this operand at an address that is computed at run time."""
     return reader.op == "take" and access.node is reader.args[0].node

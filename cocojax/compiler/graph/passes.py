@@ -1,7 +1,8 @@
-"""Ordering the graph into as few passes over memory as will do, and choosing what is stored.
+"""Schedules the graph as few passes over memory, and chooses which nodes are stored.
 
-All the reductions and stores that are ready over one shape share a pass, the smallest shape first.
-An elementwise node is computed within each pass that reads it, unless it is worth storing.
+A pass is one loop nest. All the reductions and stores of one shape whose operands are ready share a
+pass, the smallest shape first. An elementwise node is recomputed in each pass that reads it, unless
+storing it is cheaper.
 """
 
 import collections
@@ -11,7 +12,7 @@ from collections.abc import Iterator, Sequence
 
 from cocojax.compiler.graph.costs import cost_of
 from cocojax.compiler.graph.nodes import (
-    GIVEN,
+    LEAVES,
     NOT_ELEMENTWISE,
     Access,
     Loop,
@@ -20,23 +21,23 @@ from cocojax.compiler.graph.nodes import (
     Shape,
     is_indexed,
     is_inline,
-    needed,
     operands_of,
     owner,
+    topological_order,
 )
 
-# Storing a value and reading it again costs so many instructions: in the first cache, and beyond.
-# A GPU has far more arithmetic for each byte of memory that it can move.
+# Storing and reloading a value costs 2 instructions in an array that fits the L1 cache (8192
+# entries), and otherwise 12. A GPU has far more arithmetic for each byte that it moves, so 128.
 _STORE_NEAR, _STORE_FAR, _STORE_FAR_ON_GPU, _NEAR_ENTRIES = 2, 12, 128, 2**13
 
 
 @dataclasses.dataclass
 class Pass:
-    """One nest of loops over a space.
+    """One loop nest over an iteration space.
 
     Attributes:
-        nodes: All that it computes, each after its operands.
-        stored: Those of them that go to memory, other than reductions, which always do.
+        nodes: The nodes that the pass computes, each after its operands.
+        stored: The nodes that it writes to memory, other than reductions, which are always written.
     """
 
     space: Shape
@@ -54,25 +55,25 @@ class Pass:
 
 @dataclasses.dataclass
 class Repeat:
-    """A loop, and the steps of its body."""
+    """A loop, and the scheduled steps of its body."""
 
     loop: Loop
     steps: list["Pass | Repeat"]
 
 
 def scheduled(root: Region, results: Sequence[Node]) -> list[Pass | Repeat]:
-    """The kernel's steps. This gives the carries' next values their homes, so call it once."""
-    return _Scheduler(needed(results)).steps(root, ())
+    """The kernel's steps. This sets the `home` of each carry's next value, so call it only once."""
+    return _Scheduler(topological_order(results)).steps(root, ())
 
 
 def passes_in(steps: Sequence[Pass | Repeat]) -> Iterator[Pass]:
-    """At any depth."""
+    """The passes among the steps, including those inside loops."""
     for step in steps:
         yield from [step] if isinstance(step, Pass) else passes_in(step.steps)
 
 
 def _pruned(step: Pass | Repeat) -> Pass | Repeat | None:
-    """Without the stores that put an array where it already is. None if no work is left."""
+    """The step without the stores that copy an array onto itself, or None if no work is left."""
     if isinstance(step, Repeat):
         return step
     nodes, stored = ([x for x in each if not _is_in_place(x)] for each in (step.nodes, step.stored))
@@ -94,36 +95,36 @@ class _Scheduler:
             self._members[node.region].append(node)
             self._inline[node] = [a.node for a in node.args if is_inline(node, a)]
             read = {a.node for a in node.args if not is_inline(node, a)}
-            if node.op == "loop":  # It reads all that its body does from outside.
+            if node.op == "loop":  # A loop reads all that its body reads from outside.
                 body = node.detail.body
                 read = {x for each in self._members[body] for x in self._in_memory[each]}
                 read = {x for x in (*read, *operands_of(node)) if x.region is not body}
             self._in_memory[node] = read
 
-    def steps(self, region: Region, nexts: Sequence[tuple[Node, Node]]) -> list[Pass | Repeat]:
-        members = [node for node in self._members[region] if node.op not in GIVEN]
+    def steps(self, region: Region, updates: Sequence[tuple[Node, Node]]) -> list[Pass | Repeat]:
+        members = [node for node in self._members[region] if node.op not in LEAVES]
         read = {x for node in members for x in self._in_memory[node]}
         tasks = [node for node in members if node.op in NOT_ELEMENTWISE or node in read]
         groups = self._grouped(members, tasks, read)
-        places = {node: place for place, group in enumerate(groups) for node in group}
-        computed = self._computed(members, places)
+        pass_of = {node: index for index, group in enumerate(groups) for node in group}
+        computed = self._computed(members, pass_of)
 
         steps: list[Pass | Repeat] = [
-            Repeat(first.detail, self.steps(first.detail.body, first.detail.nexts))
+            Repeat(first.detail, self.steps(first.detail.body, first.detail.updates))
             if first.op == "loop"
             else Pass(first.space)
             for first, *_ in groups
         ]
         for node in members:
-            for place in computed.get(node, ()):
-                if isinstance(step := steps[place], Pass):
+            for index in computed.get(node, ()):
+                if isinstance(step := steps[index], Pass):
                     step.nodes.append(node)
-                    step.stored += [node] * (node in places and node.op != "reduce")
-        return [x for x in map(_pruned, steps + self._carried_over(nexts, computed)) if x]
+                    step.stored += [node] * (node in pass_of and node.op != "reduce")
+        return [x for x in map(_pruned, steps + self._carried_over(updates, computed)) if x]
 
     def _grouped(self, members: list[Node], tasks: list[Node], read: set[Node]) -> list[list[Node]]:
-        """The tasks in order: a loop by itself, and others with those that share their pass."""
-        # Sets of tasks are the bits of an integer. `needs` has those that must come before a node.
+        """The tasks as ordered groups: each loop alone, and the tasks of each pass together."""
+        # A set of tasks is a bit mask. `needs` has the tasks that must come before each node.
         bits, needs = {node: 1 << i for i, node in enumerate(tasks)}, {}
         for node in members:
             needs[node] = 0
@@ -131,7 +132,7 @@ class _Scheduler:
                 needs[node] |= needs[operand]
             for operand in self._in_memory[node]:
                 needs[node] |= bits.get(operand, 0)
-            if node.op == "filled":  # It is no work in itself, and is done when its parts are.
+            if node.op == "filled":  # No work of its own: it is ready when its parts are.
                 bits[node] = needs[node]
         # A store that nothing reads goes last, when what it replaces is no longer needed.
         final = [node for node in tasks if node.op == "store" and node not in read]
@@ -156,41 +157,44 @@ class _Scheduler:
             (late[node.space] if node.space in late else last[node.space][0]).append(node)
         return groups + [late[space] for space in sorted(late, key=math.prod, reverse=True)]
 
-    def _computed(self, members: list[Node], places: dict[Node, int]) -> dict[Node, set[int]]:
-        """The passes that compute each node. One that is worth storing is added to `places`."""
+    def _computed(self, members: list[Node], pass_of: dict[Node, int]) -> dict[Node, set[int]]:
+        """The indices of the passes that compute each node.
+
+        A node that is worth storing is computed once, and added to `pass_of`.
+        """
         costs: dict[Node, int] = {}
         for node in members:
-            operands = (costs[x] for x in set(self._inline[node]) if x not in places)
+            operands = (costs[x] for x in set(self._inline[node]) if x not in pass_of)
             costs[node] = min(cost_of(node.op) + sum(operands), _STORE_FAR_ON_GPU + 1)
         wanted: dict[Node, set[int]] = collections.defaultdict(set)
         for node in reversed(members):
             far = _STORE_FAR_ON_GPU if node.region.on_gpu else _STORE_FAR
             storing = _STORE_NEAR if node.size <= _NEAR_ENTRIES else far
-            if node in places or (len(wanted[node]) > 1 and costs[node] > storing):
-                wanted[node] = {places.setdefault(node, min(wanted[node], default=0))}
+            if node in pass_of or (len(wanted[node]) > 1 and costs[node] > storing):
+                wanted[node] = {pass_of.setdefault(node, min(wanted[node], default=0))}
             for operand in self._inline[node]:
                 wanted[operand] |= wanted[node]
         return wanted
 
     def _carried_over(
-        self, nexts: Sequence[tuple[Node, Node]], computed: dict[Node, set[int]]
+        self, updates: Sequence[tuple[Node, Node]], computed: dict[Node, set[int]]
     ) -> list[Pass | Repeat]:
-        """Give each next value its home, and return the passes that copy some of them over.
+        """Set the `home` of each carry's next value, and return the passes that copy some back.
 
-        A value overwrites its carry at once only if no later step reads that carry, and its own
-        pass reads each entry at the very index at which it writes it.
+        A value overwrites its carry directly only if no later step reads that carry, and its own
+        pass reads each entry at the same index at which it writes it.
         """
         free_from: dict[Node, int] = collections.defaultdict(int)
-        for node, places in computed.items():
-            for operand in self._in_memory[node] if places else ():
+        for node, indices in computed.items():
+            for operand in self._in_memory[node] if indices else ():
                 reads = [access for access in node.args if access.node is operand]
                 in_step = reads and all(
                     access.is_aligned(node.space) and not is_indexed(node, access)
                     for access in reads
                 )
-                free_from[operand] = max(free_from[operand], max(places) + (not in_step))
+                free_from[operand] = max(free_from[operand], max(indices) + (not in_step))
         copies: dict[Shape, Pass] = {}
-        for carry, new in nexts:
+        for carry, new in updates:
             if min(computed[new]) >= free_from[carry]:
                 new.home = carry.whole
             else:

@@ -1,4 +1,4 @@
-"""A scan of a step as a whole kernel: its buffers, and what it stores in them."""
+"""Translates a whole scan to the graph of one kernel, with its argument and result buffers."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,20 +17,22 @@ from cocojax.compiler.scan.step import Step
 
 
 class Carried(NamedTuple):
-    """A carry that changes: the buffer that it comes in, and the store of its last value."""
+    """A carry that changes: its argument buffer, and the store of its final value."""
 
     first: Node
     last: Node
 
 
 class Program(NamedTuple):
-    """The kernel's arguments are the step's inputs and then the number of turns.
+    """The graph of one kernel, which runs a scan.
 
-    Its results are the carries and then the outputs. It does not write a carry that never changes.
-    An array that differs between the runs in its lanes has them as its last axis.
+    The kernel's arguments are the step's inputs and then the number of iterations. Its results are
+    the carries and then the outputs. It does not write a carry that never changes. An array that
+    differs between runs has the runs as its last axis.
 
     Attributes:
-        results: The nodes that fill those results.
+        results: The nodes that fill the result buffers.
+        arguments: The number of argument buffers.
     """
 
     root: Region
@@ -40,46 +42,46 @@ class Program(NamedTuple):
 
     @classmethod
     def of(cls, step: Step, varies: Sequence[bool], lanes: int, on_gpu: bool = False) -> "Program":
-        """Every carry that comes to differ between runs must be marked in `varies`."""
-        root, kinds = Region(lanes=lanes, on_gpu=on_gpu), step.operand_types
-        for kind in kinds:
-            check_type(kind)
+        """Translate a step. `varies` must mark each input that ever differs between runs."""
+        root, avals = Region(lanes=lanes, on_gpu=on_gpu), step.operand_types
+        for aval in avals:
+            check_type(aval)
 
-        def buffer(place: int, shape: Sequence[int], dtype: np.dtype, differs: bool) -> View:
+        def buffer(index: int, shape: Sequence[int], dtype: np.dtype, differs: bool) -> View:
             extents = squeezed((*shape, lanes if differs else 1))
-            view = View.of(Node("buffer", (), extents, dtype, root, place), tuple(shape), differs)
+            view = View.of(Node("buffer", (), extents, dtype, root, index), tuple(shape), differs)
             return view.restrided(shape, view.strides)
 
-        def result(place: int, model: View, differs: bool) -> Node:
-            return buffer(len(kinds) + 1 + place, model.shape, model.dtype, differs).node
+        def result(index: int, model: View, differs: bool) -> Node:
+            return buffer(len(avals) + 1 + index, model.shape, model.dtype, differs).node
 
-        inputs = [buffer(i, kind.shape, kind.dtype, varies[i]) for i, kind in enumerate(kinds)]
+        inputs = [buffer(i, aval.shape, aval.dtype, varies[i]) for i, aval in enumerate(avals)]
         # On a CPU, scans of different lengths can share their machine code.
-        turns = (
-            constant(root, step.length, INDEX) if on_gpu else buffer(len(kinds), (), INDEX, False)
+        iterations = (
+            constant(root, step.length, INDEX) if on_gpu else buffer(len(avals), (), INDEX, False)
         )
         parts, (carries, emitted) = step.parted(inputs), step.varying(varies)
-        found: Any = scan(Scope(root), step.jaxpr, parts, turns, step.length, carries)
+        found: Any = scan(Scope(root), step.jaxpr, parts, iterations, step.length, carries)
         if step.is_optional and root.slow:
             raise Declined(root.slow[0])
 
         carried = [
-            Carried(first.node, store(last, root, differs, result(place, last, differs).whole))
-            for place, (first, last, differs) in enumerate(
+            Carried(first.node, store(last, root, differs, result(index, last, differs).whole))
+            for index, (first, last, differs) in enumerate(
                 zip(parts[1], found[0], carries, strict=True)
             )
             if last != first and last.size
         ]
         results = [each.last for each in carried]
-        for place, (stack, differs) in enumerate(zip(found[1], emitted, strict=True), step.carries):
-            stack.node.home = Access(result(place, stack, differs)) if stack.size else None
+        for index, (stack, differs) in enumerate(zip(found[1], emitted, strict=True), step.carries):
+            stack.node.home = Access(result(index, stack, differs)) if stack.size else None
             results.append(stack.node)
         rewrite(results)
         if on_gpu:
             keep_local(results)
         else:
             drop_barriers(results)
-        return cls(root, results, len(kinds) + 1, carried)
+        return cls(root, results, len(avals) + 1, carried)
 
     def steps(self, stays_in_place: Callable[[Shape], bool]) -> list[Pass | Repeat]:
         """The kernel's passes and loops. This changes the graph, so call it once.

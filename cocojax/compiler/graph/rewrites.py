@@ -1,32 +1,33 @@
-"""Changes to the graph that save work, made once it is whole."""
+"""Optimisations of the finished graph, for every target."""
 
 import collections
 from collections.abc import Sequence
 
-from cocojax.compiler.graph.nodes import Loop, Node, is_inline, needed, without_barrier
+from cocojax.compiler.graph.nodes import Loop, Node, is_inline, topological_order, without_barrier
 
-# A pass over fewer entries costs no more than carrying its result does.
+# A pass over fewer than 256 entries costs no more than carrying its result does.
 _WORTH_A_CARRY = 256
 
 
 def rewrite(results: Sequence[Node]) -> None:
-    nodes = needed(results)
+    """Apply this module's rewrites in place. None looks through an optimization barrier."""
+    nodes = topological_order(results)
     for node in nodes:
         if node.op == "loop":
             _carry_reductions(node, [each for each in nodes if each.region is node.detail.body])
-    _contract(needed(results))
+    _contract(topological_order(results))
 
 
 def drop_barriers(results: Sequence[Node]) -> None:
     """Remove the optimization barriers, once no rewrite is left that could change rounding."""
-    for node in needed(results):
+    for node in topological_order(results):
         node.args = tuple(map(without_barrier, node.args))
 
 
 def _carry_reductions(node: Node, body: Sequence[Node]) -> None:
-    """Reduce a carry in the pass that writes it, a turn ahead, and carry the result too.
+    """Reduce a carry one iteration early, in the pass that writes it, and carry the result too.
 
-    So Hedge finds its least loss while it updates the losses, and saves a pass.
+    Hedge then finds its least loss while it updates the losses, which saves a pass.
     """
     for each in body:
         loop: Loop = node.detail
@@ -35,21 +36,21 @@ def _carry_reductions(node: Node, body: Sequence[Node]) -> None:
         access, space = each.args[0], each.space
         if access.node.op == "bitcast" and is_inline(each, access):
             access = access.node.args[0]
-        nexts = dict(loop.nexts)
-        if access.node not in nexts or not access.is_aligned(space):
+        updates = dict(loop.updates)
+        if access.node not in updates or not access.is_aligned(space):
             continue
-        first = next(x for x in loop.firsts if x.home and x.home.node is access.node)
+        first = next(x for x in loop.inits if x.home and x.home.node is access.node)
         carry = Node("carry", (), each.shape, each.dtype, loop.body)
-        initial, new = (_stored_reduction(each, store) for store in (first, nexts[access.node]))
+        initial, new = (_stored_reduction(each, store) for store in (first, updates[access.node]))
         initial.home = carry.whole
         node.detail = loop._replace(
-            firsts=(*loop.firsts, initial), nexts=(*loop.nexts, (carry, new))
+            inits=(*loop.inits, initial), updates=(*loop.updates, (carry, new))
         )
         each.op, each.args, each.detail = "copy", (carry.whole,), None
 
 
 def _stored_reduction(model: Node, store: Node) -> Node:
-    """The same reduction, of what that store stores."""
+    """A store of the reduction `model`, applied to the value that `store` writes."""
     operand, region = store.args[0], store.region
     if operand.node.dtype != model.dtype:
         operand = Node("bitcast", (operand,), model.space, model.dtype, region).whole
@@ -58,9 +59,9 @@ def _stored_reduction(model: Node, store: Node) -> Node:
 
 
 def _contract(nodes: Sequence[Node]) -> None:
-    """Fuse each product that only a sum reads into that sum.
+    """Fuse each product whose only reader is a sum into that sum, as a multiply-add.
 
-    LLVM must not choose: a node that two passes compute could then have two values.
+    This is not left to LLVM, which could round a node differently in two passes that compute it.
     """
     readers = collections.Counter(access.node for node in nodes for access in node.args)
     for node in nodes:

@@ -1,4 +1,4 @@
-"""From a jaxpr to the graph, by finding each primitive's rule."""
+"""Translates a jaxpr to the graph, by applying each primitive's rule."""
 
 import dataclasses
 import functools
@@ -25,20 +25,20 @@ from cocojax.identity.structure import is_key
 from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Tracer, Var
 from cocojax.jax_internals.equation_settings import settings_of
 from cocojax.jax_internals.jaxprs import CALLS, body_of, consts_of, source_function, source_line
-from cocojax.numerics.fast_math import is_half_to_the
+from cocojax.numerics.fast_math import is_exp2_negative
 
 RULES = arithmetic.RULES | shapes.RULES | reductions.RULES | indexing.RULES
 # These primitives matter only to derivatives, or to XLA's use of memory.
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "name", "random_clone")
-# One device plays the whole round, so these operations and parameters change nothing.
-_MOVES = ("reshard", "sharding_constraint", "pvary")
-_PLACEMENT = ("sharding", "out_sharding")
+# A kernel runs on one device, so these primitives and parameters of sharding change nothing.
+_SHARDING_PRIMITIVES = ("reshard", "sharding_constraint", "pvary")
+_SHARDING_PARAMS = ("sharding", "out_sharding")
 _DTYPES = {"bool", "float32", "float64"}
-_DTYPES |= {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)}
+_DTYPES |= {f"{name}{bits}" for name in ("int", "uint") for bits in (8, 16, 32, 64)}
 
 
 class _Located(Declined):
-    """It names the operation and its line."""
+    """A `Declined` whose message names the primitive and the source line that used it."""
 
     def __init__(self, operation: str, line: str) -> None:
         super().__init__(f"{operation}, at {line}" if line else operation)
@@ -47,20 +47,20 @@ class _Located(Declined):
 
 @dataclasses.dataclass(frozen=True)
 class Scope:
-    """Where the operations go.
+    """The region into which a jaxpr is translated.
 
     Attributes:
-        active: In a loop or a branch that only some runs take, which runs those are.
+        active: In a loop or a branch that only some runs take, the mask of those runs.
     """
 
     region: Region
     active: View | None = None
 
     def call(self, closed: ClosedJaxpr | Jaxpr, inputs: Sequence[Operand]) -> list[Operand]:
-        """A jaxpr's outputs. It raises `Declined` for what the kernel cannot play."""
+        """Translate a jaxpr, and return its outputs. Raises `Declined` if it is unsupported."""
         jaxpr = body_of(closed)
-        held = map(self._constant, consts_of(closed), jaxpr.constvars)
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *inputs], strict=True))
+        consts = map(self._constant, consts_of(closed), jaxpr.constvars)
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
         def read(atoms: Sequence[Var | Literal]) -> list[Operand]:
             return [self._constant(a.val, a) if isinstance(a, Literal) else known[a] for a in atoms]
@@ -78,6 +78,7 @@ class Scope:
         return Scope(region, self.active if active is None else active)
 
     def _checked(self, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        """Translate an equation, and decline it unless the results have its output avals."""
         avals: list[Any] = [variable.aval for variable in equation.outvars]
         for aval in avals:
             check_type(aval)
@@ -93,25 +94,29 @@ class Scope:
 
     def _results(self, equation: JaxprEqn, operands: list[Operand]) -> Any:
         name, params = equation.primitive.name, equation.params
-        if name == "custom_jvp_call" and self.region.on_gpu and is_half_to_the(params[CALLS[name]]):
+        if (
+            name == "custom_jvp_call"
+            and self.region.on_gpu
+            and is_exp2_negative(params[CALLS[name]])
+        ):
             return [apply("exp2_approximate", -x) for x in operands if isinstance(x, View)]
         if name in CALLS:
             return self.call(params[CALLS[name]], operands)
-        if name in _IDENTITIES + _MOVES:
+        if name in _IDENTITIES + _SHARDING_PRIMITIVES:
             return operands
         if name == "optimization_barrier":
-            return _bound(_optimization_barrier, params)(*operands)
+            return _with_params(_optimization_barrier, params)(*operands)
         if name == "call_hi_primitive":  # Defined by other primitives.
             return self._expand(functools.partial(equation.primitive.to_lojax, **params), *operands)
         if name == "iota":
-            return _bound(_iota, params)(self.region.root)
+            return _with_params(_iota, params)(self.region.root)
         if name in control.RULES:
-            return _bound(control.RULES[name], params)(self, *operands)
+            return _with_params(control.RULES[name], params)(self, *operands)
         if name in random_numbers.RULES:
-            return _bound(random_numbers.RULES[name], params)(self._expand, *operands)
+            return _with_params(random_numbers.RULES[name], params)(self._expand, *operands)
         if name not in RULES:
             raise Declined("")
-        rule = _bound(RULES[name], params)
+        rule = _with_params(RULES[name], params)
         if not any(isinstance(each, Key) for each in operands):
             return rule(*operands)
         if name in arithmetic.RULES.keys() - {"select_n"} or params.get("fill_value") is not None:
@@ -120,12 +125,13 @@ class Scope:
         return jax.tree.map(Key, *words)
 
     def _expand(self, function: Callable[..., Any], *operands: Operand) -> list[Any]:
+        """Trace a JAX function at the operands' shapes and dtypes, and translate its jaxpr."""
         views = [each for each in operands if isinstance(each, View)]
         if len(views) < len(operands):
             raise Declined("on keys")
-        kinds = [jax.ShapeDtypeStruct(view.shape, view.dtype) for view in views]
-        jaxpr = jax.make_jaxpr(function)(*kinds)
-        if [aval.dtype for aval in jaxpr.in_avals] != [kind.dtype for kind in kinds]:
+        avals = [jax.ShapeDtypeStruct(view.shape, view.dtype) for view in views]
+        jaxpr = jax.make_jaxpr(function)(*avals)
+        if [aval.dtype for aval in jaxpr.in_avals] != [aval.dtype for aval in avals]:
             raise Declined("on 64-bit numbers while those are off")
         try:
             return self.call(jaxpr, views)
@@ -161,8 +167,9 @@ def check_type(aval: Any) -> None:
         raise Declined("on a shape that is not known")
 
 
-def _bound(rule: Callable[..., Any], params: dict[str, Any]) -> Callable[..., Any]:
-    given = {k: v for k, v in params.items() if v is not None and k not in _PLACEMENT}
+def _with_params(rule: Callable[..., Any], params: dict[str, Any]) -> Callable[..., Any]:
+    """Bind a primitive's parameters to its rule, and decline any that the rule does not list."""
+    given = {k: v for k, v in params.items() if v is not None and k not in _SHARDING_PARAMS}
     if unknown := given.keys() - _parameters(rule):
         raise Declined(f"with {', '.join(sorted(unknown))}")
     return functools.partial(rule, **given)
@@ -175,10 +182,11 @@ def _parameters(rule: Callable[..., object]) -> set[str]:
 
 
 def _located(error: Declined, equation: JaxprEqn) -> Declined:
+    """The error, with the equation's primitive and source line added if it has none yet."""
     line = source_line(equation)
     if not isinstance(error, _Located):
         return _Located(f"the operation {equation.primitive.name} {error}".strip(), line)
-    # JAX keeps the traces of its own functions, and with them the line of their first caller.
+    # JAX caches the traces of its own functions, with their first caller's line. Use this caller's.
     called = equation.params.get("jaxpr") if equation.primitive.name == "jit" else None
     origin = called and source_function(called)[1]
     return _Located(error.operation, line) if origin and jax.__path__[0] in origin else error

@@ -1,4 +1,4 @@
-"""One run's arrays, as strided views of nodes, and the few operations that make new nodes."""
+"""A jaxpr's arrays as strided views of nodes, and the few operations that create nodes."""
 
 import dataclasses
 import math
@@ -15,14 +15,14 @@ from cocojax.compiler.graph.nodes import (
     Reduction,
     Region,
     Shape,
-    dense,
+    dense_strides,
     squeezed,
     strips,
 )
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 _LARGEST_TABLE_BYTES = 2**20
-# Repeating an operand changes nothing in these.
+# A repeated term does not change these reductions, so they can skip a broadcast axis.
 _IDEMPOTENT = ("max", "min", "and", "or")
 
 
@@ -36,23 +36,26 @@ def _operator(op: str, dtype: np.dtype | None = None, reflected: bool = False) -
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class View:
-    """An array of each run. Its operators are the processor's, and know nothing of XLA's cases.
+    """A strided view of a node, with the shape that the array has in one run.
+
+    The operators are the processor's instructions. Rules handle the cases in which XLA differs,
+    such as an integer division by zero.
 
     Attributes:
-        lane: The stride from one run to the next. It is 0 if all runs have the same values.
+        lane_stride: The stride from one run to the next, or 0 if all runs have the same values.
     """
 
     node: Node
     offset: int
     shape: Shape
     strides: Shape
-    lane: int
+    lane_stride: int
 
     @classmethod
     def of(cls, node: Node, shape: Shape, varies: bool) -> "View":
-        """All of a node, whose last axis is the runs if it `varies`."""
-        *strides, lane = dense((*shape, node.region.lanes if varies else 1))
-        return cls(node, 0, shape, tuple(strides), lane)
+        """A view of the whole node. If it `varies` between runs, they are the node's last axis."""
+        *strides, lane_stride = dense_strides((*shape, node.region.lanes if varies else 1))
+        return cls(node, 0, shape, tuple(strides), lane_stride)
 
     @property
     def dtype(self) -> np.dtype:
@@ -68,13 +71,13 @@ class View:
 
     @property
     def number(self) -> Any:
-        """Its value, if it is one constant everywhere. Otherwise None."""
+        """The view's value if its node is a scalar constant, and otherwise None."""
         return (
             np.frombuffer(self.node.detail, self.dtype)[0] if self.node.op == "constant" else None
         )
 
     def like(self, value: "View | float") -> "View":
-        """A number as a constant of this dtype."""
+        """A number as a constant of this view's dtype. A view is returned unchanged."""
         return value if isinstance(value, View) else constant(self.root, value, self.dtype)
 
     def astype(self, dtype: DTypeLike) -> "View":
@@ -86,14 +89,15 @@ class View:
         return self if self.dtype == dtype else apply("bitcast", self, dtype=np.dtype(dtype))
 
     def restrided(self, shape: Iterable[int], strides: Iterable[int], shift: int = 0) -> "View":
+        """Another view of the same node, with `shift` added to the offset."""
         shape = tuple(map(int, shape))
         steps = tuple(int(t) if n != 1 else 0 for n, t in zip(shape, strides, strict=True))
         if 0 in shape:  # Nothing may be read through an empty view.
             return View(self.like(0).node, 0, shape, (0,) * len(shape), 0)
-        return View(self.node, self.offset + int(shift), shape, steps, self.lane)
+        return View(self.node, self.offset + int(shift), shape, steps, self.lane_stride)
 
-    def spread(self, shape: Sequence[int], axes: Iterable[int] | None = None) -> "View":
-        """Broadcast, with its own axes going to `axes`: by default the last ones."""
+    def broadcast(self, shape: Sequence[int], axes: Iterable[int] | None = None) -> "View":
+        """Broadcast to `shape`, in which this view's axes become `axes`: by default the last."""
         axes = range(len(shape) - len(self.shape), len(shape)) if axes is None else axes
         strides = dict(zip(axes, self.strides, strict=True))
         return self.restrided(shape, (strides.get(axis, 0) for axis in range(len(shape))))
@@ -102,7 +106,7 @@ class View:
         return self.restrided((self.shape[i] for i in order), (self.strides[i] for i in order))
 
     def part(self, axis: int, start: int, length: int, step: int = 1) -> "View":
-        """So many entries along one axis."""
+        """A slice of `length` entries along one axis."""
         shape, strides = list(self.shape), list(self.strides)
         shape[axis], strides[axis] = length, step * strides[axis]
         return self.restrided(shape, strides, start * self.strides[axis])
@@ -120,23 +124,23 @@ class View:
         if squeezed(shape) == squeezed(self.shape):
             rest = (t for t, n in zip(self.strides, self.shape, strict=True) if n != 1)
             return self.restrided(shape, [next(rest) if n != 1 else 0 for n in shape])
-        varies = bool(self.lane)
+        varies = bool(self.lane_stride)
         access, space = self.read_in_full(varies)
         if access.is_aligned(space) and access.node.op != "constant":
             return View.of(self.node, shape, varies)
         return View.of(self.node.region.node("copy", (access,), space, self.dtype), shape, varies)
 
     def read_in_full(self, varies: bool) -> tuple[Access, Shape]:
-        """How to read every entry, broadcast ones too, and the space that they make."""
-        if self.lane and not varies:
+        """The read of every entry, broadcast ones too, and the iteration space of that read."""
+        if self.lane_stride and not varies:
             raise Declined("a value that differs between runs where none was expected to")
         extents = (*self.shape, self.root.lanes if varies else 1)
         axes = [axis for axis, length in enumerate(extents) if length != 1]
         return self.access(axes), squeezed(extents)
 
     def access(self, axes: Iterable[int]) -> Access:
-        """Along those axes. The one after its last is the runs."""
-        strides = (*self.strides, self.lane)
+        """The read along `axes`. Axis number `len(shape)` is the runs."""
+        strides = (*self.strides, self.lane_stride)
         return Access(self.node, self.offset, tuple(strides[axis] for axis in axes))
 
     __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
@@ -148,7 +152,7 @@ class View:
     __lt__, __gt__ = _operator("lt", BOOL), _operator("lt", BOOL, reflected=True)
     __le__, __ge__ = _operator("le", BOOL), _operator("le", BOOL, reflected=True)
     equals, differs = _operator("eq", BOOL), _operator("ne", BOOL)
-    at_least, at_most = _operator("max"), _operator("min")
+    maximum, minimum = _operator("max"), _operator("min")
 
     def __neg__(self) -> "View":
         return apply("neg", self) if self.dtype.kind == "f" else 0 - self
@@ -165,7 +169,7 @@ class View:
 def constant(root: Region, value: ArrayLike, dtype: DTypeLike) -> View:
     array = np.asarray(value, dtype)
     if not array.size:
-        return constant(root, 0, dtype).spread(array.shape)
+        return constant(root, 0, dtype).broadcast(array.shape)
     if array.nbytes > _LARGEST_TABLE_BYTES:
         raise Declined(f"a constant of {array.size} numbers inside a jitted function")
     op = "constant" if array.size == 1 else "table"
@@ -176,9 +180,9 @@ def constant(root: Region, value: ArrayLike, dtype: DTypeLike) -> View:
 def iota(root: Region, shape: Sequence[int], axis: int) -> View:
     """Each entry's index along that axis."""
     if shape[axis] <= 1:
-        return constant(root, 0, INDEX).spread(shape)
+        return constant(root, 0, INDEX).broadcast(shape)
     node = root.node("iota", (), (int(shape[axis]),), INDEX)
-    return View.of(node, node.shape, varies=False).spread(shape, [axis])
+    return View.of(node, node.shape, varies=False).broadcast(shape, [axis])
 
 
 def apply(
@@ -187,35 +191,39 @@ def apply(
     """An elementwise operation, computed only along the axes on which some operand varies.
 
     Args:
-        op: One that `emit/instructions.py` has.
-        operands: They are broadcast.
-        dtype: That of the result, by default that of the last operand.
-        within: A region that it must not be moved out of.
+        op: The name of an operation in `emit/instructions.py`.
+        operands: The operands, which are broadcast together.
+        dtype: The result's dtype, by default that of the last operand.
+        within: A region that the operation must not be hoisted out of.
     """
     dtype = operands[-1].dtype if dtype is None else dtype
     if len(shapes := {each.shape for each in operands}) > 1:
-        operands = tuple(each.spread(np.broadcast_shapes(*shapes)) for each in operands)
+        operands = tuple(each.broadcast(np.broadcast_shapes(*shapes)) for each in operands)
     first = operands[0]
     if not first.size:
-        return constant(first.root, 0, dtype).spread(first.shape)
+        return constant(first.root, 0, dtype).broadcast(first.shape)
     extents = (*first.shape, first.root.lanes)
-    moves = list(map(any, zip(*((*each.strides, each.lane) for each in operands), strict=True)))
-    axes = [axis for axis, moving in enumerate(moves) if moving]
+    is_strided = list(
+        map(any, zip(*((*each.strides, each.lane_stride) for each in operands), strict=True))
+    )
+    axes = [axis for axis, moving in enumerate(is_strided) if moving]
     region = within or max((each.node.region for each in operands), key=lambda each: each.depth)
     args = tuple(each.access(axes) for each in operands)
     node = region.node(op, args, tuple(extents[axis] for axis in axes), dtype)
-    *strides, lane = dense(tuple(n if m else 1 for n, m in zip(extents, moves, strict=True)))
-    return View(node, 0, first.shape, tuple(strides), lane)
+    *strides, lane_stride = dense_strides(
+        tuple(n if m else 1 for n, m in zip(extents, is_strided, strict=True))
+    )
+    return View(node, 0, first.shape, tuple(strides), lane_stride)
 
 
 def select(condition: View, if_true: View | float, if_false: View | float) -> View:
-    """At least one of the two is a view."""
+    """Like `jnp.where`. At least one of `if_true` and `if_false` must be a view."""
     model: Any = if_true if isinstance(if_true, View) else if_false
     return apply("select", condition, model.like(if_true), model.like(if_false))
 
 
 def behind_barrier(view: View) -> View:
-    """The same values, as `lax.optimization_barrier` gives them: no rewrite sees their origin.
+    """The view behind `lax.optimization_barrier`: rewrites cannot see how it was computed.
 
     Only floats are rounded, so other dtypes need no barrier.
     """
@@ -227,9 +235,9 @@ def behind_barrier(view: View) -> View:
 
 
 def shifted(view: View, steps: Iterable[tuple[View, int]]) -> View:
-    """Each entry, read further on by the sum of some indices times their strides.
+    """The view, read at a run-time offset: the sum of index × stride over `steps`.
 
-    This is the only read at a computed address. The caller keeps it within the node.
+    This is the only read at a computed address. The caller must keep it within the node.
     """
     view.node.check_size()
     terms = [index * stride if stride != 1 else index for index, stride in steps if stride]
@@ -238,8 +246,8 @@ def shifted(view: View, steps: Iterable[tuple[View, int]]) -> View:
     return apply("take", view, sum(terms[1:], terms[0]), dtype=view.dtype)
 
 
-def neutral(op: str, dtype: np.dtype) -> np.ndarray:
-    """The value that a reduction starts from."""
+def identity_of(op: str, dtype: np.dtype) -> np.ndarray:
+    """The identity element of `op`, from which a reduction starts."""
     if op in ("max", "min") and dtype != BOOL:
         ends = (
             (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
@@ -249,20 +257,20 @@ def neutral(op: str, dtype: np.dtype) -> np.ndarray:
 
 
 def reduced(op: str, view: View, axes: Iterable[int]) -> View:
-    """Combined along those axes. The one after its last is the runs."""
+    """Reduce by `op` along `axes`. Axis number `len(view.shape)` is the runs."""
     axes, rank = set(axes), len(view.shape)
     kept = [axis for axis in range(rank) if axis not in axes]
     shape = [view.shape[axis] for axis in kept]
     if not view.size:
-        return view.like(neutral(op, view.dtype).item()).spread(shape)
-    extents, strides = (*view.shape, view.root.lanes), (*view.strides, view.lane)
+        return view.like(identity_of(op, view.dtype).item()).broadcast(shape)
+    extents, strides = (*view.shape, view.root.lanes), (*view.strides, view.lane_stride)
     repeats = () if op in _IDEMPOTENT else axes
     used = [a for a, n in enumerate(extents) if strides[a] or (a in repeats and n != 1)]
     space = tuple(extents[axis] for axis in used)
     if not (over := tuple(i for i, axis in enumerate(used) if axis in axes)):
         return view.restrided(shape, (strides[axis] for axis in kept))
     node = _reduction(view.access(used), Reduction(op, space, over))
-    left = dict(zip((a for a in used if a not in axes), dense(node.shape), strict=True))
+    left = dict(zip((a for a in used if a not in axes), dense_strides(node.shape), strict=True))
     return View(node, 0, tuple(shape), tuple(left.get(a, 0) for a in kept), left.get(rank, 0))
 
 
@@ -277,7 +285,7 @@ def _reduction(operand: Access, reduction: Reduction) -> Node:
 
 
 def store(view: View, region: Region, varies: bool, home: Access | None = None) -> Node:
-    """A copy of all its entries, which is made each time that the region runs."""
+    """A node that copies all the view's entries to memory, each time that the region runs."""
     access, space = view.read_in_full(varies)
     return Node("store", (access,), space, view.dtype, region, home=home)
 
@@ -287,8 +295,8 @@ def concatenated(parts: Sequence[View], axis: int) -> View:
     shape = (*first.shape[:axis], length, *first.shape[axis + 1 :])
     parts = [part for part in parts if part.size]
     if len(parts) < 2:
-        return parts[0] if parts else first.like(0).spread(shape)
-    varies = any(part.lane for part in parts)
+        return parts[0] if parts else first.like(0).broadcast(shape)
+    varies = any(part.lane_stride for part in parts)
     region = max((part.node.region for part in parts), key=lambda each: each.depth)
     pieces = [store(part, region, varies) for part in parts]
     extents = squeezed((*shape, region.lanes if varies else 1))

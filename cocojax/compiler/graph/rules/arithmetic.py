@@ -1,4 +1,4 @@
-"""Elementwise primitives, with XLA's results where a processor has none or traps."""
+"""Rules for elementwise primitives. Where an instruction is undefined or traps, they follow XLA."""
 
 import operator
 from collections.abc import Callable
@@ -12,13 +12,13 @@ from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.rules import special
 from cocojax.compiler.graph.views import BOOL, View, apply, select
 
-# The C library computes these, an entry at a time.
+# The C library computes these functions, one entry at a time.
 _IN_LIBRARY = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"]
 _IN_LIBRARY += ["cbrt", "erf", "erfc"]
 
 
-def _for(kinds: str, function: Callable[..., View]) -> Callable[..., View]:
-    """A rule with no parameters, for operands of one dtype that is of those kinds of NumPy's."""
+def _for_dtypes(kinds: str, function: Callable[..., View]) -> Callable[..., View]:
+    """A rule with no parameters, for operands of one dtype whose `dtype.kind` is in `kinds`."""
 
     def rule(*operands: View) -> View:
         if operands[0].dtype.kind not in kinds or len({each.dtype for each in operands}) > 1:
@@ -41,7 +41,7 @@ def _remainder(x: View, y: View) -> View:
 
 
 def _safe_divisor(x: View, y: View) -> View:
-    """1 where dividing would trap: by zero, or the least integer by −1."""
+    """y, or 1 where x / y would trap: for y = 0, and for the least integer divided by −1."""
     traps = y.equals(0)
     if x.dtype.kind == "i":
         traps |= x.equals(np.iinfo(x.dtype).min) & y.equals(-1)
@@ -49,21 +49,21 @@ def _safe_divisor(x: View, y: View) -> View:
 
 
 def _shift(op: str, kind: str, x: View, amount: View) -> View:
-    """Of the bits as signed ("i") or unsigned ("u"). A negative amount counts as a huge one."""
+    """Shift x as a signed ("i") or unsigned ("u") integer. A negative amount counts as huge."""
     size = x.dtype.itemsize
     last = 8 * size - 1
     if amount.number is not None and 0 <= amount.number <= last:
         return apply(op, *(each.bits_as(f"{kind}{size}") for each in (x, amount))).bits_as(x.dtype)
     amount = amount.bits_as(f"u{size}")
-    moved = apply(op, *(each.bits_as(f"{kind}{size}") for each in (x, amount.at_most(last))))
+    moved = apply(op, *(each.bits_as(f"{kind}{size}") for each in (x, amount.minimum(last))))
     return (moved if kind == "i" else select(amount > last, 0, moved)).bits_as(x.dtype)
 
 
 def _maximum(x: View, y: View) -> View:
-    """A positive part, which is the usual case, takes an instruction less."""
+    """max(x, y). The usual case, max(x, 0), takes one instruction fewer."""
     if y.dtype.kind == "f" and y.number == 0 and not np.signbit(y.number):
         return select(x <= y, y, x)
-    return x.at_least(y)
+    return x.maximum(y)
 
 
 def _sign(x: View) -> View:
@@ -72,7 +72,7 @@ def _sign(x: View) -> View:
 
 
 def _integer_power(x: View, *, y: int) -> View:
-    """By squaring, with the factors multiplied in JAX's order: the lowest power first."""
+    """x^y by repeated squaring. As in JAX, the lowest powers are multiplied first."""
     if x.dtype == BOOL or (y < 0 and x.dtype.kind != "f"):
         raise Declined(f"on {x.dtype}")
     if y < 0:
@@ -82,16 +82,16 @@ def _integer_power(x: View, *, y: int) -> View:
         x = x * x if bit else x
         if y >> bit & 1:
             product = x if product is None else x * product
-    return x.like(1).spread(x.shape) if product is None else product
+    return x.like(1).broadcast(x.shape) if product is None else product
 
 
 def _power(x: View, y: View) -> View:
-    return _for("f", partial(apply, "pow"))(x, y.astype(x.dtype))
+    return _for_dtypes("f", partial(apply, "pow"))(x, y.astype(x.dtype))
 
 
 def _round(x: View, *, rounding_method: lax.RoundingMethod) -> View:
     to_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
-    return _for("f", partial(apply, "roundeven" if to_even else "round"))(x)
+    return _for_dtypes("f", partial(apply, "roundeven" if to_even else "round"))(x)
 
 
 def _select_n(which: View, *cases: View) -> View:
@@ -115,7 +115,7 @@ def _bitcast(x: View, *, new_dtype: np.dtype) -> View:
 
 
 def _in_total_order(compare: Callable[[View, View], View], *operands: View) -> View:
-    """As sorting compares floats: −0 is below 0, and NaN beyond infinity."""
+    """Compare in the total order that sorting uses: −0 is below 0, and NaN beyond infinity."""
 
     def rank(x: View) -> View:
         if x.dtype.kind != "f":
@@ -132,40 +132,40 @@ _SPECIAL = ["exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf_inv
 _SPECIAL += ["asinh", "acosh", "atanh"]
 
 RULES: dict[str, Callable[..., Any]] = {
-    "add": _for("fiu", operator.add),
-    "add_any": _for("fiu", operator.add),
-    "sub": _for("fiu", operator.sub),
-    "mul": _for("fiu", operator.mul),
-    "div": _for("fiu", _quotient),
-    "rem": _for("fiu", _remainder),
-    "neg": _for("fiu", operator.neg),
-    "abs": _for("fi", abs),
-    "sign": _for("fiu", _sign),
-    "square": _for("fiu", lambda x: x * x),
+    "add": _for_dtypes("fiu", operator.add),
+    "add_any": _for_dtypes("fiu", operator.add),
+    "sub": _for_dtypes("fiu", operator.sub),
+    "mul": _for_dtypes("fiu", operator.mul),
+    "div": _for_dtypes("fiu", _quotient),
+    "rem": _for_dtypes("fiu", _remainder),
+    "neg": _for_dtypes("fiu", operator.neg),
+    "abs": _for_dtypes("fi", abs),
+    "sign": _for_dtypes("fiu", _sign),
+    "square": _for_dtypes("fiu", lambda x: x * x),
     "integer_pow": _integer_power,
     "pow": _power,
-    "max": _for("fiub", _maximum),
-    "min": _for("fiub", View.at_most),
-    "clamp": _for("fiu", lambda low, x, high: x.at_least(low).at_most(high)),
-    "and": _for("iub", operator.and_),
-    "or": _for("iub", operator.or_),
-    "xor": _for("iub", operator.xor),
-    "not": _for("iub", operator.invert),
-    "shift_left": _for("iu", partial(_shift, "shl", "u")),
-    "shift_right_logical": _for("iu", partial(_shift, "shr", "u")),
-    "shift_right_arithmetic": _for("iu", partial(_shift, "shr", "i")),
-    "rsqrt": _for("f", lambda x: 1 / apply("sqrt", x)),
-    "is_finite": _for("f", lambda x: abs(x) < np.inf),
+    "max": _for_dtypes("fiub", _maximum),
+    "min": _for_dtypes("fiub", View.minimum),
+    "clamp": _for_dtypes("fiu", lambda low, x, high: x.maximum(low).minimum(high)),
+    "and": _for_dtypes("iub", operator.and_),
+    "or": _for_dtypes("iub", operator.or_),
+    "xor": _for_dtypes("iub", operator.xor),
+    "not": _for_dtypes("iub", operator.invert),
+    "shift_left": _for_dtypes("iu", partial(_shift, "shl", "u")),
+    "shift_right_logical": _for_dtypes("iu", partial(_shift, "shr", "u")),
+    "shift_right_arithmetic": _for_dtypes("iu", partial(_shift, "shr", "i")),
+    "rsqrt": _for_dtypes("f", lambda x: 1 / apply("sqrt", x)),
+    "is_finite": _for_dtypes("f", lambda x: abs(x) < np.inf),
     "round": _round,
     "select_n": _select_n,
     "convert_element_type": _convert,
     "bitcast_convert_type": _bitcast,
-    **{name: _for("f", partial(apply, name)) for name in ("sqrt", "floor", "ceil")},
-    **{name: _for("f", partial(apply, name)) for name in _IN_LIBRARY},
-    **{name: _for("f", getattr(special, name)) for name in _SPECIAL},
-    **{name: _for("fiub", compare) for name, compare in _COMPARISONS.items()},
+    **{name: _for_dtypes("f", partial(apply, name)) for name in ("sqrt", "floor", "ceil")},
+    **{name: _for_dtypes("f", partial(apply, name)) for name in _IN_LIBRARY},
+    **{name: _for_dtypes("f", getattr(special, name)) for name in _SPECIAL},
+    **{name: _for_dtypes("fiub", compare) for name, compare in _COMPARISONS.items()},
     **{
-        f"{name}_to": _for("fiub", partial(_in_total_order, _COMPARISONS[name]))
+        f"{name}_to": _for_dtypes("fiub", partial(_in_total_order, _COMPARISONS[name]))
         for name in ("lt", "le")
     },
 }

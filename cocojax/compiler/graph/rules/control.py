@@ -1,4 +1,4 @@
-"""Scans, while loops and branches. Runs go through them in step, and each keeps its own results."""
+"""Rules for scan, while and cond. Runs execute them in lockstep, and each keeps its own results."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 Operands = Sequence[Operand]
 
-# A branch of so few operations, on so few entries, costs less to compute than to skip.
-_CHEAP_BRANCH = 2**11
+# A branch with a `_cost` of up to 2048 is cheaper to compute than to skip.
+_MAX_CHEAP_BRANCH = 2**11
 
 
 def scan(
@@ -29,37 +29,38 @@ def scan(
     body: ClosedJaxpr,
     inputs: tuple[Operands, Operands, Operands],
     length: View,
-    room: int,
+    capacity: int,
     carried: Sequence[bool] | None = None,
 ) -> tuple[list[Operand], list[Operand]]:
-    """The last carries and the stacked outputs.
+    """Translate a scan. Returns the final carries and the stacked outputs.
 
     Args:
-        scope: Where the loop goes.
-        body: A jaxpr of the three groups of inputs.
-        inputs: What the loop holds fixed, its first carries, and the arrays that it scans.
-        length: The number of turns.
-        room: That number as it is known in advance.
-        carried: The carries to treat as differing between runs, if not only those that do.
+        scope: The scope that contains the loop.
+        body: A jaxpr that takes the three groups of inputs.
+        inputs: The consts, the initial carries, and the arrays that are scanned over.
+        length: The number of iterations, which may be a run-time value.
+        capacity: The static number of rows to allocate for each output.
+        carried: Which initial carries to treat as differing between runs. By default, those that
+            do.
     """
-    held, firsts, xs = inputs
-    carried, emitted = varying_in_loop(body, _vary(held), carried or _vary(firsts), _vary(xs))
-    # What the body only hands on is no carry, so that what depends on it leaves the loop.
+    consts, inits, xs = inputs
+    carried, emitted = varying_in_loop(body, _vary(consts), carried or _vary(inits), _vary(xs))
+    # A carry that the body only forwards is a const, so that what depends on it can be hoisted.
     jaxpr = body_of(body)
-    moving = [i for i in range(len(firsts)) if jaxpr.outvars[i] is not jaxpr.invars[len(held) + i]]
-    loop, rebuilt = _open(scope, [firsts[i] for i in moving], [carried[i] for i in moving])
+    moving = [i for i in range(len(inits)) if jaxpr.outvars[i] is not jaxpr.invars[len(consts) + i]]
+    loop, rebuilt = _open(scope, [inits[i] for i in moving], [carried[i] for i in moving])
 
     def state(carries: list[View]) -> list[Operand]:
         return list(
-            (dict(enumerate(firsts)) | dict(zip(moving, rebuilt(carries), strict=True))).values()
+            (dict(enumerate(inits)) | dict(zip(moving, rebuilt(carries), strict=True))).values()
         )
 
     rows = jax.tree.map(loop.row_of, list(xs))
-    outputs = scope.within(loop.body).call(body, [*held, *state(loop.carries), *rows])
-    nexts, ys = jax.tree.leaves([outputs[i] for i in moving]), outputs[len(firsts) :]
-    kept = list(zip(jax.tree.leaves(ys), _by_word(ys, emitted), strict=True))
-    lasts, stacks = loop.close(nexts, length, kept, room)
-    return state(lasts), jax.tree.unflatten(jax.tree.structure(ys), stacks)
+    outputs = scope.within(loop.body).call(body, [*consts, *state(loop.carries), *rows])
+    updates, ys = jax.tree.leaves([outputs[i] for i in moving]), outputs[len(inits) :]
+    kept = list(zip(jax.tree.leaves(ys), _per_view(ys, emitted), strict=True))
+    finals, stacks = loop.close(updates, length, kept, capacity)
+    return state(finals), jax.tree.unflatten(jax.tree.structure(ys), stacks)
 
 
 def _scan(
@@ -79,21 +80,21 @@ def _scan(
     counts = {"num_consts": num_consts, "num_carry": num_carry, "ft_in": ft_in}
     num_consts, num_carry = scan_counts(counts)
     in_order = partial(jax.tree.map, lambda x: x.reversed(0) if reverse else x)
-    held, rest = operands[:num_consts], operands[num_consts:]
-    inputs = held, rest[:num_carry], in_order(rest[num_carry:])
-    lasts, ys = scan(scope, jaxpr, inputs, constant(scope.region.root, length, INDEX), length)
-    return lasts + in_order(ys)
+    consts, rest = operands[:num_consts], operands[num_consts:]
+    inputs = consts, rest[:num_carry], in_order(rest[num_carry:])
+    finals, ys = scan(scope, jaxpr, inputs, constant(scope.region.root, length, INDEX), length)
+    return finals + in_order(ys)
 
 
 def _fused_scan(
     scope: "Scope", *operands: Operand, step: Step, batches: Sequence[object], target: Target
 ) -> list[Operand]:
-    """One within a larger kernel."""
+    """The rule for cocojax's own scan primitive, when it is nested in a larger kernel."""
     if batches:
         raise Declined("under vmap")
     length = constant(scope.region.root, step.length, INDEX)
-    lasts, ys = scan(scope, step.jaxpr, step.parted(operands), length, step.length)
-    return lasts + ys
+    finals, ys = scan(scope, step.jaxpr, step.parted(operands), length, step.length)
+    return finals + ys
 
 
 def _while(
@@ -104,26 +105,26 @@ def _while(
     body_jaxpr: ClosedJaxpr,
     body_nconsts: int,
 ) -> list[Operand]:
-    """It goes on while any run does. One that has finished keeps its state."""
-    tested, rest = operands[:cond_nconsts], operands[cond_nconsts:]
-    held, firsts = rest[:body_nconsts], rest[body_nconsts:]
+    """The loop continues while any run's condition holds. A finished run keeps its state."""
+    cond_consts, rest = operands[:cond_nconsts], operands[cond_nconsts:]
+    consts, inits = rest[:body_nconsts], rest[body_nconsts:]
     if shape_of(body_of(cond_jaxpr).outvars[0]):
         raise Declined("under vmap")
-    carried, _ = varying_in_loop(body_jaxpr, _vary(held), _vary(firsts))
-    (diverges,) = varying(cond_jaxpr, [*_vary(tested), *carried])
+    carried, _ = varying_in_loop(body_jaxpr, _vary(consts), _vary(inits))
+    (diverges,) = varying(cond_jaxpr, [*_vary(cond_consts), *carried])
 
-    def goes_on(within: "Scope", state: Operands) -> Any:
-        (verdict,) = within.call(cond_jaxpr, [*tested, *state])
-        return verdict & within.active if diverges and within.active else verdict  # type: ignore[operator]
+    def condition(within: "Scope", state: Operands) -> Any:
+        (holds,) = within.call(cond_jaxpr, [*cond_consts, *state])
+        return holds & within.active if diverges and within.active else holds  # type: ignore[operator]
 
-    going = goes_on(scope, firsts)
+    going = condition(scope, inits)
     varies = [False, diverges, *(diverges or each for each in carried)]
-    loop, rebuilt = _open(scope, [_in_any_run(going), going, *firsts], varies)
+    loop, rebuilt = _open(scope, [_in_any_run(going), going, *inits], varies)
     _, going, *state = rebuilt(loop.carries)
     inside = scope.within(loop.body, going if diverges else None)
-    new = inside.call(body_jaxpr, [*held, *state])
+    new = inside.call(body_jaxpr, [*consts, *state])
     new = jax.tree.map(partial(select, going), new, state) if diverges else new
-    going = goes_on(inside, new)
+    going = condition(inside, new)
     return rebuilt(loop.close(jax.tree.leaves([_in_any_run(going), going, new]))[0])[2:]
 
 
@@ -138,23 +139,29 @@ def _cond(scope: "Scope", index: View, *operands: Operand, branches: Sequence[An
 
 
 def _branch(scope: "Scope", branch: ClosedJaxpr, operands: Operands, taken: View) -> list[Operand]:
-    """Its results where it is taken. One that is costly is a loop of one turn, or of none."""
-    if _cost(body_of(branch)) <= _CHEAP_BRANCH:
+    """A branch's results, which are valid in the runs where it is `taken`.
+
+    A costly branch becomes a loop of one iteration, or of none if no run takes it.
+    """
+    if _cost(body_of(branch)) <= _MAX_CHEAP_BRANCH:
         return scope.call(branch, operands)
     taken = taken & scope.active if scope.active else taken
-    kinds: Any = branch.out_avals
-    if any(jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key) for kind in kinds):
+    avals: Any = branch.out_avals
+    if any(jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key) for aval in avals):
         raise Declined("that returns a key from a long branch")
-    blanks = [constant(scope.region.root, 0, kind.dtype).spread(kind.shape) for kind in kinds]
+    zeros = [constant(scope.region.root, 0, aval.dtype).broadcast(aval.shape) for aval in avals]
     varies = [False, *varying(branch, _vary(operands))]
-    loop, _ = _open(scope, [_in_any_run(taken), *blanks], varies)
+    loop, _ = _open(scope, [_in_any_run(taken), *zeros], varies)
     pinned = jax.tree.map(lambda x: apply("copy", x, within=loop.body), list(operands))
     found: Any = scope.within(loop.body, taken).call(branch, pinned)
     return list(loop.close([taken.like(False), *found])[0][1:])
 
 
 def _cost(jaxpr: Jaxpr) -> float:
-    """About how many entries it computes. A loop may not even end for a run that is not in it."""
+    """About how many entries a jaxpr computes.
+
+    A loop counts as infinite, since it may never end for a run that does not take its branch.
+    """
     total = 0.0
     for equation in jaxpr.eqns:
         if equation.primitive.name in ("while", "scan"):
@@ -165,11 +172,11 @@ def _cost(jaxpr: Jaxpr) -> float:
 
 
 def _open(
-    scope: "Scope", firsts: Operands, varies: Sequence[bool]
+    scope: "Scope", inits: Operands, varies: Sequence[bool]
 ) -> tuple[OpenLoop, Callable[[list[View]], list[Any]]]:
-    """A loop, and the function that puts its carries together again as keys and views."""
-    leaves, structure = jax.tree.flatten(list(firsts))
-    loop = OpenLoop(scope.region, leaves, _by_word(firsts, varies))
+    """Open a loop. Also returns the function that regroups its flat carries as keys and views."""
+    leaves, structure = jax.tree.flatten(list(inits))
+    loop = OpenLoop(scope.region, leaves, _per_view(inits, varies))
     return loop, partial(jax.tree.unflatten, structure)
 
 
@@ -178,10 +185,12 @@ def _in_any_run(condition: View) -> View:
 
 
 def _vary(operands: Operands) -> list[bool]:
-    return [any(view.lane for view in jax.tree.leaves(each)) for each in operands]
+    """Whether each operand differs between runs."""
+    return [any(view.lane_stride for view in jax.tree.leaves(each)) for each in operands]
 
 
-def _by_word(operands: Operands, flags: Sequence[bool]) -> list[bool]:
+def _per_view(operands: Operands, flags: Sequence[bool]) -> list[bool]:
+    """One flag for each view, from one for each operand. A key is two views."""
     pairs = zip(operands, flags, strict=True)
     return [flag for each, flag in pairs for _ in jax.tree.leaves(each)]
 

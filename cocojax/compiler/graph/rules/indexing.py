@@ -1,7 +1,7 @@
-"""Primitives that read or write at computed indices.
+"""Rules for primitives that read or write at computed indices.
 
 Every index is clamped before it is read from. Nothing is written at a computed index: each entry of
-the result chooses between its old value and an update.
+the result selects between its old value and an update.
 """
 
 import functools
@@ -14,15 +14,15 @@ import numpy as np
 from jax import lax
 
 from cocojax.compiler.errors import Declined
-from cocojax.compiler.graph.nodes import dense
+from cocojax.compiler.graph.nodes import dense_strides
 from cocojax.compiler.graph.views import (
     BOOL,
     INDEX,
     View,
     apply,
     constant,
+    identity_of,
     iota,
-    neutral,
     reduced,
     select,
     shifted,
@@ -30,13 +30,14 @@ from cocojax.compiler.graph.views import (
 
 Mode = lax.GatherScatterMode
 
-# XLA writes an update in place. The kernel looks at every entry, and a scatter's for each update.
+# XLA writes an update in place. The kernel visits every entry, and in a scatter does so once for
+# each update. Over 8192 extra visits are slower than XLA, and over 2²⁴ in a scatter are declined.
 _SLOW_UPDATE, _LARGEST_SCATTER = 2**13, 2**24
 
 
 def _clamped(index: View, most: int) -> tuple[View, View]:
-    """The nearest index from 0 to `most`, and whether it was in that range."""
-    nearest = index.at_least(0).at_most(min(most, np.iinfo(index.dtype).max))
+    """The index clamped to [0, `most`], and whether it was already in that range."""
+    nearest = index.maximum(0).minimum(min(most, np.iinfo(index.dtype).max))
     return nearest.astype(INDEX), nearest.equals(index)
 
 
@@ -61,8 +62,8 @@ def _dynamic_update_slice(x: View, update: View, *starts: View) -> View:
     steps, inside, strides = [], [], list(update.strides)
     for axis, (start, size, length) in enumerate(zip(starts, update.shape, x.shape, strict=True)):
         if size < length:
-            place = iota(x.root, x.shape, axis) - _clamped(start, length - size)[0]
-            index, within = _clamped(place, size - 1)
+            position = iota(x.root, x.shape, axis) - _clamped(start, length - size)[0]
+            index, within = _clamped(position, size - 1)
             steps.append((index, strides[axis]))
             inside.append(within)
             strides[axis] = 0
@@ -97,8 +98,8 @@ def _gather(
         strides[batch_axes[theirs]] = x.strides[own]
 
     steps, inside = [], []
-    for place, own in enumerate(numbers.start_index_map):
-        start = indices.row(len(batch_axes), place).spread(shape, batch_axes)
+    for position, own in enumerate(numbers.start_index_map):
+        start = indices.row(len(batch_axes), position).broadcast(shape, batch_axes)
         index, within = _clamped(start, x.shape[own] - slice_sizes[own])
         steps.append((index, x.strides[own]))
         inside.append(within)
@@ -123,7 +124,10 @@ def _scatter(
     update_consts: Sequence[object],
     update_jaxpr: object = None,
 ) -> View:
-    """`op` combines an entry with its updates. With None the last one replaces it."""
+    """Combine each entry with its updates by `op`. With None, the last update replaces it.
+
+    JAX leaves the order of several updates of one entry unspecified. Here they are reduced first.
+    """
     if (op is None and update_jaxpr is not None) or (op and x.dtype == BOOL):
         raise Declined("with a function of its own")
     if not (x.size and updates.size):
@@ -134,13 +138,13 @@ def _scatter(
         x.root.slow.append("a large scatter")
     pairs = updates.size, x.size
     targets = _targets(x, indices, updates, dimension_numbers, mode).reshaped(pairs[:1])
-    hit = targets.spread(pairs, [0]).equals(iota(x.root, pairs, 1))
+    hit = targets.broadcast(pairs, [0]).equals(iota(x.root, pairs, 1))
     flat = updates.reshaped(pairs[:1])
     if op is None:
         last = reduced("max", select(hit, iota(x.root, pairs, 0), 0), [0]).reshaped(x.shape)
-        new = shifted(flat.row(0, 0).spread(x.shape), [(last, flat.strides[0])])
+        new = shifted(flat.row(0, 0).broadcast(x.shape), [(last, flat.strides[0])])
     else:
-        terms = select(hit, flat.spread(pairs, [0]), neutral(op, x.dtype).item())
+        terms = select(hit, flat.broadcast(pairs, [0]), identity_of(op, x.dtype).item())
         new = apply(op, x, reduced(op, terms, [0]).reshaped(x.shape))
     return select(reduced("or", hit, [0]).reshaped(x.shape), new, x)
 
@@ -151,7 +155,7 @@ def _targets(
     """For each update, the flat index of the entry that it goes to, or −1 if it is dropped."""
     if mode not in (Mode.CLIP, Mode.FILL_OR_DROP, Mode.PROMISE_IN_BOUNDS):
         raise Declined(f"with mode {mode}")
-    shape, strides = updates.shape, dense(x.shape)
+    shape, strides = updates.shape, dense_strides(x.shape)
     batch_axes = [axis for axis in range(len(shape)) if axis not in numbers.update_window_dims]
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     own_axes = (axis for axis in range(len(x.shape)) if axis not in dropped)
@@ -159,11 +163,11 @@ def _targets(
     paired = (batch_axes[axis] for axis in numbers.scatter_indices_batching_dims)
     along = window | dict(zip(numbers.operand_batching_dims, paired, strict=True))
 
-    target, inside = constant(x.root, 0, INDEX).spread(shape), []
+    target, inside = constant(x.root, 0, INDEX).broadcast(shape), []
     for own, axis in along.items():
         target += iota(x.root, shape, axis) * strides[own]
-    for place, own in enumerate(numbers.scatter_dims_to_operand_dims):
-        start = indices.row(len(batch_axes), place).spread(shape, batch_axes)
+    for position, own in enumerate(numbers.scatter_dims_to_operand_dims):
+        start = indices.row(len(batch_axes), position).broadcast(shape, batch_axes)
         index, within = _clamped(start, x.shape[own] - (shape[window[own]] if own in window else 1))
         target += index * strides[own]
         inside.append(within)

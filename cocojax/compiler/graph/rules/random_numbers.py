@@ -1,4 +1,4 @@
-"""JAX's default random numbers, bit for bit. Its own functions on keys are translated."""
+"""Rules for Threefry keys. They translate JAX's own implementation, so draws match bit for bit."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,14 +10,14 @@ import numpy as np
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.views import View, stacked
 from cocojax.jax_internals.core import threefry_prng_impl as threefry
-from cocojax.numerics.threefry import hashed
+from cocojax.numerics.threefry import threefry2x32
 
-# Traces a function at the shapes of some views, and translates it on them.
+# `expand(function, *views)` traces a JAX function at the views' shapes, and translates its jaxpr.
 Expand = Callable[..., list[View]]
 
 
 class Key(NamedTuple):
-    """An array of keys, as one array for each of their two words."""
+    """An array of keys, as one view for each of a key's two 32-bit words."""
 
     first: View
     second: View
@@ -35,25 +35,25 @@ class Key(NamedTuple):
 Operand = View | Key
 
 
-def _for_each(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
+def _vmapped(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
     for _ in range(rank):
         function = jax.vmap(function)
     return function
 
 
 def _seed(expand: Expand, seeds: View, *, impl: object) -> Key:
-    return Key.of(*expand(_for_each(threefry.seed, len(seeds.shape)), seeds))
+    return Key.of(*expand(_vmapped(threefry.seed, len(seeds.shape)), seeds))
 
 
 def _split(expand: Expand, key: Key, *, shape: Sequence[int]) -> Key:
-    split = _for_each(lambda words: threefry.split(words, tuple(shape)), len(key.first.shape))
+    split = _vmapped(lambda words: threefry.split(words, tuple(shape)), len(key.first.shape))
     return Key.of(*expand(split, key.words))
 
 
 def _fold_in(expand: Expand, key: Key, data: View) -> Key:
     shape = np.broadcast_shapes(key.first.shape, data.shape)
-    words = key.words.spread((*shape, 2))
-    return Key.of(*expand(_for_each(threefry.fold_in, len(shape)), words, data.spread(shape)))
+    words = key.words.broadcast((*shape, 2))
+    return Key.of(*expand(_vmapped(threefry.fold_in, len(shape)), words, data.broadcast(shape)))
 
 
 def _bits(
@@ -65,18 +65,18 @@ def _bits(
     def draw(words: jax.Array) -> jax.Array:
         return threefry.random_bits(words, bit_width, tuple(shape))
 
-    return expand(_for_each(draw, len(key.first.shape)), key.words)
+    return expand(_vmapped(draw, len(key.first.shape)), key.words)
 
 
 def _hash(expand: Expand, *words: View) -> list[View]:
     shape = np.broadcast_shapes(*(word.shape for word in words))
-    return expand(hashed, *(word.spread(shape) for word in words))
+    return expand(threefry2x32, *(word.broadcast(shape) for word in words))
 
 
 def _counter(expand: Expand, *, shape: Sequence[int]) -> list[View]:
-    """The high and low words of each entry's flat index. No array here reaches the high one."""
+    """The high and low words of each entry's flat index. Under 2³¹ entries, the high is 0."""
     (low,) = expand(lambda: jnp.arange(np.prod(shape), dtype=np.uint32).reshape(shape))
-    return [low.like(0).spread(shape), low]
+    return [low.like(0).broadcast(shape), low]
 
 
 RULES: dict[str, Callable[..., Any]] = {

@@ -1,4 +1,4 @@
-"""Primitives that combine entries along axes."""
+"""Rules for reductions, cumulative reductions and `dot_general`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,8 +16,8 @@ from cocojax.compiler.graph.views import (
     apply,
     concatenated,
     constant,
+    identity_of,
     iota,
-    neutral,
     reduced,
     select,
 )
@@ -37,12 +37,12 @@ def _reduce(op: str, x: View, *, axes: Axes) -> View:
 
 
 def _arg_extreme(op: str, x: View, *, axes: Axes, index_dtype: np.dtype) -> View:
-    """The first of those that tie, or the first NaN."""
+    """`argmax` or `argmin`: the index of the first NaN, or else of the first extreme entry."""
     (axis,) = axes
     others = [other for other in range(len(x.shape)) if other != axis]
-    found = x.equals(reduced(op, x, axes).spread(x.shape, others)) | x.differs(x)
-    places = select(found, iota(x.root, x.shape, axis), x.shape[axis] - 1)
-    return reduced("min", places, axes).astype(index_dtype)
+    found = x.equals(reduced(op, x, axes).broadcast(x.shape, others)) | x.differs(x)
+    indices = select(found, iota(x.root, x.shape, axis), x.shape[axis] - 1)
+    return reduced("min", indices, axes).astype(index_dtype)
 
 
 def _cumulative(op: str, x: View, *, axis: int, reverse: bool) -> View:
@@ -83,7 +83,7 @@ def _cumulative_in_blocks(op: str, x: View) -> View:
         return _cumulative_in_order(op, x)[1]
     size = max(_CUMULATIVE_BLOCK, math.isqrt(length))
     count = -(-length // size)
-    padding = x.like(neutral(op, x.dtype).item()).spread((count * size - length, *rest))
+    padding = x.like(identity_of(op, x.dtype).item()).broadcast((count * size - length, *rest))
     blocks = concatenated([x, padding], 0).reshaped((count, size, *rest))
     swap = [1, 0, *range(2, len(blocks.shape))]
     totals, within = _cumulative_in_order(op, blocks.transposed(swap))
@@ -93,9 +93,9 @@ def _cumulative_in_blocks(op: str, x: View) -> View:
 
 
 def _cumulative_in_order(op: str, x: View, exclusive: bool = False) -> tuple[View, View]:
-    """A loop over axis 0: the total, and the running total after each row, or else before it."""
-    length, varies = x.shape[0], bool(x.lane)
-    start = x.like(neutral(op, x.dtype).item()).spread(x.shape[1:])
+    """Loop over axis 0. Returns the total, and the running total after (or before) each row."""
+    length, varies = x.shape[0], bool(x.lane_stride)
+    start = x.like(identity_of(op, x.dtype).item()).broadcast(x.shape[1:])
     loop = OpenLoop(x.node.region, [start], [varies])
     (before,) = loop.carries
     after = apply(op, before, loop.row_of(x))
@@ -104,7 +104,7 @@ def _cumulative_in_order(op: str, x: View, exclusive: bool = False) -> tuple[Vie
     return total, running
 
 
-def _product(
+def _dot_general(
     left: View,
     right: View,
     *,
@@ -133,7 +133,7 @@ def _product(
     if math.prod(shape) > max(_LARGE_PRODUCT, left.size, right.size):
         left.root.slow.append("a product of large matrices")
     first, second = (
-        x.spread(shape, map(order.index, n)) for x, n in zip(operands, names, strict=True)
+        x.broadcast(shape, map(order.index, n)) for x, n in zip(operands, names, strict=True)
     )
     total = reduced("add", first * second, [i for i, name in enumerate(order) if name[0] == 3])
     left_over = [name for name in order if name[0] != 3]
@@ -148,5 +148,5 @@ RULES: dict[str, Callable[..., Any]] = {
     **{f"cum{name}": partial(_cumulative, op) for name, op in _OPS.items()},
     "argmax": partial(_arg_extreme, "max"),
     "argmin": partial(_arg_extreme, "min"),
-    "dot_general": _product,
+    "dot_general": _dot_general,
 }

@@ -1,4 +1,4 @@
-"""Primitives that only move entries, to places that are known in advance."""
+"""Rules for primitives that only rearrange entries, at indices that are static."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ Axes = Sequence[int]
 
 
 def _broadcast(x: View, *, shape: Axes, broadcast_dimensions: Axes) -> View:
-    return x.spread(shape, broadcast_dimensions)
+    return x.broadcast(shape, broadcast_dimensions)
 
 
 def _reshape(x: View, *, new_sizes: Axes, dimensions: Axes | None = None) -> View:
@@ -44,7 +44,7 @@ def _split(x: View, *, sizes: Axes, axis: int) -> list[View]:
 
 def _tile(x: View, *, reps: Axes) -> View:
     pairs = list(zip(reps, x.shape, strict=True))
-    repeated = x.spread([n for pair in pairs for n in pair], range(1, 2 * len(reps), 2))
+    repeated = x.broadcast([n for pair in pairs for n in pair], range(1, 2 * len(reps), 2))
     return repeated.reshaped([times * length for times, length in pairs])
 
 
@@ -52,12 +52,12 @@ def _pad(x: View, value: View, *, padding_config: Sequence[tuple[int, int, int]]
     for axis, (low, high, between) in enumerate(padding_config):
         before, length, after = x.shape[:axis], x.shape[axis], x.shape[axis + 1 :]
         if between and length > 1:
-            gaps = value.spread((*before, length, between, *after))
+            gaps = value.broadcast((*before, length, between, *after))
             x = concatenated([x.reshaped((*before, length, 1, *after)), gaps], axis + 1)
             x = x.reshaped((*before, length * (1 + between), *after))
             length += (length - 1) * between
             x = x.part(axis, 0, length)
-        left, right = (value.spread((*before, max(n, 0), *after)) for n in (low, high))
+        left, right = (value.broadcast((*before, max(n, 0), *after)) for n in (low, high))
         x = concatenated([left, x, right], axis).part(axis, max(-low, 0), low + length + high)
     return x
 

@@ -1,4 +1,4 @@
-"""Special functions in plain arithmetic, which vectorises. Each is right to a few last bits."""
+"""Special functions in plain arithmetic, which vectorises. Each is accurate to a few ulps."""
 
 import math
 from collections.abc import Sequence
@@ -8,10 +8,10 @@ import numpy as np
 from cocojax.compiler.graph.views import View, apply, select
 
 _LN2 = math.log(2)
-# The first has so few digits that its product with any exponent is exact.
+# ln 2 as a sum. The high part has 9 bits, so its product with any exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
-# Beyond this, adding 1 to a square changes nothing.
-_VAST = 2.0**28
+# Above 2²⁸, x² ± 1 rounds to x².
+_HUGE = 2.0**28
 
 # From Giles, "Approximating the erfinv function", which XLA uses too. The constant term is last.
 _ERF_INV_CENTRE = [2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 2.1858087e-04]
@@ -53,7 +53,7 @@ def log(x: View) -> View:
 
 
 def log1p(x: View) -> View:
-    """The quotient undoes the rounding of 1 + x."""
+    """ln(1 + x). With u = 1 + x, the factor x/(u − 1) cancels the rounding error in u."""
     u = x + 1
     return select(u.equals(1) | u.equals(np.inf), x, log(u) * select(u > 0, x / (u - 1), 1.0))
 
@@ -70,13 +70,13 @@ def tanh(x: View) -> View:
 def asinh(x: View) -> View:
     size = abs(x)
     usual = log1p(size + size * size / (1 + apply("sqrt", 1 + size * size)))
-    return apply("copysign", select(size > _VAST, log(size) + _LN2, usual), x)
+    return apply("copysign", select(size > _HUGE, log(size) + _LN2, usual), x)
 
 
 def acosh(x: View) -> View:
     above = x - 1
     usual = log1p(above + apply("sqrt", above * (x + 1)))
-    return select(x < 1, np.nan, select(x > _VAST, log(x) + _LN2, usual))
+    return select(x < 1, np.nan, select(x > _HUGE, log(x) + _LN2, usual))
 
 
 def atanh(x: View) -> View:
@@ -106,20 +106,20 @@ def _polynomial(coefficients: Sequence[float], x: View) -> View:
 
 
 def _small_expm1(x: View) -> View:
-    """For |x| up to ln 2 / 2."""
+    """e^x − 1 by its Taylor series, for |x| up to ln 2 / 2."""
     degree = 7 if x.dtype == np.float32 else 13
     return x * x * _polynomial([1 / math.factorial(k) for k in range(degree, 1, -1)], x) + x
 
 
 def _in_powers_of_two(x: View) -> tuple[View, View, View]:
-    """x = n·ln 2 + r: the whole n, as a float and as an integer, and the small r."""
+    """Write x = n·ln 2 + r with |r| ≤ ln 2 / 2. Returns n as a float, n as an integer, and r."""
     x = _in_range(x, _LN2)
     whole, exponent = _rounded(x * (1 / _LN2))
     return whole, exponent, (x - whole * _LN2_HIGH) - whole * _LN2_LOW
 
 
 def _in_range(x: View, unit: float) -> View:
-    """Held to where a power of two has just overflowed or underflowed. NaN stays."""
+    """Clamp x to just beyond where 2^(x/unit) overflows or underflows. NaN is kept."""
     limits = np.finfo(x.dtype)
     low, high = (limits.minexp - limits.nmant - 2) * unit, (limits.maxexp + 1) * unit
     x = select(x < low, low, x)
@@ -127,7 +127,10 @@ def _in_range(x: View, unit: float) -> View:
 
 
 def _rounded(x: View) -> tuple[View, View]:
-    """The nearest whole number, as a float and as an integer. The sum has no fractional bits."""
+    """x rounded to the nearest integer, as a float and as an integer.
+
+    Adding 1.5·2^(mantissa bits) does the rounding, since that sum has no fractional bits.
+    """
     shift = np.array(1.5 * 2.0 ** np.finfo(x.dtype).nmant, x.dtype)
     total = x + shift.item()
     return total - shift.item(), total.bits_as(_integer(x)) - shift.view(_integer(x)).item()
