@@ -98,7 +98,9 @@ def test_a_search_plays_each_seed_with_its_own_rbg_key(monkeypatch):
 
     monkeypatch.setattr(batching, "_has_seen_rbg", False)
     options = {"objective": "cost", "comparator": False, "progress": False}
-    tuning = cj.tune(Noisy(0.1), RootCosts(), horizon=5, seeds=3, steps=1, restarts=1, **options)
+    tuning = cj.tune(
+        Noisy(0.1), RootCosts(), 1e9, horizon=5, seeds=3, steps=1, restarts=1, **options
+    )
     alone = [
         cj.simulate(Noisy(0.1), RootCosts(), 5, jax.random.key(s), comparator=False)
         for s in range(3)
