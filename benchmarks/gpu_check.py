@@ -71,7 +71,7 @@ def targets() -> Findings:
         most = _MOST_FUSED_LAUNCHES + _COVER_CHECK_LAUNCHES * (name == "cover")
         few = found["fused"].launches * WORKLOADS[name].horizon < most
         small = name != "grid" or found["fused"].temporary_bytes < _FUSED_GRID_BYTES
-        is_ahead = found["ordinary"].launches <= found["plain JAX"].launches
+        is_ahead = found["xla"].launches <= found["plain JAX"].launches
         yield f"{name} workload: {line}", few and small and is_ahead
 
 
@@ -115,7 +115,7 @@ def other_programs() -> Findings:
     players = cj.policies.LyapunovHedge(), cj.adversaries.ReactiveExperts()
     record = cj.Record(rounds=[1, 1000], actions=True)
     machines = [gpus.devices(each) for each in gpus.ARCHITECTURES] + [gpus.devices(90, 4)]
-    for kernel, on in itertools.product(("ordinary", "fused"), machines):
+    for kernel, on in itertools.product(("xla", "fused"), machines):
         block = gpus.block_of(*players, 10**7, 256, [0.6, 0.9], kernel=kernel, record=record, on=on)
         dispatcher, where = Dispatcher(block), f"{len(on)} × {on[0].device_kind}"
         _, start, advance, finish, trial = dispatcher.programs
@@ -156,7 +156,7 @@ def tiles() -> Findings:
     adversaries = [cj.adversaries.PaperExperts(period=100.0 + n) for n in range(12)]
     grid = cj.policies.LyapunovHedge(), adversaries, 5000, 12, np.linspace(0.5, 1, 12)
     for kernel, record in itertools.product(
-        ("ordinary", "fused"), (None, cj.Record(rounds=[9], actions=True))
+        ("xla", "fused"), (None, cj.Record(rounds=[9], actions=True))
     ):
         block = gpus.block_of(*grid, kernel=kernel, record=record)
         used = gpus.demand_of_sweep(block).temporary_bytes

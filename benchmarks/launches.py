@@ -11,7 +11,7 @@ from benchmarks.workloads import WORKLOADS, Workload
 def demands(workload: Workload) -> dict[str, gpus.Demand]:
     """Those of a round. Ours have regret and certificates, and plain JAX's has neither."""
     found = {"plain JAX": gpus.demand(gpus.compiled(*plain_jax.program(workload)))}
-    for kernel in ("ordinary", "fused"):
+    for kernel in ("xla", "fused"):
         block = gpus.block_of(*library.arguments(workload), kernel=kernel)
         found[kernel] = gpus.demand_of_sweep(block)
     return {label: demand.each_of(workload.horizon) for label, demand in found.items()}

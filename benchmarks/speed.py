@@ -21,7 +21,7 @@ from benchmarks.workloads import WORKLOADS, Scores
 CONTENDERS = {
     "unconfigured": "cocojax",
     "configured": "cocojax after configure()",
-    "ordinary": "the ordinary kernel after configure()",
+    "xla": "XLA after configure()",
     "with_comparator": "cocojax after configure(), with regret",
     "plain_jax": "plain JAX",
     "sharded_jax": "sharded JAX",
@@ -29,7 +29,7 @@ CONTENDERS = {
     "with_numpy": "NumPy",
     "with_c": "C",
 }
-_OURS = ("configured", "unconfigured", "ordinary", "with_comparator")
+_OURS = ("configured", "unconfigured", "xla", "with_comparator")
 # A contender stops taking turns once it has used this much time.
 _PATIENCE_SECONDS = 3
 
@@ -39,7 +39,7 @@ def _prepared(contender: str, workload: str) -> Any:
     chosen = WORKLOADS[workload]
     if contender in _OURS:
         library = importlib.import_module("benchmarks.contenders.library")
-        kernel = "ordinary" if contender == "ordinary" else "auto"
+        kernel = "xla" if contender == "xla" else "auto"
         options = contender != "unconfigured", contender == "with_comparator"
         return library.prepare(chosen, *options, kernel=kernel)
     if contender == "sharded_jax":

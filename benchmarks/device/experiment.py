@@ -23,10 +23,10 @@ from cocojax.runtime.configuration import available_cores
 from cocojax.sweeps.execution.devices import Placement
 
 BATCH_HORIZON = 1000
-FUSED, ALONE, ORDINARY, PLAIN, CUDA = (
+FUSED, ALONE, XLA, PLAIN, CUDA = (
     "fused",
     "fused, kernel alone",
-    "ordinary",
+    "xla",
     "plain JAX",
     "CUDA",
 )
@@ -116,7 +116,7 @@ def _contenders(workload: Workload, device: Any) -> dict[str, Callable[[], Calla
         ALONE: on_gpu and (lambda: compiled_sweep.prepare(workload, device)),
         CUDA: has_cuda and (lambda: with_cuda.prepare(workload, device)),
         PLAIN: workload.kind in plain_jax.KINDS and (lambda: plain_jax.prepare(workload)),
-        ORDINARY: lambda: _sweep(workload, device, ORDINARY),
+        XLA: lambda: _sweep(workload, device, XLA),
     }
     return {name: prepare for name, prepare in entrants.items() if prepare}
 
@@ -146,7 +146,7 @@ def _timed(run: Callable[[], Any], updates: int) -> tuple[dict, Scores | None]:
 
 
 def _difference(contender: str, scores: Scores, reference: Scores, workload: Workload) -> float:
-    has_own_draws = workload.generated and contender != ORDINARY
+    has_own_draws = workload.generated and contender != XLA
     difference = scores.difference(reference, workload._replace(generated=has_own_draws))
     allowed = OWN_DRAWS_TOLERANCE if has_own_draws else TOLERANCE
     if not difference <= (GRADIENT_TOLERANCE if workload.kind == "gradient" else allowed):

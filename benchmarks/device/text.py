@@ -1,10 +1,10 @@
 """The report as Markdown, to be pasted into docs/benchmarks.md."""
 
-from benchmarks.device.experiment import ALONE, BATCH_HORIZON, CUDA, FUSED, ORDINARY, PLAIN
+from benchmarks.device.experiment import ALONE, BATCH_HORIZON, CUDA, FUSED, PLAIN, XLA
 
 _RATIOS = {
     "the public call, against plain JAX": (FUSED, PLAIN),
-    "against the ordinary kernel": (FUSED, ORDINARY),
+    "against XLA": (FUSED, XLA),
     "the kernel alone, against CUDA": (ALONE, CUDA),
 }
 

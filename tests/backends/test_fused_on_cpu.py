@@ -27,7 +27,7 @@ from cocojax.sweeps.execution import block
 from tests.instances import random_table
 
 TABLE = random_table(30, 5)
-KERNELS = ("fused", "ordinary")
+KERNELS = ("fused", "xla")
 
 
 @jax.tree_util.register_static
@@ -62,7 +62,7 @@ def kernels(results):
 @pytest.mark.slow
 def test_auto_fuses_what_it_can_play_faster_and_the_dataset_says_so():
     grid = [Softmax(), Sorting(), Multiplying()], TABLE
-    results, expected = (cj.sweep(*grid, kernel=kernel) for kernel in ("auto", "ordinary"))
+    results, expected = (cj.sweep(*grid, kernel=kernel) for kernel in ("auto", "xla"))
     assert kernels(results) == {
         "Softmax": "fused",
         "Sorting": "ordinary",

@@ -93,8 +93,8 @@ def test_a_search_plays_each_seed_with_its_own_rbg_key(monkeypatch):
     @dataclasses.dataclass(frozen=True)
     class Noisy(PenalisedOGD):
         def init(self, problem):
-            start = jax.random.uniform(own_key(jax.random.randint(problem.key, (), 0, 10**6)))
-            return (state := super().init(problem))._replace(x=start * jnp.ones_like(state.x))
+            key = own_key(jax.random.randint(problem.key, (), 0, 10**6))
+            return super().init(problem)._replace(x=jax.nn.softmax(jax.random.normal(key, (3,))))
 
     monkeypatch.setattr(batching, "_has_seen_rbg", False)
     options = {"objective": "cost", "comparator": False, "progress": False}

@@ -46,7 +46,7 @@ def by_simulate(name):
             dataclasses.replace(policy, beta=beta),
             dataclasses.replace(adversary, **{field: value}),
         )
-        out = cj.simulate(*players, HORIZON, jax.random.key(seed), kernel="ordinary")
+        out = cj.simulate(*players, HORIZON, jax.random.key(seed), kernel="xla")
         return {"ccv": out.ccv, "regret": out.regret}
 
     def on_grid(function):
