@@ -22,6 +22,7 @@ from cocojax.jax_internals.jaxprs import (
     with_equations,
 )
 from cocojax.jax_internals.runtime import chosen_platform
+from cocojax.jax_internals.settings import settings_of
 
 T = TypeVar("T")
 
@@ -89,6 +90,6 @@ def _split_equation(equation: JaxprEqn) -> JaxprEqn:
     if not _is_large_batch(equation):
         return equation.replace(params={k: _split(v) for k, v in equation.params.items()})
     in_batches = jax.jit(functools.partial(map_in_small_batches, functools.partial(bind, equation)))
-    with equation.ctx.manager:
+    with settings_of(equation):
         (call,) = jax.make_jaxpr(in_batches)(*(each.aval for each in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)

@@ -17,6 +17,7 @@ from cocojax.jax_internals.core import (
     ShapedArray,
     Var,
 )
+from cocojax.jax_internals.settings import settings_of
 
 # Primitives that only wrap a computation, and the parameter that holds it.
 CALLS = {
@@ -65,7 +66,7 @@ def call(jaxpr: AnyJaxpr, consts: Sequence[Any], *inputs: Any) -> list[jax.Array
 def bind(equation: JaxprEqn, *operands: Any, params: Mapping[str, Any] | None = None) -> list[Any]:
     """Apply an equation's primitive to new operands, under the settings that it was traced with."""
     primitive = equation.primitive
-    with equation.ctx.manager:
+    with settings_of(equation):
         given = primitive.get_bind_params(dict(equation.params if params is None else params))
         results = primitive.bind(*operands, **given)
     return list(results) if primitive.multiple_results else [results]

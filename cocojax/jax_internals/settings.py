@@ -17,8 +17,17 @@ config: Any = jax.config
 
 def trace_settings() -> Hashable:
     """The values of every setting that can change a trace: those on which `jax.jit` keys."""
-    _check_trace_context()
+    _check_settings()
     return private.trace_context()
+
+
+def settings_of(equation: JaxprEqn) -> contextlib.AbstractContextManager[None]:
+    """A context with the settings that the equation was traced under.
+
+    One of them is `jax_threefry_partitionable`, which decides the numbers that a key gives.
+    """
+    _check_settings()
+    return equation.ctx.manager
 
 
 def own_settings(equation: JaxprEqn) -> str:
@@ -50,15 +59,21 @@ _printed = functools.lru_cache(maxsize=64)(repr)
 @functools.lru_cache(maxsize=64)
 def _current_context(settings: Hashable) -> str:
     """The context that a new equation would get. `settings` is only the cache's key."""
-    return repr(jax.make_jaxpr(lambda x: jax.lax.neg(x))(0).eqns[0].ctx)
+    return repr(_new_equation().ctx)
+
+
+def _new_equation() -> JaxprEqn:
+    return jax.make_jaxpr(lambda x: jax.lax.neg(x))(0).eqns[0]
 
 
 @functools.cache
-def _check_trace_context() -> None:
-    def reported() -> tuple[Hashable, str]:
-        return private.trace_context(), _current_context.__wrapped__(None)
-
-    key, context = reported()
-    with jax.threefry_partitionable(not config.jax_threefry_partitionable):
-        other_key, other_context = reported()
-    require(key != other_key and context != other_context, "records the settings of a trace")
+def _check_settings() -> None:
+    """A changed setting must show in the key and in a new equation, which must restore it."""
+    key, usual = private.trace_context(), _new_equation()
+    changed = not config.jax_threefry_partitionable
+    with jax.threefry_partitionable(changed):
+        other_key, other = private.trace_context(), _new_equation()
+    with other.ctx.manager:
+        is_restored = config.jax_threefry_partitionable == changed
+    shows = key != other_key and repr(usual.ctx) != repr(other.ctx)
+    require(shows and is_restored, "records the settings of a trace")

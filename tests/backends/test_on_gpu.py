@@ -28,7 +28,7 @@ from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD
 
 pytestmark = pytest.mark.slow
 
-KERNELS = ("fused", "ordinary")
+KERNELS = ("fused", "xla")
 PRECISIONS = ("float32", "float64")
 # As a share of a run's cost and CCV together.
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
@@ -71,7 +71,7 @@ def both(play, kernel, precision="float32"):
     with jax.enable_x64(precision == "float64"):
         ours = play(kernel=kernel)
     with as_reference():
-        return ours, play(kernel="ordinary")
+        return ours, play(kernel="xla")
 
 
 def assert_same_sweep(*grid, kernel, precision="float32", names=SCORES, at_least=0, **options):
@@ -246,7 +246,7 @@ def test_a_folder_resumes_in_the_middle_of_its_runs(
     cj.sweep(*grid, out=tmp_path, kernel=kernel)
     assert [header["chunks"] for header in interrupted_pauses] == [1, 2, 3]
     with as_reference():
-        expected = cj.sweep(*grid, kernel="ordinary")
+        expected = cj.sweep(*grid, kernel="xla")
     names = [*SCORES, "regret"]
     xr.testing.assert_allclose(cj.load(tmp_path)[names], expected[names], rtol=1e-4, atol=1e-2)
 
@@ -258,5 +258,5 @@ def test_a_learner():
         learner.update(jnp.asarray(costs), jnp.asarray(violations))
     with as_reference():
         table = cj.adversaries.Table(rows[:, 0], rows[:, 1])
-        expected = cj.simulate(LyapunovHedge(), table, kernel="ordinary")
+        expected = cj.simulate(LyapunovHedge(), table, kernel="xla")
     assert_allclose([learner.cost, learner.ccv], [expected.cost, expected.ccv], rtol=1e-5)

@@ -67,7 +67,7 @@ def test_in_float32_with_a_short_last_chunk_and_tile(monkeypatch):
     monkeypatch.setattr("cocojax.backends.fused._GPU_CHUNK_ROUNDS", 300)  # 307 is prime.
     monkeypatch.setattr(tiling, "_LANES", 32)  # So is 37.
     grid = (LyapunovHedge(), PaperExperts(), 307, 37, [0.6, 1])
-    ours, expected = (cj.sweep(*grid, kernel=each) for each in (emulated_gpu.backend(), "ordinary"))
+    ours, expected = (cj.sweep(*grid, kernel=each) for each in (emulated_gpu.backend(), "xla"))
     scores = ["cost", "ccv", "regret"]
     xr.testing.assert_allclose(ours[scores], expected[scores], rtol=1e-5, atol=0)
     xr.testing.assert_allclose(ours, expected, rtol=1e-4)

@@ -101,7 +101,7 @@ def test_a_trace_is_the_state_after_each_recorded_round(x64):
     assert queues.any()
 
 
-@pytest.mark.parametrize("kernel", ["ordinary", Xla(counts_later=True)], ids=str)
+@pytest.mark.parametrize("kernel", ["xla", Xla(counts_later=True)], ids=str)
 @pytest.mark.slow
 def test_a_sweep_keeps_traces_and_sums_of_any_size(kernel, tmp_path, x64):
     record = cj.Record(rounds=[7, T], trace=lambda state: getattr(state, "queues", None))

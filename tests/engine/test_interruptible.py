@@ -37,7 +37,7 @@ def all_long(monkeypatch):
     ("policy", "adversary", "kernel"),
     [
         (POLICY, EXPERTS, "auto"),
-        (cj.policies.TemperedHedge(), cj.adversaries.PunishFavourite(), "ordinary"),
+        (cj.policies.TemperedHedge(), cj.adversaries.PunishFavourite(), "xla"),
         (cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth(), "auto"),
     ],
 )

@@ -16,8 +16,6 @@ from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024, Temper
 from tests.instances import drawn_tables
 from tests.long_runs import Experts, Targets
 
-pytestmark = pytest.mark.optimised
-
 MILLION = 10**6
 
 
@@ -130,7 +128,6 @@ def test_the_fast_exponential():
     assert_array_equal(jax.jit(exp2_negative)(jnp.arange(120.0)), 2.0 ** -np.arange(120))
 
 
-@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_total_takes_many_terms_at_once_without_losing_a_bit():
     terms = np.random.default_rng(0).random((8, 8192, 3), dtype=np.float32)

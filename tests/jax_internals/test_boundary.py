@@ -75,10 +75,10 @@ print(all(table[key] is rule for table, old in zip(tables, before) for key, rule
 
 
 def test_a_jax_that_no_longer_reports_its_settings_is_refused(monkeypatch):
-    settings._check_trace_context.__wrapped__()
+    settings._check_settings.__wrapped__()
     monkeypatch.setattr(settings, "private", type("Config", (), {"trace_context": tuple}))
     with pytest.raises(RuntimeError, match=r"settings of a trace.*install an earlier jax"):
-        settings._check_trace_context.__wrapped__()
+        settings._check_settings.__wrapped__()
 
 
 def test_a_jax_whose_copies_of_arrays_cannot_be_dropped_is_refused(monkeypatch):

@@ -70,12 +70,12 @@ def by_simulate(name):
 
 
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
-@pytest.mark.parametrize("kernel", ["fused", "ordinary"])
+@pytest.mark.parametrize("kernel", ["fused", "xla"])
 @pytest.mark.parametrize("name", GAMES)
 @pytest.mark.slow
 @pytest.mark.sampled(
     "experts-fused-*",
-    "experts-ordinary-reverse",
+    "experts-xla-reverse",
     "adaptive experts-fused-reverse",
     "convex-fused-reverse",
 )

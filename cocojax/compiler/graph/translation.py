@@ -23,8 +23,8 @@ from cocojax.compiler.graph.rules.random_numbers import Key, Operand
 from cocojax.compiler.graph.views import View, apply, behind_barrier, constant, iota
 from cocojax.identity.structure import is_key
 from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Tracer, Var
-from cocojax.jax_internals.equation_settings import settings_of
 from cocojax.jax_internals.jaxprs import CALLS, body_of, consts_of, source_function, source_line
+from cocojax.jax_internals.settings import settings_of
 from cocojax.numerics.fast_math import is_exp2_negative
 
 RULES = arithmetic.RULES | shapes.RULES | reductions.RULES | indexing.RULES
