@@ -2,6 +2,7 @@ import dataclasses
 import gc
 import itertools
 import os
+import warnings
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import cocojax as cj
+from cocojax.identity import programs
 from cocojax.sweeps.store.journal import Journal
 from cocojax.sweeps.store.pieces import PieceFiles
 from tests import emulated_gpu
@@ -102,7 +104,15 @@ def x64():
 
 
 @pytest.fixture
-def disk_cache(tmp_path):
+def late_configure():
+    """`configure` may be called, though JAX has started and so keeps its one device."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"cocojax.configure\(\) came after", RuntimeWarning)
+        yield
+
+
+@pytest.fixture
+def disk_cache(tmp_path, late_configure):
     cj.configure(cache=tmp_path / "programs")
     yield tmp_path / "programs"
     cj.configure(cache=False)
@@ -154,6 +164,8 @@ def saved(tmp_path):
 @pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles, on any thread."""
+    if programs._programs > programs.MOST_PROGRAMS // 2:  # Or they could be dropped in mid-test.
+        programs.forget_programs()
     events = []
 
     def listen(event, duration, **details):

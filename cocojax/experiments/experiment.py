@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from cocojax.backends.choice import checked_kernel
+from cocojax.backends import checked_kernel
 from cocojax.comparator.choice import Choice, Comparator
 from cocojax.core.errors import FormatTooNew, InputError
 from cocojax.core.validation import check_listable, checked_count

@@ -82,6 +82,10 @@ def played(name, backend):
 @pytest.mark.parametrize("backend", BACKENDS.values(), ids=BACKENDS)
 @pytest.mark.parametrize("name", [*cj.policies.__all__, "a user's"])
 @pytest.mark.slow
+@pytest.mark.sampled(
+    # Only the compiler looks inside a round. Counting later rearranges the tally, whatever plays.
+    *("*-cpu", "*-gpu", "LyapunovHedge-*", "SmoothOGD-*", "TemperedCoverHedge-*", "a user's-*"),
+)
 def test_each_back_end_plays_each_policy_as_the_reference_does(name, backend):
     expected = played(name, Xla())
     strict = Fused(only_if_faster=True) if backend == Fused() else backend

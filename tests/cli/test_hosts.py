@@ -72,7 +72,7 @@ def join(monkeypatch):
         monkeypatch.setattr(kind, "is_env_present", lambda: pytest.fail("Another detector ran."))
     monkeypatch.setattr(socket, "getaddrinfo", resolve)
     monkeypatch.setattr(jax.distributed, "initialize", given.update)
-    monkeypatch.setattr(cluster, "_start_with_collectives_on", lambda own: given.update(own=own))
+    monkeypatch.setattr(cluster, "start_with_collectives_on", lambda own: given.update(own=own))
     return run
 
 

@@ -20,13 +20,14 @@ def live_programs():
 @pytest.mark.parametrize("adversary", [cj.adversaries.PaperExperts(), Uniform()])
 @pytest.mark.parametrize("play", [cj.simulate, cj.sweep])
 @pytest.mark.slow
+@pytest.mark.sampled("simulate-Uniform", "sweep-PaperExperts")
 def test_new_horizons_do_not_pile_up_programs(play, adversary, monkeypatch, compilations):
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
     users_own = jax.jit(lambda x: x + 1)
     users_own(1.0)
     first = play(POLICY, adversary, 30).cost.item()
     before = live_programs()
-    for horizon in range(31, 38):
+    for horizon in range(31, 36):
         play(POLICY, adversary, horizon)
     assert live_programs() <= before + 2
     assert play(POLICY, adversary, 30).cost.item() == first

@@ -32,6 +32,16 @@ def test_imports_point_down_the_table():
         assert not [name for name in imported_modules(path) if depth(name) < depth(own)], path
 
 
+def test_only_their_own_package_imports_the_back_ends():
+    importers = {
+        path.parent.name
+        for path in (ROOT / "cocojax").rglob("*.py")
+        for name in imported_modules(path)
+        if re.match(r"cocojax\.backends\.(xla|fused)\b", name)
+    }
+    assert importers == {"backends"}
+
+
 @pytest.mark.parametrize(
     "module",
     ["", ".policies", ".adversaries", ".domains", ".functions", ".covers", ".protocols", ".plots"],

@@ -11,7 +11,7 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_a_notebook_runs(path, tmp_path, monkeypatch):
+def test_a_notebook_runs(path, tmp_path, monkeypatch, late_configure):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COCOJAX_SMALL", "1")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))  # One of them starts a benchmark.

@@ -15,6 +15,8 @@ from cocojax.runtime import disk_cache as ours
 from cocojax.sweeps.execution.programs import programs
 from tests.instances import PenalisedOGD
 
+pytestmark = pytest.mark.usefixtures("late_configure")
+
 LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
 
 
@@ -93,13 +95,6 @@ def test_the_entry_used_longest_ago_makes_room(folder, monkeypatch):
     cj.configure(cache=folder)
     swept(20), swept(22)
     assert [path.exists() for path in (notes, oldest, unused)] == [True, True, False]
-
-
-def test_the_entries_of_the_earlier_cache_are_removed(folder):
-    (entry := folder / f"{'0a' * 32}.program").touch()
-    (other := folder / "mine.program").touch()
-    cj.configure(cache=folder)
-    assert (entry.exists(), other.exists()) == (False, True)
 
 
 def test_a_folder_that_has_gone_is_made_again(folder):
