@@ -134,7 +134,7 @@ class Digest:
             return f"{{{', '.join(sorted(map(self._of_value, items)))}}}"
         if isinstance(value, np.ndarray | np.generic | jax.Array) and is_number(value):
             return self._of_constant(value)
-        return self._once(value, self._of_record) if _is_jax_record(value) else self._unknown(value)
+        return self._once(value, self._of_record) if _is_record(value) else self._unknown(value)
 
     def _of_record(self, record: object) -> str:
         self._texts[SameObject(record)] = "itself"  # In case an attribute leads back to it.
@@ -185,12 +185,11 @@ def digest_of(*parts: str | ArrayLike) -> str:
     return digest.hexdigest()
 
 
-def _is_jax_record(value: object) -> bool:
-    """Whether the value's class is one of JAX's that keeps everything in `__dict__`."""
+def _is_record(value: object) -> bool:
+    """Whether the value's class is JAX's or ours, and keeps everything in `__dict__`."""
+    is_known = type(value).__module__.startswith(("jax.", "cocojax."))
     has_slots = any(vars(base).get("__slots__") for base in type(value).__mro__)
-    return (
-        type(value).__module__.startswith("jax.") and hasattr(value, "__dict__") and not has_slots
-    )
+    return is_known and hasattr(value, "__dict__") and not has_slots
 
 
 def _outline(value: object) -> str:
