@@ -56,7 +56,8 @@ def _runs() -> Iterator[tuple[str, Any]]:
     ]
     for index, (policy, adversary) in enumerate(pairs):
         name = f"simulate {index}: {type(policy).__name__}, {type(adversary).__name__}"
-        yield name, cj.simulate(policy, adversary, _ROUNDS, jax.random.key(1), record=_RECORD)
+        outcome = cj.simulate(policy, adversary, _ROUNDS, jax.random.key(1), record=_RECORD)
+        yield name, vars(outcome)  # A dict's leaves are ordered by name.
 
 
 def _sweeps() -> Iterator[tuple[str, Any]]:

@@ -22,6 +22,7 @@ from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.record import Record
 from cocojax.identity.code import one_call
+from cocojax.runtime.garbage import fewer_collections
 from cocojax.runtime.paths import user_path
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.players import Adversaries, Policies, by_name
@@ -45,6 +46,7 @@ class Comparison(Report):
 
 
 @one_call()
+@fewer_collections()
 def compare(
     policies: Policies | None,
     adversaries: Adversaries,

@@ -32,6 +32,7 @@ from cocojax.geometry.flattening import FlatResponder, flat_problem, on_vectors
 from cocojax.identity.jit import jit
 from cocojax.identity.sealed import Sealed, class_of, opened, sealed, sealed_unless_built_in
 from cocojax.jax_internals.batching import vmap
+from cocojax.numerics.closure import Closure
 from cocojax.numerics.threefry import fold_in_each
 from cocojax.protocols import AdaptiveAdversary, Adversary, Function, Move, Policy, Problem
 from cocojax.protocols import capabilities as can
@@ -279,8 +280,7 @@ class ResolvedAdversary(Resolved[Adversary]):
 
     def draw_at(self, key: jax.Array, horizon: int) -> DrawAt:
         """The same draws as a function of the index. It closes over what the rounds share."""
-        shared, rounds = self._drawn_once(Stream.ONCE.key(key), horizon), Stream.ROUNDS.key(key)
-        return lambda index: self._draw(fold_in_each(rounds, index[None])[0], index, shared)
+        return _draw_at(self, key, horizon=horizon)
 
     def draw(self, key: jax.Array, index: jax.Array, horizon: int) -> Any:
         """A single round's draw, for its shapes or its trace."""
@@ -315,6 +315,17 @@ def enter(
     ours, theirs = ResolvedPolicy.of(policy), ResolvedAdversary.of(adversary)
     ours.check(problem := theirs.problem(horizon, rescale))
     return ours.prepare(problem), theirs.facing(problem), problem
+
+
+@jit("horizon", inline=True)
+def _draw_at(adversary: ResolvedAdversary, key: jax.Array, horizon: int) -> DrawAt:
+    """Jitted, so that a draw is traced once for all the policies that meet an adversary."""
+    shared, rounds = adversary._drawn_once(Stream.ONCE.key(key), horizon), Stream.ROUNDS.key(key)
+
+    def draw(index: jax.Array) -> PyTree:
+        return adversary._draw(fold_in_each(rounds, index[None])[0], index, shared)
+
+    return Closure.of(draw, np.int32(0))
 
 
 @jit()

@@ -138,7 +138,14 @@ class Digest:
 
     def _of_record(self, record: object) -> str:
         self._texts[SameObject(record)] = "itself"  # In case an attribute leads back to it.
-        return type(record).__name__ + self._of_value(vars(record))
+        kind = type(record)
+        # A cached property is derived from the rest, and is there only once it has been read.
+        cached = {
+            n for n in vars(record) if isinstance(getattr(kind, n, None), functools.cached_property)
+        }
+        return kind.__name__ + self._of_value(
+            {n: x for n, x in vars(record).items() if n not in cached}
+        )
 
     def _of_constant(self, value: object) -> str:
         if isinstance(value, Tracer):

@@ -48,6 +48,11 @@ def with_consts(jaxpr: AnyJaxpr, consts: Sequence[Any]) -> ClosedJaxpr:
     return body.with_consts(consts) if JAXPR_HOLDS_CONSTS else ClosedJaxpr(body, consts)
 
 
+def without_consts(jaxpr: ClosedJaxpr) -> Jaxpr:
+    """The same equations, holding no values. `call` supplies those."""
+    return body_of(with_consts(jaxpr, [])) if JAXPR_HOLDS_CONSTS else body_of(jaxpr)
+
+
 def with_equations(jaxpr: AnyJaxpr, eqns: list[JaxprEqn]) -> AnyJaxpr:
     """The same inputs, constants and outputs, with other equations between them."""
     body = body_of(jaxpr).replace(eqns=eqns)
