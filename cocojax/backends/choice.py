@@ -18,6 +18,8 @@ KERNELS = ("auto", "xla", "ordinary", "fused")
 REFERENCE: Backend = Xla()
 # From this many runs to a stream of draws, it is cheaper to draw a chunk at a time.
 _MANY_RUNS = 16
+# This many streams of draws fill a CPU's vectors.
+_FULL_LANES = 32
 
 # One of `KERNELS`. A test may give a back end itself.
 Kernel = str | Backend
@@ -78,7 +80,7 @@ def _fused_on_cpu(work: Workload, only_if_faster: bool) -> list[Backend]:
     whole = work.in_sweep and not (is_large or work.kept_bytes or work.transformed)
     drawing = Fused(target, draws_in_rounds=True, whole_runs=whole, only_if_faster=True)
     ahead = Fused(target, whole_runs=whole and work.streams == 1, only_if_faster=only_if_faster)
-    if work.draws_loop:  # A chunk's rounds can share the loop if they are drawn together.
+    if work.draws_loop and work.streams < _FULL_LANES:  # Vectorise the loop over rounds instead.
         return [ahead]
     if work.draws_from_table:  # A table in each lane is slow to read, and so is its gradient.
         return [drawing, ahead] if work.streams == 1 and not work.transformed else [ahead]

@@ -40,7 +40,8 @@ _PRINTED = (AbstractMesh, Mesh, PartitionSpec, ShapedArray, Sharding, jax.Device
 # Python functions that cannot change a result. A checkpoint's policy only chooses what is stored,
 # and a reduction's function is traced in another of its parameters.
 _WITHOUT_EFFECT = {("remat2", "policy"), ("checkpoint", "policy"), ("reduce", "computation")}
-_OUR_FOLDER = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")
+# A rule that was written in one of these files or folders cannot change.
+_FIXED_RULES = os.path.join(os.path.dirname(os.path.dirname(__file__)), ""), *custom_rules.JAX_MATH
 # A rule may call functions that have rules in turn, most often its own function. The digest stops
 # at a repeated function from the first of these depths, and gives up at the second.
 _LEAST_RULE_DEPTH, _MOST_RULE_DEPTH = 2, 6
@@ -63,6 +64,7 @@ class Digest:
         self.objects: list[Hashable] = []
         self.is_complete, self.has_tracers = True, False
         self._texts: dict[SameObject, str] = {}
+        self._own_settings = own_settings()
         self._enclosing_rules: list[Hashable] = []
         self.hex = digest_of(self._of_value(jaxpr), _outline(results))
         self._texts.clear()
@@ -88,7 +90,7 @@ class Digest:
 
     def _of_operation(self, equation: JaxprEqn) -> str:
         name, was_complete = equation.primitive.name, self.is_complete
-        text, rules = name + own_settings(equation), custom_rules.PARAMETERS.get(name, ())
+        text, rules = name + self._own_settings(equation), custom_rules.PARAMETERS.get(name, ())
         for key, value in sorted(equation.params.items()):
             if key == "callback":
                 text += self._uncovered(value, _callback_key(value))
@@ -101,11 +103,11 @@ class Digest:
     def _of_rule(self, equation: JaxprEqn) -> str:
         """The digest of a custom rule, which is traced here.
 
-        A rule whose source is JAX's is traced too: `defjvps` wraps a user's rule in one.
+        Most rules whose source is JAX's are traced too: `defjvps` wraps a user's rule in one.
         """
         depth, rule = len(self._enclosing_rules), custom_rules.origin(equation)
         is_repeated = depth >= _LEAST_RULE_DEPTH and rule in self._enclosing_rules
-        if is_repeated or custom_rules.rule_file(equation).startswith(_OUR_FOLDER):
+        if is_repeated or custom_rules.rule_file(equation).startswith(_FIXED_RULES):
             return ""
         if depth == _MOST_RULE_DEPTH:
             return self._unknown(equation)

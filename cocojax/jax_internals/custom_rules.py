@@ -1,5 +1,6 @@
 """Tracing the Python rule of a `custom_jvp`, a `custom_vjp` or a `custom_vmap`."""
 
+import os
 from typing import Any
 
 import jax
@@ -16,6 +17,11 @@ PARAMETERS = {
     "custom_vjp_call": ("bwd", "fwd_jaxpr_thunk", "out_trees"),
     "custom_vmap_call": ("rule",),
 }
+# Where JAX defines mathematical functions, whose rules call no code of a user's.
+JAX_MATH = tuple(
+    os.path.join(jax.__path__[0], "_src", *parts)
+    for parts in [("nn", ""), ("numpy", ""), ("lax", "other.py"), ("scipy", "special.py")]
+)
 
 
 def rule_file(equation: JaxprEqn) -> str:

@@ -30,10 +30,11 @@ def settings_of(equation: JaxprEqn) -> contextlib.AbstractContextManager[None]:
     return equation.ctx.manager
 
 
-def own_settings(equation: JaxprEqn) -> str:
-    """An equation's settings, if they are not the current ones: the traced code changed them."""
-    text = _printed(equation.ctx)
-    return "" if text == _current_context(trace_settings()) else text
+def own_settings() -> Callable[[JaxprEqn], str]:
+    """A function that gives an equation's settings if they are not the current ones, else ""."""
+    current = _current_context(trace_settings())
+    text_of = functools.cache(lambda context: "" if repr(context) == current else repr(context))
+    return lambda equation: text_of(equation.ctx)
 
 
 def thread_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
@@ -51,9 +52,6 @@ def thread_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
             yield
 
     return same
-
-
-_printed = functools.lru_cache(maxsize=64)(repr)
 
 
 @functools.lru_cache(maxsize=64)

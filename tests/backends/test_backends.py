@@ -207,6 +207,16 @@ def test_tables_and_draws_that_have_a_loop_are_left_to_xla():
     assert not backend_for(SmoothOGD(), on_simplex).draws_in_rounds
 
 
+@pytest.mark.slow
+def test_draws_that_have_a_loop_are_fused_if_the_seeds_fill_the_lanes(x64):
+    players = SmoothOGD(), cj.adversaries.PlantedSmooth(cj.domains.Simplex(3))
+    assert backend_for(*players, runs=32, streams=32).draws_in_rounds
+    ours, expected = (
+        cj.sweep(*players, 9, 64, comparator=False, kernel=k) for k in ("auto", "xla")
+    )
+    xr.testing.assert_allclose(ours, expected, rtol=1e-10, atol=1e-10)
+
+
 SMALL_GRID = (LyapunovHedge(), random_table(4, 3), 4, 1, [0.6, 1])
 
 
