@@ -6,6 +6,7 @@ from cocojax.backends.xla import Xla
 from cocojax.compiler.cpu import machine
 from cocojax.compiler.cpu.target import OnCores
 from cocojax.compiler.cuda.probe import working_target
+from cocojax.compiler.cuda.target import OnGpu
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.fallback import report_fallback
 from cocojax.compiler.graph.nodes import LARGE
@@ -54,11 +55,11 @@ def choose_backend(kernel: Kernel, work: Workload) -> Backend:
     if "cuda" not in work.device.client.platform_version.lower():
         raise Declined(f"it needs a CPU or an NVIDIA GPU, and this is a {work.device.device_kind}")
     try:
-        candidates = _fused_on_gpu(work)
+        target = working_target(work.device)
     except Declined as error:  # This GPU can launch none of our kernels.
         report_fallback(error)
         return xla
-    return _first_that_plays(candidates, work)
+    return _first_that_plays(_fused_on_gpu(work, target), work)
 
 
 def compiler_on_cpu() -> Backend | None:
@@ -87,9 +88,8 @@ def _fused_on_cpu(work: Workload, only_if_faster: bool) -> list[Backend]:
     return [drawing, ahead] if work.transformed or not _many_share_draws(work) else [ahead]
 
 
-def _fused_on_gpu(work: Workload) -> list[Backend]:
+def _fused_on_gpu(work: Workload, target: OnGpu) -> list[Backend]:
     """Rounds draw for themselves, unless many teams would repeat it or a gradient reads a table."""
-    target = working_target(work.device)
     if work.draws_from_table:
         draws_in_rounds = not work.transformed
     else:

@@ -79,7 +79,7 @@ def assert_same_sweep(*grid, kernel, precision="float32", names=SCORES, at_least
         functools.partial(cj.sweep, *grid, progress=False, **options), kernel, precision
     )
     kinds = set(json.loads(ours.attrs["kernels"]).values())
-    assert kinds == {getattr(kernel, "kernel", kernel)}
+    assert kinds == {"ordinary" if kernel == "xla" else "fused"}
     assert_array_equal(ours.status, expected.status)
     scale = 1 + abs(expected.cost) + abs(expected.ccv)
     for name in names:

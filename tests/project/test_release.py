@@ -105,7 +105,7 @@ def test_a_finished_folder_of_the_last_release_is_read_by_its_labels(tmp_path, x
 
 
 @pytest.mark.parametrize("manifest", ["kept", "lost", "marked by a later release"])
-def test_safeguards_of_0_1_0_are_refused(manifest, tmp_path, x64):
+def test_wrong_runs_of_0_1_0_are_refused(manifest, tmp_path, x64):
     shutil.copytree(FIXTURES / "ddd64d0" / "large-folder", out := tmp_path / "out")
     (piece,), file = out.glob("pieces/*"), out / "experiment.json"
     archive = Archive.from_bytes(piece.read_bytes())
