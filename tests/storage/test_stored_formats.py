@@ -171,10 +171,10 @@ def test_a_long_learner_from_before_remainders_goes_on(name):
     assert_allclose(restored.act(), fresh.act(), rtol=1e-6)
 
 
-def test_a_version_2_folder_and_learner(tmp_path, x64, compilations):
+def test_a_version_2_folder_and_learner(tmp_path, x64, played):
     shutil.copytree(V1.parent / "v2" / "folder", tmp_path / "out")
     results = cj.Experiment(V1 / "experiment.toml").run(tmp_path / "out")
-    assert not [event for event in compilations if "tiles" in event["fun_name"]]
+    assert not played
     xr.testing.assert_allclose(results.drop_vars("withheld"), cj.load(V1 / "result.nc"))
     learner = cj.Learner(cj.policies.LyapunovHedge(1, c=1), cj.adversaries.expert_problem(2, 4))
     learner.restore(V1.parent / "v2" / "learner.npz")
