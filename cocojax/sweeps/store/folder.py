@@ -1,6 +1,7 @@
 """A sweep's folder: checking which experiment it holds, locking it, and storing its result."""
 
 import contextlib
+import filecmp
 import json
 import warnings
 from collections.abc import Iterator
@@ -138,7 +139,11 @@ class Folder:
         with replacing(self.result, RESUME_REMEDY) as scratch:
             # Lazy results read this process's pieces, which a Dask cluster may not reach.
             checksums = write_netcdf(results, scratch, scheduler="synchronous")
-            if self.result.exists() and (written or {}).get("stamp") != stamp_of(self.result):
+            is_unknown = self.result.exists() and (written or {}).get("stamp") != stamp_of(
+                self.result
+            )
+            # A kill just before the manifest was written leaves this same result, with no stamp.
+            if is_unknown and not filecmp.cmp(self.result, scratch, shallow=False):
                 self._set_result_aside("has something of yours that the new result has not")
         written = {"stamp": stamp_of(self.result), "checksums": checksums}
         self._record(self._manifest._replace(outgrown=False, written=written))
