@@ -16,6 +16,8 @@ from cocojax.identity.structure import is_key
 
 # A larger array is described by its shape and dtype, and optionally a digest.
 _MOST_LISTED = 1024
+# If an outline's players have more than so many values in such arrays, it lists only short ones.
+_MOST_OUTLINED, _SHORT = 2**14, 16
 _LIBRARIES = ("builtins", "cocojax", "functools", "jax", "jaxlib", "numpy")
 
 # A value converted to JSON's types, so that it can be stored and compared.
@@ -29,13 +31,27 @@ def is_library(owner: object) -> bool:
     return (getattr(owner, "__module__", None) or "builtins").partition(".")[0] in _LIBRARIES
 
 
-def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
+def outline(arguments: Setting) -> Setting:
+    """Describe a sweep for its readers. This has no digests, so no folder can go by it."""
+    players = {role: arguments[role] for role in ("policies", "adversaries")}
+    leaves = jax.tree.leaves([list(named.values()) for named in players.values()])
+    sizes = (leaf.size for leaf in leaves if isinstance(leaf, np.ndarray | jax.Array))
+    has_many = sum(size for size in sizes if size <= _MOST_LISTED) > _MOST_OUTLINED
+    return {
+        name: described(value, False, _SHORT if has_many and name in players else _MOST_LISTED)
+        for name, value in arguments.items()
+    }
+
+
+def described(
+    value: Any, digests: bool, most_listed: int = _MOST_LISTED, within: tuple[int, ...] = ()
+) -> Any:
     """Convert `value` to JSON's types.
 
-    With `digests`, arrays of over 1024 entries and users' source code are included as SHA-256
-    digests. Without, their contents are left out. A built-in class's fields are omitted at their
-    defaults, so that a later release can add fields. `within` has the ids of the enclosing objects,
-    to detect cycles.
+    With `digests`, arrays of over `most_listed` entries and users' source code are included as
+    SHA-256 digests. Without, their contents are left out. A built-in class's fields are omitted at
+    their defaults, so that a later release can add fields. `within` has the ids of the enclosing
+    objects, to detect cycles.
     """
     if value is None or isinstance(value, str | bool | int):
         return value
@@ -43,14 +59,16 @@ def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
         return int(value) if value.is_integer() else value if np.isfinite(value) else str(value)
     if id(value) in within:
         return "itself"
-    inner = functools.partial(described, digests=digests, within=(*within, id(value)))
+    within = (*within, id(value))
+    inner = functools.partial(described, digests=digests, most_listed=most_listed, within=within)
     if is_key(value):
         return inner(jax.random.key_data(value))
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        if value.size <= _MOST_LISTED:
-            return inner(np.asarray(value).tolist())
-        array = {"shape": list(value.shape), "dtype": str(value.dtype)}
-        return array | ({"sha256": _digest(np.ascontiguousarray(value).data)} if digests else {})
+        if value.size <= most_listed:
+            array = np.asarray(value)
+            return _listed(array) if array.dtype in (np.float32, float) else inner(array.tolist())
+        kind = {"shape": list(value.shape), "dtype": str(value.dtype)}
+        return kind | ({"sha256": _digest(np.ascontiguousarray(value).data)} if digests else {})
     if isinstance(value, Mapping):
         return {str(key): inner(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range) and not hasattr(value, "_fields"):
@@ -59,6 +77,14 @@ def described(value: Any, digests: bool, within: tuple[int, ...] = ()) -> Any:
     owner = value if inspect.isroutine(value) or inspect.isclass(value) else type(value)
     code = {"code": _code_digest(owner)} if digests and not is_library(owner) else {}
     return {"class": getattr(owner, "__name__", "")} | code | inner(dict(_parts(value)))
+
+
+def _listed(floats: np.ndarray) -> Description:
+    """`described(floats.tolist())`, without a call for each entry that stays as it is."""
+    entries = floats.astype(object)
+    changing = np.isnan(floats) | (floats == np.trunc(floats))
+    entries[changing] = np.array([described(x, False) for x in floats[changing].tolist()], object)
+    return entries.tolist()
 
 
 def _parts(value: Any) -> Iterator[tuple[str, object]]:
