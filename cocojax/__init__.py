@@ -18,6 +18,7 @@ from cocojax.geometry.functions import violation
 from cocojax.protocols import AdaptiveAdversary, Adversary, Policy, Problem
 from cocojax.protocols.guarantees import Assumption, Bounds, Certificate, Evidence, Guarantee, Rate
 from cocojax.runtime.configuration import configure
+from cocojax.runtime.garbage import fewer_collections
 from cocojax.search.clipping import clip_to_limits
 from cocojax.version import __version__ as __version__
 
@@ -124,5 +125,6 @@ if not TYPE_CHECKING:  # Or a type checker would accept any name.
     def __getattr__(name: str) -> object:
         if name not in _MODULES:
             raise AttributeError(f"module 'cocojax' has no attribute {name!r}")
-        globals()[name] = getattr(importlib.import_module(f"cocojax.{_MODULES[name]}"), name)
+        with fewer_collections():
+            globals()[name] = getattr(importlib.import_module(f"cocojax.{_MODULES[name]}"), name)
         return globals()[name]

@@ -69,7 +69,7 @@ def field(
     A policy whose runs are `stored` is not left out for negative costs, which would drop the runs.
     """
     points, able, reasons = checked_count("points", points), {}, {}
-    problem = adversary.completed(problem, jax.random.key(0))
+    problem = adversary.with_policys_key(problem, jax.random.key(0))
     for name in policies.__all__:
         kind = getattr(policies, name)
         try:

@@ -1,9 +1,11 @@
 """The cores and memory that a container's or a job's limits leave."""
 
 import contextlib
+import functools
 import math
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -18,24 +20,39 @@ def available_cores() -> int:
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    for group in _groups("cpu"):
-        quota = _numbers(group, "cpu.max")
-        quota = quota or _numbers(group, "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        if len(quota) == 2 and min(quota) > 0:
-            cores = min(cores, math.ceil(quota[0] / quota[1]))
-    return cores
+    return min([cores, *_core_quotas()])
 
 
 def host_memory() -> int:
     """The bytes of memory that the process may use."""
-    files = ("memory.max", "memory.high", "memory.limit_in_bytes")
-    limits = [n for group in _groups("memory") for file in files for n in _numbers(group, file)]
-    return min([psutil.virtual_memory().total, *limits, *_address_space()])
+    return min([*_memory_limits(), *_address_space()])
 
 
 def in_gb(size: float) -> str:
     """A number of bytes in GB, for a message. It may be too large for a float."""
     return f"{(int(size) + 5 * 10**8) // 10**9:,}" if size >= 1e11 else f"{size / 1e9:.3g}"
+
+
+def _once_a_second(read: Callable[[], list[int]]) -> Callable[[], list[int]]:
+    """Limits seldom change, and to read their dozen files takes a millisecond."""
+    remembered = functools.lru_cache(1)(lambda *key: read())
+    return lambda: remembered(int(time.monotonic()), _MEMBERSHIPS, _GROUPS)
+
+
+@_once_a_second
+def _core_quotas() -> list[int]:
+    quotas = (
+        _numbers(group, "cpu.max") or _numbers(group, "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        for group in _groups("cpu")
+    )
+    return [math.ceil(each[0] / each[1]) for each in quotas if len(each) == 2 and min(each) > 0]
+
+
+@_once_a_second
+def _memory_limits() -> list[int]:
+    files = ("memory.max", "memory.high", "memory.limit_in_bytes")
+    limits = [n for group in _groups("memory") for file in files for n in _numbers(group, file)]
+    return [psutil.virtual_memory().total, *limits]
 
 
 def _address_space() -> list[int]:

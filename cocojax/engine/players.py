@@ -253,9 +253,12 @@ class ResolvedAdversary(Resolved[Adversary]):
 
     def completed(self, problem: Problem, key: jax.Array) -> Problem:
         """`problem` with what the engine fills in, for the run that has this key."""
+        return self.with_policys_key(problem, Stream.POLICY.key(key))
+
+    def with_policys_key(self, problem: Problem, key: jax.Array) -> Problem:
+        """The same, given the policy's key itself."""
         move, domain = self.blank_move(problem), as_convex_set(problem.domain)
         exact = all(has_exact_constants(function, domain) for function in move)
-        key = Stream.POLICY.key(key)
         return dataclasses.replace(problem, constraint=move[1], key=key, watch_values=not exact)
 
     def first_memory(self, problem: Problem) -> PyTree:

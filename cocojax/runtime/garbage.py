@@ -1,4 +1,4 @@
-"""Running Python's cycle collector less often while many programs are traced."""
+"""Running Python's cycle collector less often while programs are traced or modules imported."""
 
 import contextlib
 import gc

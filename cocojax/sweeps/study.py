@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import json
 import math
 import os
@@ -18,12 +19,13 @@ from cocojax.core.pytree import working_dtype
 from cocojax.engine.status import warn_of_failures
 from cocojax.identity.code import one_call
 from cocojax.runtime.disk_cache import drop_damaged_entries
+from cocojax.runtime.garbage import fewer_collections
 from cocojax.runtime.paths import user_path
 from cocojax.storage.chunks import BOX_BYTES, Lazy, stays_on_disk
-from cocojax.storage.description import Setting, described
+from cocojax.storage.description import Setting, outline
 from cocojax.storage.result_files import from_bytes, load, to_bytes
 from cocojax.storage.sameness import identity, with_traces
-from cocojax.sweeps.execution.block import blocks_of
+from cocojax.sweeps.execution.block import Block, blocks_of
 from cocojax.sweeps.execution.devices import Devices, Placement
 from cocojax.sweeps.execution.traces import traced_players
 from cocojax.sweeps.execution.trial import check_backends
@@ -36,6 +38,7 @@ from cocojax.sweeps.store.claims import MAX_VIOLATIONS
 from cocojax.sweeps.store.extension import Request
 from cocojax.sweeps.store.folder import Folder
 from cocojax.sweeps.store.journal import Journal, Replaying
+from cocojax.sweeps.store.manifest import stored_policies
 from cocojax.sweeps.store.pieces import Piece
 from cocojax.sweeps.store.provenance import Provenance
 from cocojax.sweeps.store.results import Results
@@ -73,13 +76,15 @@ class Study:
         repeated: bool = False,
     ) -> None:
         self._placement, self._horizons, self._repeated = Placement.of(devices), horizons, repeated
-        with self._placement.in_use(), one_call():
+        with self._placement.in_use(), one_call(), fewer_collections():
             grids = list(map(grid_at, horizons))
             self.blocks = [list(blocks_of(grid, self._placement, repeated)) for grid in grids]
             self._results = [
                 Results(grid, [block.plan for block in blocks])
                 for grid, blocks in zip(grids, self.blocks, strict=True)
             ]
+            for block in () if repeated else itertools.chain(*self.blocks):
+                _ = block.game  # This raises any error in a round.
         for role in ("policy", "adversary"):
             if len({tuple(grid.layout.labels[role]) for grid in grids}) > 1:
                 raise InputError(
@@ -112,7 +117,7 @@ class Study:
                 + "take gradients with respect to smaller fields, " * bool(options.gradients)
                 + "or keep them on the disk, with out=folder and lazy=True."
             )
-        describe = functools.partial(described, digests=False) if out is None else identity
+        describe = outline if out is None else identity
         parts = [describe(part.grid.arguments) for part in self._results]
         experiment = parts[0] if len(parts) == 1 else {"horizons": parts}
         if out is not None:
@@ -122,10 +127,10 @@ class Study:
         attrs = {"experiment": json.dumps(experiment), "precision": str(working_dtype())}
         attrs |= {"comparator": kind, **self._violation_ranges(), **notes}
         drop_damaged_entries()
-        with placement.in_use(), one_call():
+        with placement.in_use(), one_call(), fewer_collections():
             if placement.from_leader(attrs["experiment"].encode).decode() != attrs["experiment"]:
                 raise InputError("The hosts were given different experiments. Give all the same.")
-            check_backends([block for part in self.blocks for block in part])
+            check_backends(self._untried(out))
             if out is None:
                 dataset = self._played(None, False, progress, attrs)
             else:
@@ -159,6 +164,17 @@ class Study:
         return self._file_bytes + sum(
             runs * (part.run_bytes + _INDEX_BYTES) for runs, part in pairs
         )
+
+    def _untried(self, out: Out) -> list[Block]:
+        """The blocks to try before the folder is changed: all but those that it has seen play."""
+        is_rerun = self._repeated and self._results[0].grid.options.kernel == "auto"
+        stored = stored_policies(user_path(out)) if out is not None and is_rerun else []
+        return [
+            block
+            for block in itertools.chain(*self.blocks)
+            if not block.policies.player.is_built_in
+            or block.policies.families[0].name not in stored
+        ]
 
     def _request(self, experiment: Setting, extend: bool) -> Request:
         return Request(

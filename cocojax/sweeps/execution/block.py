@@ -1,6 +1,7 @@
 """One stack of policies against one stack of adversaries, under every seed, cut into tiles."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 from cocojax.backends import REFERENCE
 from cocojax.core.pytree import working_dtype
+from cocojax.engine.game import Game
 from cocojax.engine.planning import Plan
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.runtime.configuration import available_memory
@@ -77,12 +79,9 @@ class Block:
     Attributes:
         members: Which members of the two stacks it plays.
         plan: The sizes and needs of one run.
-        game: One of its runs, with the back end and the schedule that all of them use.
         comparators: The comparators, if they are found before the runs are played.
         derivatives: The derivatives that each run gives.
         splits_runs: Whether each run is sharded over the devices. Otherwise the tiles are.
-        batch_size: How many tiles one call plays, on all devices together.
-        batch_bytes: About how much memory that takes on one device.
     """
 
     def __init__(
@@ -133,26 +132,46 @@ class Block:
             streams=shape[ADVERSARY] * shape[SEED],
             transformed=self._differentiates,
         )
-        self.game = self.plan.game_for(self.work)
-        ahead = self.game.searches_ahead and not self._moves_the_comparator()
+        ahead = self.plan.game.searches_ahead and not self._moves_the_comparator()
         self.comparators = comparators if ahead else None
 
         updates = self.work.runs * work.state_values // (1 if placement.on_cpu else _GPU_SPEED_UP)
         self._round_updates = max(updates, tiling.LEAST_ROUND_UPDATES)
         self.mesh = None if self.splits_runs else placement.mesh
-        held, each = own_bytes * self.work.runs, 1
-        held += policies.bytes_per_variant * shape[members.policy_axis]
-        held += adversaries.bytes_per_variant * shape[ADVERSARY]
-        if not (self.in_segments or self.splits_runs):
-            updates = (
-                self._round_updates * work.horizon * (_GRADIENT_PASSES if self.derivatives else 1)
-            )
-            each = tiling.tiles_per_call(chosen.size, updates, held, placement.workers)
-        self.batch_size = each * (1 if self.mesh is None else self.mesh.size)
-        self.batch_bytes = (
-            tiling.PEAK_OVER_RESIDENT * run_bytes * self.work.runs + (each - 1) * held
+        self._workers, self._peak_bytes = placement.workers, tiling.PEAK_OVER_RESIDENT * run_bytes
+        self._tile_bytes = (
+            own_bytes * self.work.runs
+            + policies.bytes_per_variant * shape[members.policy_axis]
+            + adversaries.bytes_per_variant * shape[ADVERSARY]
         )
-        self.batch_bytes += self.game.backend.working_bytes(self.work, self.game.schedule.chunk)
+
+    @functools.cached_property
+    def game(self) -> Game:
+        """One of its runs, with the back end and the schedule that all of them use.
+
+        To choose the back end takes a trace of a round, which a block of stored runs never needs.
+        """
+        return self.plan.game_for(self.work)
+
+    @property
+    def batch_size(self) -> int:
+        """How many tiles one call plays, on all devices together."""
+        return self._tiles_per_call * (1 if self.mesh is None else self.mesh.size)
+
+    @property
+    def batch_bytes(self) -> int:
+        """About how much memory a call takes on one device."""
+        held = self._peak_bytes * self.work.runs + (self._tiles_per_call - 1) * self._tile_bytes
+        return held + self.game.backend.working_bytes(self.work, self.game.schedule.chunk)
+
+    @functools.cached_property
+    def _tiles_per_call(self) -> int:
+        if self.in_segments or self.splits_runs:
+            return 1
+        work, passes = self.work, _GRADIENT_PASSES if self.derivatives else 1
+        updates = self._round_updates * work.horizon * passes
+        is_quick = self.game.backend.kernel == "fused" and not self.game.schedule.searches
+        return tiling.tiles_per_call(work.tiles, updates, self._tile_bytes, self._workers, is_quick)
 
     @property
     def segment_chunks(self) -> int:

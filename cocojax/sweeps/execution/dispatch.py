@@ -96,7 +96,10 @@ class Dispatcher:
         """The programs' first two arguments, on devices. A short batch repeats its last tile."""
         ours = tiles.take(self._own_rows, mode="clip")
         own, _ = self._layout.parted(self._game(ours, self._hindsight(ours)))
-        return self._put(own), self._common
+        # A compiled program places its arguments faster than we can, if it is called only once.
+        block = self.block
+        is_called_once = block.mesh is None and not (block.in_segments or block.splits_runs)
+        return own if is_called_once else self._put(own), self._common
 
     def put_rows(self, batch: T) -> T:
         """Put arrays that have a row for each tile of a batch on the devices."""

@@ -19,6 +19,8 @@ PEAK_OVER_RESIDENT = 8
 # One call plays several small tiles, up to about a third of a second's work. That spreads the cost
 # of the call and of its file, while each worker still gets enough calls to finish with the others.
 _CALL_UPDATES, _CALL_BYTES, _CALL_TILES, _CALLS_A_WORKER = 2**27, 2**25, 512, 8
+# Where the rounds are quick, a millisecond for each call matters more than finishing together.
+_QUICK_CALLS_A_WORKER = 2
 # However small its state, a round costs as much as 256 updates of one entry.
 LEAST_ROUND_UPDATES = 256
 
@@ -93,10 +95,21 @@ def choose_tiling(
     return Tiling(counts, tuple(shape), tuple(axis for axis in order if shape[axis] > 1))
 
 
-def tiles_per_call(tiles: int, tile_updates: int, tile_bytes: int, workers: int) -> int:
-    """How many tiles a device plays in one call, given each one's work and size."""
+def tiles_per_call(
+    tiles: int, tile_updates: int, tile_bytes: int, workers: int, is_quick: bool
+) -> int:
+    """How many tiles a device plays in one call, given each one's work and size.
+
+    A few tiles are played one at a time, so that one program serves for any such number of them.
+    """
     most = (_CALL_UPDATES // tile_updates, _CALL_BYTES // tile_bytes, _CALL_TILES)
-    return max(1, min(*most, tiles // (_CALLS_A_WORKER * workers)))
+    share = tiles // (_CALLS_A_WORKER * workers)
+    if is_quick and share > 1:
+        share = math.ceil(tiles / (_QUICK_CALLS_A_WORKER * workers))
+    if (size := max(1, min(*most, share))) == 1:
+        return 1
+    # A short last call would be padded, and an odd one would leave the other workers idle.
+    return math.ceil(tiles / (workers * math.ceil(tiles / (workers * size))))
 
 
 def _even_share(count: int, most: int) -> int:

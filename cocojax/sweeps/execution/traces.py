@@ -28,7 +28,7 @@ def traced_players(
             if selection is not None and number not in selection:
                 continue
             for block in blocks:
-                if not (code := block.game.code[side]):
+                if not (code := block.plan.game.code[side]):
                     continue
                 stack, chosen = getattr(block, role), None
                 if selection is not None:

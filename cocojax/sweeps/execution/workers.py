@@ -60,11 +60,13 @@ def _play_blocks(
         keep(piece)
     if journal.carried is not None:
         blocks = [part for block in blocks for part in block.parts(journal.carried)]
-    placement, threads = blocks[0].placement, count_threads(blocks)
     callers_settings = thread_settings()
     stopped, lock = threading.Event(), threading.Lock()
     unplayed = [(block, *_unplayed(block, journal)) for block in blocks]
     pending = [(block, tiles) for block, tiles, runs in unplayed if runs]
+    if not pending:
+        return
+    placement, threads = blocks[0].placement, count_threads([block for block, _ in pending])
     for block, tiles in pending:
         if block.in_segments and (
             saved := journal.paused(block.runs(tiles[: block.batch_size])[1])

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from cocojax.core.pytree import Scalar, floats
@@ -31,11 +30,12 @@ def claims(grid: Grid) -> dict[str, xr.Variable]:
     found = {name: _over(dims, cells, values, ["policy"]) for name, values in of_policies.items()}
 
     # Check each distinct set of assumptions once. Variants that differ only in β, say, share one.
-    frame = pd.DataFrame({"needs": needs, "mu": mus})
-    kinds = frame.groupby(["needs", "mu"], sort=False, dropna=False).ngroup().to_numpy()
+    need_codes, mu_codes = (np.unique(each, return_inverse=True)[1] for each in (needs, mus))
+    codes = need_codes * len(mus) + mu_codes
+    _, firsts, kinds = np.unique(codes, return_index=True, return_inverse=True)
     distinct = [
         (tuple(map(Assumption, filter(None, text.split("|")))), None if np.isnan(mu) else mu)
-        for text, mu in frame.drop_duplicates().itertuples(index=False)
+        for text, mu in zip(needs[firsts].tolist(), mus[firsts].tolist(), strict=True)
     ]
     facts = map(Facts, (family.player.given for family in grid.adversaries), grid.problems)
     unmet = np.array([[", ".join(known.unmet(*need)) for need in distinct] for known in facts])
@@ -66,9 +66,9 @@ def _over(
     dims: Sequence[str], cells: np.ndarray, values: np.ndarray, keep: Sequence[str]
 ) -> xr.Variable:
     """`reduced(values[cells])`. It is computed on integer codes, to avoid broadcasting strings."""
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    distinct, codes = np.unique(values, return_inverse=True)
     chosen = reduced(xr.Variable(dims, codes[cells]), keep)
-    return chosen.copy(data=distinct.astype(values.dtype)[chosen.values])
+    return chosen.copy(data=distinct[chosen.values])
 
 
 def reduced(values: xr.Variable, keep: Sequence[str]) -> xr.Variable:

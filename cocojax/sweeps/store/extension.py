@@ -1,6 +1,5 @@
 """Extending a study: checking that a sweep includes every stored run, and renumbering the runs."""
 
-import contextlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -75,7 +74,7 @@ class _Renumbering(NamedTuple):
 class Extension:
     """Carries the runs of a stored study over to the requested one.
 
-    `held` is the stored manifest, and `result` is the path of result.nc if that study is finished.
+    `held` is the stored manifest, and `result` is result.nc if that study is finished.
 
     Attributes:
         doubt: Why the stored players cannot be shown to equal the current ones, or None.
@@ -84,7 +83,7 @@ class Extension:
         NoExtension: If the request lacks a stored run, or would play it differently.
     """
 
-    def __init__(self, held: Manifest, result: Path | None, request: Request) -> None:
+    def __init__(self, held: Manifest, result: ResultFile | None, request: Request) -> None:
         self._held, self._result, self._request = held, result, request
         self._stored = _parts(held.experiment)
         for role, key in SIDES.items():
@@ -121,20 +120,22 @@ class Extension:
                 name = carried_name(mapping.part, runs[kept], fingerprint)
                 yield piece._replace(name=name, runs=runs[kept], variables=variables)
 
-    def _of_result(self, path: Path) -> Iterator[Piece]:
-        with ResultFile(path) as file:
-            parts = [self._request.parts[mapping.part] for mapping in self._renumberings]
-            stored = self._renumberings[0].stored, horizons_of(self._held.experiment), parts
-            whole = in_sweep_order(file.dataset, *stored, self._held.checksums_for(file.stamp))
-            whole = whole.drop_vars([name for name in whole if not parts[0].has(name)])
-            maker = {key: whole.attrs.get(key, "unrecorded") for key in ("versions", "device")}
-            kernels = json.loads(whole.attrs.get("kernels", "{}"))
-            for number, mapping in enumerate(self._renumberings):
-                part = whole.isel(horizon=number) if "horizon" in whole.dims else whole
-                part = self._request.parts[mapping.part].at_own_rounds(part)
-                for name, runs, variables in _runs_in(part, mapping.stored, path):
-                    kernel = kernels.get(name, "unrecorded")
-                    yield Piece(f"done-{number}", runs, variables, kernel, maker)
+    def _of_result(self, file: ResultFile) -> Iterator[Piece]:
+        parts = [self._request.parts[mapping.part] for mapping in self._renumberings]
+        stored = self._renumberings[0].stored, horizons_of(self._held.experiment), parts
+        whole = in_sweep_order(file.dataset, *stored, self._held.checksums_for(file.stamp))
+        whole = whole.drop_vars([name for name in whole if not parts[0].has(name)])
+        if whole.nbytes <= BOX_BYTES:  # One read for each variable, and not for each policy too.
+            with reading(file.path):
+                whole = whole.compute()
+        maker = {key: whole.attrs.get(key, "unrecorded") for key in ("versions", "device")}
+        kernels = json.loads(whole.attrs.get("kernels", "{}"))
+        for number, mapping in enumerate(self._renumberings):
+            part = whole.isel(horizon=number) if "horizon" in whole.dims else whole
+            part = self._request.parts[mapping.part].at_own_rounds(part)
+            for name, runs, variables in _runs_in(part, mapping.stored, file.path):
+                kernel = kernels.get(name, "unrecorded")
+                yield Piece(f"done-{number}", runs, variables, kernel, maker)
 
     def _horizon_of(self, stored: Setting) -> int:
         """The index of the requested horizon that matches a stored horizon's description."""
@@ -149,11 +150,10 @@ class Extension:
 
     def _renumbering(self, number: int) -> _Renumbering:
         grid, record = self._request.parts[self._targets[number]].grid, self._held.layout
-        with contextlib.ExitStack() as files:
-            lists = [record["lists"] if record else {}, grid.layout.labels]
-            lists += [files.enter_context(ResultFile(self._result)).dataset] if self._result else []
-            paths = record["paths"][number] if record else None
-            stored = stored_layout(self._stored[number], paths, grid.given, lists)
+        lists = [record["lists"] if record else {}, grid.layout.labels]
+        lists += [self._result.dataset] if self._result else []
+        paths = record["paths"][number] if record else None
+        stored = stored_layout(self._stored[number], paths, grid.given, lists)
         if stored is None:
             raise NoExtension(
                 "that one is unfinished, and has only a digest of one of its long lists. Finish it "

@@ -41,6 +41,7 @@ class Folder:
         self._manifest = Manifest(self._experiment, [], version=VERSION)
         self.pieces = PieceFiles(path / "pieces", self._manifest.fingerprints)
         self._lock = contextlib.ExitStack()
+        self._file: ResultFile | None = None
         self._held: Manifest | None = None
         self._extension: Extension | None = None
         self._doubt: str | None = None
@@ -60,7 +61,8 @@ class Folder:
                 return []
             in_doubt = self._doubt or held.is_unchecked
             if self._has_result(held):
-                with self._setting_damage_aside(), ResultFile(self.result) as file:
+                with self._setting_damage_aside():
+                    file = self._result_file()
                     # Verify it before its runs are reused, or the pieces behind it are deleted.
                     needed = self._extension or in_doubt or self.pieces.names("*")
                     file.verify() if needed else file.dataset
@@ -108,6 +110,7 @@ class Folder:
         self._record(manifest, is_on_disk=manifest == held)
 
     def close(self) -> None:
+        self._close_result()
         self._lock.close()
 
     def finished(self, lazy: bool) -> xr.Dataset | None:
@@ -117,7 +120,7 @@ class Folder:
         """
         if not self._has_result(self._manifest):
             return None
-        with self._as_input_errors(), self._setting_damage_aside(), ResultFile(self.result) as file:
+        with self._as_input_errors(), self._setting_damage_aside(), self._result_file() as file:
             if not self._is_result_of(file.dataset.attrs):
                 raise InputError(f"{self.result} is not this sweep's. Move it, and start again.")
             stored, request = file.in_chunks() if lazy else file.loaded(), self._request
@@ -136,6 +139,7 @@ class Folder:
         set aside.
         """
         written = self._manifest.written
+        self._close_result()
         with replacing(self.result, RESUME_REMEDY) as scratch:
             # Lazy results read this process's pieces, which a Dask cluster may not reach.
             checksums = write_netcdf(results, scratch, scheduler="synchronous")
@@ -185,7 +189,7 @@ class Folder:
         if attrs is not None and not self._is_result_of(attrs, held.experiment):
             raise InputError(f"{self.result} is there, and is not this sweep's. {_ANOTHER}")
         try:
-            return Extension(held, None if attrs is None else self.result, self._request)
+            return Extension(held, None if attrs is None else self._result_file(), self._request)
         except NoExtension as reason:
             raise InputError(
                 f"This sweep does not extend the one in {self.path}: {reason}. {_ANOTHER}"
@@ -237,9 +241,21 @@ class Folder:
         """
         if not self._has_result(held):
             return None
-        with ResultFile(self.result) as file:
-            is_unedited = not is_annotated(file.dataset, self._request.parts[0])
-        return {"stamp": file.stamp} if is_unedited else None
+        file = self._result_file()
+        return None if is_annotated(file.dataset, self._request.parts[0]) else {"stamp": file.stamp}
+
+    def _result_file(self) -> ResultFile:
+        """result.nc. It is slow to open, so it stays open for as long as it is unchanged."""
+        current = ResultFile(self.result)
+        if self._file is None or self._file.stamp != current.stamp:
+            self._close_result()
+            self._file = current
+        return self._file
+
+    def _close_result(self) -> None:
+        """Windows cannot move or replace a file that is open."""
+        if self._file is not None:
+            self._file.close()
 
     def _has_result(self, held: Manifest) -> bool:
         return not held.outgrown and self.result.exists()
@@ -251,8 +267,8 @@ class Folder:
 
     def _results_attributes(self) -> Setting | None:
         """The attributes of result.nc, or None if the file is damaged."""
-        with contextlib.suppress(Damaged), ResultFile(self.result) as file:
-            return {str(name): value for name, value in file.dataset.attrs.items()}
+        with contextlib.suppress(Damaged):
+            return {str(name): value for name, value in self._result_file().dataset.attrs.items()}
         return None
 
     def _is_result_of(self, attrs: Setting, experiment: Setting | None = None) -> bool:
@@ -262,6 +278,7 @@ class Folder:
         return isinstance(stored, dict) and sameness(stored, expected).change is None
 
     def _set_result_aside(self, reason: str) -> None:
+        self._close_result()
         kept = set_aside(self.result.resolve())
         warnings.warn(
             f"{self.result} {reason}. It is kept as {kept.name}.", RunWarning, stacklevel=2
