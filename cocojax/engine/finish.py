@@ -18,6 +18,7 @@ from cocojax.engine.certification import certify
 from cocojax.engine.game import Game, Run
 from cocojax.engine.keys import Stream
 from cocojax.engine.outcome import Curves, Outcome
+from cocojax.engine.redrawing import recorded_costs_of
 from cocojax.engine.score import Score
 from cocojax.engine.status import Status, status_of
 from cocojax.geometry.flattening import as_given
@@ -157,6 +158,8 @@ def _recordings(game: Game, run: Run, best: Hindsight, known: jax.Array) -> dict
     if game.schedule.searches and record.keeps("regret"):
         each_round = values_along(game.moves(run)[0], best.action, game.schedule.horizon)
         best_costs = best_costs.plus(jax.lax.associative_scan(jnp.add, each_round)[rounds - 1])
+    elif game.schedule.draws_again:
+        best_costs = recorded_costs_of(best.action, game)
     elif expert_costs is not None:
         best_costs = mixture_cost(expert_costs, best.action)
     keys = Stream.SAMPLES.round_keys(game.key, rounds - 1)

@@ -154,20 +154,20 @@ class Game:
     ) -> Run:
         """Play `length` rounds from the index `first`. Their draws may be given."""
         first, recorder = jnp.asarray(first).astype(jnp.int32), self.schedule.recorder
-        draw_at = None
-        if drawn is None and self.backend.draws_in_rounds:
-            draw_at = self.adversary.draw_at(self.key, self.schedule.horizon)
-            drawn = first + jnp.arange(length, dtype=jnp.int32)
-        elif drawn is None:
-            drawn = _draws(
-                self.adversary, self.key, first, horizon=self.schedule.horizon, length=length
-            )
+        drawn, draw_at = self.draws_of_chunk(first, length) if drawn is None else (drawn, None)
         rounds = self._rounds(run, drawn, length, draw_at)
         position, tally, (snapshots, moves) = self.backend.play(rounds)
         if recorder is not None:
             snapshots = recorder.write(run.snapshots, snapshots, first)
         store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return Run(position, tally.settled(), snapshots, jax.tree.map(store, run.moves, moves))
+
+    def draws_of_chunk(self, first: jax.Array, length: int) -> tuple[PyTree, DrawAt | None]:
+        """The rounds' draws. Or their indices, and a function by which each draws for itself."""
+        adversary, horizon = self.adversary, self.schedule.horizon
+        if self.backend.draws_in_rounds:
+            return first + jnp.arange(length, dtype=jnp.int32), adversary.draw_at(self.key, horizon)
+        return _draws(adversary, self.key, first, horizon=horizon, length=length), None
 
     def _rounds(self, run: Run, drawn: PyTree, length: int, draw_at: DrawAt | None) -> Rounds:
         """With `draw_at`, `drawn` has only the rounds' indices, and each makes its own draw."""
@@ -202,7 +202,8 @@ class Game:
             return None
         record = self.options.record
         action = played.action if record.actions or record.samples else None
-        costs = tally.ledger.costs if tally.ledger and record.keeps("regret") else None
+        keeps_costs = record.keeps("regret") and not self.schedule.draws_again
+        costs = tally.ledger.costs if tally.ledger and keeps_costs else None
         signed = tally.signed if record.keeps("signed_violations") else None
         return Snapshot(tally.score, costs, action, signed, played.trace)
 

@@ -15,6 +15,7 @@ from cocojax.engine.game import Game, Run
 from cocojax.engine.options import Options
 from cocojax.engine.players import ResolvedAdversary, ResolvedPolicy
 from cocojax.engine.record import named_traces
+from cocojax.engine.redrawing import pays_to_draw_again
 from cocojax.engine.room import check_recording
 from cocojax.engine.schedule import Schedule
 from cocojax.engine.users_code import identified
@@ -144,4 +145,5 @@ class Plan(NamedTuple):
                 f'{error}. Use the kernel "xla".'
             ) from None
         schedule = game.schedule.in_chunks(backend.longest_chunk(work))
+        schedule = dataclasses.replace(schedule, draws_again=pays_to_draw_again(schedule, work))
         return dataclasses.replace(game, schedule=schedule, backend=backend)

@@ -26,6 +26,8 @@ class Schedule:
         on_experts: Whether each expert also has its own violation, so that a ledger is kept.
         several_constraints: Whether a round on experts has more than one constraint.
         fixed_constraints: Whether the constraints were known to be fixed before any tracing.
+        draws_again: Whether a curve of regret on experts comes from drawing the costs again once
+            the comparator is known. Otherwise each recorded round keeps every expert's total.
     """
 
     recorder: Recorder | None
@@ -36,6 +38,7 @@ class Schedule:
     on_experts: bool = static()
     several_constraints: bool = static()
     fixed_constraints: bool = static()
+    draws_again: bool = static(default=False)
 
     @classmethod
     def of(cls, move: Move, problem: Problem, options: Options) -> "Schedule":

@@ -43,6 +43,8 @@ _RENAMED = {
 }
 # Earlier releases kept no remainders of a policy's sums.
 _REMAINDERS = r"\.remainder$"
+# They kept these for every curve of regret on experts, where a run may now draw its costs again.
+_EXPERT_COSTS = r"^tree\.snapshots\.expert_costs\."
 # Up to this version of its format, a folder is from cocojax 0.1.0.
 _LAST_FOLDER_OF_0_1_0 = 2
 
@@ -100,7 +102,10 @@ def upgraded_run(like: PyTree, arrays: Mapping[str, np.ndarray]) -> Arrays:
     Whatever an earlier release did not measure is NaN, which means unknown.
     """
     unknown = _filled(like, r"^tree\.tally\.(maxima|minorants)\.", np.nan)
-    return unknown | _filled(like, _REMAINDERS, 0) | _renamed(arrays)
+    found = unknown | _filled(like, _REMAINDERS, 0) | _renamed(arrays)
+    if _filled(like, _EXPERT_COSTS, 0):
+        return found
+    return {name: array for name, array in found.items() if not re.match(_EXPERT_COSTS, name)}
 
 
 def earlier_descriptions(description: Setting) -> list[Setting]:
