@@ -141,7 +141,7 @@ def test_new_values_compile_nothing(compilations):
 
 
 def test_tables_of_one_shape_and_policies_of_one_kind_share_a_compilation(compilations):
-    cj.sweep(LyapunovHedge(), random_table(3))
+    cj.sweep(LyapunovHedge(), random_table(3), seeds=64)  # This tries the options of XLA.
     compilations.clear()
     cj.sweep([LyapunovHedge(), LyapunovHedge(c=1)], [random_table(78, seed=s) for s in range(9)])
     assert len(compilations) == 1
@@ -158,11 +158,11 @@ def test_one_bad_run_does_not_end_a_sweep():
 def test_progress_goes_to_standard_error_on_long_work_only(capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     monkeypatch.setattr(progress, "DELAY_SECONDS", 1e6)
-    cj.sweep(LyapunovHedge(), random_table(3))
+    cj.sweep(LyapunovHedge(), random_table(3), seeds=64)  # This tries the options of XLA.
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     cj.sweep(LyapunovHedge(), random_table(3), progress=False)
     assert capsys.readouterr() == ("", "")
-    cj.sweep(LyapunovHedge(), random_table(3))
+    cj.sweep(LyapunovHedge(), random_table(3), seeds=64)  # This tries the options of XLA.
     out, err = capsys.readouterr()
     assert not out
     assert "rounds/s" in err
