@@ -247,7 +247,7 @@ def writing(b):
         sizes = tuple(int(b.rng.integers(1, n + 1)) for n in x.shape)
         update = b.fitted(b.any(), sizes, x.dtype)
         return lax.dynamic_update_slice(x, update, [b.index() for _ in sizes])
-    how = b.one_of(["set", "add", "min", "max"])
+    how = b.one_of(["set", "add", "subtract", "min", "max"])
     # Which of two updates of one entry is set is not defined.
     rows = b.index(() if how == "set" else b.one_of([(), (4,), (2, 2)]))
     place = (*[slice(b.one_of([None, 1]))] * b.axis(x), rows)

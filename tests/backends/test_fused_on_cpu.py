@@ -43,9 +43,9 @@ class Softmax:
 
 
 @jax.tree_util.register_static
-class Sorting(Softmax):
+class Smoothing(Softmax):
     def update(self, losses, f, g):
-        return losses + f.a - jnp.median(f.a)
+        return losses + jnp.convolve(f.a, g.a, "same")
 
 
 @jax.tree_util.register_static
@@ -61,11 +61,11 @@ def kernels(results):
 
 @pytest.mark.slow
 def test_auto_fuses_what_it_can_play_faster_and_the_dataset_says_so():
-    grid = [Softmax(), Sorting(), Multiplying()], TABLE
+    grid = [Softmax(), Smoothing(), Multiplying()], TABLE
     results, expected = (cj.sweep(*grid, kernel=kernel) for kernel in ("auto", "xla"))
     assert kernels(results) == {
         "Softmax": "fused",
-        "Sorting": "ordinary",
+        "Smoothing": "ordinary",
         "Multiplying": "ordinary",
     }
     assert set(kernels(expected).values()) == {"ordinary"}
@@ -76,10 +76,10 @@ def test_auto_fuses_what_it_can_play_faster_and_the_dataset_says_so():
 
 @pytest.mark.parametrize("play", [cj.simulate, cj.sweep, cj.compare])
 def test_fused_names_the_operation_that_it_lacks_and_the_users_line(play):
-    line = inspect.getsourcelines(Sorting.update)[1] + 1
-    jnp.median(jnp.ones(5))  # JAX now has a trace of it that comes from another line.
-    with pytest.raises(cj.InputError, match=rf"sort, at .*test_fused_on_cpu.py:{line}\b.*xla"):
-        play(Sorting(), TABLE, kernel="fused")
+    line = inspect.getsourcelines(Smoothing.update)[1] + 1
+    jnp.convolve(jnp.ones(5), jnp.ones(5), "same")  # JAX now has a trace of it that comes from another line.
+    with pytest.raises(cj.InputError, match=rf"conv\w+, at .*test_fused_on_cpu.py:{line}\b.*xla"):
+        play(Smoothing(), TABLE, kernel="fused")
 
 
 def test_so_it_does_a_split_and_a_misspelt_name():
@@ -190,7 +190,7 @@ def test_a_file_or_a_flag_chooses_the_kernel_and_a_folder_remembers_each(
 
 @pytest.mark.slow
 def test_conformance_would_see_a_kernel_that_plays_otherwise(monkeypatch):
-    cj.check_conformance(Sorting(), TABLE, 5)
+    cj.check_conformance(Smoothing(), TABLE, 5)
     monkeypatch.setitem(RULES, "exp", lambda x: special.exp(x * 2))
     with pytest.raises(cj.ConformanceError, match="in a loop and in the fused kernel"):
         cj.check_conformance(Softmax(), TABLE, 5)

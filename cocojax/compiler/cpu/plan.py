@@ -29,11 +29,13 @@ def max_threads(steps: Steps) -> int:
     """The most threads that the kernel can use: the most strips in a large pass inside a loop.
 
     That is 1 if there is no such pass, or if any large pass has no strips or stores an unshared
-    node.
+    node, or if part of a shared node is overwritten, which another thread might still be reading.
     """
     large = [step for step in passes_in(steps) if math.prod(step.space) >= LARGE]
     in_rounds = passes_in([step for step in steps if isinstance(step, Repeat)])
     if not all(_is_shared_out(x.space) and all(map(is_shared, x.stored)) for x in large):
+        return 1
+    if any(x.op == "put" and is_shared(x) for step in passes_in(steps) for x in step.stored):
         return 1
     cuts = (strips(step.space) for step in in_rounds if _is_shared_out(step.space))
     return max((cut.number for cut in cuts if cut), default=1)

@@ -18,7 +18,7 @@ from cocojax.compiler.emit.writer import (
     index,
     literal,
 )
-from cocojax.compiler.graph.nodes import Access, Node, dense_strides
+from cocojax.compiler.graph.nodes import Access, Node, dense_strides, owner
 from cocojax.compiler.graph.views import identity_of
 
 # An index along every axis.
@@ -64,9 +64,9 @@ class Nest:
         # A value is stored as soon as the pass has read what it replaces, which frees its register.
         self._stores: dict[int, list[Node]] = collections.defaultdict(list)
         positions = {node: position for position, node in enumerate(nodes)}
-        last_read = {a.node: position for position, node in enumerate(nodes) for a in node.args}
+        last_read = {owner(a.node): at for at, node in enumerate(nodes) for a in node.args}
         for node in self._step.stored:
-            replaced = last_read.get(node.home.node, 0) if node.home else 0
+            replaced = last_read.get(owner(node), 0) if node.home else 0
             self._stores[max(positions[node], replaced)].append(node)
 
     def write(self) -> None:
@@ -173,6 +173,11 @@ class Nest:
                 loaded[access] = memory.load(access, at, width)
             return loaded[access]
 
+        def offset_of(node: Node) -> Register:
+            """A computed offset: a vector only if it differs from lane to lane."""
+            shift = node.args[1]
+            return read(shift) if width == 1 or shift.strides[-1] else out.shuffle(read(shift), [0])
+
         for position, node in enumerate(self._step.nodes):
             if node.op == "iota":
                 start, own, _ = at[0]
@@ -181,17 +186,16 @@ class Nest:
                     "add", out.splat(first, width), constant_vector(range(width), "i32")
                 )
             elif node.op == "take":
-                source, shift = node.args
-                moves = width > 1 and shift.strides[-1]
-                by = read(shift) if moves or width == 1 else out.shuffle(read(shift), [0])
-                values[node] = memory.load(source, at, width, by)
+                values[node] = memory.load(node.args[0], at, width, offset_of(node))
+            elif node.op == "put":
+                values[node] = read(node.args[0])
             elif node.op == "reduce":
                 self._reduce(node, list(map(read, node.args)), at, totals.get(node))
             else:
                 operands, dtype = list(map(read, node.args)), node.args[-1].node.dtype
                 values[node] = computed(out, node.op, operands, dtype, node.dtype, node.detail)
             for stored in self._stores[position]:
-                row = None
+                row = offset_of(stored) if stored.op == "put" else None
                 if iteration := self._iterations.get(stored):
                     size = Register(str(stored.size), "i32")
                     row = out.binary("mul nsw", memory.scalar(Access(iteration)), size)

@@ -1,5 +1,6 @@
 """Builds a loop in the graph. Scans, while loops and costly branches all become such a loop."""
 
+import dataclasses
 from collections.abc import Sequence
 
 from cocojax.compiler.graph.nodes import Access, Loop, Node, Region, squeezed
@@ -19,10 +20,10 @@ class OpenLoop:
         self._iteration = Node("iteration", (), (), INDEX, self.body)
         self._inits, self.carries = [], []
         for first, differs in zip(inits, varies, strict=True):
-            self._inits.append(initial := store(first, outside, differs))
+            self._inits.append(initial := store(first, outside, differs, row_major=False))
             carry = Node("carry", (), initial.shape, first.dtype, self.body)
             initial.home = carry.whole
-            self.carries.append(View.of(carry, first.shape, differs))
+            self.carries.append(View.of(carry, first.shape, differs, row_major=False))
 
     def row_of(self, rows: View) -> View:
         """The current iteration's row of an array that has one row for each iteration."""
@@ -46,7 +47,7 @@ class OpenLoop:
             capacity: The number of rows to allocate, which must be at least `length`.
         """
         changes = tuple(
-            (carry.node, store(new, self.body, differs))
+            (carry.node, store(new, self.body, differs, row_major=False))
             for carry, new, differs in zip(self.carries, updates, self._varies, strict=True)
             if new != carry
         )
@@ -56,10 +57,10 @@ class OpenLoop:
         done = (Access(Node("loop", (), (), INDEX, self._outside, loop)),)
 
         finals, stacks = [], []
-        for carry, differs in zip(self.carries, self._varies, strict=True):
+        for carry in self.carries:
             last = Node("filled", done, carry.node.shape, carry.dtype, self._outside)
             last.home = carry.node.whole
-            finals.append(View.of(last, carry.shape, differs))
+            finals.append(dataclasses.replace(carry, node=last))
         for each, (row, differs) in zip(stores, rows, strict=True):
             stack = Node(
                 "filled", done, squeezed((capacity, *each.shape)), row.dtype, self._outside

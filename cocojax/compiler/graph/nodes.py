@@ -24,11 +24,12 @@ Shape = tuple[int, ...]
 #   carry      a loop's state
 #   iteration  a loop's counter
 #   store      a copy of its operand into its `home`
-#   filled     an array that its operands write: the pieces of a concatenation, or a loop
+#   put        the same at a computed offset, its second operand, and after its third, a store
+#   filled     an array that its operands write: pieces, a loop, or an array of an outer region
 #   reduce     `detail` is a `Reduction`
 #   loop       `detail` is a `Loop`
 LEAVES = frozenset({"buffer", "constant", "table", "carry", "iteration"})
-NOT_ELEMENTWISE = LEAVES | {"store", "filled", "reduce", "loop"}
+NOT_ELEMENTWISE = LEAVES | {"store", "put", "filled", "reduce", "loop"}
 
 # Offsets into an array are 32-bit integers.
 _MAX_ENTRIES = 2**31 - 1

@@ -25,6 +25,7 @@ from cocojax.compiler.graph.nodes import (
     owner,
     topological_order,
 )
+from cocojax.compiler.graph.reuse import reuse_memory
 
 # Storing and reloading a value costs 2 instructions in an array that fits the L1 cache (8192
 # entries), and otherwise 12. A GPU has far more arithmetic for each byte that it moves, so 128.
@@ -62,7 +63,7 @@ class Repeat:
 
 
 def scheduled(root: Region, results: Sequence[Node]) -> list[Pass | Repeat]:
-    """The kernel's steps. This sets the `home` of each carry's next value, so call it only once."""
+    """The kernel's steps. This sets the `home` of some nodes, so call it only once."""
     return _Scheduler(topological_order(results)).steps(root, ())
 
 
@@ -83,7 +84,12 @@ def _pruned(step: Pass | Repeat) -> Pass | Repeat | None:
 def _is_in_place(node: Node) -> bool:
     if node.op != "store" or node.home != (node.home and node.home.node.whole):
         return False
-    return node.args[0].is_aligned(node.shape) and owner(node.args[0].node) is owner(node)
+    return _copies(node, owner(node))
+
+
+def _copies(store: Node, memory: Node) -> bool:
+    """Whether a store's operand is all that is in the `memory` which that node owns."""
+    return store.args[0].is_aligned(store.shape) and owner(store.args[0].node) is memory
 
 
 class _Scheduler:
@@ -103,6 +109,7 @@ class _Scheduler:
 
     def steps(self, region: Region, updates: Sequence[tuple[Node, Node]]) -> list[Pass | Repeat]:
         members = [node for node in self._members[region] if node.op not in LEAVES]
+        reuse_memory(members, self._in_memory, dict(updates))
         read = {x for node in members for x in self._in_memory[node]}
         tasks = [node for node in members if node.op in NOT_ELEMENTWISE or node in read]
         groups = self._grouped(members, tasks, read)
@@ -192,10 +199,11 @@ class _Scheduler:
                     access.is_aligned(node.space) and not is_indexed(node, access)
                     for access in reads
                 )
-                free_from[operand] = max(free_from[operand], max(indices) + (not in_step))
+                memory = owner(operand)
+                free_from[memory] = max(free_from[memory], max(indices) + (not in_step))
         copies: dict[Shape, Pass] = {}
         for carry, new in updates:
-            if min(computed[new]) >= free_from[carry]:
+            if min(computed[new]) >= free_from[owner(carry)] or _copies(new, owner(carry)):
                 new.home = carry.whole
             else:
                 copy = Node(

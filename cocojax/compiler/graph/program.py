@@ -86,10 +86,10 @@ class Program(NamedTuple):
     def steps(self, stays_in_place: Callable[[Shape], bool]) -> list[Pass | Repeat]:
         """The kernel's passes and loops. This changes the graph, so call it once.
 
-        A carry that `stays_in_place` is updated in its argument's buffer, and is never copied. The
-        caller must make that buffer the result's too.
+        A carry that `stays_in_place` is updated in its argument's buffer, and is never copied,
+        unless the loop has it transposed. The caller must make that buffer the result's too.
         """
         for first, last in self.carried:
-            if stays_in_place(first.shape):
+            if stays_in_place(first.shape) and last.args[0].is_aligned(first.shape):
                 last.home = owner(last.args[0].node).home = first.whole
         return scheduled(self.root, self.results)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,15 @@ from cocojax.compiler.graph.nodes import (
     dense_strides,
     squeezed,
     strips,
+    without_barrier,
 )
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 _LARGEST_TABLE_BYTES = 2**20
 # A repeated term does not change these reductions, so they can skip a broadcast axis.
 _IDEMPOTENT = ("max", "min", "and", "or")
+# A last axis of under 16 entries does not fill a vector, where one of 32 or more does so well.
+_SHORT_AXIS, _LONG_AXIS = 16, 32
 
 
 def _operator(op: str, dtype: np.dtype | None = None, reflected: bool = False) -> Any:
@@ -52,10 +55,20 @@ class View:
     lane_stride: int
 
     @classmethod
-    def of(cls, node: Node, shape: Shape, varies: bool) -> "View":
-        """A view of the whole node. If it `varies` between runs, they are the node's last axis."""
-        *strides, lane_stride = dense_strides((*shape, node.region.lanes if varies else 1))
-        return cls(node, 0, shape, tuple(strides), lane_stride)
+    def of(cls, node: Node, shape: Shape, varies: bool, row_major: bool = True) -> "View":
+        """A view of the whole node. If it `varies` between runs, they are the node's last axis.
+
+        Unless the node is `row_major`, its axes are in the order that `apply` would give them.
+        """
+        extents = (*shape, node.region.lanes if varies else 1)
+        return cls.along(node, extents, _all_axes(node.region, extents, row_major))
+
+    @classmethod
+    def along(cls, node: Node, extents: Shape, axes: Sequence[int]) -> "View":
+        """A view of a node that has only `axes` of the `extents`, the last of which is the runs."""
+        own = dict(zip(axes, dense_strides(tuple(extents[axis] for axis in axes)), strict=True))
+        *strides, lane_stride = (own.get(axis, 0) for axis in range(len(extents)))
+        return cls(node, 0, extents[:-1], tuple(strides), lane_stride)
 
     @property
     def dtype(self) -> np.dtype:
@@ -130,13 +143,13 @@ class View:
             return View.of(self.node, shape, varies)
         return View.of(self.node.region.node("copy", (access,), space, self.dtype), shape, varies)
 
-    def read_in_full(self, varies: bool) -> tuple[Access, Shape]:
+    def read_in_full(self, varies: bool, row_major: bool = True) -> tuple[Access, Shape]:
         """The read of every entry, broadcast ones too, and the iteration space of that read."""
         if self.lane_stride and not varies:
             raise Declined("a value that differs between runs where none was expected to")
         extents = (*self.shape, self.root.lanes if varies else 1)
-        axes = [axis for axis, length in enumerate(extents) if length != 1]
-        return self.access(axes), squeezed(extents)
+        axes = _all_axes(self.root, extents, row_major)
+        return self.access(axes), tuple(extents[axis] for axis in axes)
 
     def access(self, axes: Iterable[int]) -> Access:
         """The read along `axes`. Axis number `len(shape)` is the runs."""
@@ -166,6 +179,33 @@ class View:
         return select(self < 0, -self, self)
 
 
+def _vector_order(
+    region: Region, extents: Shape, axes: list[int], operands: Sequence[View] = ()
+) -> list[int]:
+    """The order of `axes` in a new node, whose last axis is the one that is vectorised.
+
+    That is the runs, which are the last of the `extents`, if the node has them. Otherwise it is the
+    array's own last axis, unless an operand is contiguous along a longer one, or it is too short.
+    """
+    if len(axes) < 2 or axes[-1] == len(extents) - 1:
+        return axes
+    last, matrices = axes[-1], [x.strides for x in operands if sum(map(bool, x.strides)) > 1]
+    strides = max(matrices, key=lambda each: sum(map(bool, each)), default=())
+    if 1 in strides and extents[strides.index(1)] > extents[last]:
+        last = strides.index(1)
+    longest = max(axes, key=extents.__getitem__)
+    is_short = extents[last] < _SHORT_AXIS and extents[longest] >= max(
+        _LONG_AXIS, 4 * extents[last]
+    )
+    last = longest if is_short and not region.on_gpu else last
+    return sorted(axes, key=lambda axis: axis == last)
+
+
+def _all_axes(region: Region, extents: Shape, row_major: bool) -> list[int]:
+    axes = [axis for axis, length in enumerate(extents) if length != 1]
+    return axes if row_major else _vector_order(region, extents, axes)
+
+
 def constant(root: Region, value: ArrayLike, dtype: DTypeLike) -> View:
     array = np.asarray(value, dtype)
     if not array.size:
@@ -185,16 +225,13 @@ def iota(root: Region, shape: Sequence[int], axis: int) -> View:
     return View.of(node, node.shape, varies=False).broadcast(shape, [axis])
 
 
-def apply(
-    op: str, *operands: View, dtype: np.dtype | None = None, within: Region | None = None
-) -> View:
+def apply(op: str, *operands: View, dtype: np.dtype | None = None) -> View:
     """An elementwise operation, computed only along the axes on which some operand varies.
 
     Args:
         op: The name of an operation in `emit/instructions.py`.
         operands: The operands, which are broadcast together.
         dtype: The result's dtype, by default that of the last operand.
-        within: A region that the operation must not be hoisted out of.
     """
     dtype = operands[-1].dtype if dtype is None else dtype
     if len(shapes := {each.shape for each in operands}) > 1:
@@ -203,17 +240,27 @@ def apply(
     if not first.size:
         return constant(first.root, 0, dtype).broadcast(first.shape)
     extents = (*first.shape, first.root.lanes)
-    is_strided = list(
-        map(any, zip(*((*each.strides, each.lane_stride) for each in operands), strict=True))
-    )
-    axes = [axis for axis, moving in enumerate(is_strided) if moving]
-    region = within or max((each.node.region for each in operands), key=lambda each: each.depth)
+    strides = zip(*((*each.strides, each.lane_stride) for each in operands), strict=True)
+    moving = [axis for axis, steps in enumerate(strides) if any(steps)]
+    region = _innermost(operands)
+    if (axes := _vector_order(region, extents, moving, operands)) != moving and op != "take":
+        # What a loop does not change is transposed once, before the loop.
+        operands = tuple(
+            apply("copy", x) if x.node.region is not region and x.strides[axes[-1]] > 1 else x
+            for x in operands
+        )
     args = tuple(each.access(axes) for each in operands)
     node = region.node(op, args, tuple(extents[axis] for axis in axes), dtype)
-    *strides, lane_stride = dense_strides(
-        tuple(n if m else 1 for n, m in zip(extents, is_strided, strict=True))
-    )
-    return View(node, 0, first.shape, tuple(strides), lane_stride)
+    return View.along(node, extents, axes)
+
+
+def _innermost(views: Iterable[View]) -> Region:
+    return max((view.node.region for view in views), key=lambda region: region.depth)
+
+
+def common_region(*views: View) -> tuple[Region, bool]:
+    """The outermost region in which all the views exist, and whether any differs between runs."""
+    return _innermost(views), any(view.lane_stride for view in views)
 
 
 def select(condition: View, if_true: View | float, if_false: View | float) -> View:
@@ -240,10 +287,44 @@ def shifted(view: View, steps: Iterable[tuple[View, int]]) -> View:
     This is the only read at a computed address. The caller must keep it within the node.
     """
     view.node.check_size()
+    offset = _offset(steps)
+    return view if offset is None else apply("take", view, offset, dtype=view.dtype)
+
+
+def overwritten(view: View, update: View, starts: Mapping[int, View]) -> View:
+    """A copy of the view, with `update` written from `starts`: by default 0 along each axis.
+
+    This is the only write at a computed address, and only a CPU has it. The caller must keep it
+    within the view. `reuse.py` spares the copy if nothing reads the old entries afterwards.
+    """
+    region, varies = common_region(view, update, *starts.values())
+    copy = store(view, region, varies, row_major=False)
+    node = Node("filled", (), copy.shape, view.dtype, region)
+    whole = View.of(node, view.shape, varies, row_major=False)
+    offset = _offset((start, whole.strides[axis]) for axis, start in starts.items())
+    offset = constant(view.root, 0, INDEX) if offset is None else offset
+    # The update may be a view of the very entries that it replaces, so it is copied first.
+    parts = whole.restrided(update.shape, whole.strides), apply("copy", update), offset
+    (home, space), (value, _), (shift, _) = (
+        part.broadcast(update.shape).read_in_full(varies, row_major=False) for part in parts
+    )
+    put = Node("put", (value, shift, Access(copy)), space, view.dtype, region, home=home)
+    copy.home, node.args = node.whole, (Access(put),)
+    return whole
+
+
+def _offset(steps: Iterable[tuple[View, int]]) -> View | None:
     terms = [index * stride if stride != 1 else index for index, stride in steps if stride]
-    if not terms:
+    return sum(terms[1:], terms[0]) if terms else None
+
+
+def pinned(view: View, region: Region) -> View:
+    """The view's own memory as a node of an inner region, so that no use of it is hoisted."""
+    if view.node.op == "constant":
         return view
-    return apply("take", view, sum(terms[1:], terms[0]), dtype=view.dtype)
+    whole = without_barrier(view.node.whole)
+    node = Node("filled", (whole,), whole.node.shape, view.dtype, region, home=whole)
+    return dataclasses.replace(view, node=node)
 
 
 def identity_of(op: str, dtype: np.dtype) -> np.ndarray:
@@ -266,6 +347,7 @@ def reduced(op: str, view: View, axes: Iterable[int]) -> View:
     extents, strides = (*view.shape, view.root.lanes), (*view.strides, view.lane_stride)
     repeats = () if op in _IDEMPOTENT else axes
     used = [a for a, n in enumerate(extents) if strides[a] or (a in repeats and n != 1)]
+    used = _vector_order(view.root, extents, used, [view])
     space = tuple(extents[axis] for axis in used)
     if not (over := tuple(i for i, axis in enumerate(used) if axis in axes)):
         return view.restrided(shape, (strides[axis] for axis in kept))
@@ -284,9 +366,11 @@ def _reduction(operand: Access, reduction: Reduction) -> Node:
     return _reduction(by_strip.whole, Reduction(op, by_strip.shape, (0,)))
 
 
-def store(view: View, region: Region, varies: bool, home: Access | None = None) -> Node:
+def store(
+    view: View, region: Region, varies: bool, home: Access | None = None, row_major: bool = True
+) -> Node:
     """A node that copies all the view's entries to memory, each time that the region runs."""
-    access, space = view.read_in_full(varies)
+    access, space = view.read_in_full(varies, row_major)
     return Node("store", (access,), space, view.dtype, region, home=home)
 
 
@@ -296,14 +380,14 @@ def concatenated(parts: Sequence[View], axis: int) -> View:
     parts = [part for part in parts if part.size]
     if len(parts) < 2:
         return parts[0] if parts else first.like(0).broadcast(shape)
-    varies = any(part.lane_stride for part in parts)
-    region = max((part.node.region for part in parts), key=lambda each: each.depth)
-    pieces = [store(part, region, varies) for part in parts]
-    extents = squeezed((*shape, region.lanes if varies else 1))
-    node = Node("filled", tuple(map(Access, pieces)), extents, first.dtype, region)
-    whole, start = View.of(node, shape, varies), 0
+    region, varies = common_region(*parts)
+    pieces = [store(part, region, varies, row_major=False) for part in parts]
+    space = first.like(0).broadcast(shape).read_in_full(varies, row_major=False)[1]
+    node = Node("filled", tuple(map(Access, pieces)), space, first.dtype, region)
+    whole, start = View.of(node, shape, varies, row_major=False), 0
     for piece, part in zip(pieces, parts, strict=True):
-        piece.home = whole.part(axis, start, part.shape[axis]).read_in_full(varies)[0]
+        place = whole.part(axis, start, part.shape[axis])
+        piece.home = place.read_in_full(varies, row_major=False)[0]
         start += part.shape[axis]
     return whole
 

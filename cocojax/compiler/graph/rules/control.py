@@ -8,12 +8,12 @@ import jax
 
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.loops import OpenLoop
-from cocojax.compiler.graph.rules.random_numbers import Operand
-from cocojax.compiler.graph.views import INDEX, View, apply, constant, reduced, select
+from cocojax.compiler.graph.rules.random_numbers import Key, Operand
+from cocojax.compiler.graph.views import INDEX, View, constant, pinned, reduced, select
 from cocojax.compiler.scan.step import Step, Target
 from cocojax.compiler.varying import FUSED_SCAN, varying, varying_in_loop
 from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr
-from cocojax.jax_internals.jaxprs import body_of, inner_jaxprs, scan_counts, shape_of
+from cocojax.jax_internals.jaxprs import body_of, equations, has_loop, scan_counts, shape_of
 
 if TYPE_CHECKING:
     from cocojax.compiler.graph.translation import Scope
@@ -105,11 +105,13 @@ def _while(
     body_jaxpr: ClosedJaxpr,
     body_nconsts: int,
 ) -> list[Operand]:
-    """The loop continues while any run's condition holds. A finished run keeps its state."""
+    """The loop continues while any run's condition holds. A finished run keeps its state.
+
+    Under a `vmap` within a run the condition is an array, with the leading axes of every carry.
+    """
     cond_consts, rest = operands[:cond_nconsts], operands[cond_nconsts:]
     consts, inits = rest[:body_nconsts], rest[body_nconsts:]
-    if shape_of(body_of(cond_jaxpr).outvars[0]):
-        raise Declined("under vmap")
+    mapped = range(len(shape_of(body_of(cond_jaxpr).outvars[0])))
     carried, _ = varying_in_loop(body_jaxpr, _vary(consts), _vary(inits))
     (diverges,) = varying(cond_jaxpr, [*_vary(cond_consts), *carried])
 
@@ -117,44 +119,61 @@ def _while(
         (holds,) = within.call(cond_jaxpr, [*cond_consts, *state])
         return holds & within.active if diverges and within.active else holds  # type: ignore[operator]
 
+    def unless_finished(new: View, old: View) -> View:
+        return select(going.broadcast(old.shape, mapped), new, old)
+
     going = condition(scope, inits)
     varies = [False, diverges, *(diverges or each for each in carried)]
     loop, rebuilt = _open(scope, [_in_any_run(going), going, *inits], varies)
     _, going, *state = rebuilt(loop.carries)
-    inside = scope.within(loop.body, going if diverges else None)
+    inside = scope.within(loop.body, reduced("or", going, mapped) if diverges else None)
     new = inside.call(body_jaxpr, [*consts, *state])
-    new = jax.tree.map(partial(select, going), new, state) if diverges else new
+    new = jax.tree.map(unless_finished, new, state) if diverges or mapped else new
     going = condition(inside, new)
     return rebuilt(loop.close(jax.tree.leaves([_in_any_run(going), going, new]))[0])[2:]
 
 
 def _cond(scope: "Scope", index: View, *operands: Operand, branches: Sequence[Any]) -> Any:
     """As in XLA, an index that is out of range takes the last branch."""
-    results = None
-    for number, branch in reversed(list(enumerate(branches))):
-        taken = index.equals(number) if results is not None else (index >= number) | (index < 0)
-        found = _branch(scope, branch, operands, taken)
-        results = found if results is None else jax.tree.map(partial(select, taken), found, results)
+    is_costly = [_cost(body_of(branch)) > _MAX_CHEAP_BRANCH for branch in branches]
+    results, last = None, len(branches) - 1
+    for number in sorted(range(last, -1, -1), key=is_costly.__getitem__):
+        branch = branches[number]
+        taken = index.equals(number) if number < last else (index >= number) | (index < 0)
+        if is_costly[number]:
+            others = results or [_zeros(index, aval) for aval in branch.out_avals]
+            results = _costly_branch(scope, branch, operands, taken, others)
+        else:
+            found = scope.call(branch, operands)
+            results = jax.tree.map(partial(select, taken), found, results) if results else found
     return results
 
 
-def _branch(scope: "Scope", branch: ClosedJaxpr, operands: Operands, taken: View) -> list[Operand]:
-    """A branch's results, which are valid in the runs where it is `taken`.
+def _costly_branch(
+    scope: "Scope", branch: ClosedJaxpr, operands: Operands, taken: View, others: Operands
+) -> list[Operand]:
+    """A branch's results in the runs where it is `taken`, and `others` in the rest.
 
-    A costly branch becomes a loop of one iteration, or of none if no run takes it.
+    It becomes a loop of one iteration, or of none if no run takes it.
     """
-    if _cost(body_of(branch)) <= _MAX_CHEAP_BRANCH:
-        return scope.call(branch, operands)
-    taken = taken & scope.active if scope.active else taken
-    avals: Any = branch.out_avals
-    if any(jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key) for aval in avals):
-        raise Declined("that returns a key from a long branch")
-    zeros = [constant(scope.region.root, 0, aval.dtype).broadcast(aval.shape) for aval in avals]
-    varies = [False, *varying(branch, _vary(operands))]
-    loop, _ = _open(scope, [_in_any_run(taken), *zeros], varies)
-    pinned = jax.tree.map(lambda x: apply("copy", x, within=loop.body), list(operands))
-    found: Any = scope.within(loop.body, taken).call(branch, pinned)
-    return list(loop.close([taken.like(False), *found])[0][1:])
+    active, diverges = taken & scope.active if scope.active else taken, bool(taken.lane_stride)
+    flags = zip(varying(branch, _vary(operands)), _vary(others), strict=True)
+    varies = [False, *(diverges or any(pair) for pair in flags)]
+    loop, rebuilt = _open(scope, [_in_any_run(active), *others], varies)
+    # An operand that other branches return unchanged is read from its carry, and changed in place.
+    pairs = zip(jax.tree.leaves(others), loop.carries[1:], strict=True)
+    carried = {x: carry for x, carry in pairs if x.lane_stride or not carry.lane_stride}
+    inputs = jax.tree.map(lambda x: carried.get(x) or pinned(x, loop.body), list(operands))
+    found = jax.tree.leaves(scope.within(loop.body, active).call(branch, inputs))
+    if diverges:
+        found = list(map(partial(select, taken), found, loop.carries[1:]))
+    return rebuilt(loop.close([taken.like(False), *found])[0])[1:]
+
+
+def _zeros(model: View, aval: Any) -> Operand:
+    is_key = jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key)
+    zeros = constant(model.root, 0, "uint32" if is_key else aval.dtype).broadcast(aval.shape)
+    return Key(zeros, zeros) if is_key else zeros
 
 
 def _cost(jaxpr: Jaxpr) -> float:
@@ -162,13 +181,10 @@ def _cost(jaxpr: Jaxpr) -> float:
 
     A loop counts as infinite, since it may never end for a run that does not take its branch.
     """
-    total = 0.0
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in ("while", "scan"):
-            return float("inf")
-        total += 16 + sum(getattr(each.aval, "size", 0) for each in equation.outvars)
-        total += sum(map(_cost, inner_jaxprs(equation)))
-    return total
+    if has_loop(jaxpr):
+        return float("inf")
+    sizes = ([getattr(each.aval, "size", 0) for each in x.outvars] for x in equations(jaxpr))
+    return sum(16 + sum(each) for each in sizes)
 
 
 def _open(
@@ -181,7 +197,7 @@ def _open(
 
 
 def _in_any_run(condition: View) -> View:
-    return reduced("or", condition, [0])
+    return reduced("or", condition, range(len(condition.shape) + 1))
 
 
 def _vary(operands: Operands) -> list[bool]:

@@ -1,10 +1,11 @@
 """Rules for primitives that read or write at computed indices.
 
-Every index is clamped before it is read from. Nothing is written at a computed index: each entry of
-the result selects between its old value and an update.
+Every index is clamped before it is used. On a CPU a large array is written in place. Otherwise each
+entry of the result selects between its old value and an update.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,15 +15,19 @@ import numpy as np
 from jax import lax
 
 from cocojax.compiler.errors import Declined
+from cocojax.compiler.graph.loops import OpenLoop
 from cocojax.compiler.graph.nodes import dense_strides
+from cocojax.compiler.graph.reuse import FEW_ENTRIES
 from cocojax.compiler.graph.views import (
     BOOL,
     INDEX,
     View,
     apply,
+    common_region,
     constant,
     identity_of,
     iota,
+    overwritten,
     reduced,
     select,
     shifted,
@@ -30,9 +35,8 @@ from cocojax.compiler.graph.views import (
 
 Mode = lax.GatherScatterMode
 
-# XLA writes an update in place. The kernel visits every entry, and in a scatter does so once for
-# each update. Over 8192 extra visits are slower than XLA, and over 2²⁴ in a scatter are declined.
-_SLOW_UPDATE, _LARGEST_SCATTER = 2**13, 2**24
+# A scatter that selects compares each entry with each update. Over 2²⁴ such pairs are declined.
+_LARGEST_SCATTER = 2**24
 
 
 def _clamped(index: View, most: int) -> tuple[View, View]:
@@ -54,19 +58,23 @@ def _dynamic_slice(x: View, *starts: View, slice_sizes: Sequence[int]) -> View:
     return shifted(x.restrided(slice_sizes, x.strides), steps)
 
 
+def _is_written_in_place(x: View) -> bool:
+    return x.size > FEW_ENTRIES and not x.root.on_gpu
+
+
 def _dynamic_update_slice(x: View, update: View, *starts: View) -> View:
     if not update.size:
         return x
-    if x.size - 4 * update.size > _SLOW_UPDATE:
-        x.root.slow.append("an update of a small part of a large array")
+    spare = [length - size for length, size in zip(x.shape, update.shape, strict=True)]
+    corner = {axis: _clamped(starts[axis], most)[0] for axis, most in enumerate(spare) if most}
+    if corner and _is_written_in_place(x):
+        return overwritten(x, update, corner)
     steps, inside, strides = [], [], list(update.strides)
-    for axis, (start, size, length) in enumerate(zip(starts, update.shape, x.shape, strict=True)):
-        if size < length:
-            position = iota(x.root, x.shape, axis) - _clamped(start, length - size)[0]
-            index, within = _clamped(position, size - 1)
-            steps.append((index, strides[axis]))
-            inside.append(within)
-            strides[axis] = 0
+    for axis, start in corner.items():
+        index, within = _clamped(iota(x.root, x.shape, axis) - start, update.shape[axis] - 1)
+        steps.append((index, strides[axis]))
+        inside.append(within)
+        strides[axis] = 0
     return select(_all(x, inside), shifted(update.restrided(x.shape, strides), steps), x)
 
 
@@ -126,52 +134,78 @@ def _scatter(
 ) -> View:
     """Combine each entry with its updates by `op`. With None, the last update replaces it.
 
-    JAX leaves the order of several updates of one entry unspecified. Here they are reduced first.
+    JAX leaves the order of several updates of one entry unspecified.
     """
-    if (op is None and update_jaxpr is not None) or (op and x.dtype == BOOL):
+    if op in ("min", "max") and x.dtype == BOOL:
+        op = "and" if op == "min" else "or"
+    elif (op is None and update_jaxpr is not None) or (op and x.dtype == BOOL):
         raise Declined("with a function of its own")
+    if mode not in (Mode.CLIP, Mode.FILL_OR_DROP, Mode.PROMISE_IN_BOUNDS):
+        raise Declined(f"with mode {mode}")
     if not (x.size and updates.size):
         return x
-    if x.size * updates.size > _LARGEST_SCATTER:
-        raise Declined(f"of {updates.size} numbers into {x.size}")
-    if x.size * updates.size > _SLOW_UPDATE:
-        x.root.slow.append("a large scatter")
-    pairs = updates.size, x.size
-    targets = _targets(x, indices, updates, dimension_numbers, mode).reshaped(pairs[:1])
+    windows = _windows(x, indices, updates, dimension_numbers, mode)
+    if (count := windows[0].shape[0]) == 1:
+        return _with_window(op, x, *(each.row(0, 0) for each in windows))
+    if not _is_written_in_place(x):
+        return _with_all_windows(op, x, *windows)
+    region, varies = common_region(x, *windows)
+    loop = OpenLoop(region, [x], [varies])
+    new = _with_window(op, loop.carries[0], *map(loop.row_of, windows))
+    return loop.close([new], constant(x.root, count, INDEX))[0][0]
+
+
+def _windows(
+    x: View, indices: View, updates: View, numbers: lax.ScatterDimensionNumbers, mode: Mode
+) -> list[View]:
+    """A scatter as a list of slices to update, along the first axis of each result.
+
+    Returns their new values, whether each is kept, and their starts along each axis of `x`.
+    """
+    *batch, _ = indices.shape
+    batch_axes = [a for a in range(len(updates.shape)) if a not in numbers.update_window_dims]
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    lengths = (updates.shape[axis] for axis in numbers.update_window_dims)
+    sizes = [1 if axis in dropped else next(lengths) for axis in range(len(x.shape))]
+
+    starts, inside = [constant(x.root, 0, INDEX)] * len(sizes), []
+    paired = zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
+    for own, theirs in paired:
+        starts[own] = iota(x.root, batch, theirs)
+    for position, own in enumerate(numbers.scatter_dims_to_operand_dims):
+        starts[own], within = _clamped(indices.row(len(batch), position), x.shape[own] - sizes[own])
+        inside += [within] * (mode != Mode.CLIP)
+    count = math.prod(batch)
+    values = updates.transposed([*batch_axes, *numbers.update_window_dims])
+    others = (each.broadcast(batch).reshaped([count]) for each in (_all(x, inside), *starts))
+    return [values.reshaped([count, *sizes]), *others]
+
+
+def _with_window(op: str | None, x: View, values: View, is_kept: View, *starts: View) -> View:
+    old = _dynamic_slice(x, *starts, slice_sizes=values.shape)
+    new = select(is_kept, apply(op, old, values) if op else values, old)
+    return _dynamic_update_slice(x, new, *starts)
+
+
+def _with_all_windows(op: str | None, x: View, values: View, is_kept: View, *starts: View) -> View:
+    """Compare every entry with every update. Several updates of one entry are reduced first."""
+    pairs, shape = (values.size, x.size), values.shape
+    if math.prod(pairs) > _LARGEST_SCATTER:
+        raise Declined(f"of {values.size} numbers into {x.size}")
+    targets = constant(x.root, 0, INDEX).broadcast(shape)
+    for axis, (start, stride) in enumerate(zip(starts, dense_strides(x.shape), strict=True), 1):
+        targets += (start.broadcast(shape, [0]) + iota(x.root, shape, axis)) * stride
+    targets = select(is_kept.broadcast(shape, [0]), targets, -1).reshaped(pairs[:1])
     hit = targets.broadcast(pairs, [0]).equals(iota(x.root, pairs, 1))
-    flat = updates.reshaped(pairs[:1])
+    flat = values.reshaped(pairs[:1])
     if op is None:
         last = reduced("max", select(hit, iota(x.root, pairs, 0), 0), [0]).reshaped(x.shape)
         new = shifted(flat.row(0, 0).broadcast(x.shape), [(last, flat.strides[0])])
     else:
-        terms = select(hit, flat.broadcast(pairs, [0]), identity_of(op, x.dtype).item())
-        new = apply(op, x, reduced(op, terms, [0]).reshaped(x.shape))
+        joining = "add" if op == "sub" else op
+        terms = select(hit, flat.broadcast(pairs, [0]), identity_of(joining, x.dtype).item())
+        new = apply(op, x, reduced(joining, terms, [0]).reshaped(x.shape))
     return select(reduced("or", hit, [0]).reshaped(x.shape), new, x)
-
-
-def _targets(
-    x: View, indices: View, updates: View, numbers: lax.ScatterDimensionNumbers, mode: Mode
-) -> View:
-    """For each update, the flat index of the entry that it goes to, or −1 if it is dropped."""
-    if mode not in (Mode.CLIP, Mode.FILL_OR_DROP, Mode.PROMISE_IN_BOUNDS):
-        raise Declined(f"with mode {mode}")
-    shape, strides = updates.shape, dense_strides(x.shape)
-    batch_axes = [axis for axis in range(len(shape)) if axis not in numbers.update_window_dims]
-    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-    own_axes = (axis for axis in range(len(x.shape)) if axis not in dropped)
-    window = dict(zip(own_axes, numbers.update_window_dims, strict=True))
-    paired = (batch_axes[axis] for axis in numbers.scatter_indices_batching_dims)
-    along = window | dict(zip(numbers.operand_batching_dims, paired, strict=True))
-
-    target, inside = constant(x.root, 0, INDEX).broadcast(shape), []
-    for own, axis in along.items():
-        target += iota(x.root, shape, axis) * strides[own]
-    for position, own in enumerate(numbers.scatter_dims_to_operand_dims):
-        start = indices.row(len(batch_axes), position).broadcast(shape, batch_axes)
-        index, within = _clamped(start, x.shape[own] - (shape[window[own]] if own in window else 1))
-        target += index * strides[own]
-        inside.append(within)
-    return target if mode == Mode.CLIP else select(_all(x, inside), target, -1)
 
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -179,5 +213,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
     "scatter": partial(_scatter, None),
-    **{f"scatter-{op}": partial(_scatter, op) for op in ("add", "mul", "min", "max")},
+    **{f"scatter-{op}": partial(_scatter, op) for op in ("add", "sub", "mul", "min", "max")},
 }
