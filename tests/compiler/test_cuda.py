@@ -249,7 +249,7 @@ def test_denormals_are_right_where_the_processor_keeps_them():
     ("policy", "costs", "obstacle"),
     [
         (CoverHedge(points=8, split=True), None, "split over devices"),
-        (cj.policies.Recoo(), lambda x, row: jnp.sort(x)[0], "the operation sort"),
+        (cj.policies.Recoo(), lambda x, row: jnp.convolve(x, x)[0], "the operation conv"),
     ],
 )
 def test_what_cannot_be_fused_is_named(policy, costs, obstacle):
