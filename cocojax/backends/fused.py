@@ -20,6 +20,7 @@ from cocojax.compiler.cpu import machine
 from cocojax.compiler.cpu.target import OnCores
 from cocojax.compiler.cuda.layout import SCRATCH_BYTES
 from cocojax.compiler.cuda.target import OnGpu
+from cocojax.compiler.eigenvector_signs import depends_on_signs
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.program import Program
 from cocojax.compiler.scan.step import Step
@@ -77,6 +78,8 @@ class Fused(Backend):
             program = Program.of(traced.step, unbatched, lanes=1, on_gpu=self.on_gpu)
             if self.only_if_faster and program.root.slow:
                 raise Declined(program.root.slow[0])
+            if self.only_if_faster and depends_on_signs(traced.step.jaxpr):
+                raise Declined("eigenvectors whose signs may matter")
         return fused_scan(traced, self.target)
 
     def play(self, rounds: Rounds) -> tuple[Any, Any, Any]:
@@ -90,6 +93,8 @@ class Fused(Backend):
         if not self.whole_runs:
             return function(game)
         traced = Traced.of(lambda game, *_: ((), function(game)), game, (), np.zeros(1, bool))
+        if depends_on_signs(traced.step.jaxpr):
+            return function(game)
         inner = (each.params.get("step") for each in equations(traced.step.jaxpr))
         largest = max((step.largest for step in inner if isinstance(step, Step)), key=math.prod)
         traced = traced._replace(step=traced.step._replace(largest=largest, is_optional=True))

@@ -30,6 +30,11 @@ CALLS = {
     "custom_vjp_call": "call_jaxpr",
 }
 
+# Loops, and the primitives that are loops once they are written in simpler ones.
+_LOOPS = {"while", "scan", "sort", "top_k", "random_gamma", "random_poisson", "igamma", "igammac"}
+_LOOPS |= {"cholesky", "lu", "eigh", "triangular_solve", "custom_linear_solve"}
+_LOOPS |= {"igamma_grad_a", "regularized_incomplete_beta"}
+
 AnyJaxpr = Jaxpr | ClosedJaxpr
 
 
@@ -142,7 +147,7 @@ def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:
 
 
 def has_loop(jaxpr: AnyJaxpr) -> bool:
-    return not operations(jaxpr).isdisjoint({"while", "scan"})
+    return not operations(jaxpr).isdisjoint(_LOOPS)
 
 
 def shape_of(variable: Var | Literal) -> tuple[int, ...]:

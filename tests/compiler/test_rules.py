@@ -2,6 +2,7 @@
 
 import ctypes
 import itertools
+import math
 import mmap
 import platform
 from functools import partial
@@ -190,15 +191,43 @@ def test_those_that_are_written_out_are_right_to_a_few_bits(dtype, x64):
     rng = np.random.default_rng(1)
     x = np.concatenate([rng.uniform(-1, 1, 3000), rng.uniform(-80, 80, 3000)])
     x = np.concatenate([x, 10 ** rng.uniform(-30, 1, 3000), 1 - 10 ** rng.uniform(-7, 0, 500)])
-    x = x.astype(dtype)
+    x = np.concatenate([x, np.pi / 2 * rng.integers(-(10**6), 10**6, 2000)]).astype(dtype)
     exact = {name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "tanh")}
     exact |= {"asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh}
     exact |= {"logistic": special.expit, "erf_inv": special.erfinv}
+    exact |= {name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "cbrt")}
+    exact |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
+    exact |= {name: np.vectorize(getattr(math, name)) for name in ("erf", "erfc")}
     found = by_kernel(lambda x: {name: getattr(lax, name)(x) for name in exact}, x)
     for name, function in exact.items():
-        with np.errstate(invalid="ignore"):
-            expected = function(x.astype(float))
-        assert_allclose(found[name], expected, rtol=4 * np.finfo(dtype).eps, err_msg=name)
+        with np.errstate(invalid="ignore", over="ignore"):
+            expected = function(x.astype(float)).astype(dtype)
+        limits = np.finfo(dtype)
+        assert_allclose(found[name], expected, 4 * limits.eps, limits.tiny, err_msg=name)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_so_are_powers_and_angles(dtype, x64):
+    rng, limits = np.random.default_rng(2), np.finfo(dtype)
+    x = np.concatenate([awkward(dtype), [-0.0], 10 ** rng.uniform(-20, 20, 3000)]).astype(dtype)
+    y, exponents = rng.normal(size=len(x)).astype(dtype), (-0.5, 0.5, 1.5, 0.375, 3.0)
+
+    def results(x, y):
+        return [jnp.arctan2(y, x - 1), *(jnp.power(x, each) for each in (y, *exponents))]
+
+    with np.errstate(all="ignore"):  # NumPy takes a square root for the scalar 0.5, unlike C.
+        exact = (
+            np.arctan2(y, x - 1),
+            *(np.power(x, p + 0 * y, dtype=float) for p in (y, *exponents)),
+        )
+        exact = np.array(exact).astype(dtype)
+    assert_allclose(by_kernel(results, x, y), exact, 3 * limits.eps, limits.tiny)
+
+
+@pytest.mark.skipif(not hasattr(lax, "log2"), reason="This jax divides two logarithms.")
+def test_log2_is_exact_at_powers_of_two(fused):
+    exponents = np.arange(-126, 128)
+    assert_array_equal(by_kernel(jnp.log2, np.float32(2.0**exponents), backend=fused), exponents)
 
 
 @pytest.mark.parametrize(
@@ -216,6 +245,9 @@ def test_each_operation_on_every_pair_of_awkward_numbers(dtype, x64, fused):
         found += [
             jnp.searchsorted(x[:1], y, side, method="compare_all") for side in ("left", "right")
         ]
+        found += [lax.nextafter(x, y)] if is_real else [lax.population_count(x), lax.clz(x)]
+        narrower = [(5, 10), (8, 7), (4, 1), (8, 23)] * is_real
+        found += [lax.reduce_precision(z, *bits) for bits in narrower for z in (x, x * 1e-4, x * y)]
         pairs = jnp.stack([x, y, x])
         found += [f(pairs, axis=0) for f in (jnp.argmax, jnp.argmin, jnp.max, jnp.min)]
         return found + [x.astype(target) for target in targets]
@@ -248,6 +280,8 @@ def test_no_elementwise_rule_is_left_untested():
         "bitcast_convert_type",
     }
     above = {"clamp", "integer_pow", "pow", "atan2", "convert_element_type", "lt_to", "le_to"}
+    above |= {"eq_to", "nextafter", "population_count", "clz", "log2", "lgamma", "fmuladd"}
+    above |= {"reduce_precision"}
     assert arithmetic.RULES.keys() == {*REAL, *COMPARISONS, *BITWISE, *above, *in_programs}
 
 
@@ -388,10 +422,9 @@ def test_a_loop_in_a_branch_is_not_entered_by_a_run_that_takes_the_other():
 @pytest.mark.parametrize(
     ("function", "named"),
     [
-        (jnp.sort, "operation sort"),
+        (lambda x: jnp.convolve(x, x), "operation conv_general_dilated"),
         (lambda x: x.astype(jnp.float16), "convert_element_type on float16"),
-        (lambda x: lax.reduce_precision(x, 5, 10), "operation reduce_precision"),
-        (lambda x: lax.exp(x, accuracy=lax.AccuracyMode.HIGHEST), "exp with accuracy"),
+        (lambda x: lax.exp(x, accuracy=lax.Tolerance(ulps=1)), "exp with accuracy"),
         (lambda x: lax.dot(x, x, precision="BF16_BF16_F32"), "an algorithm of its own"),
         (lambda x: lax.bitcast_convert_type(x, jnp.int8), "from float32 to int8"),
         (lambda x: x.at[1].apply(jnp.sin), "a function of its own"),
@@ -405,8 +438,8 @@ def test_what_has_no_rule_is_declined_by_name(function, named):
 
 
 def test_xla_plays_what_is_declined_only_when_it_is_compiled():
-    with pytest.warns(RunWarning, match="XLA plays in place.*operation sort"):
-        assert_array_equal(by_kernel(jnp.sort, np.float32([2, 3, 1])), [1, 2, 3])
+    with pytest.warns(RunWarning, match="XLA plays in place.*operation conv"):
+        assert_array_equal(by_kernel(jnp.convolve, *np.float32([[1, 2], [3, 1]])), [3, 7, 2])
 
 
 def test_another_layout_of_the_interface_is_not_taken_for_ours():

@@ -67,7 +67,7 @@ def test_a_sweep_splits_a_users_batches(devices, monkeypatch, x64):
     monkeypatch.setattr(factorisations, "_has_seen_factorisation", False)
     monkeypatch.setattr(Dispatcher, "lower", lambda self: lowered.extend(lower(self)) or lowered)
     players = Newton(), Uniform(SIZE), 6
-    swept = cj.sweep(*players, seeds=128, devices=devices)
+    swept = cj.sweep(*players, seeds=128, devices=devices, kernel="xla")
     assert 1 < largest_batch(*lowered) < 10
     alone = cj.simulate(*players, jax.random.key(77))
     assert_allclose(swept.cost.sel(seed=77).item(), alone.cost, rtol=1e-10)

@@ -8,30 +8,37 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.nodes import Region
 from cocojax.compiler.graph.rules import (
     arithmetic,
+    associative,
     control,
     indexing,
+    linear_algebra,
     random_numbers,
     reductions,
     shapes,
+    sorting,
 )
 from cocojax.compiler.graph.rules.random_numbers import Key, Operand
 from cocojax.compiler.graph.views import View, apply, behind_barrier, constant, iota
 from cocojax.identity.structure import is_key
 from cocojax.jax_internals.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Tracer, Var
+from cocojax.jax_internals.definitions import definition_of
 from cocojax.jax_internals.jaxprs import CALLS, body_of, consts_of, source_function, source_line
 from cocojax.jax_internals.settings import settings_of
 from cocojax.numerics.fast_math import is_exp2_negative
 
 RULES = arithmetic.RULES | shapes.RULES | reductions.RULES | indexing.RULES
+# These rules also take `Scope._expand`, so they can be written in JAX.
+_EXPANDING = random_numbers.RULES | associative.RULES | sorting.RULES | linear_algebra.RULES
 # These primitives matter only to derivatives, or to XLA's use of memory.
-_IDENTITIES = ("stop_gradient", "copy", "copy_p", "name", "random_clone")
+_IDENTITIES = ("stop_gradient", "copy", "copy_p", "name", "random_clone", "stage")
 # A kernel runs on one device, so these primitives and parameters of sharding change nothing.
-_SHARDING_PRIMITIVES = ("reshard", "sharding_constraint", "pvary")
+_SHARDING_PRIMITIVES = ("reshard", "sharding_constraint", "pvary", "device_put")
 _SHARDING_PARAMS = ("sharding", "out_sharding")
 _DTYPES = {"bool", "float32", "float64"}
 _DTYPES |= {f"{name}{bits}" for name in ("int", "uint") for bits in (8, 16, 32, 64)}
@@ -110,12 +117,22 @@ class Scope:
             return self._expand(functools.partial(equation.primitive.to_lojax, **params), *operands)
         if name == "iota":
             return _with_params(_iota, params)(self.region.root)
+        if name in ("empty", "empty2"):
+            return self._expand(lambda: jax.numpy.zeros(params.get("shape", ()), params["dtype"]))
+        if name == "platform_index":
+            return constant(self.region.root, self._on_platform(params["platforms"]), np.int32)
+        if name == "cond" and (platforms := params.get("branches_platforms")):
+            return self.call(params["branches"][self._on_platform(platforms)], operands[1:])
         if name in control.RULES:
             return _with_params(control.RULES[name], params)(self, *operands)
-        if name in random_numbers.RULES:
-            return _with_params(random_numbers.RULES[name], params)(self._expand, *operands)
+        if name in _EXPANDING:
+            if name not in random_numbers.RULES and any(isinstance(x, Key) for x in operands):
+                raise Declined("on keys")
+            return _with_params(_EXPANDING[name], params)(self._expand, *operands)
         if name not in RULES:
-            raise Declined("")
+            if (definition := definition_of(equation.primitive)) is None:
+                raise Declined("")
+            return self._expand(functools.partial(definition, **params), *operands)
         rule = _with_params(RULES[name], params)
         if not any(isinstance(each, Key) for each in operands):
             return rule(*operands)
@@ -126,17 +143,27 @@ class Scope:
 
     def _expand(self, function: Callable[..., Any], *operands: Operand) -> list[Any]:
         """Trace a JAX function at the operands' shapes and dtypes, and translate its jaxpr."""
-        views = [each for each in operands if isinstance(each, View)]
-        if len(views) < len(operands):
-            raise Declined("on keys")
-        avals = [jax.ShapeDtypeStruct(view.shape, view.dtype) for view in views]
+        avals = [
+            jax.ShapeDtypeStruct(x.shape, x.dtype)
+            if isinstance(x, View)
+            else jax.ShapeDtypeStruct(x.first.shape, jax.random.key_dtype("threefry2x32"))
+            for x in operands
+        ]
         jaxpr = jax.make_jaxpr(function)(*avals)
         if [aval.dtype for aval in jaxpr.in_avals] != [aval.dtype for aval in avals]:
             raise Declined("on 64-bit numbers while those are off")
         try:
-            return self.call(jaxpr, views)
+            return self.call(jaxpr, operands)
         except _Located as error:  # The user's line is that of the operation being expanded.
             raise Declined(f"with {error.operation}") from None
+
+    def _on_platform(self, platforms: Sequence[Sequence[str] | None]) -> int:
+        """Which branch of a `lax.platform_dependent` the target takes. None is the default."""
+        own = "cuda" if self.region.on_gpu else "cpu"
+        for index, names in enumerate(platforms):
+            if names is None or own in names:
+                return index
+        raise Declined(f"with no branch for {own}")
 
     def _constant(self, value: Any, atom: Any) -> Operand:
         check_type(atom.aval)
@@ -170,6 +197,8 @@ def check_type(aval: Any) -> None:
 def _with_params(rule: Callable[..., Any], params: dict[str, Any]) -> Callable[..., Any]:
     """Bind a primitive's parameters to its rule, and decline any that the rule does not list."""
     given = {k: v for k, v in params.items() if v is not None and k not in _SHARDING_PARAMS}
+    if isinstance(given.get("accuracy"), lax.AccuracyMode):  # Each function has only its best.
+        del given["accuracy"]
     if unknown := given.keys() - _parameters(rule):
         raise Declined(f"with {', '.join(sorted(unknown))}")
     return functools.partial(rule, **given)

@@ -9,12 +9,8 @@ import numpy as np
 from jax import lax
 
 from cocojax.compiler.errors import Declined
-from cocojax.compiler.graph.rules import special
-from cocojax.compiler.graph.views import BOOL, View, apply, select
-
-# The C library computes these functions, one entry at a time.
-_IN_LIBRARY = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"]
-_IN_LIBRARY += ["cbrt", "erf", "erfc"]
+from cocojax.compiler.graph.rules import special, vectorised
+from cocojax.compiler.graph.views import BOOL, View, apply, behind_barrier, select
 
 
 def _for_dtypes(kinds: str, function: Callable[..., View]) -> Callable[..., View]:
@@ -86,7 +82,7 @@ def _integer_power(x: View, *, y: int) -> View:
 
 
 def _power(x: View, y: View) -> View:
-    return _for_dtypes("f", partial(apply, "pow"))(x, y.astype(x.dtype))
+    return _for_dtypes("f", vectorised.pow)(x, y.astype(x.dtype))
 
 
 def _round(x: View, *, rounding_method: lax.RoundingMethod) -> View:
@@ -114,22 +110,75 @@ def _bitcast(x: View, *, new_dtype: np.dtype) -> View:
     return x.bits_as(new_dtype)
 
 
+def total_order_key(x: View) -> View:
+    """Integers in the total order of floats: −0 is below 0, and NaN is beyond infinity."""
+    if x.dtype.kind != "f":
+        return x
+    bits = x.bits_as(f"i{x.dtype.itemsize}")
+    return select(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+
 def _in_total_order(compare: Callable[[View, View], View], *operands: View) -> View:
-    """Compare in the total order that sorting uses: −0 is below 0, and NaN beyond infinity."""
+    return compare(*map(total_order_key, operands))
 
-    def rank(x: View) -> View:
-        if x.dtype.kind != "f":
-            return x
-        bits = x.bits_as(f"i{x.dtype.itemsize}")
-        return select(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
-    return compare(*map(rank, operands))
+def _next_after(x: View, y: View) -> View:
+    """A float's neighbours have its bits ± 1, but for the two that are nearest to zero."""
+    bits, towards = (each.bits_as(f"i{x.dtype.itemsize}") for each in (x, y))
+    limits = np.iinfo(bits.dtype)
+    size, goal = bits & limits.max, towards & limits.max
+    shrinks = (size > goal) | ((bits ^ towards) < 0)
+    moved = select(size.equals(0), towards & limits.min | 1, select(shrinks, bits - 1, bits + 1))
+    found = select(bits.equals(towards) | (size | goal).equals(0), towards, moved).bits_as(x.dtype)
+    return select(x.differs(x) | y.differs(y), np.nan, found)
+
+
+def _reduce_precision(x: View, *, exponent_bits: int, mantissa_bits: int) -> View:
+    """Round to the nearest, and ties to even. As in XLA, what would be denormal becomes zero."""
+    limits, bits = np.finfo(x.dtype), x.bits_as(f"i{x.dtype.itemsize}")
+    if (dropped := limits.nmant - mantissa_bits) > 0:
+        bits = (bits + (bits >> dropped & 1) + (2 ** (dropped - 1) - 1)) & -(2**dropped)
+    y = bits.bits_as(x.dtype)
+    if exponent_bits < limits.nexp:
+        top = 2 ** (exponent_bits - 1)
+        size = select(abs(y) >= 2.0**top, np.inf, select(abs(y) < 2.0 ** (2 - top), 0, y))
+        y = apply("copysign", size, y)
+    return behind_barrier(select(x.differs(x), x, y))
+
+
+def _population_count(x: View) -> View:
+    """Add the counts of neighbouring fields of 1, 2, 4, … bits."""
+    bits, width = x.bits_as(f"u{x.dtype.itemsize}"), 1
+    while width < 8 * x.dtype.itemsize:
+        mask = np.iinfo(bits.dtype).max // (2**width + 1)
+        bits, width = (bits & mask) + (bits >> width & mask), 2 * width
+    return bits.bits_as(x.dtype)
+
+
+def _leading_zeros(x: View) -> View:
+    bits = x.bits_as(f"u{x.dtype.itemsize}")
+    for step in range((4 * x.dtype.itemsize).bit_length()):
+        bits |= bits >> 2**step
+    return _population_count(~bits).bits_as(x.dtype)
+
+
+def _log_gamma(x: View) -> View:
+    """By default this is left to XLA, so that a Poisson draw is the same under every kernel.
+
+    That draw is accepted by a test that depends on the last bits of `lgamma` and `log`.
+    """
+    if x.root.on_gpu:
+        raise Declined("on a GPU")
+    x.root.slow.append("lgamma, or a Poisson draw")
+    return apply("lgamma", x)
 
 
 _COMPARISONS: dict[str, Any] = {"eq": View.equals, "ne": View.differs}
 _COMPARISONS |= {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")}
-_SPECIAL = ["exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf_inv"]
+_SPECIAL = ["exp", "exp2", "expm1", "log", "log2", "log1p", "logistic", "tanh"]
 _SPECIAL += ["asinh", "acosh", "atanh"]
+_VECTORISED = ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh"]
+_VECTORISED += ["atan2", "cbrt", "erf", "erfc", "erf_inv"]
 
 RULES: dict[str, Callable[..., Any]] = {
     "add": _for_dtypes("fiu", operator.add),
@@ -154,18 +203,24 @@ RULES: dict[str, Callable[..., Any]] = {
     "shift_left": _for_dtypes("iu", partial(_shift, "shl", "u")),
     "shift_right_logical": _for_dtypes("iu", partial(_shift, "shr", "u")),
     "shift_right_arithmetic": _for_dtypes("iu", partial(_shift, "shr", "i")),
+    "population_count": _for_dtypes("iu", _population_count),
+    "clz": _for_dtypes("iu", _leading_zeros),
+    "fmuladd": _for_dtypes("f", lambda x, y, z: x * y + z),
+    "nextafter": _for_dtypes("f", _next_after),
+    "lgamma": _for_dtypes("f", _log_gamma),
     "rsqrt": _for_dtypes("f", lambda x: 1 / apply("sqrt", x)),
     "is_finite": _for_dtypes("f", lambda x: abs(x) < np.inf),
     "round": _round,
+    "reduce_precision": _reduce_precision,
     "select_n": _select_n,
     "convert_element_type": _convert,
     "bitcast_convert_type": _bitcast,
     **{name: _for_dtypes("f", partial(apply, name)) for name in ("sqrt", "floor", "ceil")},
-    **{name: _for_dtypes("f", partial(apply, name)) for name in _IN_LIBRARY},
     **{name: _for_dtypes("f", getattr(special, name)) for name in _SPECIAL},
+    **{name: _for_dtypes("f", getattr(vectorised, name)) for name in _VECTORISED},
     **{name: _for_dtypes("fiub", compare) for name, compare in _COMPARISONS.items()},
     **{
         f"{name}_to": _for_dtypes("fiub", partial(_in_total_order, _COMPARISONS[name]))
-        for name in ("lt", "le")
+        for name in ("lt", "le", "eq")
     },
 }

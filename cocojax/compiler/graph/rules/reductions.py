@@ -115,8 +115,9 @@ def _dot_general(
     dtype = np.dtype(preferred_element_type or left.dtype)
     if not isinstance(precision, tuple | None):
         raise Declined("with an algorithm of its own")
-    if dtype == BOOL or not left.dtype == right.dtype == dtype:
+    if not all(_is_promoted(x.dtype, dtype) for x in (left, right)):
         raise Declined(f"from {left.dtype} and {right.dtype} to {dtype}")
+    left, right = left.astype(dtype), right.astype(dtype)
     # Name each axis of the terms. An operand's free axes are its own, and the others are shared.
     operands, (summed, batched) = (left, right), dimension_numbers
     names = []
@@ -135,9 +136,14 @@ def _dot_general(
     first, second = (
         x.broadcast(shape, map(order.index, n)) for x, n in zip(operands, names, strict=True)
     )
-    total = reduced("add", first * second, [i for i, name in enumerate(order) if name[0] == 3])
+    op, terms = ("or", first & second) if dtype == BOOL else ("add", first * second)
+    total = reduced(op, terms, [i for i, name in enumerate(order) if name[0] == 3])
     left_over = [name for name in order if name[0] != 3]
     return total.transposed([left_over.index(name) for name in sorted(left_over)])
+
+
+def _is_promoted(dtype: np.dtype, to: np.dtype) -> bool:
+    return np.can_cast(dtype, to) or (dtype.kind != "f" and to.kind == "f")
 
 
 _OPS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}

@@ -1,7 +1,7 @@
 """Special functions in plain arithmetic, which vectorises. Each is accurate to a few ulps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,31 +13,34 @@ _LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
 # Above 2²⁸, x² ± 1 rounds to x².
 _HUGE = 2.0**28
 
-# From Giles, "Approximating the erfinv function", which XLA uses too. The constant term is last.
-_ERF_INV_CENTRE = [2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 2.1858087e-04]
-_ERF_INV_CENTRE += [-0.00125372503, -0.00417768164, 0.246640727, 1.50140941]
-_ERF_INV_TAIL = [-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773]
-_ERF_INV_TAIL += [-0.0076224613, 0.00943887047, 1.00167406, 2.83297682]
-
 
 def exp(x: View) -> View:
     _, exponent, rest = _in_powers_of_two(x)
-    return _scaled(_small_expm1(rest) + 1, exponent)
+    return _scaled(small_expm1(rest) + 1, exponent)
 
 
 def expm1(x: View) -> View:
     whole, _, rest = _in_powers_of_two(x)
-    return select(x.equals(0), x, select(whole.equals(0), _small_expm1(rest), exp(x) - 1))
+    return select(x.equals(0), x, select(whole.equals(0), small_expm1(rest), exp(x) - 1))
 
 
 def exp2(x: View) -> View:
     x = _in_range(x, 1)
-    whole, exponent = _rounded(x)
-    return _scaled(_small_expm1((x - whole) * _LN2) + 1, exponent)
+    whole, exponent = rounded(x)
+    return _scaled(small_expm1((x - whole) * _LN2) + 1, exponent)
 
 
 def log(x: View) -> View:
-    """x = m·2^e with m near 1, and ln m = 2·artanh((m − 1)/(m + 1))."""
+    return _logarithm(x, lambda e, series: e * _LN2_HIGH + (e * _LN2_LOW + series))
+
+
+def log2(x: View) -> View:
+    """It is exact at a power of two."""
+    return _logarithm(x, lambda e, series: e + series * (1 / _LN2))
+
+
+def _logarithm(x: View, combined: Callable[[View, View], View]) -> View:
+    """Combine e and ln m, where x = m·2^e with m near 1, and ln m = 2·artanh((m − 1)/(m + 1))."""
     integer, digits = _integer(x), np.finfo(x.dtype).nmant
     is_denormal = x < np.finfo(x.dtype).tiny if x.root.on_gpu else None
     bits = (select(is_denormal, x * 2.0**digits, x) if is_denormal else x).bits_as(integer)
@@ -46,10 +49,9 @@ def log(x: View) -> View:
     s, e = (mantissa - 1) / (mantissa + 1), exponent.astype(np.int32).astype(x.dtype)
     e = select(is_denormal, e - digits, e) if is_denormal else e
     terms = 5 if x.dtype == np.float32 else 11
-    series = s * _polynomial([2 / (2 * k + 1) for k in reversed(range(terms))], s * s)
-    finite = e * _LN2_HIGH + (e * _LN2_LOW + series)
+    series = s * polynomial([2 / (2 * k + 1) for k in reversed(range(terms))], s * s)
     others = select(x.equals(0), -np.inf, select(x < 0, np.nan, x))
-    return select((x > 0) & (x < np.inf), finite, others)
+    return select((x > 0) & (x < np.inf), combined(e, series), others)
 
 
 def log1p(x: View) -> View:
@@ -84,37 +86,23 @@ def atanh(x: View) -> View:
     return apply("copysign", log1p(2 * size / (1 - size)) * 0.5, x)
 
 
-def erf_inv(x: View) -> View:
-    size = abs(x)
-    w = -log((1 - size) * (1 + size))  # 1 − x² would lose digits near ±1.
-    centre = _polynomial(_ERF_INV_CENTRE, w - 2.5)
-    y = select(w < 5, centre, _polynomial(_ERF_INV_TAIL, apply("sqrt", w) - 3)) * size
-    if x.dtype == np.float64:
-        y = select(w > 16, apply("sqrt", w - log(w) * 0.5 + 0.12), y)
-        for _ in range(3):  # Halley's method.
-            miss = select(size < 0.5, apply("erf", y) - size, (1 - size) - apply("erfc", y))
-            step = miss * exp(y * y) * (math.sqrt(math.pi) / 2)
-            y -= step / (1 + y * step)
-    return apply("copysign", select(size.equals(1), np.inf, y), x)
-
-
-def _polynomial(coefficients: Sequence[float], x: View) -> View:
+def polynomial(coefficients: Sequence[float], x: View) -> View:
     total = x.like(coefficients[0])
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
     return total
 
 
-def _small_expm1(x: View) -> View:
+def small_expm1(x: View) -> View:
     """e^x − 1 by its Taylor series, for |x| up to ln 2 / 2."""
     degree = 7 if x.dtype == np.float32 else 13
-    return x * x * _polynomial([1 / math.factorial(k) for k in range(degree, 1, -1)], x) + x
+    return x * x * polynomial([1 / math.factorial(k) for k in range(degree, 1, -1)], x) + x
 
 
 def _in_powers_of_two(x: View) -> tuple[View, View, View]:
     """Write x = n·ln 2 + r with |r| ≤ ln 2 / 2. Returns n as a float, n as an integer, and r."""
     x = _in_range(x, _LN2)
-    whole, exponent = _rounded(x * (1 / _LN2))
+    whole, exponent = rounded(x * (1 / _LN2))
     return whole, exponent, (x - whole * _LN2_HIGH) - whole * _LN2_LOW
 
 
@@ -126,7 +114,7 @@ def _in_range(x: View, unit: float) -> View:
     return select(x > high, high, x)
 
 
-def _rounded(x: View) -> tuple[View, View]:
+def rounded(x: View) -> tuple[View, View]:
     """x rounded to the nearest integer, as a float and as an integer.
 
     Adding 1.5·2^(mantissa bits) does the rounding, since that sum has no fractional bits.
