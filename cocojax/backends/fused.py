@@ -17,7 +17,8 @@ from cocojax.backends.interface import (
     chunk_for_memory,
 )
 from cocojax.compiler.cpu import machine
-from cocojax.compiler.cpu.target import OnCores
+from cocojax.compiler.cpu.estimates import why_xla_is_faster
+from cocojax.compiler.cpu.target import FEWEST_LANES, OnCores
 from cocojax.compiler.cuda.layout import SCRATCH_BYTES
 from cocojax.compiler.cuda.target import OnGpu
 from cocojax.compiler.eigenvector_signs import depends_on_signs
@@ -26,7 +27,7 @@ from cocojax.compiler.graph.program import Program
 from cocojax.compiler.scan.step import Step
 from cocojax.compiler.scan.tangents import fused_scan
 from cocojax.compiler.scan.tracing import StepFunction, Traced
-from cocojax.core.pytree import PyTree, T
+from cocojax.core.pytree import PyTree, T, working_dtype
 from cocojax.jax_internals.jaxprs import equations
 from cocojax.jax_internals.settings import config
 
@@ -36,6 +37,8 @@ _FEWEST_CHUNKS = 128
 # The most entries of states that one launch updates, which should take a fraction of a second.
 # A GPU that also drives a display ends a kernel that runs for several.
 _LAUNCH_UPDATES = 2**35
+# The same for a chunk on a CPU, where a run can be interrupted only between chunks.
+_CPU_CHUNK_UPDATES = 2**28
 # On a GPU, XLA may hold a chunk's draws and recordings in two layouts at once.
 _COPIES = 2
 
@@ -50,6 +53,7 @@ class Fused(Backend):
         whole_runs: Whether a sweep's kernel includes each run's start and finish, if it can.
         only_if_faster: Whether to decline a round that XLA would play faster.
         eager: Whether to translate a round as soon as it is traced, and raise `Declined` then.
+        many_runs: Whether that trial should assume that several runs are played together.
     """
 
     target: OnCores | OnGpu = dataclasses.field(default_factory=lambda: OnCores(threads=1))
@@ -57,6 +61,7 @@ class Fused(Backend):
     whole_runs: bool = False
     only_if_faster: bool = False
     eager: bool = False
+    many_runs: bool = False
 
     kernel = "fused"
 
@@ -75,9 +80,11 @@ class Fused(Backend):
         traced = Traced.of(step, parameters, carry, xs)
         if self.eager:
             unbatched = [False] * len(traced.operands)
-            program = Program.of(traced.step, unbatched, lanes=1, on_gpu=self.on_gpu)
-            if self.only_if_faster and program.root.slow:
-                raise Declined(program.root.slow[0])
+            # With a single round, all the work on its draw would be hoisted out of the loop.
+            trial = traced.step._replace(length=2) if self.only_if_faster else traced.step
+            program = Program.of(trial, unbatched, lanes=1, on_gpu=self.on_gpu)
+            if self.only_if_faster and (reason := why_xla_is_faster(program, self.many_runs)):
+                raise Declined(reason)
             if self.only_if_faster and depends_on_signs(traced.step.jaxpr):
                 raise Declined("eigenvectors whose signs may matter")
         return fused_scan(traced, self.target)
@@ -109,7 +116,8 @@ class Fused(Backend):
             return obstacle
         # Neither threads nor whole runs change the answer, so such back ends share one trace.
         target = self.target if self.on_gpu else OnCores(threads=1)
-        return work.trace(dataclasses.replace(self, target=target, whole_runs=False, eager=True))
+        trial = dataclasses.replace(self, target=target, whole_runs=False, eager=True)
+        return work.trace(dataclasses.replace(trial, many_runs=work.runs >= FEWEST_LANES))
 
     def longest_chunk(self, work: Workload) -> int:
         # A gradient keeps each state of one chunk, and one state for each chunk.
@@ -121,7 +129,12 @@ class Fused(Backend):
             return chunk_for_memory(self._gpu_round_bytes(work), most)
         most = min(_CPU_CHUNK_ROUNDS, max(CHUNK_ROUNDS, work.horizon // _FEWEST_CHUNKS))
         stores_draws = not self.draws_in_rounds or work.kept_bytes > 0
-        return chunk_for_cache(work, for_gradients if work.transformed else most, stores_draws)
+        if work.transformed:
+            return chunk_for_cache(work, for_gradients, stores_draws)
+        # Each chunk copies the state in and out, so a large state needs long chunks most of all.
+        most = min(most, _CPU_CHUNK_UPDATES // (work.runs * work.state_values))
+        kept_values = max(1, work.kept_bytes // working_dtype().itemsize)
+        return chunk_for_cache(work._replace(state_values=kept_values), most, stores_draws)
 
     def working_bytes(self, work: Workload, chunk: int) -> int:
         if self.on_gpu:

@@ -77,7 +77,9 @@ def test_auto_fuses_what_it_can_play_faster_and_the_dataset_says_so():
 @pytest.mark.parametrize("play", [cj.simulate, cj.sweep, cj.compare])
 def test_fused_names_the_operation_that_it_lacks_and_the_users_line(play):
     line = inspect.getsourcelines(Smoothing.update)[1] + 1
-    jnp.convolve(jnp.ones(5), jnp.ones(5), "same")  # JAX now has a trace of it that comes from another line.
+    jnp.convolve(
+        jnp.ones(5), jnp.ones(5), "same"
+    )  # JAX now has a trace of it that comes from another line.
     with pytest.raises(cj.InputError, match=rf"conv\w+, at .*test_fused_on_cpu.py:{line}\b.*xla"):
         play(Smoothing(), TABLE, kernel="fused")
 

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.compiler.cpu import machine
+from cocojax.compiler.cpu.estimates import leaves_vectors_empty
 from cocojax.compiler.cpu.source import Source
 from cocojax.compiler.graph.nodes import MAX_LANES
 from cocojax.compiler.graph.program import Program
 from cocojax.compiler.scan.step import Batch, Step
 
 # The numbers of lanes that a kernel may have. Fewer than 4 runs are played one at a time.
-_WIDTHS = (4, 8, 16, 32, 48, *range(64, MAX_LANES + 1, 32))
+FEWEST_LANES = 4
+_WIDTHS = (FEWEST_LANES, 8, 16, 32, 48, *range(64, MAX_LANES + 1, 32))
 # An array of over 512 entries, with a last axis of 32 or more, vectorises better along that axis.
 _LARGE_ARRAY, _LONG_AXIS = 512, 32
 
@@ -93,7 +95,11 @@ def _in_lanes(
 def _lanes(step: Step, runs: int) -> tuple[int, int]:
     """How many runs one call of the kernel plays, and how many calls that takes."""
     is_large = math.prod(step.largest) > _LARGE_ARRAY and step.largest[-1] >= _LONG_AXIS
-    if runs < _WIDTHS[0] or is_large:
+    if runs < FEWEST_LANES:
+        return 1, runs
+    if is_large and not leaves_vectors_empty(
+        Program.of(step, [False] * len(step.operand_types), 1)
+    ):
         return 1, runs
     blocks = -(-runs // _WIDTHS[-1])
     return next(lanes for lanes in _WIDTHS if lanes * blocks >= runs), blocks
