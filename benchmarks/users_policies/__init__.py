@@ -1,0 +1,1 @@
+"""Policies as researchers write them, each timed on the default kernel and on XLA."""
