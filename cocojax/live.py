@@ -281,8 +281,8 @@ class Learner(Generic[State]):
             if any(jax.tree_util.all_leaves([function]) for function in (cost, constraint)):
                 raise InputError("Wrap a plain function as cocojax.functions.Custom(fn, data).")
             move = on_vectors(cost, shape), on_vectors(constraint, shape)
-            domain = self._setup.problem.domain
-            return move, None if is_built_in else code_of(_move_methods, move, domain, 0.0)
+            domain, point = self._setup.problem.domain, np.zeros(self._dimension)
+            return move, None if is_built_in else code_of(_move_methods, move, domain, point)
         if not self._problem.on_experts:
             raise InputError("This problem is not on experts. Give two functions, not arrays.")
         rows = checked_array("cost", cost), checked_array("constraint", constraint)
@@ -347,9 +347,8 @@ def _policy_methods(policy: ResolvedPolicy, problem: Problem, unknown: jax.Array
     return round_methods(policy, problem, (f, problem.constraint or f))
 
 
-def _move_methods(move: Move, domain: Domain, unknown: jax.Array) -> PyTree:
-    region = as_convex_set(domain)
-    return [function_methods(h, region, jnp.full(region.dimension, unknown)) for h in move]
+def _move_methods(move: Move, domain: Domain, point: jax.Array) -> PyTree:
+    return [function_methods(h, as_convex_set(domain), point) for h in move]
 
 
 def _strongly_typed(progress: _Progress) -> _Progress:

@@ -40,21 +40,18 @@ class Jitted(Generic[T]):
         self._function = function
 
     def __call__(self, *arguments: object, **static: object) -> T:
-        return self.program(*arguments, **static)(*arguments)
+        whole = Keywords(static), *arguments
+        if Structure(whole).is_built_in:
+            return self.plain(*arguments, **static)
+        return self._traced(sealed := Sealed.of(whole))(sealed)
 
     def program(self, *arguments: object, **static: object) -> Callable[..., T]:
         """The compiled function for arguments of these types. Calling it traces nothing."""
         whole = Keywords(static), *arguments
         if Structure(whole).is_built_in:
             return functools.partial(self.plain, **static)
-        with one_call() as traces:
-            code, results = traces.code(Call(self._function, Sealed.of(whole)))
-
-        def run(*arguments: object) -> T:
-            leaves = jax.tree.leaves(Sealed.of(arguments))
-            return jax.tree.unflatten(results, self._evaluate(code, *leaves))
-
-        return run
+        run = self._traced(Sealed.of(whole))
+        return lambda *arguments: run(Sealed.of(arguments))
 
     def eval_shape(self, *arguments: object, **static: object) -> T:
         whole = Keywords(static), *arguments
@@ -62,6 +59,14 @@ class Jitted(Generic[T]):
             return self.plain.eval_shape(*arguments, **static)
         with one_call() as traces:
             return traces.shapes(Call(self._function, Sealed.of(whole)))
+
+    def _traced(self, whole: Sealed) -> Callable[[Sealed], T]:
+        """The function as it is traced in this call to the library, for sealed arguments."""
+        with one_call() as traces:
+            code, results = traces.code(Call(self._function, whole))
+        return lambda given: jax.tree.unflatten(
+            results, self._evaluate(code, *jax.tree.leaves(given))
+        )
 
 
 def jit(*static: str, inline: bool = False) -> Callable[[Callable[..., T]], Jitted[T]]:

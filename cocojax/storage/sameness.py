@@ -5,7 +5,7 @@ import importlib.metadata
 import re
 import sys
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 
@@ -148,9 +148,11 @@ def _compared(description: Description, jax_settings: bool, sources: bool) -> De
     Traces are always dropped. JAX's settings are kept if `jax_settings`, and digests of source code
     if `sources`.
     """
+    if not _is_nested(description):
+        return description
     inner = functools.partial(_compared, jax_settings=jax_settings, sources=sources)
     if not isinstance(description, dict):
-        return list(map(inner, description)) if isinstance(description, list) else description
+        return list(map(inner, cast(list[Description], description)))
     kept = {key: inner(item) for key, item in description.items() if key not in (DETAILS, TRACES)}
     if "class" in kept and not sources and re.fullmatch("[0-9a-f]{64}", str(kept.get("code"))):
         del kept["code"]
@@ -163,15 +165,24 @@ def _compared(description: Description, jax_settings: bool, sources: bool) -> De
 
 def _difference(stored: Description, current: Description) -> list[str] | None:
     """The keys that lead to the first difference between two descriptions, or None if equal."""
+    if not _is_nested(stored):
+        return None if stored == current else []
     if isinstance(stored, list) and isinstance(current, list) and len(stored) == len(current):
         paths = (_difference(*pair) for pair in zip(stored, current, strict=True))
         return next((path for path in paths if path is not None), None)
     if not (isinstance(stored, dict) and isinstance(current, dict)):
-        return None if stored == current else []
+        return []
     for key in stored | current:
         if (path := _difference(stored.get(key), current.get(key))) is not None:
             return [key, *path]
     return None if list(stored) == list(current) else ["their order"]
+
+
+def _is_nested(description: Description) -> bool:
+    """Whether it is a dict, or a list with a list or a dict in it. A row of numbers is not."""
+    if isinstance(description, list):
+        return not {list, dict}.isdisjoint(map(type, description))
+    return isinstance(description, dict)
 
 
 def _in_words(path: list[str]) -> str:

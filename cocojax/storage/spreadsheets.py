@@ -1,5 +1,6 @@
 """CSV that is safe to open in a spreadsheet."""
 
+import functools
 import re
 
 import pandas as pd
@@ -11,7 +12,9 @@ _FORMULA = re.compile(r"(^|[;\t\n])(?=[\s\"]*[-=+@＝＋－＠])")
 
 def csv_text(frame: pd.DataFrame, header: bool = True) -> str:
     """`frame` as CSV, without its index. Text that looks like a formula gains an apostrophe."""
-    words = frame.select_dtypes(exclude=["number", "bool"]).map(_escaped)
+    escaped = functools.cache(_escaped)  # A label is repeated in many rows.
+    words = frame.select_dtypes(exclude=["number", "bool"])
+    words = words.map(lambda cell: escaped(cell) if isinstance(cell, str) else cell)
     frame = frame.assign(**{str(name): column for name, column in words.items()})
     return frame.rename(columns=_escaped).to_csv(index=False, header=header, lineterminator="\n")
 

@@ -197,6 +197,8 @@ class Folder:
 
     def _inferred(self) -> Manifest | None:
         """Infer a missing manifest from result.nc and the pieces. None if the folder is new."""
+        if not (self.result.exists() or self.pieces.names("*")):
+            return None
         descriptions = self._experiment, *earlier_descriptions(self._experiment)
         forms = {fingerprint(each): each for each in descriptions}
         found, makers = [], []

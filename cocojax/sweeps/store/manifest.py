@@ -1,11 +1,13 @@
 """The file experiment.json, which says what a sweep's folder holds."""
 
+import functools
 import hashlib
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from cocojax.core.errors import FormatTooNew, InputError
+from cocojax.identity.structure import SameObject
 from cocojax.storage.description import Setting
 from cocojax.storage.migrations import earlier_descriptions, upgraded_manifest
 from cocojax.storage.netcdf_reading import Stamp
@@ -70,8 +72,15 @@ class Manifest(NamedTuple):
     @property
     def fingerprints(self) -> list[str]:
         """The fingerprints that a valid piece may have. New pieces get the first."""
-        forms = (self.experiment, *earlier_descriptions(self.experiment))
-        return list(dict.fromkeys((*map(fingerprint, forms), *self.earlier)))
+        return list(dict.fromkeys((*_fingerprints(SameObject(self.experiment)), *self.earlier)))
+
+
+@functools.lru_cache(2)
+def _fingerprints(experiment: SameObject) -> list[str]:
+    """Those of its forms in each version. A description may list much data, and is never edited."""
+    current = cast(Setting, experiment.value)
+    others = [form for form in earlier_descriptions(current) if form != current]
+    return list(map(fingerprint, (current, *others)))
 
 
 def stored_policies(folder: Path) -> list[str]:
