@@ -1,6 +1,7 @@
 """The `cocojax` command."""
 
 import argparse
+import atexit
 import gc
 import io
 import os
@@ -12,6 +13,7 @@ from typing import Any, NoReturn
 import cocojax as cj
 from cocojax.cli import attack, export, listing, paper, plot, run, sweep
 from cocojax.runtime.disk_cache import use_cache
+from cocojax.runtime.garbage import fewer_collections
 
 _COMMANDS = {"paper": paper, "run": run, "sweep": sweep, "plot": plot, "export": export}
 _COMMANDS |= {"attack": attack, "list": listing}
@@ -42,6 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     if argv is None:  # The process is ours, and need not search its modules for garbage.
         gc.freeze()
+        atexit.register(gc.freeze)  # Nor, as it ends, all that the command has imported and traced.
     try:
         arguments = parser.parse_args(argv)
         with warnings.catch_warnings(action="ignore"):  # Called from Python, JAX may have started.
@@ -49,7 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(action="default", category=cj.RunWarning):
             warnings.showwarning = _show_warning
             _try_cache()
-            arguments.execute(arguments)
+            with fewer_collections():
+                arguments.execute(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # As under `| head`. Python would flush, and fail again, on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

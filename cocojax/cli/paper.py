@@ -11,7 +11,6 @@ from cocojax.cli.output import make_writable, save_figure
 from cocojax.cli.text import columns
 from cocojax.comparison.statistics import mean_and_margin
 from cocojax.core.validation import checked_count
-from cocojax.runtime.garbage import fewer_collections
 from cocojax.runtime.paths import user_path
 
 _BETAS = [0.6, 0.7, 0.75, 0.8, 0.9]
@@ -31,7 +30,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_kernel(parser)
 
 
-@fewer_collections()
 def execute(arguments: argparse.Namespace) -> None:
     from cocojax import plots  # Slow to import.
 

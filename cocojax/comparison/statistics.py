@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import xarray as xr
-from scipy.special import stdtrit
 
 
 def mean_and_margin(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
@@ -17,6 +16,8 @@ def mean_and_margin(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     mean, seeds = values.mean("seed", skipna=False), values.sizes["seed"]
     if seeds == 1:
         return mean, mean * math.nan
+    from scipy.special import stdtrit  # Slow to import.
+
     error = values.std("seed", ddof=1, skipna=False) / math.sqrt(seeds)
     return mean, stdtrit(seeds - 1, 0.975) * error
 
