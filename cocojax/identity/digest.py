@@ -30,7 +30,7 @@ from cocojax.jax_internals.core import (
     Var,
 )
 from cocojax.jax_internals.jaxprs import AnyJaxpr, body_of, consts_of
-from cocojax.jax_internals.settings import own_settings
+from cocojax.jax_internals.settings import own_settings, trace_settings
 
 T = TypeVar("T")
 
@@ -45,6 +45,10 @@ _FIXED_RULES = os.path.join(os.path.dirname(os.path.dirname(__file__)), ""), *cu
 # A rule may call functions that have rules in turn, most often its own function. The digest stops
 # at a repeated function from the first of these depths, and gives up at the second.
 _LEAST_RULE_DEPTH, _MOST_RULE_DEPTH = 2, 6
+
+# The digest of relu's rule, for each type of argument and JAX's settings. Most policies call relu,
+# and its rule takes longer to trace than they do.
+_relu_rules: dict[Hashable, str] = {}
 
 
 class Digest:
@@ -113,7 +117,12 @@ class Digest:
             return self._unknown(equation)
         self._enclosing_rules.append(rule)
         try:
-            return self._of_jaxpr(custom_rules.traced(equation))
+            if depth or not custom_rules.is_plain_relu(equation):
+                return self._of_jaxpr(custom_rules.traced(equation))
+            key = equation.invars[0].aval, self._own_settings(equation), trace_settings()
+            if key not in _relu_rules:
+                _relu_rules[key] = self._of_jaxpr(custom_rules.traced(equation))
+            return _relu_rules[key]
         except Exception:
             return self._unknown(equation)
         finally:

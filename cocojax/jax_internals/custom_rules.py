@@ -29,6 +29,21 @@ def rule_file(equation: JaxprEqn) -> str:
     return getattr(_rule_info(equation), "func_filename", None) or ""
 
 
+def is_plain_relu(equation: JaxprEqn) -> bool:
+    """Whether it is `jax.nn.relu`, untransformed and with JAX's own rule. False if unsure.
+
+    `rule_file` cannot tell, since `defjvps` wraps that rule just as it wraps a user's.
+    """
+    try:
+        thunk = _closure(equation.params["jvp_jaxpr_fun"].f)["fn"]
+        rule = _closure(thunk)["jvp"]
+        (slope,) = _closure(rule.f)["jvps"]
+        is_relus = rule.f is vars(jax.nn.relu)["jvp"] and len(rule.transforms) == 1
+        return is_relus and slope.__code__.co_filename.startswith(JAX_MATH)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return False
+
+
 def origin(equation: JaxprEqn) -> tuple[str | None, ...]:
     """The names and lines of an equation's function and rule, as far as JAX knows them."""
     infos = _function(equation).debug_info, _rule_info(equation)
@@ -62,6 +77,11 @@ def traced(equation: JaxprEqn) -> ClosedJaxpr:
         return results, pull_back(list(map(_as_tangent, results)))
 
     return jax.make_jaxpr(transformed)(*(variable.aval for variable in inputs))
+
+
+def _closure(function: Any) -> dict[str, Any]:
+    cells = (cell.cell_contents for cell in function.__closure__)
+    return dict(zip(function.__code__.co_freevars, cells, strict=True))
 
 
 def _function(equation: JaxprEqn) -> Any:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import cocojax as cj
 from cocojax.engine.keys import Stream
 from cocojax.identity.code import code_of
+from cocojax.jax_internals import custom_rules
 from cocojax.jax_internals.primitives import new_primitive
 from tests.instances import Uniform
 
@@ -43,6 +44,7 @@ def draws(partitionable):
 CHANGES = {
     "defjvps": with_slope,
     "defjvps on a function of JAX's": lambda slope: with_slope(slope, jnp.floor),
+    "defjvps on relu": lambda slope: with_slope(slope, jax.nn.relu.fun),
     "custom_gradient": reversed_slope,
     "custom_root": root,
     "a setting inside": draws,
@@ -63,6 +65,29 @@ def test_a_change_that_no_equation_shows_makes_another_code(name):
     first, second = (code_with(CHANGES[name](value)) for value in (0.0, 1.0))
     assert first.jaxpr is not None
     assert first is not second
+
+
+@pytest.mark.parametrize(
+    "function", [jax.nn.relu, jax.vmap(jax.nn.relu), lambda x: jax.nn.relu(x.sum())]
+)
+def test_relus_rule_is_traced_once_and_gives_the_same_digest(function, monkeypatch):
+    remembered = code_with(function).digest
+    monkeypatch.setattr(custom_rules, "is_plain_relu", lambda _: False)
+    assert code_with(function).digest == remembered
+    monkeypatch.undo()
+    code_with(jax.nn.relu)
+    monkeypatch.setattr(custom_rules, "traced", None)
+    assert code_with(jax.nn.relu).is_complete
+
+
+def test_a_rule_that_a_user_gives_to_relu_itself_counts(monkeypatch):
+    monkeypatch.setattr(jax.nn.relu, "jvp", jax.nn.relu.jvp)  # To put it back afterwards.
+    digests, slope = {code_with(jax.nn.relu).digest}, []
+    jax.nn.relu.defjvps(lambda tangent, *_: slope[-1] * tangent)
+    for value in (2.0, 3.0):
+        slope.append(value)
+        digests.add(code_with(jax.nn.relu).digest)
+    assert len(digests) == 3
 
 
 def test_a_rule_inside_a_rule_counts():
