@@ -153,7 +153,8 @@ def _recordings(game: Game, run: Run, best: Hindsight, known: jax.Array) -> dict
     if recorder is None:
         return {}
     rounds = jnp.asarray(recorder.rounds)
-    score, expert_costs, actions, signed, trace = recorder.read(run.snapshots)
+    cost, violations, expert_costs, actions, signed, trace = recorder.read(run.snapshots)
+    totals = {name: Total(values, jnp.zeros_like(values)) for name, values in violations.items()}
     best_costs = Total.zeros(rounds.shape)
     if game.schedule.searches and record.keeps("regret"):
         each_round = values_along(game.moves(run)[0], best.action, game.schedule.horizon)
@@ -163,7 +164,9 @@ def _recordings(game: Game, run: Run, best: Hindsight, known: jax.Array) -> dict
     elif expert_costs is not None:
         best_costs = mixture_cost(expert_costs, best.action)
     keys = Stream.SAMPLES.round_keys(game.key, rounds - 1)
-    curves = _scores(score.settled(), signed and signed.settled(), best_costs, known)
+    curves = _scores(
+        Score(cost.settled(), **totals), signed and signed.settled(), best_costs, known
+    )
     left_out: Any = {name: None for name in vars(curves) if not record.keeps(name)}
     return {
         "rounds": rounds,

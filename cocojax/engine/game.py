@@ -30,9 +30,14 @@ from cocojax.protocols import Move, Problem
 
 
 class Snapshot(NamedTuple):
-    """What can be recorded of a round."""
+    """What can be recorded of a round.
 
-    score: Score
+    Attributes:
+        violations: The rest of the score, by name. Only regret needs a total's rounding error.
+    """
+
+    cost: Total
+    violations: dict[str, jax.Array]
     expert_costs: Total | None
     action: jax.Array | None
     signed: Total | None
@@ -205,7 +210,9 @@ class Game:
         keeps_costs = record.keeps("regret") and not self.schedule.draws_again
         costs = tally.ledger.costs if tally.ledger and keeps_costs else None
         signed = tally.signed if record.keeps("signed_violations") else None
-        return Snapshot(tally.score, costs, action, signed, played.trace)
+        violations = {name: x.settled().value for name, x in tally.score._asdict().items()}
+        del violations["cost"]
+        return Snapshot(tally.score.cost, violations, costs, action, signed, played.trace)
 
 
 @jit("horizon", "length", inline=True)

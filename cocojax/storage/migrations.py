@@ -40,6 +40,7 @@ _RENAMED = {
     r"^tree\.tally\.maxima\.constraint$": "tree.tally.maxima.constraint_parameters",
     r"^tree\.tally\.ledger\.peak_gain$": "tree.tally.ledger.max_negated_cost",
     r"^tree\.tally\.ledger\.peak_": "tree.tally.ledger.max_",
+    r"^tree\.snapshots\.score\.cost\.": "tree.snapshots.cost.",
 }
 # Earlier releases kept no remainders of a policy's sums.
 _REMAINDERS = r"\.remainder$"
@@ -103,6 +104,10 @@ def upgraded_run(like: PyTree, arrays: Mapping[str, np.ndarray]) -> Arrays:
     """
     unknown = _filled(like, r"^tree\.tally\.(maxima|minorants)\.", np.nan)
     found = unknown | _filled(like, _REMAINDERS, 0) | _renamed(arrays)
+    for score in ("ccv", "signed_violation", "squared_violation"):  # These were kept in two parts.
+        parts = [found.pop(f"tree.snapshots.score.{score}.{x}", None) for x in ("value", "error")]
+        if parts[0] is not None and parts[1] is not None:
+            found[f"tree.snapshots.violations['{score}']"] = parts[0] + parts[1]
     if _filled(like, _EXPERT_COSTS, 0):
         return found
     return {name: array for name, array in found.items() if not re.match(_EXPERT_COSTS, name)}
