@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jax._src import random as private_random
+import jax
 from jax._src.interpreters import mlir
 
 from cocojax.jax_internals.core import Primitive
@@ -30,5 +30,5 @@ def definition_of(primitive: Primitive) -> Callable[..., Any] | None:
 
 def sampler(*names: str) -> Callable[..., Any] | None:
     """The private function of `jax.random` that has the first of these names, if any has."""
-    module = getattr(private_random, "core", private_random)
+    module = inspect.getmodule(jax.random.gamma)
     return next((getattr(module, name) for name in names if hasattr(module, name)), None)

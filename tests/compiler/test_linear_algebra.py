@@ -84,6 +84,13 @@ def test_each_coordinate_may_have_its_own_unit(dtype, x64, fused):  # noqa: F811
     close(vectors / values[:, None] @ vectors.mT * outer, np.linalg.inv(core))
 
 
+@pytest.mark.parametrize("n", [1, 8, 19])
+def test_a_cholesky_factor_of_each_size(n):
+    a = positive_definite(4, n)
+    factors = in_runs(jnp.linalg.cholesky, a.astype("float32"))
+    assert_allclose(factors, np.linalg.cholesky(a), atol=1e-6)
+
+
 def test_a_triangular_solve_reads_only_its_triangle():
     a, b = positive_definite(2, 4).astype("float32")
     names = "left_side", "lower", "transpose_a", "unit_diagonal"

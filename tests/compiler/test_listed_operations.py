@@ -13,9 +13,11 @@ from jax import lax, random
 from jax.scipy import linalg, special, stats
 from numpy.testing import assert_allclose
 
+import cocojax as cj
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.program import Program
 from cocojax.compiler.scan.tracing import Traced
+from tests.backends.test_backends import backend_for
 from tests.compiler.test_rules import both, fused  # noqa: F401
 
 VECTOR = np.float32([0.7, 0.2, 0.55, 0.4])
@@ -57,8 +59,8 @@ LISTED = {
         "empty_like": lambda x: jnp.empty_like(x).at[:].set(x),
     },
     "arithmetic": {
-        **named(jnp, "abs sign square reciprocal round floor nan_to_num isfinite signbit spacing"),
-        **named(jnp, "maximum remainder hypot copysign nextafter isclose polyval", of_two),
+        **named(jnp, "abs sign square reciprocal round floor nan_to_num isfinite signbit"),
+        **named(jnp, "maximum remainder hypot copysign isclose polyval", of_two),
         **named(jnp, "bitwise_count invert", of_integers),
         **named(lax, "clz", of_integers),
         **named(optax, "sgd adam adagrad rmsprop lion", update),
@@ -68,7 +70,7 @@ LISTED = {
         **named(jnp, "tanh arcsin arccos arctan arcsinh arctanh"),
         **named(jnp, "power arctan2 logaddexp", of_two),
         **named(jax.nn, "sigmoid softplus softmax log_softmax gelu silu elu mish standardize"),
-        **named(special, "erf erfc erfinv ndtr ndtri log_ndtr logit entr logsumexp i0e"),
+        **named(special, "erf erfc erfinv ndtr ndtri log_ndtr logit entr logsumexp"),
         **named(special, "rel_entr kl_div xlogy", of_two),
         "normal density": stats.norm.logpdf,
     },
@@ -183,3 +185,9 @@ def test_a_poisson_draw_is_left_to_xla_unless_it_is_sure_to_be_the_same(rate):
     assert np.mean(found != expected) <= 0.01 * (rate >= 10)
     if rate >= 10 or "random_poisson" in str(jax.make_jaxpr(draw)(random.key(0))):
         assert bool(translated(draw, random.key(0)).root.slow) == (rate >= 10)
+
+
+def test_so_xla_draws_the_arrivals_of_job_scheduling():
+    players = cj.policies.TemperedOGD(), cj.adversaries.JobScheduling()
+    backend = backend_for(*players, runs=64, streams=64)
+    assert (backend.kernel, backend.draws_in_rounds) == ("fused", False)

@@ -281,7 +281,7 @@ def test_no_elementwise_rule_is_left_untested():
     }
     above = {"clamp", "integer_pow", "pow", "atan2", "convert_element_type", "lt_to", "le_to"}
     above |= {"eq_to", "nextafter", "population_count", "clz", "log2", "lgamma", "fmuladd"}
-    above |= {"reduce_precision"}
+    above |= {"reduce_precision", "polynomial"}
     assert arithmetic.RULES.keys() == {*REAL, *COMPARISONS, *BITWISE, *above, *in_programs}
 
 

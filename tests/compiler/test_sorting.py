@@ -57,10 +57,10 @@ def test_so_they_are_in_many_runs():
 @pytest.mark.parametrize(
     ("function", "length", "is_left"),
     [
-        (jnp.sort, 200, False),
-        (jnp.sort, 201, True),
-        (partial(lax.top_k, k=50), 200, False),
-        (partial(lax.top_k, k=17), 201, True),
+        (jnp.sort, 128, False),
+        (jnp.sort, 129, True),
+        (partial(lax.top_k, k=50), 128, False),
+        (partial(lax.top_k, k=17), 129, True),
         (partial(lax.top_k, k=16), 4096, False),
         (partial(lax.top_k, k=16), 4097, True),
     ],

@@ -85,6 +85,11 @@ def _power(x: View, y: View) -> View:
     return _for_dtypes("f", vectorised.pow)(x, y.astype(x.dtype))
 
 
+def _polynomial(x: View, *coefficients: View, unroll: int = 0) -> View:
+    """The constant term is first. JAX's own definition is a loop, which would take many passes."""
+    return special.polynomial(coefficients[::-1], x)
+
+
 def _round(x: View, *, rounding_method: lax.RoundingMethod) -> View:
     to_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
     return _for_dtypes("f", partial(apply, "roundeven" if to_even else "round"))(x)
@@ -193,6 +198,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "square": _for_dtypes("fiu", lambda x: x * x),
     "integer_pow": _integer_power,
     "pow": _power,
+    "polynomial": _polynomial,
     "max": _for_dtypes("fiub", _maximum),
     "min": _for_dtypes("fiub", View.minimum),
     "clamp": _for_dtypes("fiu", lambda low, x, high: x.maximum(low).minimum(high)),

@@ -4,6 +4,7 @@ Each iteration updates a whole array, so that the loop is short to compile and v
 read the same triangle as LAPACK does, and fail as it does.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,9 +18,10 @@ from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.rules.random_numbers import Expand, vmapped
 from cocojax.compiler.graph.views import View
 
-# The most rows for which each rule is about as fast as LAPACK in one run. In many, it is faster.
-_MOST_ROWS = {"Cholesky factorisation": 16, "LU factorisation": 24, "triangular solve": 24}
-_MOST_ROWS |= {"eigenproblem": 12}
+# The most rows for which a rule is about as fast as LAPACK in one run. In many, it is faster.
+_MOST_ROWS, _MOST_ROWS_OF_EIGH = 20, 12
+# BLAS is faster at a solve whose right-hand sides have over 4096 entries.
+_MOST_ENTRIES = 2**12
 # Jacobi's method takes under 10 sweeps on a small matrix.
 _MOST_SWEEPS = 40
 
@@ -27,18 +29,30 @@ _MOST_SWEEPS = 40
 @jax.jit
 def _cholesky(a: Array) -> Array:
     """The lower factor, or NaN everywhere if the matrix is not positive definite."""
+    index, (columns, roots) = _indices(len(a)), _cholesky_columns(a.T)
+    diagonal = jnp.where(index[:, None] == index[None], roots[None], 0)
+    factor = jnp.where(index[:, None] > index[None], columns.T, diagonal)
+    return jnp.where(jnp.all(roots > 0), factor, jnp.nan)
+
+
+def _cholesky_columns(a: Array) -> tuple[Array, Array]:
+    """The factor's columns, which are valid only below the diagonal, and that diagonal.
+
+    After each 8 columns the loop goes on with a smaller matrix, whose rows are whole vectors.
+    """
 
     def eliminate(rest: Array, k: Array) -> Any:
-        # The rows and columns before k fill with numbers that are never used.
         root = jnp.sqrt(rest[k, k])
         column = rest[k] / root
         return rest - jnp.outer(column, column), (column, root)
 
-    index = _indices(len(a))
-    columns, roots = lax.scan(eliminate, a.T, index)[1]
-    diagonal = jnp.where(index[:, None] == index[None], roots[None], 0)
-    factor = jnp.where(index[:, None] > index[None], columns.T, diagonal)
-    return jnp.where(jnp.all(roots > 0), factor, jnp.nan)
+    count = (len(a) - 1) % 8 + 1
+    rest, (columns, roots) = lax.scan(eliminate, a, _indices(count))
+    if count == len(a):
+        return columns, roots
+    later, later_roots = _cholesky_columns(rest[count:, count:])
+    later = jnp.pad(later, [(0, 0), (count, 0)])
+    return jnp.concatenate([columns, later]), jnp.concatenate([roots, later_roots])
 
 
 @partial(jax.jit, static_argnames=("lower", "unit_diagonal"))
@@ -153,14 +167,14 @@ def _indices(length: int) -> Array:
 
 
 def _on_each_matrix(
-    name: str, function: Callable[..., Any], expand: Expand, *matrices: View
+    function: Callable[..., Any], expand: Expand, *matrices: View, most_rows: int = _MOST_ROWS
 ) -> list[View]:
     """Translate a function of single matrices, mapped over their leading axes."""
     first = matrices[0]
     if not all(x.size and x.dtype.kind == "f" for x in matrices):
         raise Declined("on an empty matrix, or one of integers")
-    if max(first.shape[-2:]) > _MOST_ROWS[name]:
-        first.root.slow.append(f"a large {name}")
+    if max(first.shape[-2:]) > most_rows or math.prod(matrices[-1].shape[-2:]) > _MOST_ENTRIES:
+        first.root.slow.append("a large factorisation or solve")
     return expand(vmapped(function, len(first.shape) - 2), *matrices)
 
 
@@ -184,17 +198,18 @@ def _triangular_solve(
     if transpose_a == left_side:
         a, lower = _transposed(a), not lower
     solve = partial(_substitution, lower=lower, unit_diagonal=unit_diagonal)
-    (x,) = _on_each_matrix("triangular solve", solve, expand, a, b if left_side else _transposed(b))
+    (x,) = _on_each_matrix(solve, expand, a, b if left_side else _transposed(b))
     return x if left_side else _transposed(x)
 
 
 def _eigh(expand: Expand, a: View, *, lower: bool, sort_eigenvalues: bool) -> list[View]:
-    return _on_each_matrix("eigenproblem", _jacobi, expand, a if lower else _transposed(a))
+    a = a if lower else _transposed(a)
+    return _on_each_matrix(_jacobi, expand, a, most_rows=_MOST_ROWS_OF_EIGH)
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    "cholesky": partial(_on_each_matrix, "Cholesky factorisation", _cholesky),
-    "lu": partial(_on_each_matrix, "LU factorisation", _lu),
+    "cholesky": lambda expand, a: _on_each_matrix(_cholesky, expand, a),
+    "lu": lambda expand, a: _on_each_matrix(_lu, expand, a),
     "triangular_solve": _triangular_solve,
     "eigh": _eigh,
 }

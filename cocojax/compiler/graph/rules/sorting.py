@@ -12,9 +12,9 @@ from cocojax.compiler.graph.rules.arithmetic import total_order_key
 from cocojax.compiler.graph.rules.random_numbers import Expand
 from cocojax.compiler.graph.views import INDEX, View, iota, reduced, select, shifted
 
-# XLA is faster at sorting over 200 entries, and at a `top_k` of more entries if k is over 16, or if
+# XLA is faster at sorting over 128 entries, and at a `top_k` of more entries if k is over 16, or if
 # k passes over them would visit over 65,536.
-_LONG_SORT, _MANY_LARGEST, _MANY_VISITS = 200, 16, 2**16
+_LONG_SORT, _MANY_LARGEST, _MANY_VISITS = 128, 16, 2**16
 
 
 def _sort(_: Expand, *operands: View, dimension: int, is_stable: bool, num_keys: int) -> list[View]:

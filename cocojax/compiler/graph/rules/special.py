@@ -86,7 +86,8 @@ def atanh(x: View) -> View:
     return apply("copysign", log1p(2 * size / (1 - size)) * 0.5, x)
 
 
-def polynomial(coefficients: Sequence[float], x: View) -> View:
+def polynomial(coefficients: Sequence[View | float], x: View) -> View:
+    """Horner's rule. The constant term is last."""
     total = x.like(coefficients[0])
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
