@@ -112,8 +112,8 @@ def start(rows=ROWS):
     return jnp.arange(3.0 * rows).reshape(rows, 3) % 23, jnp.arange(1.0, 4)
 
 
-def loops_of(update, rows=ROWS):
-    traced = Traced.of(as_step(update), (), start(rows), INDICES)
+def loops_of(update, state=None):
+    traced = Traced.of(as_step(update), (), state or start(), INDICES)
     steps = Program.of(traced.step, [False] * len(traced.operands), 1).steps(lambda shape: False)
     return [step for step in steps if isinstance(step, Repeat)]
 
@@ -132,9 +132,74 @@ def test_writes_agree_with_xla_in_one_run_and_in_runs_that_write_to_different_ro
     chex.assert_trees_all_equal(*(jax.jit(partial(play, each))() for each in (Fused(), Xla())))
 
 
+def random_writes(seed, arrays, i, depth=0):
+    """As many arrays again, from writes, loops and branches that share their operands at random."""
+    rng, pool = np.random.default_rng(seed), list(arrays)
+
+    def pick():
+        return pool[max(rng.integers(len(pool), size=2))]
+
+    for _ in range(5 - depth):
+        x, y, at = pick(), pick(), (i + rng.integers(3)) % 40
+        inner = partial(random_writes, rng.integers(2**31), depth=depth + 1)
+        operations = [
+            lambda x, y, at, inner: [x.at[at].add(y[at // 2])],
+            lambda x, y, at, inner: [lax.dynamic_update_slice(x, y[2:5], (at, 0))],
+            lambda x, y, at, inner: [x.at[jnp.stack([at, 1])].max(y.sum(0) % 19)],
+            lambda x, y, at, inner: [(x + y) % 23],
+            lambda x, y, at, inner: lax.cond(at % 2, inner, lambda both, _: both, [x, y], at),
+            lambda x, y, at, inner: lax.fori_loop(0, 2, lambda j, both: inner(both, j), [x, y]),
+        ]
+        pool += operations[rng.integers(6 if depth < 2 else 4)](x, y, at, inner)
+    return [pick() for _ in arrays]
+
+
+@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.sampled("0", "1", "2")
+def test_random_writes_agree_with_xla(seed):
+    arrays = [(jnp.arange(120).reshape(40, 3) * step) % 23 for step in (1, 5, 7)]
+
+    def play(backend):
+        def step(_, arrays, i):
+            *arrays, other = random_writes(seed, [*arrays, arrays[0]], i)
+            return arrays, other[i % 40]
+
+        run = partial(backend.scan, step, (), arrays)
+        return jax.vmap(run)(INDICES + np.arange(RUNS)[:, None]) if seed % 3 == 0 else run(INDICES)
+
+    chex.assert_trees_all_equal(*(jax.jit(partial(play, each))() for each in (Fused(), Xla())))
+
+
+def trained(x, total, i):
+    """A step on the gradient of x, which JAX gives as the transpose of an outer product."""
+    return x - jax.grad(lambda x: (jnp.resize(total, 20) @ x).max())(x), total + 1
+
+
+def times_its_transpose(x, total, i):
+    return x @ x.T % 7, total
+
+
+@pytest.mark.parametrize(("update", "most"), [(trained, 0), (times_its_transpose, 20**2)])
+def test_a_transposed_operand_is_gathered_once_at_most(update, most):
+    state = jnp.arange(400.0).reshape(20, 20) % 11, jnp.arange(3.0)
+    passes = [step for step in passes_in(loops_of(update, state)) if len(step.space) > 1]
+    gathers = (s for s in passes if any(x.strides[-1] not in (0, 1) for x, _ in s.reads()))
+    assert sum(math.prod(step.space) for step in gathers) == most
+    found = (each.scan(as_step(update), (), state, INDICES) for each in (Fused(), Xla()))
+    chex.assert_trees_all_equal(*found)
+
+
+def test_a_branch_with_a_costly_function_of_a_few_entries_is_skipped():
+    def update(x, total, i):
+        return lax.cond(i > 9, jnp.sin, lambda x: x, x), total
+
+    (rounds,) = loops_of(update, start(100))
+    assert any(isinstance(step, Repeat) for step in rounds.steps)
+
+
 def test_threads_do_not_share_an_array_that_is_written_in_place():
-    assert max_threads(loops_of(lambda x, total, i: (x + 1, x.sum(0)), 2**16)) > 1
-    assert max_threads(loops_of(lambda x, total, i: (x.at[i].add(1), x.sum(0)), 2**16)) == 1
+    assert max_threads(loops_of(lambda x, total, i: (x + 1, x.sum(0)), start(2**16))) > 1
+    assert max_threads(loops_of(lambda x, total, i: (x.at[i].add(1), x.sum(0)), start(2**16))) == 1
 
 
 def test_a_tall_matrix_is_vectorised_along_its_columns():

@@ -12,8 +12,8 @@ _VECTOR = 16
 # A kernel plays hundreds of rounds. What it does before them is seldom in the cache, though, and so
 # may take no more instructions than 32 rounds do.
 _ROUNDS_OF_SETUP = 32
-# From 32,768 entries, XLA's product of a matrix with the vectors of many runs is the faster.
-_LARGE_MATRIX = 2**15
+# From 8192 entries, XLA's product of a matrix with the vectors of many runs is the faster.
+_LARGE_MATRIX = 2**13
 # Large arrays of many runs overflow the cache, which is worth it to save 3 in 4 instructions.
 _GAIN_FROM_LANES = 4
 
@@ -66,5 +66,6 @@ def _operations(program: Program, rounds: int) -> Iterator[tuple[Shape, int]]:
 
 
 def _may_stay_in_place(node: Node) -> bool:
-    """Whether a node copies an array within a loop, which `reuse.py` can usually spare."""
-    return node.op == "store" and node.region.depth > 0
+    """Whether a node copies a whole array within a loop, which `reuse.py` can usually spare."""
+    is_whole = node.home is None or node.home.is_aligned(node.shape)
+    return node.op == "store" and node.region.depth > 0 and is_whole

@@ -72,7 +72,9 @@ def _division(step: Pass, register_bytes: int, in_team: bool) -> Division:
     order = tuple(range(len(space)))
     along_last = any(last in node.detail.axes for node in reductions)
     if reductions and not along_last and space[-1] <= MAX_LANES:
-        order = (last, *order[:-1])  # So each run's totals stay in registers.
+        # So each run's totals stay in registers: the axes of every sum are the innermost loops.
+        is_summed = [all(axis in node.detail.axes for node in reductions) for axis in order]
+        order = (last, *sorted(order[:-1], key=is_summed.__getitem__))
     looped = tuple(
         axis != last or length >= 2 * width or bool(cut and cut.axis == axis)
         for axis, length in enumerate(space)

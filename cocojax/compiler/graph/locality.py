@@ -1,7 +1,7 @@
-"""Rewrites for a GPU, so that each thread reads only the entries that it has computed itself.
+"""Rewrites that compute a cheap operand again, where it would be slow to read from memory.
 
-An array that one thread writes and another reads must go through memory, with a thread barrier in
-between. For a large pass, a little more arithmetic is cheaper. These rewrites run after those of
+On a GPU, an array that one thread writes and another reads must go through memory, with a thread
+barrier in between. On a CPU, a transposed array must be gathered. These rewrites run after those of
 `rewrites.py`, so a recomputed node has the same bits as the original.
 """
 
@@ -32,7 +32,7 @@ _FEW_TERMS = 8
 
 
 def keep_local(results: Sequence[Node]) -> None:
-    """Apply this module's rewrites in place, and remove the optimization barriers."""
+    """Have a GPU's threads read what they computed themselves, and remove optimization barriers."""
     recomputer = _Recomputer()
     for node in topological_order(results):
         if node.op == "reduce":
@@ -46,6 +46,26 @@ def keep_local(results: Sequence[Node]) -> None:
         recomputer.add(node)
     for node in topological_order(results):
         node.check_size()
+
+
+def avoid_gathers(results: Sequence[Node]) -> None:
+    """On a CPU, compute a cheap operand again if it would otherwise be read across its rows.
+
+    The gradient of a layer's weights is such an operand: an outer product, and then its transpose.
+    """
+
+    def is_gathered(access: Access) -> bool:
+        return bool(access.strides) and access.strides[-1] not in (0, 1)
+
+    recomputer = _Recomputer()
+    for node in topological_order(results):
+        if any(map(is_gathered, node.args)):
+            pairs = zip(node.args, recomputer.operands(node, node.args, node.space), strict=True)
+            node.args = tuple(
+                new if is_gathered(old) and not any(map(is_gathered, new.node.args)) else old
+                for old, new in pairs
+            )
+        recomputer.add(node)
 
 
 def _merge_sums(node: Node) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cocojax.compiler.errors import Declined
-from cocojax.compiler.graph.locality import keep_local
+from cocojax.compiler.graph.locality import avoid_gathers, keep_local
 from cocojax.compiler.graph.nodes import Access, Node, Region, Shape, owner, squeezed
 from cocojax.compiler.graph.passes import Pass, Repeat, scheduled
 from cocojax.compiler.graph.rewrites import drop_barriers, rewrite
@@ -81,6 +81,7 @@ class Program(NamedTuple):
             keep_local(results)
         else:
             drop_barriers(results)
+            avoid_gathers(results)
         return cls(root, results, len(avals) + 1, carried)
 
     def steps(self, stays_in_place: Callable[[Shape], bool]) -> list[Pass | Repeat]:

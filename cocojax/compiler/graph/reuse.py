@@ -24,7 +24,7 @@ def reuse_memory(
     """
     read = {operand for node in members for operand in in_memory[node]}
     for copy in members:
-        if not (copy.home and _may_reuse(copy, changing) and copy in read):
+        if not (copy.home and copy in read and _may_reuse(copy, changing)):
             continue
         original = copy.args[0].node
         readers = {node for node in members if original in in_memory[node]} - {copy}
@@ -39,16 +39,18 @@ def reuse_memory(
 
 
 def _may_reuse(copy: Node, changing: Collection[Node]) -> bool:
-    """Whether a node copies the whole of a large array, which its own region writes afresh."""
+    """Whether a node copies the whole of an array, which its own region writes afresh."""
     region = copy.region
-    if copy.op != "store" or region.on_gpu or copy.size <= FEW_ENTRIES * region.lanes:
+    if copy.op != "store" or region.on_gpu or not copy.home or copy.home.node.home:
         return False
-    (source,), home = copy.args, copy.home
-    is_whole = home and not home.node.home and all(x.is_aligned(copy.shape) for x in (source, home))
+    if copy.home.node.op == "carry" and copy.size <= FEW_ENTRIES * region.lanes:
+        return False
+    (source,) = copy.args
+    is_whole = source.is_aligned(copy.shape) and copy.home.is_aligned(copy.shape)
     is_filled_here = source.node.op == "filled" and all(
         node.region is region for node in (source.node, *operands_of(source.node))
     )
-    return bool(is_whole) and (is_filled_here or source.node in changing)
+    return is_whole and (is_filled_here or source.node in changing)
 
 
 def _wait_for(nodes: set[Node], awaited: Node, in_memory: Mapping[Node, set[Node]]) -> bool:

@@ -243,15 +243,27 @@ def apply(op: str, *operands: View, dtype: np.dtype | None = None) -> View:
     strides = zip(*((*each.strides, each.lane_stride) for each in operands), strict=True)
     moving = [axis for axis, steps in enumerate(strides) if any(steps)]
     region = _innermost(operands)
-    if (axes := _vector_order(region, extents, moving, operands)) != moving and op != "take":
-        # What a loop does not change is transposed once, before the loop.
-        operands = tuple(
-            apply("copy", x) if x.node.region is not region and x.strides[axes[-1]] > 1 else x
-            for x in operands
-        )
-    args = tuple(each.access(axes) for each in operands)
+    axes = _vector_order(region, extents, moving, operands)
+    if len(axes) > 1 and op != "take" and not region.on_gpu:
+        operands = tuple(_gathered_once(each, region, axes) for each in operands)
+    return _elementwise(op, operands, region, axes, dtype)
+
+
+def _elementwise(
+    op: str, operands: Sequence[View], region: Region, axes: list[int], dtype: np.dtype
+) -> View:
+    extents, args = (*operands[0].shape, region.lanes), tuple(x.access(axes) for x in operands)
     node = region.node(op, args, tuple(extents[axis] for axis in axes), dtype)
     return View.along(node, extents, axes)
+
+
+def _gathered_once(view: View, reader: Region, axes: list[int]) -> View:
+    """A copy in the order `axes`, if a loop or a broadcast would gather each entry often."""
+    strides, region = view.access(axes).strides, view.node.region
+    own = [axis for axis, stride in zip(axes, strides, strict=True) if stride]
+    if strides[-1] in (0, 1) or (own == axes and region is reader):
+        return view
+    return _elementwise("copy", [view], region, own, view.dtype)
 
 
 def _innermost(views: Iterable[View]) -> Region:

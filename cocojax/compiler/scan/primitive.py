@@ -16,6 +16,7 @@ from cocojax.compiler.fallback import report_fallback
 from cocojax.compiler.scan.step import Batch, Step, Target, only, pruned
 from cocojax.compiler.varying import FUSED_SCAN
 from cocojax.jax_internals.core import JaxprEqn, Primitive, ShapedArray
+from cocojax.jax_internals.factorisations import call_with_small_batches
 from cocojax.jax_internals.primitives import (
     define_rules,
     is_for_one_device,
@@ -34,7 +35,7 @@ def plain(
     function: Function = step.scan
     for batch in reversed(batches):
         function = jax.vmap(function, _axes(batch.has_axis), list(_axes(batch.of_results(step))))
-    return function(*operands)
+    return call_with_small_batches(lambda: function(*operands))
 
 
 def over_all_runs(function: Function, batches: Sequence[Batch]) -> Function:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from cocojax.compiler.errors import Declined
+from cocojax.compiler.graph.costs import cost_of
 from cocojax.compiler.graph.loops import OpenLoop
 from cocojax.compiler.graph.rules.random_numbers import Key, Operand
 from cocojax.compiler.graph.views import INDEX, View, constant, pinned, reduced, select
@@ -177,14 +178,17 @@ def _zeros(model: View, aval: Any) -> Operand:
 
 
 def _cost(jaxpr: Jaxpr) -> float:
-    """About how many entries a jaxpr computes.
+    """About how many instructions a jaxpr takes, if each is for one entry.
 
     A loop counts as infinite, since it may never end for a run that does not take its branch.
     """
     if has_loop(jaxpr):
         return float("inf")
-    sizes = ([getattr(each.aval, "size", 0) for each in x.outvars] for x in equations(jaxpr))
-    return sum(16 + sum(each) for each in sizes)
+    total = 0
+    for equation in equations(jaxpr):
+        sizes = (getattr(each.aval, "size", 0) for each in (*equation.invars, *equation.outvars))
+        total += 16 + cost_of(equation.primitive.name) * max(sizes, default=0)
+    return total
 
 
 def _open(

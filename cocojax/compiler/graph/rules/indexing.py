@@ -1,7 +1,7 @@
 """Rules for primitives that read or write at computed indices.
 
-Every index is clamped before it is used. On a CPU a large array is written in place. Otherwise each
-entry of the result selects between its old value and an update.
+Every index is clamped before it is used. A CPU writes in place. On a GPU, and in a short array,
+each entry of the result selects between its old value and an update.
 """
 
 import functools
@@ -58,8 +58,9 @@ def _dynamic_slice(x: View, *starts: View, slice_sizes: Sequence[int]) -> View:
     return shifted(x.restrided(slice_sizes, x.strides), steps)
 
 
-def _is_written_in_place(x: View) -> bool:
-    return x.size > FEW_ENTRIES and not x.root.on_gpu
+def _is_written_in_place(x: View, window: Sequence[int]) -> bool:
+    """Selecting is faster only for single entries of a short array, which stays in registers."""
+    return (x.size > FEW_ENTRIES or math.prod(window) > 1) and not x.root.on_gpu
 
 
 def _dynamic_update_slice(x: View, update: View, *starts: View) -> View:
@@ -67,7 +68,7 @@ def _dynamic_update_slice(x: View, update: View, *starts: View) -> View:
         return x
     spare = [length - size for length, size in zip(x.shape, update.shape, strict=True)]
     corner = {axis: _clamped(starts[axis], most)[0] for axis, most in enumerate(spare) if most}
-    if corner and _is_written_in_place(x):
+    if corner and _is_written_in_place(x, update.shape):
         return overwritten(x, update, corner)
     steps, inside, strides = [], [], list(update.strides)
     for axis, start in corner.items():
@@ -147,7 +148,7 @@ def _scatter(
     windows = _windows(x, indices, updates, dimension_numbers, mode)
     if (count := windows[0].shape[0]) == 1:
         return _with_window(op, x, *(each.row(0, 0) for each in windows))
-    if not _is_written_in_place(x):
+    if not _is_written_in_place(x, windows[0].shape[1:]):
         return _with_all_windows(op, x, *windows)
     region, varies = common_region(x, *windows)
     loop = OpenLoop(region, [x], [varies])

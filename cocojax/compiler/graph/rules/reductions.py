@@ -128,8 +128,12 @@ def _dot_general(
         names.append([shared.get(axis, (1 + side, axis)) for axis in range(len(operand.shape))])
         lengths |= dict(zip(names[side], operand.shape, strict=True))
     # The axis along which the larger operand is contiguous goes last, where it is vectorised.
-    larger = names[right.size >= left.size]
-    order = sorted(lengths, key=lambda name: (name in larger[-1:], name))
+    last = names[right.size >= left.size][-1:]
+    rows, columns = ([n for n in lengths if n[0] == side and lengths[n] >= 8] for side in (1, 2))
+    in_lanes = left.lane_stride or right.lane_stride or left.root.on_gpu
+    if rows and columns and last[0][0] == 3 and not in_lanes:
+        last = columns[-1:]  # In A @ B.T, transposing B is cheaper than summing across vectors.
+    order = sorted(lengths, key=lambda name: (name in last, name))
     shape = [lengths[name] for name in order]
     if math.prod(shape) > max(_LARGE_PRODUCT, left.size, right.size):
         left.root.slow.append("a product of large matrices")
