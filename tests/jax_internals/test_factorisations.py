@@ -12,6 +12,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import cocojax as cj
+from cocojax.backends.fused import Fused
 from cocojax.jax_internals import factorisations
 from cocojax.sweeps.execution.dispatch import Dispatcher
 from tests.instances import Uniform
@@ -43,6 +44,17 @@ def test_small_batches_give_the_same_results(name, monkeypatch, x64):
     split = jax.jit(lambda x: factorisations.call_with_small_batches(lambda: whole(x)))
     assert largest_batch(split.lower(matrices)) <= 25 < largest_batch(whole.lower(matrices))
     chex.assert_trees_all_close(split(matrices), whole(matrices), rtol=1e-10, atol=1e-12)
+
+
+def test_so_does_a_fused_scan_that_is_left_to_xla(monkeypatch):
+    monkeypatch.setattr(factorisations, "_has_seen_factorisation", True)
+
+    def step(_, a, row):
+        return a + jnp.linalg.svdvals(a)[0], ()
+
+    play = jax.jit(jax.vmap(lambda a: Fused().scan(step, (), a, jnp.zeros(2))))
+    with pytest.warns(cj.RunWarning, match="svd"):
+        assert largest_batch(play.lower(jnp.ones((77, SIZE, SIZE)))) <= 25
 
 
 @jax.tree_util.register_static
