@@ -18,7 +18,7 @@ from cocojax.backends.fused import Fused
 from cocojax.compiler.cuda.probe import SMALL_ARGUMENTS, small_scan
 from cocojax.compiler.cuda.target import OnGpu
 from cocojax.compiler.cuda.teams import Gpu
-from cocojax.engine.ahead import comparator_ahead
+from cocojax.sweeps.execution.comparators import comparator_of_seed
 from cocojax.sweeps.execution.dispatch import Dispatcher
 
 _HEDGES = ("LyapunovHedge", "AdaptiveHedge", "TemperedHedge", "SurvivorHedge")
@@ -47,12 +47,15 @@ def policies() -> Findings:
 
 
 def comparator_and_gradient() -> Findings:
-    block = gpus.block_of(
-        cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth(10), _HORIZON, 1, None
-    )
-    solve = jax.jit(functools.partial(comparator_ahead, horizon=_HORIZON, code=None))
-    program = gpus.compiled(solve, *block.comparators._arguments(0, 0, 0.0))
-    yield f"the comparator: {gpus.demand(program).waits:.0f} loops and branches in all", True
+    grid = cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth(10), _HORIZON, 1, None
+    for kernel in ("xla", "fused"):
+        comparators = gpus.block_of(*grid, kernel=kernel).comparators
+        solve = jax.jit(functools.partial(comparator_of_seed, horizon=_HORIZON, code=None))
+        with gpus.kernels_made() as kernels:
+            program = gpus.compiled(solve, *comparators._arguments(0, 0, 0.0))
+        spills = [gpus.resources(each, 90).spilled_bytes for each in kernels]
+        line = f"{gpus.demand(program).waits:.0f} loops and branches, kernels spill {spills} bytes"
+        yield f"the comparator, {kernel}: {line}", bool(kernels) == (kernel == "fused")
 
     def regret(costs: jax.Array, violations: jax.Array) -> jax.Array:
         table = cj.adversaries.Table(costs, violations)

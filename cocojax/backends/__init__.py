@@ -9,6 +9,7 @@ from cocojax.backends.choice import (
     Kernel,
     checked_kernel,
     choose_backend,
+    comparator_target,
     compiler_on_cpu,
 )
 from cocojax.backends.interface import Backend, Rounds, Workload
@@ -24,6 +25,7 @@ __all__ = [
     "Workload",
     "checked_kernel",
     "choose_backend",
+    "comparator_target",
     "compiler_on_cpu",
     "cpu_options",
     "options_for",

@@ -1,8 +1,11 @@
 """The one function that chooses a back end."""
 
+import contextlib
+
 from cocojax.backends.fused import Fused
 from cocojax.backends.interface import Backend, Workload
 from cocojax.backends.xla import Xla
+from cocojax.comparator.kernel import ON_CPU
 from cocojax.compiler.cpu import machine
 from cocojax.compiler.cpu.target import OnCores
 from cocojax.compiler.cuda.probe import working_target
@@ -10,8 +13,10 @@ from cocojax.compiler.cuda.target import OnGpu
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.fallback import report_fallback
 from cocojax.compiler.graph.nodes import LARGE
+from cocojax.compiler.scan.step import Target
 from cocojax.core.errors import InputError, suggest
 from cocojax.core.machine import available_cores
+from cocojax.runtime.configuration import default_device
 
 # "ordinary" is another name for "xla".
 KERNELS = ("auto", "xla", "ordinary", "fused")
@@ -60,6 +65,14 @@ def choose_backend(kernel: Kernel, work: Workload) -> Backend:
         report_fallback(error)
         return xla
     return _first_that_plays(_fused_on_gpu(work, target), work)
+
+
+def comparator_target(kernel: Kernel) -> Target | None:
+    """What the comparator's search is compiled for, or None if it is left to XLA."""
+    if kernel == "fused" and "cuda" in (device := default_device()).client.platform_version.lower():
+        with contextlib.suppress(Declined):  # `choose_backend` warns of that.
+            return working_target(device)
+    return None if kernel == "xla" else ON_CPU
 
 
 def compiler_on_cpu() -> Backend | None:

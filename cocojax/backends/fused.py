@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from cocojax.backends.interface import (
     CHUNK_ROUNDS,
@@ -24,11 +23,10 @@ from cocojax.compiler.cuda.target import OnGpu
 from cocojax.compiler.eigenvector_signs import depends_on_signs
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.program import Program
-from cocojax.compiler.scan.step import Step
+from cocojax.compiler.scan.single import in_one_kernel
 from cocojax.compiler.scan.tangents import fused_scan
 from cocojax.compiler.scan.tracing import StepFunction, Traced
 from cocojax.core.pytree import PyTree, T, working_dtype
-from cocojax.jax_internals.jaxprs import equations
 from cocojax.jax_internals.settings import config
 
 _CPU_CHUNK_ROUNDS, _GPU_CHUNK_ROUNDS = 4096, 8192
@@ -99,13 +97,7 @@ class Fused(Backend):
         """XLA takes several times as long to compile a run's start and finish as we do."""
         if not self.whole_runs:
             return function(game)
-        traced = Traced.of(lambda game, *_: ((), function(game)), game, (), np.zeros(1, bool))
-        if depends_on_signs(traced.step.jaxpr):
-            return function(game)
-        inner = (each.params.get("step") for each in equations(traced.step.jaxpr))
-        largest = max((step.largest for step in inner if isinstance(step, Step)), key=math.prod)
-        traced = traced._replace(step=traced.step._replace(largest=largest, is_optional=True))
-        return jax.tree.map(lambda rows: rows[0], fused_scan(traced, self.target)[1])
+        return in_one_kernel(function, game, self.target)
 
     def obstacle(self, work: Workload) -> str | None:
         if work.split:

@@ -8,7 +8,9 @@ from cocojax.comparator.best_point import best_within
 from cocojax.comparator.choice import AVERAGE, DYNAMIC, Comparator, is_outside
 from cocojax.comparator.hindsight import Hindsight
 from cocojax.comparator.rounding import data_rounding, sizes_at, terms_of
+from cocojax.comparator.search import ELLIPSOID_FIRST
 from cocojax.comparator.totals import Lengths, summed, total_of
+from cocojax.compiler.scan.step import Target
 from cocojax.core.pytree import Scalar, T
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.geometry.experts import PerExpert, expert_costs, expert_violations
@@ -19,14 +21,17 @@ from cocojax.jax_internals.batching import vmap
 from cocojax.numerics.summation import Total
 from cocojax.protocols import Function, Move
 
+# The dynamic comparator's searches run side by side, in SIMD lanes. More would not fit the cache.
+_ROUNDS_AT_ONCE = 16
+
 
 def alternative(
     comparator: Comparator, domain: ConvexSet, moves: Move, rounds: int, budget: Scalar
 ) -> Hindsight:
     if comparator.kind == AVERAGE:
-        best = _best_on_average(domain, moves, rounds, budget)
+        best = _best_on_average(domain, moves, rounds, budget, comparator.target)
     elif comparator.kind == DYNAMIC:
-        best = _best_in_each_round(domain, moves, rounds)
+        best = _best_in_each_round(domain, moves, rounds, comparator.target)
     else:
         action, unknown = jnp.asarray(comparator.action, dtype=float), jnp.full((), jnp.nan)
         cost, yes = total_of(values_along(moves[0], action, rounds)), jnp.bool(True)
@@ -44,32 +49,42 @@ def values_along(functions: Function, action: jax.Array, rounds: int) -> jax.Arr
     return vmap(worst_of)(functions, action)
 
 
-def _best_on_average(domain: ConvexSet, moves: Move, rounds: int, budget: Scalar) -> Hindsight:
+def _best_on_average(
+    domain: ConvexSet, moves: Move, rounds: int, budget: Scalar, target: Target | None
+) -> Hindsight:
     costs, constraints = moves
     if _mixes_two(domain, costs, constraints, rounds):
         each = vmap(lambda h: expert_costs(h, domain.dimension).ravel())
         best = best_mixture(total_of(each(costs)), total_of(each(constraints)).value, budget)
         return best._replace(min_budget=jax.nn.relu(best.min_budget))
     sums = _stacked(summed(constraints, rounds, budget))
-    best = best_within(domain, (costs, sums), Lengths(rounds, 1), fine=False)
+    best = best_within(domain, (costs, sums), Lengths(rounds, 1), fine=False, target=target)
     enough = jnp.where(budget > 0, jnp.nan, 0)
     return best._replace(min_budget=jnp.where(best.feasible, enough, best.min_budget + budget))
 
 
-def _best_in_each_round(domain: ConvexSet, moves: Move, rounds: int) -> Hindsight:
+def _best_in_each_round(
+    domain: ConvexSet, moves: Move, rounds: int, target: Target | None
+) -> Hindsight:
     def mixture(f: Function, g: Function) -> Hindsight:
         costs, size = expert_costs(f, domain.dimension), domain.dimension
         signed = expert_violations(g, size) if isinstance(g, PerExpert) else expert_costs(g, size)
         return best_mixture(Total(costs, 0 * costs), signed.ravel(), 0.0)
 
-    def search(_: None, move: Move) -> tuple[None, Hindsight]:
-        return None, best_within(domain, _stacked(move), Lengths(1, 1), fine=True)
+    def search(index: jax.Array) -> Hindsight:
+        move = jax.tree.map(lambda leaf: leaf[index][None], moves)
+        return best_within(domain, move, Lengths(1, 1), fine=True, target=target)
 
     on_experts = isinstance(domain, Simplex) and all(isinstance(h, PerExpert) for h in moves)
     if on_experts or _mixes_two(domain, *moves, rounds):
         each = vmap(mixture)(*moves)
+    elif domain.dimension > ELLIPSOID_FIRST:
+        each = jax.lax.map(search, jnp.arange(rounds))
     else:
-        _, each = jax.lax.scan(search, None, moves, length=rounds)
+        size = min(rounds, _ROUNDS_AT_ONCE)
+        indices = jnp.minimum(jnp.arange(rounds + -rounds % size), rounds - 1)
+        batches = jax.lax.map(vmap(search), indices.reshape(-1, size))
+        each = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:rounds], batches)
     least, gap = jnp.sum(jax.nn.relu(each.min_budget)), each.gap.sum()
     cost, feasible, converged = total_of(each.cost.value), each.feasible.all(), each.converged.all()
     error = jnp.where(feasible, jnp.sum(each.error), 0)

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 
 from cocojax.comparator.derivative import Inputs, derivative
 from cocojax.comparator.hindsight import Hindsight
+from cocojax.comparator.kernel import ON_CPU
 from cocojax.comparator.search import ELLIPSOID_FIRST, search
 from cocojax.comparator.totals import Lengths
 from cocojax.comparator.verification import is_refuted
+from cocojax.compiler.scan.step import Target
 from cocojax.core.errors import InputError
 from cocojax.core.pytree import Scalar, in_working_precision
 from cocojax.geometry.convex_set import ConvexSet, as_convex_set
@@ -24,7 +26,12 @@ from cocojax.runtime.configuration import library_settings
 
 
 def best_point(
-    domain: Domain, moves: Move, rounds: int, budget: Scalar, solver: KnowsBestAction | None = None
+    domain: Domain,
+    moves: Move,
+    rounds: int,
+    budget: Scalar,
+    solver: KnowsBestAction | None = None,
+    target: Target | None = ON_CPU,
 ) -> Hindsight:
     """Minimise the total cost over the points whose total violation is within `budget`.
 
@@ -35,16 +42,18 @@ def best_point(
     if solver is not None:
         known = jax.lax.stop_gradient(_closed_form(rounds, solver, domain, moves, budget))
     lengths = Lengths(rounds, rounds)
-    return _best_point(lengths, False, known, _inputs(domain, moves, lengths, budget))
+    return _best_point(lengths, False, target, known, _inputs(domain, moves, lengths, budget))
 
 
-def best_within(domain: ConvexSet, moves: Move, lengths: Lengths, fine: bool) -> Hindsight:
+def best_within(
+    domain: ConvexSet, moves: Move, lengths: Lengths, fine: bool, target: Target | None
+) -> Hindsight:
     """`best_point` with no budget, for stacks of those lengths.
 
     With `fine`, the point is as accurate as possible, if the dimension is low enough for that.
     """
     domain, fine = in_working_precision(domain), fine and domain.dimension <= ELLIPSOID_FIRST
-    return _best_point(lengths, fine, None, _inputs(domain, moves, lengths, jnp.zeros(())))
+    return _best_point(lengths, fine, target, None, _inputs(domain, moves, lengths, jnp.zeros(())))
 
 
 def _inputs(domain: Domain, moves: Move, lengths: Lengths, budget: jax.Array) -> Inputs:
@@ -52,16 +61,22 @@ def _inputs(domain: Domain, moves: Move, lengths: Lengths, budget: jax.Array) ->
     return Inputs(domain, costs, constraints, budget)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _best_point(rounds: Lengths, fine: bool, known: Hindsight | None, inputs: Inputs) -> Hindsight:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _best_point(
+    rounds: Lengths, fine: bool, target: Target | None, known: Hindsight | None, inputs: Inputs
+) -> Hindsight:
     domain, costs, constraints, budget = inputs
-    return known or search(as_convex_set(domain), (costs, constraints), rounds, budget, fine)
+    return known or search(
+        as_convex_set(domain), (costs, constraints), rounds, budget, fine, target
+    )
 
 
 @_best_point.defjvp
 @library_settings()
-def _best_point_jvp(rounds: Lengths, _: bool, primals: Any, tangents: Any) -> tuple[Hindsight, Any]:
-    best = _best_point(rounds, True, *primals)
+def _best_point_jvp(
+    rounds: Lengths, _: bool, target: Target | None, primals: Any, tangents: Any
+) -> tuple[Hindsight, Any]:
+    best = _best_point(rounds, True, target, *primals)
     held = jax.lax.stop_gradient((best, primals[1]))
     changes = in_float64(lambda: derivative(*held, tangents[1], rounds))
     value, action = (first_order_only(change, best.action) for change in changes)

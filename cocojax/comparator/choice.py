@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cocojax.comparator.kernel import ON_CPU
+from cocojax.compiler.scan.step import Target
 from cocojax.core.errors import InputError, RunWarning, suggest
 from cocojax.core.pytree import Array, PyTree, is_concrete, kind_of, pytree_dataclass, static
 from cocojax.core.shape import as_action
@@ -26,10 +28,16 @@ NAMES = (FIXED, AVERAGE, DYNAMIC, NONE)
 
 @pytree_dataclass
 class Comparator:
-    """The user's choice. After `fitted`, a given `action` is a vector, or a row for each round."""
+    """The user's choice.
+
+    Attributes:
+        action: A given one. After `fitted` it is a vector, or a row for each round.
+        target: What the compiler makes the search's kernel for. With None, XLA searches.
+    """
 
     kind: str = static()
     action: Any = None
+    target: Target | None = static(default=ON_CPU)
 
     @classmethod
     def of(cls, choice: Any) -> "Comparator":

@@ -5,34 +5,26 @@ every point that could still be better. Evaluating all T rounds is the expensive
 are kept, and the oracle is called only at a centre that satisfies them all.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocojax.comparator.hindsight import Solution
+from cocojax.comparator.cuts import KeptCuts
+from cocojax.comparator.hindsight import Solution, promised_accuracy
 from cocojax.comparator.offline import Offline
 from cocojax.comparator.oracle import domain_cut, oracle, point_to_ask
 from cocojax.comparator.rounding import data_rounding, sizes_at
 from cocojax.core.pytree import Arrays, Flag, working_dtype
 from cocojax.geometry.convex_set import ConvexSet, reaches_of
-from cocojax.numerics.safe import safe_norm
+from cocojax.numerics.safe import safe_divide, safe_norm
 
-_CUTS_PER_DIMENSION = 6
 # The target gap is a fraction of the objective, plus a fraction of the size of its terms.
 _TARGET_GAPS = {np.dtype(np.float32): (1e-7, 1e-8), np.dtype(np.float64): (1e-10, 4e-15)}
 # For a derivative. A minimiser's error is about the square root of its value's error.
 _FINE_TARGET_GAPS = {np.dtype(np.float32): (1e-10, 1e-10), np.dtype(np.float64): (1e-14, 4e-15)}
-
-
-class _Cuts(NamedTuple):
-    """Half-spaces normal·x ≤ offset + slope·level. Only the objective's cuts have a slope."""
-
-    normals: jax.Array
-    offsets: jax.Array
-    slopes: jax.Array
-    last_used: jax.Array
 
 
 class _Search(NamedTuple):
@@ -41,6 +33,7 @@ class _Search(NamedTuple):
     It contains every feasible point whose objective is below `level`.
 
     Attributes:
+        cuts: None if the oracle is as cheap as the kept cuts would be.
         terms: The size of the objective's terms at the best point.
         strict_value: The least objective at a point that met the constraints with no slack.
         empty: Whether no such point is left, which ends the search.
@@ -48,7 +41,7 @@ class _Search(NamedTuple):
 
     center: jax.Array
     axes: jax.Array
-    cuts: _Cuts
+    cuts: KeptCuts | None
     best: jax.Array
     value: jax.Array
     terms: jax.Array
@@ -58,7 +51,9 @@ class _Search(NamedTuple):
     empty: jax.Array
 
 
-def minimise(offline: Offline, slack: jax.Array, skip: Flag, fine: bool) -> Solution:
+def minimise(
+    offline: Offline, slack: jax.Array, skip: Flag, fine: bool, keeps_cuts: bool
+) -> Solution:
     """Each constraint is relaxed by `slack` times its terms, so that a feasible set has a volume.
 
     With `skip`, which may be traced, no work is done. With `fine`, the point is accurate enough
@@ -74,28 +69,32 @@ def minimise(offline: Offline, slack: jax.Array, skip: Flag, fine: bool) -> Solu
 
     def deepest_cut(search: _Search) -> Arrays:
         """The normal, depth and index of the most violated kept cut. The domain's index is −1."""
-        normals, offsets, slopes, _ = search.cuts
-        level = jnp.where(jnp.isfinite(search.level), search.level, 0)
-        depths = normals @ search.center - offsets - slopes * level
-        index = jnp.argmax(depths)
-        normal, distance = _normalised(*domain_cut(domain, search.center))
-        outside = distance > jax.nn.relu(depths[index])
-        depth = jnp.where(outside, distance, depths[index])
-        return jnp.where(outside, normal, normals[index]), depth, jnp.where(outside, -1, index)
+        of_domain = *_normalised(*domain_cut(domain, search.center)), jnp.int32(-1)
+        if search.cuts is None:
+            return of_domain
+        kept = search.cuts.deepest(search.center, search.level)
+        return jax.tree.map(
+            partial(jnp.where, of_domain[1] > jax.nn.relu(kept[1])), of_domain, kept
+        )
 
     def unfinished(search: _Search) -> jax.Array:
         return ~search.empty & (search.steps < _step_limit(rank))
 
     def cut(pending: tuple[_Search, Arrays]) -> tuple[_Search, Arrays]:
         search, (normal, depth, index) = pending
-        used = jnp.arange(len(search.cuts.offsets)) == index
-        cuts = search.cuts._replace(last_used=jnp.where(used, search.steps, search.cuts.last_used))
+        cuts = search.cuts and search.cuts.used(index, search.steps)
         search = _shrunk(search._replace(cuts=cuts), normal, depth)
         return search, deepest_cut(search)
 
+    def to_beat(search: _Search) -> jax.Array:
+        """The cost above which it does not matter whether a point is feasible."""
+        small = 0 if fine else promised_accuracy() / 100 * jnp.abs(search.value)
+        saves_little = search.strict_value - search.value <= small
+        return jnp.where(saves_little, search.value, search.strict_value)
+
     def ask(search: _Search) -> _Search:
         x, asked = search.center, point_to_ask(offline, search.center)
-        answer = oracle(offline, asked, slack)
+        answer = oracle(offline, asked, slack, to_beat(search))
         outward, distance = _normalised(answer.constraint - answer.tolerance, answer.normal)
         downhill, gradient_norm = (
             _normalised(answer.objective, answer.gradient)[0],
@@ -116,15 +115,8 @@ def minimise(offline: Offline, slack: jax.Array, skip: Flag, fine: bool) -> Solu
         # Other points may have larger terms, and so more slack. A kept cut must not remove them.
         further = slack * safe_norm(normal * safe_norm(search.axes))
         offset = normal @ x - jnp.where(feasible, answer.objective * slope, distance - further)
-        oldest = jnp.arange(len(search.cuts.offsets)) == jnp.argmin(search.cuts.last_used)
-        cuts = _Cuts(
-            jnp.where(oldest[:, None], normal[None], search.cuts.normals),
-            jnp.where(oldest, offset, search.cuts.offsets),
-            jnp.where(oldest, slope, search.cuts.slopes),
-            jnp.where(oldest, search.steps, search.cuts.last_used),
-        )
         search = search._replace(
-            cuts=cuts,
+            cuts=search.cuts and search.cuts.with_cut(normal, offset, slope, search.steps),
             best=jnp.where(improved, asked, search.best),
             value=jnp.where(improved, answer.objective, search.value),
             terms=jnp.where(improved, terms, search.terms),
@@ -139,14 +131,11 @@ def minimise(offline: Offline, slack: jax.Array, skip: Flag, fine: bool) -> Solu
         )
         return search
 
-    count, far = _CUTS_PER_DIMENSION * rank + 8, jnp.asarray(jnp.inf, dtype)
-    blank = jnp.zeros(count)
+    far = jnp.asarray(jnp.inf, dtype)
     start = _Search(
         center=center,
         axes=axes,
-        cuts=_Cuts(
-            jnp.zeros((count, center.size)), blank + 1, blank, jnp.full(count, -1, jnp.int32)
-        ),
+        cuts=KeptCuts.blank(center.size) if keeps_cuts else None,
         best=center,
         value=far,
         terms=jnp.zeros(()),
@@ -179,9 +168,9 @@ def _step_limit(rank: int) -> int:
 def _normalised(value: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The unit gradient, and the distance along it to where the tangent is zero."""
     largest = jnp.max(jnp.abs(gradient))
-    scaled = jnp.where(largest == 0, 0, gradient / largest)  # Its square does not underflow.
-    length = jnp.maximum(safe_norm(scaled), 1)
-    return scaled / length, jnp.where(value <= 0, 0, value / largest / length)
+    scaled = gradient * safe_divide(1.0, largest)  # Its square does not underflow.
+    shrink = 1 / jnp.maximum(safe_norm(scaled), 1)
+    return scaled * shrink, jnp.where(value <= 0, 0, value / largest * shrink)
 
 
 def _shrunk(search: _Search, normal: jax.Array, depth: jax.Array) -> _Search:
@@ -189,7 +178,7 @@ def _shrunk(search: _Search, normal: jax.Array, depth: jax.Array) -> _Search:
     n = search.axes.shape[1]
     stretched = normal @ search.axes
     width = safe_norm(stretched)
-    share, direction = depth / width, stretched / width
+    share, direction = depth / width, stretched * (1 / width)
     along = n * (1 - share) / (n + 1)
     across = n * jnp.sqrt((1 - share**2) / (n**2 - 1)) if n > 1 else along
     step = search.axes @ direction

@@ -1,18 +1,22 @@
 """The offline problem: the convex optimisation over all rounds that defines the comparator."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 
 from cocojax.comparator.rounding import terms_of
 from cocojax.comparator.totals import Lengths, merged
 from cocojax.geometry.convex_set import ConvexSet
-from cocojax.geometry.tangents import searched_at, with_sharp_boundary
+from cocojax.geometry.tangents import searched_at, values_at, with_sharp_boundary
 from cocojax.jax_internals.batching import vmap
+from cocojax.jax_internals.jaxprs import equations, has_loop, shape_of
 from cocojax.numerics.safe import safe_norm
 from cocojax.protocols import Domain, Function, Move
 
 # √x and x·ln x have an infinite slope at 0. A point is moved inwards by this fraction to avoid it.
 _INWARDS = 1e-30
+_FEW_NUMBERS = 256
 
 
 class Offline:
@@ -50,6 +54,11 @@ class Offline:
         sharp, values = with_sharp_boundary(g), searched_at(g, x)
         return values if sharp is g else jnp.where(self.summed, values, searched_at(sharp, x))
 
+    def sharp_at(self, x: jax.Array) -> jax.Array:
+        """`signed_at` where the violations are not `summed`."""
+        each = vmap(searched_at, (0, None), axis_size=self.lengths.constraints)
+        return each(with_sharp_boundary(self.constraints), x)
+
     def terms_at(self, x: jax.Array, sizes: jax.Array) -> jax.Array:
         """The size of each constraint's terms, in the shape of `signed_at`. See rounding.py."""
         each = vmap(terms_of, (0, None, None), axis_size=self.lengths.constraints)
@@ -63,6 +72,15 @@ class Offline:
         return jnp.where(self.least_violation, total_violation(signed), self.costs_at(x).sum())
 
 
+def is_cheap(moves: Move, lengths: Lengths, x: jax.Array) -> bool:
+    """Whether evaluating all the functions reads only a few hundred numbers."""
+    if sum(leaf.size for leaf in jax.tree.leaves(moves)) > _FEW_NUMBERS:
+        return False
+    traced = jax.make_jaxpr(lambda: list(map(values_at, moves, (x, x), lengths)))()
+    read = (math.prod(shape_of(each)) for eqn in equations(traced) for each in eqn.invars)
+    return not has_loop(traced) and sum(read) <= 8 * _FEW_NUMBERS
+
+
 def just_inside(domain: Domain, x: jax.Array) -> jax.Array:
     """A point of the domain, moved off any bound of zero."""
     return x + _INWARDS * (domain.center - x)
@@ -70,5 +88,7 @@ def just_inside(domain: Domain, x: jax.Array) -> jax.Array:
 
 def total_violation(signed: jax.Array) -> jax.Array:
     """Σ_t max(0, max_i g_ti). Its gradient takes one constraint a round, even if several tie."""
-    worst = jnp.take_along_axis(signed, signed.argmax(1)[:, None], 1)
-    return jax.nn.relu(signed if signed.shape[1] == 1 else worst).sum()
+    if signed.shape[1] > 1:
+        is_worst = jnp.arange(signed.shape[1])[None] == signed.argmax(1)[:, None]
+        signed = jnp.where(is_worst, signed, 0).sum(1)
+    return jax.nn.relu(signed).sum()

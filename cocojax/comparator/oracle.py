@@ -50,22 +50,28 @@ def point_to_ask(offline: Offline, x: jax.Array) -> jax.Array:
     return just_inside(offline.domain, offline.domain.project(x))
 
 
-def oracle(offline: Offline, x: jax.Array, slack: jax.Array) -> Answer:
+def oracle(offline: Offline, x: jax.Array, slack: jax.Array, to_beat: jax.Array) -> Answer:
+    """The answer at x. If its cost is above `to_beat`, the constraints are not evaluated.
+
+    They then count as met, since the cost alone rules x out.
+    """
     cost, cost_gradient = jax.value_and_grad(lambda x: offline.costs_at(x).sum())(x)
-    (signed, pull_back), sizes = jax.vjp(offline.signed_at, x), sizes_at(offline.domain, x)
+    sizes, zero = sizes_at(offline.domain, x), jnp.zeros(())
 
     def of_total() -> Arrays:
-        total, weights = jax.value_and_grad(total_violation)(signed)
-        (normal,) = pull_back(weights)
+        total, normal = jax.value_and_grad(lambda x: total_violation(offline.signed_at(x)))(x)
         return total - offline.budget, normal, slack * offline.terms_of_total(normal, sizes)
 
-    def of_one(scores: jax.Array) -> Arrays:
-        """The constraint that has the highest score, or a score of NaN."""
-        t, i = jnp.unravel_index(jnp.argmax(scores), scores.shape)
-        g = with_sharp_boundary(jax.tree.map(lambda leaf: leaf[t], offline.constraints))
-        return signed[t, i], tangents(g, x)[1][i], slack * terms_of(g, x, sizes)[i]
-
     def of_worst() -> Arrays:
+        signed = offline.sharp_at(x)
+
+        def of_one(scores: jax.Array) -> Arrays:
+            """The constraint that has the highest score, or a score of NaN."""
+            t = jnp.argmax(scores.max(1))
+            i = jnp.argmax(scores[t])
+            g = with_sharp_boundary(jax.tree.map(lambda leaf: leaf[t], offline.constraints))
+            return signed[t, i], tangents(g, x)[1][i], slack * terms_of(g, x, sizes)[i]
+
         worst = value, _, tolerance = of_one(signed)
         # If that one is within its tolerance, another in smaller units may not be.
         return jax.lax.cond(
@@ -74,9 +80,13 @@ def oracle(offline: Offline, x: jax.Array, slack: jax.Array) -> Answer:
             lambda: worst,
         )
 
-    value, normal, tolerance = jax.lax.cond(offline.summed, of_total, of_worst)
+    is_ruled_out = (cost > to_beat) & jnp.isfinite(cost + safe_norm(cost_gradient))
+    value, normal, tolerance = jax.lax.switch(
+        jnp.where(is_ruled_out & ~offline.least_violation, 0, jnp.where(offline.summed, 1, 2)),
+        [lambda: (zero, jnp.zeros_like(x), zero), of_total, of_worst],
+    )
     return jax.tree.map(
         partial(jnp.where, offline.least_violation),
-        Answer(value, normal, jnp.zeros(()), normal, jnp.zeros(())),
+        Answer(value, normal, zero, normal, zero),
         Answer(cost, cost_gradient, value, normal, tolerance),
     )

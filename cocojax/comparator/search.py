@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.comparator import ellipsoid, multipliers
+from cocojax.comparator.cuts import KeptCuts
 from cocojax.comparator.hindsight import Hindsight, Solution, promised_accuracy
-from cocojax.comparator.offline import Offline
+from cocojax.comparator.kernel import fused_over_rounds
+from cocojax.comparator.offline import Offline, is_cheap
 from cocojax.comparator.refinement import refined
 from cocojax.comparator.rounding import SEARCH_ROUNDING, data_rounding
 from cocojax.comparator.totals import Lengths
+from cocojax.compiler.scan.step import Target
 from cocojax.core.pytree import T, working_dtype
 from cocojax.geometry.convex_set import ConvexSet
 from cocojax.numerics.summation import Total
@@ -29,14 +32,31 @@ _RELAXED, _TIGHTER, _OTHER, _LEAST_VIOLATION = range(4)
 
 
 def search(
-    domain: ConvexSet, moves: Move, lengths: Lengths, budget: jax.Array, fine: bool
+    domain: ConvexSet,
+    moves: Move,
+    lengths: Lengths,
+    budget: jax.Array,
+    fine: bool,
+    target: Target | None,
 ) -> Hindsight:
     """The best feasible action. With `fine`, it is accurate enough for a derivative."""
-    return in_float64(lambda: _search(refined(domain), moves, lengths, budget, fine))
+    keeps_cuts = not is_cheap(moves, lengths, domain.center)
+
+    def widened() -> Hindsight:
+        solve = partial(_search, refined(domain), lengths, budget, fine, keeps_cuts)
+        cuts = KeptCuts.shape(domain.dimension) if keeps_cuts else ()
+        return fused_over_rounds(solve, moves, target, cuts)
+
+    return in_float64(widened)
 
 
 def _search(
-    domain: ConvexSet, moves: Move, lengths: Lengths, budget: jax.Array, fine: bool
+    domain: ConvexSet,
+    lengths: Lengths,
+    budget: jax.Array,
+    fine: bool,
+    keeps_cuts: bool,
+    moves: Move,
 ) -> Hindsight:
     slack, blank = data_rounding(), Solution.none(domain.center)
 
@@ -58,6 +78,7 @@ def _search(
             Offline(domain, moves, lengths, budget, least_violation=index == _LEAST_VIOLATION),
             jnp.stack([slack, slack / _RATIO, other, 0])[index],
             fine,
+            keeps_cuts,
             skip=~jnp.array(needed)[index],
             ellipsoid_only=(index == _TIGHTER) | (index == _OTHER),
         )
@@ -86,16 +107,21 @@ def _search(
 
 
 def _solve(
-    offline: Offline, slack: jax.Array, fine: bool, skip: jax.Array, ellipsoid_only: jax.Array
+    offline: Offline,
+    slack: jax.Array,
+    fine: bool,
+    keeps_cuts: bool,
+    skip: jax.Array,
+    ellipsoid_only: jax.Array,
 ) -> Solution:
     dimension = offline.domain.dimension
     if dimension <= (_ELLIPSOID_AT_ALL if fine else ELLIPSOID_FIRST):
-        return ellipsoid.minimise(offline, slack, skip, fine)
+        return ellipsoid.minimise(offline, slack, skip, fine, keeps_cuts)
     if dimension > _ELLIPSOID_AT_ALL:
         return multipliers.minimise(offline, skip | ellipsoid_only)
     first = multipliers.minimise(offline, skip | ellipsoid_only)
     settled = first.converged & first.is_accurate
-    second = ellipsoid.minimise(offline, slack, skip | settled, fine)
+    second = ellipsoid.minimise(offline, slack, skip | settled, fine, keeps_cuts)
     return _chosen(settled, first, second)
 
 

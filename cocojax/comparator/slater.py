@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from cocojax.comparator.kernel import ON_CPU
 from cocojax.comparator.rounding import data_rounding, sizes_at, terms_of
 from cocojax.comparator.search import search
 from cocojax.comparator.totals import Lengths
@@ -21,7 +22,8 @@ def has_slack(domain: ConvexSet, constraints: Function, rounds: int) -> jax.Arra
         return values[jnp.argmax(values)]
 
     always_met = Affine(jnp.zeros((1, domain.dimension)), -jnp.ones(1))
-    x = search(domain, (Custom(worst), always_met), Lengths(1, 1), jnp.zeros(()), fine=False).action
+    moves = Custom(worst), always_met
+    x = search(domain, moves, Lengths(1, 1), jnp.zeros(()), fine=False, target=ON_CPU).action
 
     def has_room(g: Function) -> jax.Array:
         return jnp.ravel(g(x)) < -16 * data_rounding() * terms_of(g, x, sizes_at(domain, x))

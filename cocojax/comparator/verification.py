@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from cocojax.comparator.equilibration import Region, Scaling
+from cocojax.comparator.totals import merged
 from cocojax.core.pytree import Arrays
 from cocojax.geometry.convex_set import ConvexSet, overstep
 from cocojax.geometry.functions import worst_of
@@ -33,7 +34,8 @@ def is_refuted(
     (costs, constraints), inside = moves, overstep(domain, action) <= domain.rounding_distance
     scaled = Scaling.of(domain, Region.whole(domain))
     domain, action = scaled.domain, scaled.of_point(action)
-    cost = jax.value_and_grad(lambda x: values_at(costs, scaled.point(x), rounds).sum())
+    costs, count = merged(costs, rounds)
+    cost = jax.value_and_grad(lambda x: values_at(costs, scaled.point(x), count).sum())
 
     def violation(constraints: Function, x: jax.Array) -> jax.Array:
         return jax.nn.relu(values_at(constraints, scaled.point(x), rounds)).sum()

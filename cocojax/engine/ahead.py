@@ -4,15 +4,16 @@ The search takes longer to compile than most runs do. As a program of its own, i
 all the policies that meet an adversary.
 """
 
+from typing import Any
+
 import jax
 
 from cocojax.comparator.choice import Comparator
 from cocojax.comparator.hindsight import Hindsight
+from cocojax.comparator.kernel import fused
 from cocojax.engine.players import ResolvedAdversary
 from cocojax.identity.code import Code
 from cocojax.runtime.configuration import library_settings
-
-STATIC_ARGUMENTS = ("horizon", "code")
 
 
 @library_settings()
@@ -23,6 +24,17 @@ def comparator_ahead(
     budget: jax.Array,
     horizon: int,
     code: Code | None,
+    transformed: bool,
 ) -> Hindsight:
-    """The adversary's `code` is not read. It tells one compiled program from another."""
-    return adversary.hindsight(comparator, adversary.draws(key, horizon), horizon, budget)
+    """The adversary's `code` is not read. It tells one compiled program from another.
+
+    The draws share the search's kernel, unless JAX may differentiate or map them (`transformed`),
+    or the search is many, side by side.
+    """
+
+    def find(given: Any) -> Hindsight:
+        adversary, comparator, key, budget = given
+        return adversary.hindsight(comparator, adversary.draws(key, horizon), horizon, budget)
+
+    target = None if transformed or comparator.is_dynamic else comparator.target
+    return fused(find, (adversary, comparator, key, budget), target, largest=(horizon,))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cocojax.backends import Kernel, checked_kernel
+from cocojax.backends import Kernel, checked_kernel, comparator_target
 from cocojax.comparator.choice import Choice, Comparator
 from cocojax.core.errors import InputError, suggest
 from cocojax.core.pytree import Scalar, is_concrete, pytree_dataclass, static, working_dtype
@@ -47,13 +47,14 @@ class Options:
         gradients: FieldsByScore = None,
     ) -> "Options":
         """From a user's arguments."""
-        chosen = Comparator.of(comparator)
+        kernel = checked_kernel(kernel)
+        chosen = dataclasses.replace(Comparator.of(comparator), target=comparator_target(kernel))
         return cls(
             budget=_checked_budget(budget, chosen),
             comparator=chosen,
             record=_checked_record(record),
             rescale=bool(rescale),
-            kernel=checked_kernel(kernel),
+            kernel=kernel,
             gradients=_checked_gradients(gradients, chosen),
         )
 

@@ -297,7 +297,9 @@ class ResolvedAdversary(Resolved[Adversary]):
         if not comparator.is_usual:
             return alternative(comparator, as_convex_set(domain), moves, horizon, budget)
         solver = self.given if self._has(self.given, can.KnowsBestAction) else None
-        return best_point(domain, moves, horizon, budget, None if self.shape else solver)
+        return best_point(
+            domain, moves, horizon, budget, None if self.shape else solver, comparator.target
+        )
 
     def _draw(self, key: jax.Array, index: jax.Array, shared: tuple[PyTree, ...]) -> Any:
         drawn: Any = self.given.draw(key, index, *shared)

@@ -7,7 +7,7 @@ import jax
 
 from cocojax.comparator.choice import Choice
 from cocojax.core.pytree import Scalar, in_working_precision, is_concrete
-from cocojax.engine.ahead import STATIC_ARGUMENTS, comparator_ahead
+from cocojax.engine.ahead import comparator_ahead
 from cocojax.engine.checkpoints import has_traced_rounds, play
 from cocojax.engine.interruptible import play_if_long
 from cocojax.engine.keys import checked_key
@@ -25,7 +25,9 @@ from cocojax.protocols import Adversary, Policy, State
 from cocojax.runtime.unseen_gpu import warn_of_unseen_gpu
 
 _play = bounded_jit(play, static_argnums=1)
-_comparator_ahead = bounded_jit(comparator_ahead, static_argnames=STATIC_ARGUMENTS)
+_comparator_ahead = bounded_jit(
+    comparator_ahead, static_argnames=("horizon", "code", "transformed")
+)
 
 
 def simulate(
@@ -100,7 +102,8 @@ def play_run(
     if game.searches_ahead:
         budget = in_working_precision(game.options.budget_for(ours))
         comparator, code = game.options.comparator, game.code[0]
-        best = _comparator_ahead(theirs, comparator, key, budget, problem.known_horizon, code)
+        given = theirs, comparator, key, budget
+        best = _comparator_ahead(*given, problem.known_horizon, code, plan.work.transformed)
         game = dataclasses.replace(game, hindsight=best)
     if (outcome := play_if_long(game, plan.work)) is None:
         outcome = _play(game, has_traced_rounds(adversary, problem.known_horizon))

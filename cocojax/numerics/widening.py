@@ -27,11 +27,13 @@ from cocojax.jax_internals.primitives import (
     zeros_like_aval,
 )
 
+IN_FLOAT64 = "cocojax_in_float64"
 _NARROW, _WIDE = np.dtype(np.float32), np.dtype(np.float64)
 # JAX's own operations mean the same in either precision, but for these.
 _TIED_TO_FLOAT32 = {"bitcast_convert_type", "nextafter", "reduce_precision", "rng_uniform", "fft"}
 _TIED_TO_FLOAT32 |= {"custom_lin", "device_put", "get", "swap"}
-_WIDENED = {"custom_vmap_call", *(each.name for each in public_primitives().values())}
+_WIDENED = {each.name for each in public_primitives().values()}
+_WIDENED |= {"custom_vmap_call", "cocojax_fused_scan"}
 _WIDENED -= _TIED_TO_FLOAT32
 
 
@@ -48,7 +50,7 @@ def in_float64(function: Callable[..., T], *arguments: PyTree) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _run(*inputs: jax.Array, program: ClosedJaxpr) -> list[jax.Array]:
+def run_widened(*inputs: jax.Array, program: ClosedJaxpr) -> list[jax.Array]:
     with jax.enable_x64(True):
         results = _widened(program, *inputs)
         return [_as(aval, result) for aval, result in zip(program.out_avals, results, strict=True)]
@@ -56,7 +58,7 @@ def _run(*inputs: jax.Array, program: ClosedJaxpr) -> list[jax.Array]:
 
 def _lowering(context: object, *inputs: Any, program: ClosedJaxpr) -> Any:
     with jax.enable_x64(True):
-        return lowering_of(_run)(context, *inputs, program=program)
+        return lowering_of(run_widened)(context, *inputs, program=program)
 
 
 def _batching_rule(
@@ -96,8 +98,8 @@ def _of_some(program: ClosedJaxpr, inputs: Sequence[Any]) -> Callable[..., list[
 
 
 _in_float64 = new_primitive(
-    "cocojax_in_float64",
-    impl=_run,
+    IN_FLOAT64,
+    impl=run_widened,
     abstract_eval=lambda *_, program: program.out_avals,
     lowering=_lowering,
     effects=lambda program: program.effects,

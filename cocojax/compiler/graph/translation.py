@@ -31,6 +31,7 @@ from cocojax.jax_internals.definitions import definition_of
 from cocojax.jax_internals.jaxprs import CALLS, body_of, consts_of, source_function, source_line
 from cocojax.jax_internals.settings import settings_of
 from cocojax.numerics.fast_math import is_exp2_negative
+from cocojax.numerics.widening import IN_FLOAT64, run_widened
 
 RULES = arithmetic.RULES | shapes.RULES | reductions.RULES | indexing.RULES
 # These rules also take `Scope._expand`, so they can be written in JAX.
@@ -115,6 +116,9 @@ class Scope:
             return _with_params(_optimization_barrier, params)(*operands)
         if name == "call_hi_primitive":  # Defined by other primitives.
             return self._expand(functools.partial(equation.primitive.to_lojax, **params), *operands)
+        if name == IN_FLOAT64:
+            with jax.enable_x64(True):
+                return self._expand(functools.partial(run_widened, **params), *operands)
         if name == "iota":
             return _with_params(_iota, params)(self.region.root)
         if name in ("empty", "empty2"):

@@ -140,13 +140,8 @@ class Dispatcher:
             along[:, steps.get(axis, np.zeros(shape, int))] for axis, along in enumerate(rows)
         ]
         policy, adversary, seed = block.members.at(places)
-        cases = (
-            adversary,
-            block.grid.seeds[seed],
-            block.grid.budgets[block.policies.indices[policy]],
-        )
-        solved = map(block.comparators.get, *(each.ravel().tolist() for each in cases))
-        return jax.tree.map(lambda *x: np.reshape(x, (*seed.shape, *x[0].shape)), *solved)
+        budgets = block.grid.budgets[block.policies.indices[policy]]
+        return block.comparators.of_runs(adversary, block.grid.seeds[seed], budgets)
 
     def _game(self, tiles: np.ndarray | int, best: Hindsight | None) -> Game:
         """One tile, or several along a leading axis. An axis with a single run is left out."""
