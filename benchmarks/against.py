@@ -55,7 +55,7 @@ def _further(name: str) -> Callable[[], object]:
 
 
 def _seconds(name: str) -> float:
-    return seconds_of(_further(name)) if name in _FURTHER else take_turn("configured", name)[0]
+    return seconds_of(_further(name)) if name in _FURTHER else take_turn("cocojax", name)[0]
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
 Each contender lives in a process of its own. They take turns, so that a busy spell on the
 machine falls on all of them, and the median turn counts. Results are checked against cocojax's.
+A contender's cell is how many times as long as cocojax it takes.
 """
 
 import argparse
@@ -19,29 +20,26 @@ from typing import Any
 from benchmarks.workloads import WORKLOADS, Scores
 
 CONTENDERS = {
-    "unconfigured": "cocojax",
-    "configured": "cocojax after configure()",
-    "xla": "XLA after configure()",
-    "with_comparator": "cocojax after configure(), with regret",
+    "cocojax": "cocojax",
+    "xla": 'its `kernel="xla"`',
     "plain_jax": "plain JAX",
+    "with_cvxpy": "that with cvxpy",
     "sharded_jax": "sharded JAX",
-    "numba_loop": "Numba",
     "with_numpy": "NumPy",
+    "numba_loop": "Numba",
     "with_c": "C",
 }
-_OURS = ("configured", "unconfigured", "xla", "with_comparator")
 # A contender stops taking turns once it has used this much time.
-_PATIENCE_SECONDS = 3
+_PATIENCE_SECONDS = 2
 
 
 @cache
 def _prepared(contender: str, workload: str) -> Any:
     chosen = WORKLOADS[workload]
-    if contender in _OURS:
+    if contender in ("cocojax", "xla"):
         library = importlib.import_module("benchmarks.contenders.library")
         kernel = "xla" if contender == "xla" else "auto"
-        options = contender != "unconfigured", contender == "with_comparator"
-        return library.prepare(chosen, *options, kernel=kernel)
+        return library.prepare(chosen, configured=False, convex_regret=True, kernel=kernel)
     if contender == "sharded_jax":
         importlib.import_module("benchmarks.contenders.sharding").use_all_cores()
         contender = "plain_jax"
@@ -51,7 +49,7 @@ def _prepared(contender: str, workload: str) -> Any:
 def _enters(contender: str, name: str) -> bool:
     kind = WORKLOADS[name].kind
     only_if = {
-        "with_comparator": kind == "smooth",
+        "with_cvxpy": kind == "smooth",
         "sharded_jax": name != "long",
         "numba_loop": kind == "experts",
         "with_c": name in ("grid", "cover"),
@@ -72,48 +70,42 @@ def take_turn(contender: str, workload: str) -> tuple[float, Scores]:
 
 def measure(name: str, contenders: list[str], turns: int) -> None:
     workload = WORKLOADS[name]
-    contenders = [contender for contender in contenders if _enters(contender, name)]
+    contenders = [c for c in dict.fromkeys(["cocojax", *contenders]) if _enters(c, name)]
     times: dict[str, list[float]] = {contender: [] for contender in contenders}
     with ExitStack() as stack:
         spawn = multiprocessing.get_context("spawn")
         pools = {c: stack.enter_context(ProcessPoolExecutor(1, spawn)) for c in contenders}
         pools = {c: pool for c, pool in pools.items() if pool.submit(_is_ready, c, name).result()}
         contenders = list(pools)
-        first = {c: pool.submit(take_turn, c, name).result() for c, pool in pools.items()}
+        scores = {c: pool.submit(take_turn, c, name).result()[1] for c, pool in pools.items()}
         for _ in range(turns):
             for contender, pool in pools.items():
                 if sum(times[contender]) < _PATIENCE_SECONDS:
                     times[contender].append(pool.submit(take_turn, contender, name).result()[0])
 
-    seconds = {contender: statistics.median(times[contender]) for contender in contenders}
-    rates = {
-        c: first[c][1].ccv.size * workload.horizon * workload.width / seconds[c] for c in contenders
-    }
-    baselines = [c for c in ("plain_jax", "sharded_jax", "with_numpy", "with_c") if c in contenders]
-    header = ["10⁹ updates/s", *(f"× {CONTENDERS[c]}" for c in baselines), "seconds", "first call"]
-    print(f"\n| {name} | {' | '.join(header)} | differs by |\n|---|{'--:|' * (len(header) + 1)}")
-    for contender in contenders:
-        first_seconds, scores = first[contender]
-        difference = scores.difference(first[contenders[0]][1], workload)
-        ratios = "".join(f" {rates[contender] / rates[c]:.4g} |" for c in baselines)
-        print(
-            f"| {CONTENDERS[contender]} | {rates[contender] / 1e9:.3g} |{ratios} "
-            f"{seconds[contender]:.2f} | {first_seconds:.1f} | {difference:.0e} |",
-            flush=True,
-        )
-        if not difference < 0.02:
-            raise SystemExit(f"{CONTENDERS[contender]} disagrees, so its time means nothing.")
+    seconds = {c: statistics.median(times[c]) for c in contenders}
+    updates = {c: scores[c].ccv.size * workload.horizon * workload.width for c in contenders}
+    rates = {c: updates[c] / seconds[c] for c in contenders}
+    differences = {c: scores[c].difference(scores["cocojax"], workload) for c in contenders}
+    if wrong := [CONTENDERS[c] for c in contenders if not differences[c] < 0.02]:
+        raise SystemExit(f"{wrong[0]} disagrees, so its time means nothing.")
+    cells = [f"{seconds['cocojax']:.3f}", f"{rates['cocojax'] / 1e9:.2g}"]
+    cells += [f"{rates['cocojax'] / rates[c]:.3g}" if c in rates else "" for c in CONTENDERS][1:]
+    print(f"| {name} | {' | '.join(cells)} | {max(differences.values()):.0e} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
     parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
-    parser.add_argument("--turns", type=int, default=9)
+    parser.add_argument("--turns", type=int, default=7)
     arguments = parser.parse_args()
     if unknown := set(arguments.workloads) - set(WORKLOADS):
         parser.error(f"unknown workload {unknown.pop()}; choose from {', '.join(WORKLOADS)}")
-    print(f"Python {platform.python_version()}, jax {importlib.metadata.version('jax')}")
+    print(f"Python {platform.python_version()}, jax {importlib.metadata.version('jax')}\n")
+    others = " | ".join(list(CONTENDERS.values())[1:])
+    print(f"| workload | seconds | 10⁹ updates/s | {others} | differ by |")
+    print(f"|---|{'--:|' * (len(CONTENDERS) + 2)}")
     for name in arguments.workloads or WORKLOADS:
         measure(name, arguments.contenders, arguments.turns)
 

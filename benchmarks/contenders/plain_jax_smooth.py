@@ -32,18 +32,21 @@ def _run(beta: jax.Array, rounds: Any) -> Any:
     return cost, ccv
 
 
-def program(workload: Workload) -> tuple[Any, ...]:
+def rounds_of(workload: Workload, seed: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The costs' centres, and the constraints' normals and offsets."""
     direction = smooth_direction(workload.width)
+    shape = (workload.horizon, 2 * workload.width + 1)
+    noise = jax.random.uniform(jax.random.key(seed), shape, minval=-1, maxval=1)
+    jitter, tilt = jnp.split(noise[:, 1:] / workload.width**0.5, 2, axis=1)
+    normals = (direction + tilt) / jnp.linalg.norm(direction + tilt, axis=1, keepdims=True)
+    offsets = 0.3 * normals @ direction - 0.1 * (noise[:, 0] + 1)
+    return 0.8 * direction + 0.2 * jitter, SMOOTH_SLOPE * normals, SMOOTH_SLOPE * offsets
 
+
+def program(workload: Workload) -> tuple[Any, ...]:
     @jax.jit
     @jax.vmap
     def from_seed(seed: jax.Array) -> Any:
-        shape = (workload.horizon, 2 * workload.width + 1)
-        noise = jax.random.uniform(jax.random.key(seed), shape, minval=-1, maxval=1)
-        jitter, tilt = jnp.split(noise[:, 1:] / workload.width**0.5, 2, axis=1)
-        normals = (direction + tilt) / jnp.linalg.norm(direction + tilt, axis=1, keepdims=True)
-        offsets = 0.3 * normals @ direction - 0.1 * (noise[:, 0] + 1)
-        rounds = (0.8 * direction + 0.2 * jitter, SMOOTH_SLOPE * normals, SMOOTH_SLOPE * offsets)
-        return jax.vmap(_run, (0, None))(jnp.asarray(workload.betas), rounds)
+        return jax.vmap(_run, (0, None))(jnp.asarray(workload.betas), rounds_of(workload, seed))
 
     return from_seed, shared_out(jnp.arange(workload.instances))

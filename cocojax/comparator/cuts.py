@@ -12,6 +12,10 @@ _CUTS_PER_DIMENSION = 6
 _VECTOR = 16
 
 
+def cut_count(rank: int) -> int:
+    return _VECTOR * ((_CUTS_PER_DIMENSION * rank + 2) // _VECTOR + 1)
+
+
 class KeptCuts(NamedTuple):
     """Half-spaces normal·x ≤ offset + slope·level. Only the objective's cuts have a slope.
 
@@ -26,16 +30,10 @@ class KeptCuts(NamedTuple):
     last_used: jax.Array
 
     @classmethod
-    def blank(cls, dimension: int) -> "KeptCuts":
-        """Cuts that every point satisfies."""
-        shape = cls.shape(dimension)
-        zeros = jnp.zeros(shape[1])
-        return cls(jnp.zeros(shape), zeros + 1, zeros, jnp.full(shape[1], -1, jnp.int32))
-
-    @staticmethod
-    def shape(dimension: int) -> tuple[int, int]:
-        """The shape of `normals`."""
-        return dimension, _VECTOR * ((_CUTS_PER_DIMENSION * dimension + 2) // _VECTOR + 1)
+    def blank(cls, dimension: int, rank: int) -> "KeptCuts":
+        """Cuts that every point satisfies, for a domain that extends in `rank` directions."""
+        zeros = jnp.zeros(count := cut_count(rank))
+        return cls(jnp.zeros((dimension, count)), zeros + 1, zeros, jnp.full(count, -1, jnp.int32))
 
     def deepest(self, x: jax.Array, level: jax.Array) -> Arrays:
         """The normal, depth and index of the cut that x violates most."""

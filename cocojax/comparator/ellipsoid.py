@@ -135,7 +135,7 @@ def minimise(
     start = _Search(
         center=center,
         axes=axes,
-        cuts=KeptCuts.blank(center.size) if keeps_cuts else None,
+        cuts=KeptCuts.blank(center.size, rank) if keeps_cuts else None,
         best=center,
         value=far,
         terms=jnp.zeros(()),

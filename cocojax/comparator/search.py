@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocojax.comparator import ellipsoid, multipliers
-from cocojax.comparator.cuts import KeptCuts
+from cocojax.comparator.cuts import cut_count
 from cocojax.comparator.hindsight import Hindsight, Solution, promised_accuracy
 from cocojax.comparator.kernel import fused_over_rounds
 from cocojax.comparator.offline import Offline, is_cheap
@@ -44,7 +44,7 @@ def search(
 
     def widened() -> Hindsight:
         solve = partial(_search, refined(domain), lengths, budget, fine, keeps_cuts)
-        cuts = KeptCuts.shape(domain.dimension) if keeps_cuts else ()
+        cuts = (domain.dimension, cut_count(domain.dimension)) if keeps_cuts else ()
         return fused_over_rounds(solve, moves, target, cuts)
 
     return in_float64(widened)
