@@ -3,7 +3,6 @@
 Each falls back to XLA, without a warning, if the compiler declines it.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ from cocojax.compiler.cpu import machine
 from cocojax.compiler.cpu.target import OnCores
 from cocojax.compiler.scan.single import in_one_kernel
 from cocojax.compiler.scan.step import Target
-from cocojax.core.pytree import PyTree, T
+from cocojax.core.pytree import PyTree, T, pytree_dataclass, static
 from cocojax.jax_internals.settings import config
 from cocojax.protocols import Move
 
@@ -34,21 +33,36 @@ def fused(
     return in_one_kernel(function, argument, target, largest)
 
 
-def fused_over_rounds(
-    function: Callable[[Move], T], moves: Move, target: Target | None, state: tuple[int, ...]
-) -> T:
-    """`fused` for a function of all the rounds, which are stored so as to vectorise over them.
+@pytree_dataclass
+class ByRounds:
+    """The functions of all rounds, stored so that a kernel vectorises over the rounds.
 
-    `state` is the shape of the largest array that the function itself updates.
+    Attributes:
+        flat: Each array's entries, with the rounds contiguous unless its rows are longer.
+        shapes: Each array's own shape, which starts with the rounds.
     """
-    leaves, structure = jax.tree.flatten(moves)
-    places = [-1 if len(leaf) > leaf.shape[-1] else 0 for leaf in leaves]
-    moved = [jnp.moveaxis(leaf, 0, place) for leaf, place in zip(leaves, places, strict=True)]
 
-    def of_stored(stored: list[jax.Array]) -> T:
-        each = zip(stored, moved, places, strict=True)
-        views = [jnp.moveaxis(flat.reshape(x.shape), place, 0) for flat, x, place in each]
-        return function(jax.tree.unflatten(structure, views))
+    flat: list[jax.Array]
+    shapes: tuple[tuple[int, ...], ...] = static()
+    structure: Any = static()
 
-    largest = max([state, *(x.shape for x in moved)], key=math.prod)
-    return fused(of_stored, [x.ravel() for x in moved], target, largest)
+    @classmethod
+    def of(cls, moves: Move) -> "ByRounds":
+        leaves, structure = jax.tree.flatten(moves)
+        flat = [jnp.moveaxis(x, 0, _place(x.shape)).ravel() for x in leaves]
+        return cls(flat, tuple(x.shape for x in leaves), structure)
+
+    @property
+    def stored_shapes(self) -> list[tuple[int, ...]]:
+        return [(*shape[1:], shape[0]) if _place(shape) else shape for shape in self.shapes]
+
+    @property
+    def moves(self) -> Move:
+        each = zip(self.flat, self.stored_shapes, self.shapes, strict=True)
+        leaves = [jnp.moveaxis(x.reshape(stored), _place(own), 0) for x, stored, own in each]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def _place(shape: tuple[int, ...]) -> int:
+    """The axis at which the rounds are stored."""
+    return -1 if shape[0] > shape[-1] else 0

@@ -1,5 +1,6 @@
 """Solving the offline problem: which solver, with what slack, and how accurate the result is."""
 
+import math
 from functools import partial
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from cocojax.comparator import ellipsoid, multipliers
 from cocojax.comparator.cuts import cut_count
 from cocojax.comparator.hindsight import Hindsight, Solution, promised_accuracy
-from cocojax.comparator.kernel import fused_over_rounds
+from cocojax.comparator.kernel import ByRounds, fused
 from cocojax.comparator.offline import Offline, is_cheap
 from cocojax.comparator.refinement import refined
 from cocojax.comparator.rounding import SEARCH_ROUNDING, data_rounding
@@ -40,12 +41,15 @@ def search(
     target: Target | None,
 ) -> Hindsight:
     """The best feasible action. With `fine`, it is accurate enough for a derivative."""
-    keeps_cuts = not is_cheap(moves, lengths, domain.center)
+    keeps_cuts, stored = not is_cheap(moves, lengths, domain.center), ByRounds.of(moves)
+    cuts = (domain.dimension, cut_count(domain.dimension)) if keeps_cuts else ()
+    largest = max([cuts, *stored.stored_shapes], key=math.prod)
 
     def widened() -> Hindsight:
         solve = partial(_search, refined(domain), lengths, budget, fine, keeps_cuts)
-        cuts = (domain.dimension, cut_count(domain.dimension)) if keeps_cuts else ()
-        return fused_over_rounds(solve, moves, target, cuts)
+        if target is None:
+            return solve(moves)
+        return fused(lambda stored: solve(stored.moves), stored, target, largest)
 
     return in_float64(widened)
 
