@@ -73,9 +73,12 @@ docs: $(VENV)/.docs
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
+# Everything in docs/benchmarks.md but its sections on GPUs. Two benchmarks compare with a release.
+RELEASE ?= b113495
 bench: $(VENV)/.bench
-	for name in speed first_call repeated_call scaling tempered policies memory comparator long_runs gradient swept_gradient scale reading device; do \
-		$(BIN)/python -m benchmarks.$$name || exit; \
+	for name in speed "regret $(RELEASE)" "host $(RELEASE)" users_policies first_call repeated_call \
+		policies tempered long_runs swept_gradient gradient scale reading memory comparator; do \
+		echo "\n## $$name\n" && $(BIN)/python -m benchmarks.$$name || exit; \
 	done
 
 attacks: $(VENV)/.core

@@ -42,7 +42,7 @@ def _turn(arguments: list[str], roots: list[str]) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?")
-    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--turns", type=int, default=1)
     arguments = parser.parse_args()
     with contextlib.ExitStack() as stack:
         roots = [str(ROOT)] * 2

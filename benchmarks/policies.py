@@ -18,7 +18,7 @@ import cocojax as cj
 from tests import reference, reference_baselines
 
 _SEEDS, _CONSTRAINTS = 64, 3
-_TURNS, _PATIENCE_SECONDS = 9, 5
+_TURNS, _PATIENCE_SECONDS = 9, 2
 _HORIZON, _HORIZON_IF_ALL_IS_KEPT = 5000, 1000
 _BOX = cj.domains.Box(0, np.ones(10))
 

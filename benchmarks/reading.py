@@ -27,7 +27,7 @@ def _measure(path: Path, form: dict) -> tuple[float, float]:
     readers = partial(cj.read_table, path), partial(pd.read_csv, path, **dialect)
     if not np.allclose(readers[0](), np.tile(values, (_BLOCKS, 1)), rtol=0, atol=1e-6):
         raise SystemExit("The table was misread, so its time means nothing.")
-    turns = [list(map(seconds_of, readers)) for _ in range(9)]
+    turns = [list(map(seconds_of, readers)) for _ in range(5)]
     return tuple(map(statistics.median, zip(*turns, strict=True)))
 
 

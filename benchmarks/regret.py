@@ -58,8 +58,9 @@ def _row(name: str, roots: list[str], turns: int) -> str:
         (first_then, then), (first_now, now) = (p.submit(_sweep, case).result() for p in pools)
         np.testing.assert_allclose(now, then, rtol=1e-4, atol=1e-6)
         jobs = [*((pool, case) for pool in pools), (pools[1], case._replace(comparator=False))]
-        times = [[p.submit(_sweep, c).result()[0] for p, c in jobs] for _ in range(turns + 1)]
-    before, after, without = (1000 * statistics.median(x) for x in zip(*times[1:], strict=True))
+        pools[1].submit(_sweep, jobs[-1][1]).result()  # Compiles.
+        times = [[p.submit(_sweep, c).result()[0] for p, c in jobs] for _ in range(turns)]
+    before, after, without = (1000 * statistics.median(x) for x in zip(*times, strict=True))
     shown = f"{case.adversary}({', '.join(map(str, case.arguments))})"
     cells = [f"{after:.0f}", f"{without:.0f}", f"{before / after:.1f}"]
     cells += [f"{first_now:.1f}", f"{first_then / first_now:.1f}"]

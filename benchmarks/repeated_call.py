@@ -90,7 +90,7 @@ def _milliseconds(name: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?")
-    parser.add_argument("--turns", type=int, default=15)
+    parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--only", default="", help="a pattern for the calls' names")
     arguments = parser.parse_args()
     with contextlib.ExitStack() as stack:

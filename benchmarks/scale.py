@@ -1,4 +1,4 @@
-"""Large studies, saved as they finish: `python -m benchmarks.scale`. It needs 30 GB of disk."""
+"""Large studies, saved as they finish: `python -m benchmarks.scale`. It needs 3 GB of disk."""
 
 import statistics
 import tempfile
@@ -16,8 +16,7 @@ from benchmarks.processes import in_new_process, peak_megabytes, seconds_of
 _BETAS = np.linspace(0.5, 1, 64)
 _PLAYERS = cj.policies.LyapunovHedge(), cj.adversaries.PaperExperts()
 # The horizon, the seeds, the points of a curve of CCV, and whether it is lazy.
-_STUDIES = [(1000, 15_625, 0, False), (200, 62_500, 200, True)]
-_STUDIES += [(100, 156_250, 0, True), (100, 1_562_500, 0, True)]
+_STUDIES = [(1000, 15_625, 0, False), (200, 15_625, 200, True), (100, 156_250, 0, True)]
 
 
 def _study(horizon: int, seeds: int, points: int, lazy: bool) -> str:

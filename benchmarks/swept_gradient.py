@@ -1,33 +1,27 @@
 """The CCV's gradient in every parameter, over a grid: `python -m benchmarks.swept_gradient`.
 
-It is the workload "seeds". Plain JAX differentiates its own scan, on all cores or on one.
+It is the workload "seeds". Plain JAX differentiates its own scan.
 """
 
 import statistics
 
-import jax
 import numpy as np
 
-import cocojax as cj
 from benchmarks.contenders import library, plain_jax
 from benchmarks.processes import seconds_of
 from benchmarks.workloads import GPU_WORKLOADS, WORKLOADS
 
-_TURNS = 5
+_TURNS = 3
 
 
 def main() -> None:
-    cj.configure()
     gradient = GPU_WORKLOADS["gradient"]
-    with jax.default_device(jax.devices()[0]):
-        on_one_core = plain_jax.prepare(gradient)
     contenders = {
         "the sweep with gradients": library.prepare(gradient, False, False),
         "the sweep alone": library.prepare(WORKLOADS["seeds"], False, False),
-        "plain JAX": on_one_core,
-        "sharded JAX": plain_jax.prepare(gradient),
+        "plain JAX": plain_jax.prepare(gradient),
     }
-    ours, _, plain, _ = (run() for run in contenders.values())
+    ours, _, plain = (run() for run in contenders.values())
     for own, theirs in zip(ours, plain, strict=True):
         error = np.sqrt((own.var(0) + theirs.var(0)) / len(own))  # Each draws its own noise.
         if not (abs(own.mean(0) - theirs.mean(0)) <= 5 * error).all():

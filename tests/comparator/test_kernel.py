@@ -14,6 +14,7 @@ from cocojax.comparator.kernel import ON_CPU
 from cocojax.domains import Ball, Box
 from cocojax.engine.options import Options
 from cocojax.engine.players import enter
+from cocojax.geometry.functions import Several
 from cocojax.sweeps.execution.comparators import comparator_of_seed
 from tests import emulated_gpu
 
@@ -45,8 +46,10 @@ def own_moves(seed, rounds=70):
     features, labels = rng.normal(size=(rounds, 2, 4)), rng.normal(size=(rounds, 2)) + 3
     costs = fn.Custom(mean_deviation, (features + 1, labels))
     planes = fn.Affine(rng.normal(size=(rounds, 2, 4)), -rng.uniform(0.5, 1, (rounds, 2)))
-    discs = fn.SquaredDistance(0.1 * rng.normal(size=(rounds, 4)), np.ones(rounds), -np.ones(rounds))
-    return costs, fn.Several((planes, discs))
+    discs = fn.SquaredDistance(
+        0.1 * rng.normal(size=(rounds, 4)), np.ones(rounds), -np.ones(rounds)
+    )
+    return costs, Several((planes, discs))
 
 
 def mean_deviation(x, data):
