@@ -55,6 +55,19 @@ def branch_that_writes(x, total, i):
     ), total
 
 
+def branches_that_all_write(x, total, i):
+    writes = [lambda: x.at[i].set(total), lambda: x.at[i // 2].add(1), lambda: x.at[0].max(x[i])]
+    return lax.switch(i % 3, writes), total
+
+
+def branch_that_gives_a_key(x, total, i):
+    key = jax.random.key(i)
+    keys = [
+        partial(lax.fori_loop, 0, n, lambda j, k: jax.random.fold_in(k, j), key) for n in (2, 3)
+    ]
+    return x, total + jax.random.randint(lax.cond(i > 9, *keys), 3, 0, 9)
+
+
 def old_and_new(x, total, i):
     new = x.at[i].set(total)
     return new, x[new[i, 0].astype(int) + 6] + x[i] + 1
@@ -99,9 +112,10 @@ def masks(x, total, i):
 
 
 IN_PLACE = [ring_buffer, sum_after_writing, row_from_itself, several_rows, writes_in_a_loop]
-IN_PLACE += [branch_that_reads, branch_that_writes]
+IN_PLACE += [branch_that_reads, branch_that_writes, branches_that_all_write]
 OTHERS = [old_and_new, two_futures, discarded_write, kept_and_written_again, written_and_reversed]
 OTHERS += [loop_that_reads_its_start, write_to_what_a_loop_holds, mapped_while_loop, masks]
+OTHERS += [branch_that_gives_a_key]
 
 
 def as_step(update):
@@ -148,9 +162,12 @@ def random_writes(seed, arrays, i, depth=0):
             lambda x, y, at, inner: [x.at[jnp.stack([at, 1])].max(y.sum(0) % 19)],
             lambda x, y, at, inner: [(x + y) % 23],
             lambda x, y, at, inner: lax.cond(at % 2, inner, lambda both, _: both, [x, y], at),
+            lambda x, y, at, inner: lax.cond(
+                at % 3, inner, lambda a, j: inner(a[::-1], j), [x, y], at
+            ),
             lambda x, y, at, inner: lax.fori_loop(0, 2, lambda j, both: inner(both, j), [x, y]),
         ]
-        pool += operations[rng.integers(6 if depth < 2 else 4)](x, y, at, inner)
+        pool += operations[rng.integers(7 if depth < 2 else 4)](x, y, at, inner)
     return [pick() for _ in arrays]
 
 

@@ -14,8 +14,8 @@ _VECTOR = 16
 _ROUNDS_OF_SETUP = 32
 # From 8192 entries, XLA's product of a matrix with the vectors of many runs is the faster.
 _LARGE_MATRIX = 2**13
-# Large arrays of many runs overflow the cache, which is worth it to save 3 in 4 instructions.
-_GAIN_FROM_LANES = 4
+# Large arrays of many runs overflow the cache, which is worth it to save 2 in 3 instructions.
+_GAIN_FROM_LANES = 3
 
 
 def why_xla_is_faster(program: Program, many_runs: bool) -> str | None:

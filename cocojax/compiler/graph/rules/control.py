@@ -9,6 +9,7 @@ import jax
 from cocojax.compiler.errors import Declined
 from cocojax.compiler.graph.costs import cost_of
 from cocojax.compiler.graph.loops import OpenLoop
+from cocojax.compiler.graph.nodes import Region
 from cocojax.compiler.graph.rules.random_numbers import Key, Operand
 from cocojax.compiler.graph.views import INDEX, View, constant, pinned, reduced, select
 from cocojax.compiler.scan.step import Step, Target
@@ -136,33 +137,38 @@ def _while(
 
 def _cond(scope: "Scope", index: View, *operands: Operand, branches: Sequence[Any]) -> Any:
     """As in XLA, an index that is out of range takes the last branch."""
-    is_costly = [_cost(body_of(branch)) > _MAX_CHEAP_BRANCH for branch in branches]
-    results, last = None, len(branches) - 1
-    for number in sorted(range(last, -1, -1), key=is_costly.__getitem__):
-        branch = branches[number]
+    cheap, costly, last = None, [], len(branches) - 1
+    for number, branch in reversed(list(enumerate(branches))):
         taken = index.equals(number) if number < last else (index >= number) | (index < 0)
-        if is_costly[number]:
-            others = results or [_zeros(index, aval) for aval in branch.out_avals]
-            results = _costly_branch(scope, branch, operands, taken, others)
+        if _cost(body_of(branch)) > _MAX_CHEAP_BRANCH:
+            costly.append((branch, taken))
         else:
             found = scope.call(branch, operands)
-            results = jax.tree.map(partial(select, taken), found, results) if results else found
+            cheap = jax.tree.map(partial(select, taken), found, cheap) if cheap else found
+    results = first = cheap or _placeholders(index.root, branches[0].out_avals, operands)
+    for branch, taken in costly:
+        results = _costly_branch(scope, branch, operands, taken, first, results)
     return results
 
 
 def _costly_branch(
-    scope: "Scope", branch: ClosedJaxpr, operands: Operands, taken: View, others: Operands
+    scope: "Scope",
+    branch: ClosedJaxpr,
+    operands: Operands,
+    taken: View,
+    first: Operands,
+    others: Operands,
 ) -> list[Operand]:
     """A branch's results in the runs where it is `taken`, and `others` in the rest.
 
-    It becomes a loop of one iteration, or of none if no run takes it.
+    It becomes a loop of one iteration, or of none if no run takes it. In the runs that take it,
+    `others` are still equal to `first`, so an operand among those can be changed in place.
     """
     active, diverges = taken & scope.active if scope.active else taken, bool(taken.lane_stride)
     flags = zip(varying(branch, _vary(operands)), _vary(others), strict=True)
     varies = [False, *(diverges or any(pair) for pair in flags)]
     loop, rebuilt = _open(scope, [_in_any_run(active), *others], varies)
-    # An operand that other branches return unchanged is read from its carry, and changed in place.
-    pairs = zip(jax.tree.leaves(others), loop.carries[1:], strict=True)
+    pairs = zip(jax.tree.leaves(first), loop.carries[1:], strict=True)
     carried = {x: carry for x, carry in pairs if x.lane_stride or not carry.lane_stride}
     inputs = jax.tree.map(lambda x: carried.get(x) or pinned(x, loop.body), list(operands))
     found = jax.tree.leaves(scope.within(loop.body, active).call(branch, inputs))
@@ -171,10 +177,15 @@ def _costly_branch(
     return rebuilt(loop.close([taken.like(False), *found])[0])[1:]
 
 
-def _zeros(model: View, aval: Any) -> Operand:
-    is_key = jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key)
-    zeros = constant(model.root, 0, "uint32" if is_key else aval.dtype).broadcast(aval.shape)
-    return Key(zeros, zeros) if is_key else zeros
+def _placeholders(root: Region, avals: Sequence[Any], operands: Operands) -> list[Operand]:
+    """Values for a branch to replace: where possible an operand, which it may only be updating."""
+    spare, found = [each for each in operands if isinstance(each, View)], list[Operand]()
+    for aval in avals:
+        is_key = jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key)
+        zeros = constant(root, 0, "uint32" if is_key else aval.dtype).broadcast(aval.shape)
+        alike = [i for i, x in enumerate(spare) if (x.shape, x.dtype) == (zeros.shape, zeros.dtype)]
+        found.append(Key(zeros, zeros) if is_key else spare.pop(alike[0]) if alike else zeros)
+    return found
 
 
 def _cost(jaxpr: Jaxpr) -> float:
