@@ -23,6 +23,8 @@ from cocojax.identity.sealed import Sealed, opened
 
 # About what a number takes while it is listed, or a seed or a variant while a sweep is planned.
 _LISTED_BYTES = 100
+# Up to this many bytes, the limits on memory are not worth reading.
+_SURELY_FITS = 2**16
 _MOST_DIMENSIONS = 64
 
 
@@ -101,7 +103,7 @@ class Validated:
 
 def check_listable(count: int, what: str, each: int = _LISTED_BYTES) -> None:
     """Refuse a vast number of things, of `each` bytes apiece, before they are listed."""
-    if count * each > (memory := host_memory()):
+    if count * each > _SURELY_FITS and count * each > (memory := host_memory()):
         raise InputError(
             f"Working with {count:,} {what} needs at least {in_gb(count * each)} GB, and there "
             f"are {in_gb(memory)} GB here. Use fewer, or split the work."

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import cocojax as cj
 from cocojax import plots
 from cocojax.adversaries import PaperExperts, PlantedSmooth, YuNeelyLinear
+from cocojax.engine.planning import Plan
 from cocojax.policies import Jenatton2016, LyapunovHedge
 from cocojax.sweeps.store.assumptions import Facts
 from tests.instances import ONLY_ON_EXPERTS, PenalisedOGD, random_table
@@ -37,6 +38,17 @@ def test_each_horizon_is_a_run_of_its_own(results):
     out = cj.simulate(LyapunovHedge(beta=0.9), PaperExperts(), 40, jax.random.key(3))
     cell = results.sel(policy="hedge", beta=0.9, seed=3, horizon=40).squeeze()
     assert_allclose([cell.regret, cell.ccv], [out.regret, out.ccv], rtol=1e-5)
+
+
+def test_a_comparison_does_not_trace_the_rounds_of_stored_rivals(tmp_path, monkeypatch):
+    adversary, planned, game_for = cj.adversaries.PaperExperts(), [], Plan.game_for
+    monkeypatch.setattr(cj.policies, "__all__", ["LyapunovHedge", "AdaptiveHedge"])
+    first = cj.compare(None, adversary, 9, seeds=2, out=tmp_path)
+    monkeypatch.setattr(Plan, "game_for", lambda *given: planned.append(1) or game_for(*given))
+    assert cj.compare(None, adversary, 9, seeds=2, out=tmp_path).frame.equals(first.frame)
+    assert not planned
+    cj.compare(None, adversary, 9, seeds=3, out=tmp_path)
+    assert planned
 
 
 def test_a_summary_has_student_intervals_and_marks_unmet_assumptions(results):

@@ -1,6 +1,7 @@
 """`sweep`: every cell is a lone run, however the grid is cut."""
 
 import dataclasses
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ import cocojax as cj
 from cocojax.adversaries import ConstraintSatisfaction, PaperExperts, PunishFavourite, Table
 from cocojax.policies import AdaptiveHedge, LyapunovHedge, SinhaVaze2024
 from cocojax.runtime import progress
-from cocojax.sweeps.execution import block
+from cocojax.sweeps.execution import block, programs
 from cocojax.sweeps.execution.tiling import choose_tiling
 from tests.instances import PenalisedOGD, RootCosts, random_table, random_tables
 
@@ -138,6 +139,17 @@ def test_new_values_compile_nothing(compilations):
     adversaries = [PaperExperts(cost_noise=0), PaperExperts(period=9)]
     cj.sweep(LyapunovHedge(c=2, budget=1), adversaries, 77, [8, 9], [1, 0.7])
     assert not compilations
+
+
+def test_tables_that_are_passed_apart_give_what_they_give_stacked(monkeypatch):
+    tables = [random_table(9, seed=seed) for seed in range(5)]
+    monkeypatch.setattr("cocojax.sweeps.execution.tiling.tiles_per_call", lambda *_: 3)
+    stacked = cj.sweep(LyapunovHedge(), tables, beta=np.linspace(0.5, 1, 64))
+    monkeypatch.setattr("cocojax.sweeps.grid.stacks._LARGE_BYTES", 0)
+    with mock.patch.object(programs, "_chosen", wraps=programs._chosen) as chosen:
+        apart = cj.sweep(LyapunovHedge(), tables, beta=np.linspace(0.5, 1, 64))
+    assert chosen.called
+    assert apart.equals(stacked)
 
 
 def test_tables_of_one_shape_and_policies_of_one_kind_share_a_compilation(compilations):

@@ -15,6 +15,8 @@ from cocojax.core.pytree import PyTree, T
 from cocojax.engine.game import Game, Run
 from cocojax.sweeps.execution.block import Block
 from cocojax.sweeps.execution.programs import Arguments, Programs, TileLayout, programs
+from cocojax.sweeps.execution.tiling import ADVERSARY
+from cocojax.sweeps.grid.stacks import Unstacked
 
 # The signatures of programs that were lowered without their fused kernel. JAX caches a lowering,
 # so only the first call sees that happen.
@@ -47,9 +49,13 @@ class Dispatcher:
         """The shapes of a batch's `arguments`."""
         block = self.block
         own, common = self._layout.parted(self._first_tile)
-        return self._shapes(own, not block.splits_runs, block.batch_size), self._shapes(
-            common, False
-        )
+
+        def of_batch(leaf: PyTree) -> PyTree:
+            if isinstance(leaf, Unstacked):
+                return self._shapes(leaf.arrays * block.batch_size, split=False)
+            return self._shapes(leaf, not block.splits_runs, block.batch_size)
+
+        return jax.tree.map(of_batch, own), self._shapes(common, split=False)
 
     @functools.cached_property
     def run_shapes(self) -> Run:
@@ -96,6 +102,7 @@ class Dispatcher:
         """The programs' first two arguments, on devices. A short batch repeats its last tile."""
         ours = tiles.take(self._own_rows, mode="clip")
         own, _ = self._layout.parted(self._game(ours, self._hindsight(ours)))
+        own = jax.tree.map(lambda x: x.arrays if isinstance(x, Unstacked) else x, own)
         # A compiled program places its arguments faster than we can, if it is called only once.
         block = self.block
         is_called_once = block.mesh is None and not (block.in_segments or block.splits_runs)
@@ -148,10 +155,13 @@ class Dispatcher:
         block = self.block
         places = [x if x.shape[-1] > 1 else x[..., 0] for x in block.tiling.positions(tiles)]
         policies, adversaries, seeds = block.members.at(places)
+        # On a CPU a program can read each tile's table in place.
+        is_in_place = self._placement.on_cpu and block.mesh is None
+        unstacked = is_in_place and block.batch_size > 1 and block.tiling.shape[ADVERSARY] == 1
         return dataclasses.replace(
             block.game,
             policy=block.policies.take(policies),
-            adversary=block.adversaries.take(adversaries),
+            adversary=block.adversaries.take(adversaries, unstacked),
             key=cast(jax.Array, np.asarray(block.grid.seeds[seeds], np.int32)),
             hindsight=best,
         )

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -77,6 +77,7 @@ class Programs(NamedTuple):
 
     They take the tile in the two parts from `TileLayout.parted`. The first part, a `Run` and the
     results have a leading axis of tiles. A result's next axes are policy, adversary and seed.
+    In the first part, a tuple with an array for each tile may take the place of a leaf.
 
     Attributes:
         play: Plays whole runs.
@@ -165,6 +166,7 @@ def _over_tiles(
 
     def one_tile(own_and_run: tuple[list[PyTree], Run | None]) -> PyTree:
         own, run = own_and_run
+        own = [_chosen(unstacked[i], x) if i in unstacked else x for i, x in enumerate(own)]
         leaves = [b if a is None else a for a, b in zip(own, common.leaves, strict=True)]
         tile, mapped = jax.tree.unflatten(common.structure, leaves), one_run
         for axis in reversed(layout.axes):
@@ -173,10 +175,17 @@ def _over_tiles(
             mapped = vmap(mapped, (in_axes, run and run_axes), run_axes if returns_run else 0)
         return mapped(leaves, run) if returns_run else _arranged(mapped(leaves, run), layout)
 
+    own, run = cast(tuple[list[PyTree], Run | None], tiles)
+    unstacked = {i: leaf for i, leaf in enumerate(own) if isinstance(leaf, tuple)}
+    tiles = [jnp.arange(len(x)) if isinstance(x, tuple) else x for x in own], run
     if len(jax.tree.leaves(tiles)[0]) > 1:
         return jax.lax.map(one_tile, tiles)
     found = one_tile(jax.tree.map(lambda x: x[0], tiles))
     return jax.tree.map(lambda x: jnp.expand_dims(x, 0), found)
+
+
+def _chosen(arrays: Arrays, index: PyTree) -> jax.Array:
+    return jax.lax.switch(index, [lambda array=array: array for array in arrays])
 
 
 def _arranged(outcome: T, layout: TileLayout) -> T:

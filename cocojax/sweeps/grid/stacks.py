@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from cocojax.core.pytree import frozen_copy, in_working_precision, kind_of, working_dtype
+from cocojax.core.pytree import PyTree, frozen_copy, in_working_precision, kind_of, working_dtype
 from cocojax.engine.players import Player, ResolvedAdversary, ResolvedPolicy
 from cocojax.identity.structure import Constant, is_built_in
 from cocojax.protocols import Prepares
@@ -16,6 +16,16 @@ from cocojax.sweeps.grid.axes import SAMPLE
 from cocojax.sweeps.grid.families import Family
 from cocojax.sweeps.grid.grid import Grid
 from cocojax.sweeps.grid.layout import ROLES, Layout
+
+# From this size it is quicker to pass each of several arrays than to copy them into one.
+_LARGE_BYTES = 2**18
+
+
+class Unstacked:
+    """A leaf that stands for `numpy.stack(arrays)`, without the copy."""
+
+    def __init__(self, arrays: Iterable[np.ndarray]) -> None:
+        self.arrays = tuple(arrays)
 
 
 class Stack(Generic[Player]):
@@ -57,16 +67,22 @@ class Stack(Generic[Player]):
         pairs = zip(self._columns, self.batched, strict=True)
         return sum(column[0].nbytes for column, batched in pairs if batched)
 
-    def take(self, members: np.ndarray | int) -> Player:
-        """One player whose batched leaves have the shape of `members` as their leading axes."""
-        pairs = zip(self._columns, self.batched, strict=True)
-        leaves = [self._rows(column, members) if batched else column for column, batched in pairs]
+    def take(self, members: np.ndarray | int, unstacked: bool = False) -> Player:
+        """One player whose batched leaves have the shape of `members` as their leading axes.
+
+        With `unstacked`, each large one is an `Unstacked` of the members' own arrays.
+        """
+        leaves = [
+            self._rows(column, members, unstacked) if batched else column
+            for column, batched in zip(self._columns, self.batched, strict=True)
+        ]
         return jax.tree.unflatten(self._structure, leaves)
 
     def _stored(self, path: str, column: Sequence[np.ndarray], batched: bool) -> Any:
         """Store one leaf for all members. `column` has that leaf of each family's first variant."""
         if not batched:
-            return jax.device_put(in_working_precision(column[0]))
+            shared = in_working_precision(column[0])
+            return jax.device_put(shared) if np.ndim(shared) else shared
         if np.ndim(column[0]):  # Keep a list, since stacking would copy every large table at once.
             return [np.asarray(leaf) for leaf in column]
         values = np.array(column)[self._family]
@@ -75,10 +91,12 @@ class Stack(Generic[Player]):
                 values[self._family == number] = family.columns[path]
         return values
 
-    def _rows(self, column: Any, members: np.ndarray | int) -> np.ndarray:
+    def _rows(self, column: Any, members: np.ndarray | int, unstacked: bool) -> PyTree:
         if not isinstance(column, list):
             return in_working_precision(column[members])
         first, *others = arrays = [column[number] for number in np.ravel(self._family[members])]
+        if unstacked and first.nbytes >= _LARGE_BYTES:
+            return Unstacked(in_working_precision(arrays))
         dtype = working_dtype() if first.dtype.kind == "f" else first.dtype
         rows = frozen_copy(arrays, dtype) if others else in_working_precision(first)
         return rows.reshape((*np.shape(members), *first.shape))
