@@ -226,7 +226,7 @@ def test_on_several_devices_and_horizons(x64):
 
 
 EXPERIMENT = """
-horizon = 2000
+horizon = 4000
 seeds = 2048
 beta = [0.6, 0.9]
 gradients.ccv = ["beta", "adversary.cheap_violation"]

@@ -65,7 +65,7 @@ def runs_in(folder):
 @pytest.mark.sampled("killed")
 def test_a_stopped_sweep_resumes_bit_for_bit(stops, tmp_path, played, kept_pieces):
     file, out, kept = tmp_path / "study.toml", tmp_path / "out", {}
-    file.write_text(EXPERIMENT.replace("1500", "20000"))  # Or it may end before the signal comes.
+    file.write_text(EXPERIMENT.replace("1500", "50000"))  # Or it may end before the signal comes.
     for stop, more in stops:
         with sweeping(file, "--out", out) as process:
             wait_until(partial(has_pieces, out, len(kept) + more), process)

@@ -171,6 +171,7 @@ class Block:
         work, passes = self.work, _GRADIENT_PASSES if self.derivatives else 1
         updates = self._round_updates * work.horizon * passes
         is_quick = self.game.backend.kernel == "fused" and not self.game.schedule.searches
+        is_quick &= work.on_cpu and self.mesh is None
         return tiling.tiles_per_call(work.tiles, updates, self._tile_bytes, self._workers, is_quick)
 
     @property
