@@ -17,11 +17,13 @@ from cocojax.backends import choose_backend
 from cocojax.backends.fused import Fused
 from cocojax.backends.xla import Xla
 from cocojax.compiler.cpu import target as cpu_target
+from cocojax.compiler.varying import FUSED_SCAN
 from cocojax.core.pytree import in_working_precision
 from cocojax.engine.options import Options
 from cocojax.engine.planning import Plan
 from cocojax.engine.players import enter
 from cocojax.geometry.experts import PerExpert
+from cocojax.jax_internals.jaxprs import operations
 from cocojax.numerics.summation import Total
 from cocojax.policies import LyapunovHedge, SmoothOGD
 from cocojax.runtime.configuration import library_settings
@@ -126,8 +128,9 @@ def test_so_does_a_kernel_that_takes_the_start_and_the_finish_too(name, x64, mon
     calls, call = [], cpu_target.call_kernel
 
     def counted(*operands, **params):
-        results = call(*operands, **params)
-        calls.append(params["step"].is_optional)
+        results, step = call(*operands, **params), params["step"]
+        if not step.is_optional or FUSED_SCAN in operations(step.jaxpr):  # Not the comparator.
+            calls.append(step.is_optional)
         return results
 
     monkeypatch.setattr(cpu_target, "call_kernel", counted)
