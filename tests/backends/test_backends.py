@@ -17,13 +17,12 @@ from cocojax.backends import choose_backend
 from cocojax.backends.fused import Fused
 from cocojax.backends.xla import Xla
 from cocojax.compiler.cpu import target as cpu_target
-from cocojax.compiler.varying import FUSED_SCAN
 from cocojax.core.pytree import in_working_precision
 from cocojax.engine.options import Options
 from cocojax.engine.planning import Plan
 from cocojax.engine.players import enter
 from cocojax.geometry.experts import PerExpert
-from cocojax.jax_internals.jaxprs import operations
+from cocojax.jax_internals.jaxprs import equations
 from cocojax.numerics.summation import Total
 from cocojax.policies import LyapunovHedge, SmoothOGD
 from cocojax.runtime.configuration import library_settings
@@ -129,7 +128,8 @@ def test_so_does_a_kernel_that_takes_the_start_and_the_finish_too(name, x64, mon
 
     def counted(*operands, **params):
         results, step = call(*operands, **params), params["step"]
-        if not step.is_optional or FUSED_SCAN in operations(step.jaxpr):  # Not the comparator.
+        inner = (each.params.get("step", step) for each in equations(step.jaxpr))
+        if not all(each.is_optional for each in (step, *inner)):  # The comparator has no rounds.
             calls.append(step.is_optional)
         return results
 
