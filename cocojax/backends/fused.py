@@ -83,7 +83,9 @@ class Fused(Backend):
             program = Program.of(trial, unbatched, lanes=1, on_gpu=self.on_gpu)
             if self.only_if_faster and (reason := why_xla_is_faster(program, self.many_runs)):
                 raise Declined(reason)
-            if self.only_if_faster and depends_on_signs(traced.step.jaxpr):
+            # A round's draw must be the one that XLA may make again for the comparator.
+            must_match = self.only_if_faster or self.draws_in_rounds
+            if must_match and depends_on_signs(traced.step.jaxpr):
                 raise Declined("eigenvectors whose signs may matter")
         return fused_scan(traced, self.target)
 

@@ -28,8 +28,8 @@ def comparator_ahead(
 ) -> Hindsight:
     """The adversary's `code` is not read. It tells one compiled program from another.
 
-    The draws share the search's kernel, unless JAX may differentiate or map them (`transformed`),
-    or the search is many, side by side.
+    The draws and the search are one kernel. They stay apart if JAX may differentiate or map them
+    (`transformed`), and for the dynamic comparator, whose searches need a kernel with lanes.
     """
 
     def find(given: Any) -> Hindsight:
