@@ -25,7 +25,7 @@ def available_cores() -> int:
 
 def host_memory() -> int:
     """The bytes of memory that the process may use."""
-    return min([*_memory_limits(), *_address_space()])
+    return min([psutil.virtual_memory().total, *_memory_limits(), *_address_space()])
 
 
 def in_gb(size: float) -> str:
@@ -51,8 +51,7 @@ def _core_quotas() -> list[int]:
 @_once_a_second
 def _memory_limits() -> list[int]:
     files = ("memory.max", "memory.high", "memory.limit_in_bytes")
-    limits = [n for group in _groups("memory") for file in files for n in _numbers(group, file)]
-    return [psutil.virtual_memory().total, *limits]
+    return [n for group in _groups("memory") for file in files for n in _numbers(group, file)]
 
 
 def _address_space() -> list[int]:
