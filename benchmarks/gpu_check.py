@@ -1,5 +1,6 @@
 """Compile everything for GPUs, and fail if a target is missed: `make gpu-check`."""
 
+import dataclasses
 import functools
 import itertools
 import shutil
@@ -48,11 +49,12 @@ def policies() -> Findings:
 
 def comparator_and_gradient() -> Findings:
     grid = cj.policies.SmoothOGD(), cj.adversaries.PlantedSmooth(10), _HORIZON, 1, None
-    for kernel in ("xla", "fused"):
-        comparators = gpus.block_of(*grid, kernel=kernel).comparators
-        solve = jax.jit(functools.partial(comparator_of_seed, horizon=_HORIZON, code=None))
+    adversary, choice, *rest = gpus.block_of(*grid).comparators._arguments(0, 0, 0.0)
+    solve = jax.jit(functools.partial(comparator_of_seed, horizon=_HORIZON, code=None))
+    for kernel, target in {"xla": None, "fused": gpus.target_for(gpus.devices()[0])}.items():
         with gpus.kernels_made() as kernels:
-            program = gpus.compiled(solve, *comparators._arguments(0, 0, 0.0))
+            chosen = dataclasses.replace(choice, target=target)
+            program = gpus.compiled(solve, adversary, chosen, *rest)
         spills = [gpus.resources(each, 90).spilled_bytes for each in kernels]
         line = f"{gpus.demand(program).waits:.0f} loops and branches, kernels spill {spills} bytes"
         yield f"the comparator, {kernel}: {line}", bool(kernels) == (kernel == "fused")
