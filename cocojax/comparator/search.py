@@ -47,7 +47,7 @@ def search(
 
     def widened() -> Hindsight:
         solve = partial(_search, refined(domain), lengths, budget, fine, keeps_cuts)
-        if target is None:
+        if target is None or domain.dimension > _ELLIPSOID_AT_ALL:  # A kernel would decline.
             return solve(moves)
         return fused(lambda stored: solve(stored.moves), stored, target, largest)
 
