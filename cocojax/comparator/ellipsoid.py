@@ -94,7 +94,7 @@ def minimise(
 
     def ask(search: _Search) -> _Search:
         x, asked = search.center, point_to_ask(offline, search.center)
-        answer = oracle(offline, asked, slack, to_beat(search))
+        answer = oracle(offline, asked, slack, limit := to_beat(search))
         outward, distance = _normalised(answer.constraint - answer.tolerance, answer.normal)
         downhill, gradient_norm = (
             _normalised(answer.objective, answer.gradient)[0],
@@ -104,7 +104,8 @@ def minimise(
         improved = feasible & (answer.objective < search.value)
         lowered = answer.objective - of_value * jnp.abs(answer.objective) - of_terms * terms
         level = jnp.where(improved, jnp.minimum(search.level, lowered), search.level)
-        strict = jnp.where(answer.constraint <= 0, answer.objective, jnp.inf)
+        is_checked = ~(answer.objective > limit)
+        strict = jnp.where(is_checked & (answer.constraint <= 0), answer.objective, jnp.inf)
 
         depth = jnp.where(feasible, (answer.objective - level) / gradient_norm, distance)
         depth = jnp.where(feasible & (gradient_norm == 0), jnp.inf, depth)

@@ -47,8 +47,8 @@ def search(
 
     def widened() -> Hindsight:
         solve = partial(_search, refined(domain), lengths, budget, fine, keeps_cuts)
-        if target is None or domain.dimension > _ELLIPSOID_AT_ALL:  # A kernel would decline.
-            return solve(moves)
+        if target is None or domain.dimension > _ELLIPSOID_AT_ALL:
+            return solve(moves)  # The compiler would decline a sort of so many coordinates.
         return fused(lambda stored: solve(stored.moves), stored, target, largest)
 
     return in_float64(widened)
