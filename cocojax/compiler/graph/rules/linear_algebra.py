@@ -41,7 +41,7 @@ def _cholesky_columns(a: Array) -> tuple[Array, Array]:
     After each 8 columns the loop goes on with a smaller matrix, whose rows are whole vectors.
     """
 
-    def eliminate(rest: Array, k: Array) -> Any:
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Any]:
         root = jnp.sqrt(rest[k, k])
         column = rest[k] / root
         return rest - jnp.outer(column, column), (column, root)
@@ -59,7 +59,7 @@ def _cholesky_columns(a: Array) -> tuple[Array, Array]:
 def _substitution(a: Array, b: Array, lower: bool, unit_diagonal: bool) -> Array:
     """The solution of a·x = b. The other triangle affects only rows that are already solved."""
 
-    def eliminate(rest: Array, k: Array) -> Any:
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
         row = rest[k] if unit_diagonal else rest[k] / a[k, k]
         return rest - jnp.outer(a[:, k], row), row
 
@@ -71,7 +71,7 @@ def _lu(a: Array) -> tuple[Array, Array, Array]:
     """Gaussian elimination with partial pivoting: the factors, the pivots and their permutation."""
     rows, columns = map(_indices, a.shape)
 
-    def eliminate(state: tuple[Array, Array], k: Array) -> Any:
+    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         a, permutation = state
         pivot = lax.argmax(jnp.where(rows >= k, abs(a[:, k]), -1), 0, jnp.int32)
 
@@ -109,7 +109,9 @@ def _jacobi(a: Array) -> tuple[Array, Array]:
         """Compared with its own row and column, so coordinates may have different units."""
         return abs(entry) > limits.eps / 2 * root * other_root
 
-    def rotate(state: tuple[Array, Array, Array], partner: Any) -> Any:
+    def rotate(
+        state: tuple[Array, Array, Array], partner: Array | np.ndarray
+    ) -> tuple[tuple[Array, Array, Array], None]:
         values, rest, vectors = state
         entry = rest[jnp.maximum(index, partner), jnp.minimum(index, partner)]
         other = values[partner]

@@ -72,7 +72,9 @@ def _largest_first(keys: jax.Array, k: int, axis: int) -> jax.Array:
     position = lax.broadcasted_iota(jnp.int32, keys.shape, axis)
     limits, end = jnp.iinfo(keys.dtype), keys.shape[axis]
 
-    def following(last: tuple[jax.Array, jax.Array], _: None) -> Any:
+    def following(
+        last: tuple[jax.Array, jax.Array], _: None
+    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         is_left = (keys < last[0]) | ((keys == last[0]) & (position > last[1]))
         key = jnp.where(is_left, keys, keys.dtype.type(limits.min)).max(axis, keepdims=True)
         found = jnp.where(is_left & (keys == key), position, end).min(axis, keepdims=True)
