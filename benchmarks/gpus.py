@@ -128,6 +128,7 @@ def block_of(*grid: Any, on: tuple[Any, ...] = (), **options: Any) -> Block:
     ):
         memory.return_value = _SPECIFICATION["device_memory_size"]
         (block,) = blocks_of(Grid(*grid, None, Options.of(**options)), Placement(on or devices()))
+        _ = block.game, block.batch_bytes  # These are cached, and must see the mocks.
     return block
 
 
