@@ -66,9 +66,8 @@ class Comparators:
         with ThreadPoolExecutor(threads) as pool:
             others = pool.map(find, shares[1:])
             found = functools.reduce(operator.or_, [find(shares[0]), *others])
-        rows = np.reshape(
-            list(map({case: i for i, case in enumerate(found)}.get, cases)), seeds.shape
-        )
+        row_of = {case: row for row, case in enumerate(found)}
+        rows = np.reshape([row_of[case] for case in cases], seeds.shape)
         return jax.tree.map(lambda *leaves: np.stack(leaves)[rows], *found.values())
 
     def _found(self, program: jax.stages.Compiled, case: _Case) -> Hindsight:
